@@ -1,0 +1,73 @@
+//! The HTTP API. Everything under `/api/v1/` needs the token.
+
+mod error;
+mod live;
+mod table;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{DefaultBodyLimit, Request, State};
+use axum::http::StatusCode;
+use axum::http::header::AUTHORIZATION;
+use axum::middleware::{self, Next};
+use axum::response::Response;
+use axum::routing::{delete, get, post};
+use subtle::ConstantTimeEq;
+
+use crate::switch::Switch;
+use crate::table::MAX_DOCUMENT;
+use error::ApiError;
+pub use error::ErrorBody;
+
+#[derive(Clone)]
+pub struct Api {
+    pub switch: Arc<Switch>,
+    pub token: Arc<str>,
+    /// The file that `--config` applied at start.
+    pub managed_by: Option<Arc<str>>,
+}
+
+pub fn router(api: Api) -> Router {
+    let protected = Router::new()
+        .route("/status", get(live::status))
+        .route("/sessions", get(live::sessions))
+        .route("/trace", get(live::trace))
+        .route("/table", get(table::read).put(table::replace))
+        .route("/history", get(table::history))
+        .route("/restore", post(table::restore))
+        .route("/routes", get(table::routes).post(table::add_route))
+        .route("/routes/{name}", delete(table::remove_route))
+        .route("/explain", get(table::explain))
+        .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "the API has no such path"))
+        .method_not_allowed_fallback(async || {
+            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this path does not take that method")
+        })
+        .layer(DefaultBodyLimit::max(MAX_DOCUMENT))
+        .layer(middleware::from_fn_with_state(api.clone(), require_token));
+    Router::new()
+        .route("/", get(async || "iscsi-switch is running. Its API is under /api/v1/.\n"))
+        .route("/healthz", get(async || "ok\n"))
+        .nest("/api/v1", protected)
+        .with_state(api)
+}
+
+async fn require_token(
+    State(api): State<Api>,
+    request: Request,
+    next: Next,
+) -> Result<Response, ApiError> {
+    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
+    match header.and_then(|value| value.split_once(' ')) {
+        Some((scheme, token))
+            if scheme.eq_ignore_ascii_case("bearer")
+                && bool::from(token.trim().as_bytes().ct_eq(api.token.as_bytes())) =>
+        {
+            Ok(next.run(request).await)
+        }
+        _ => Err(ApiError::new(
+            StatusCode::UNAUTHORIZED,
+            "the token is missing or wrong; send `Authorization: Bearer TOKEN` with the data directory's token",
+        )),
+    }
+}

@@ -1,0 +1,194 @@
+//! Reading and changing the table.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use axum::Json;
+use axum::extract::{FromRequestParts, Path, State};
+use axum::http::StatusCode;
+use axum::http::header::{ETAG, IF_MATCH};
+use axum::http::request::Parts;
+use axum::response::IntoResponse;
+use serde::Deserialize;
+
+use super::Api;
+use super::error::{ApiError, Body, Query};
+use crate::net::{Bind, ISCSI_PORT};
+use crate::pdu::IscsiName;
+use crate::switch::{Applied, ChangeError, Terms};
+use crate::table::{Arrival, Explanation, Invalid, Revision, Route, Table};
+
+type Answer<T> = Result<Json<T>, ApiError>;
+
+/// `?dry_run=true` and `If-Match: "REVISION"`, which every change takes.
+pub struct Conditions(Terms);
+
+impl Conditions {
+    fn because(self, reason: impl Into<String>) -> Terms {
+        Terms { reason: reason.into(), ..self.0 }
+    }
+}
+
+impl FromRequestParts<Api> for Conditions {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Api) -> Result<Self, ApiError> {
+        /// A misspelt `dry_run` must not change the table, so every known parameter is listed.
+        #[derive(Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Parameters {
+            #[serde(default)]
+            dry_run: bool,
+            #[serde(rename = "before")]
+            _before: Option<String>,
+            #[serde(rename = "revision")]
+            _revision: Option<String>,
+        }
+        let Query(Parameters { dry_run, .. }) = Query::from_request_parts(parts, api).await?;
+        let expected_revision =
+            parts.headers.get(IF_MATCH).filter(|value| *value != "*").map(|value| {
+                let revision =
+                    value.to_str().ok().and_then(|text| text.trim_matches('"').parse().ok());
+                revision.ok_or_else(|| {
+                    Invalid::new("If-Match", "give the table's revision, as its ETag does")
+                })
+            });
+        Ok(Self(Terms {
+            reason: String::new(),
+            dry_run,
+            expected_revision: expected_revision.transpose()?,
+        }))
+    }
+}
+
+pub async fn read(State(api): State<Api>) -> impl IntoResponse {
+    let snapshot = api.switch.table.snapshot();
+    ([(ETAG, format!("\"{}\"", snapshot.revision))], Json(&snapshot.stored)).into_response()
+}
+
+pub async fn replace(
+    State(api): State<Api>,
+    conditions: Conditions,
+    Body(new): Body<Table>,
+) -> Answer<Applied> {
+    Ok(Json(api.switch.replace_table(conditions.because("apply"), new).await?))
+}
+
+pub async fn history(State(api): State<Api>) -> Answer<Vec<Revision>> {
+    Ok(Json(api.switch.table.store.history().await?))
+}
+
+#[derive(Deserialize)]
+pub struct Wanted {
+    revision: Option<i64>,
+}
+
+pub async fn restore(
+    State(api): State<Api>,
+    conditions: Conditions,
+    Query(wanted): Query<Wanted>,
+) -> Answer<Applied> {
+    let revision = wanted.revision.unwrap_or(api.switch.table.snapshot().revision - 1);
+    let Some(old) = api.switch.table.store.revision(revision).await? else {
+        let what = wanted
+            .revision
+            .map_or("no earlier table".to_owned(), |number| format!("no revision {number}"));
+        return Err(ChangeError::NotFound(format!(
+            "there is {what}; `iscsi-switch history` lists them"
+        ))
+        .into());
+    };
+    Ok(Json(
+        api.switch
+            .replace_table(conditions.because(format!("restore revision {revision}")), old)
+            .await?,
+    ))
+}
+
+pub async fn routes(State(api): State<Api>) -> Json<Vec<serde_json::Value>> {
+    let snapshot = api.switch.table.snapshot();
+    let listed = snapshot.routes().iter().enumerate().map(|(index, route)| {
+        let mut entry = serde_json::json!(**route);
+        if index >= snapshot.stored.routes.len() {
+            entry["stored"] = false.into();
+        }
+        entry
+    });
+    Json(listed.collect())
+}
+
+#[derive(Deserialize)]
+pub struct Place {
+    before: Option<String>,
+}
+
+fn position(table: &Table, name: &str) -> Result<usize, ChangeError> {
+    table.routes.iter().position(|route| route.name.is(name)).ok_or_else(|| {
+        ChangeError::NotFound(match name.starts_with("--") {
+            true => format!(
+                "the route {name} comes from the command line of `run`, and lasts until that stops"
+            ),
+            false => format!("there is no route named \"{name}\""),
+        })
+    })
+}
+
+pub async fn add_route(
+    State(api): State<Api>,
+    conditions: Conditions,
+    Query(place): Query<Place>,
+    Body(route): Body<Route>,
+) -> Result<(StatusCode, Json<Applied>), ApiError> {
+    route.validate()?;
+    let terms = conditions.because(format!("add route {}", route.name));
+    let add = move |table: &mut Table| {
+        if position(table, route.name.as_str()).is_ok() {
+            return Err(ChangeError::Conflict(format!(
+                "there is already a route named \"{}\"",
+                route.name
+            )));
+        }
+        let index = place.before.map_or(Ok(table.routes.len()), |other| position(table, &other))?;
+        table.routes.insert(index, route);
+        Ok(())
+    };
+    Ok((StatusCode::CREATED, Json(api.switch.change_table(terms, add).await?)))
+}
+
+pub async fn remove_route(
+    State(api): State<Api>,
+    Path(name): Path<String>,
+    conditions: Conditions,
+) -> Answer<Applied> {
+    let terms = conditions.because(format!("remove route {name}"));
+    let remove = move |table: &mut Table| {
+        position(table, &name).map(|index| drop(table.routes.remove(index)))
+    };
+    Ok(Json(api.switch.change_table(terms, remove).await?))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Question {
+    initiator: String,
+    target: Option<String>,
+    from: Option<Bind>,
+    portal: Option<Bind>,
+}
+
+pub async fn explain(
+    State(api): State<Api>,
+    Query(question): Query<Question>,
+) -> Answer<Explanation> {
+    let name =
+        |key: &str, text: &str| IscsiName::new(text.trim()).map_err(|why| Invalid::new(key, why));
+    let target = question.target.map(|target| name("target", &target)).transpose()?;
+    let loopback = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+    let first_portal = api.switch.portals.first().map_or(loopback, |portal| portal.listen);
+    let mut portal = question.portal.map_or(first_portal, |portal| portal.0);
+    if portal.port() == 0 {
+        portal.set_port(ISCSI_PORT);
+    }
+    let from = question.from.map_or(loopback, |from| from.0);
+    let arrival = Arrival { from, portal, initiator: name("initiator", &question.initiator)? };
+    Ok(Json(api.switch.table.snapshot().explain(&arrival, target.as_ref())))
+}

@@ -1,0 +1,114 @@
+//! Finds a running switch and calls its API.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use reqwest::{Method, RequestBuilder, Response, StatusCode, Url};
+use serde::de::DeserializeOwned;
+
+use super::Failure;
+use crate::api::ErrorBody;
+use crate::data_dir::DataDir;
+
+const CONNECT_TIME: Duration = Duration::from_secs(5);
+const ANSWER_TIME: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Which switch")]
+pub struct Place {
+    /// The switch's data directory [default: /var/lib/iscsi-switch for root, else ~/.local/share/iscsi-switch]
+    #[arg(long, global = true, value_name = "DIR", env = "ISCSI_SWITCH_DATA_DIR")]
+    data_dir: Option<PathBuf>,
+    /// The console's address or link, for a switch elsewhere
+    #[arg(long, global = true, env = "ISCSI_SWITCH_URL", hide_env_values = true)]
+    url: Option<String>,
+    /// The API token; other users can read a command line, so prefer the variable
+    #[arg(long, global = true, env = "ISCSI_SWITCH_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+}
+
+pub struct Client {
+    http: reqwest::Client,
+    base: Url,
+    token: String,
+}
+
+impl Place {
+    pub fn data_dir(&self) -> DataDir {
+        DataDir::new(self.data_dir.clone())
+    }
+
+    pub fn client(&self) -> Result<Client, Failure> {
+        let address = self.url.clone().map_or_else(|| self.data_dir().console(), Ok)?;
+        let with_scheme =
+            if address.contains("://") { address } else { format!("http://{address}") };
+        let mut base = Url::parse(&with_scheme)
+            .map_err(|error| Failure::BadInput(format!("--url: {error}")))?;
+        let in_link =
+            base.fragment().and_then(|fragment| fragment.strip_prefix("token=")).map(str::to_owned);
+        base.set_fragment(None);
+        let token = match self.token.clone().or(in_link) {
+            Some(token) => token.trim().to_owned(),
+            // The local token is not sent to another switch unless its directory is named too.
+            None if self.url.is_some() && self.data_dir.is_none() => {
+                return Err(Failure::BadInput(
+                    "--url needs a token: set ISCSI_SWITCH_TOKEN or give --token".into(),
+                ));
+            }
+            None => self.data_dir().token()?,
+        };
+        let http = reqwest::Client::builder().no_proxy().connect_timeout(CONNECT_TIME).build();
+        Ok(Client { http: http.map_err(|error| error.to_string())?, base, token })
+    }
+}
+
+impl Client {
+    /// A request for the path under `/api/v1/` that has these segments.
+    pub fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
+        let mut url = self.base.clone();
+        if let Ok(mut segments) = url.path_segments_mut() {
+            segments.pop_if_empty().extend(["api", "v1"]).extend(path);
+        }
+        self.http.request(method, url).bearer_auth(&self.token)
+    }
+
+    pub fn get(&self, path: &str) -> RequestBuilder {
+        self.request(Method::GET, &[path])
+    }
+
+    /// The response, once it is known to be a success.
+    pub async fn open(&self, request: RequestBuilder) -> Result<Response, Failure> {
+        let response = request.send().await.map_err(|error| self.unreachable(&error))?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        let Ok(ErrorBody { error, .. }) = response.json().await else {
+            return Err(
+                format!("{} answered {status}; is it an iscsi-switch console?", self.base).into()
+            );
+        };
+        Err(match status {
+            StatusCode::BAD_REQUEST
+            | StatusCode::NOT_FOUND
+            | StatusCode::CONFLICT
+            | StatusCode::PAYLOAD_TOO_LARGE => Failure::BadInput(error),
+            _ => Failure::Failed(error),
+        })
+    }
+
+    pub async fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Failure> {
+        let response = self.open(request.timeout(ANSWER_TIME)).await?;
+        response.json().await.map_err(|error| {
+            format!("cannot read the answer of {}: {}", self.base, cause(&error)).into()
+        })
+    }
+
+    pub fn unreachable(&self, error: &reqwest::Error) -> Failure {
+        format!("cannot reach the switch at {}: {}; is it running?", self.base, cause(error)).into()
+    }
+}
+
+fn cause(error: &(dyn std::error::Error + 'static)) -> String {
+    std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error).to_string()
+}

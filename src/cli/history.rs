@@ -1,0 +1,43 @@
+use reqwest::Method;
+
+use super::client::Place;
+use super::{Outcome, output};
+use crate::table::Revision;
+
+#[derive(clap::Args)]
+pub struct History {
+    /// Print a JSON array
+    #[arg(long)]
+    json: bool,
+}
+
+impl History {
+    pub async fn run(self, place: &Place) -> Outcome {
+        let client = place.client()?;
+        let revisions: Vec<Revision> = client.call(client.get("history")).await?;
+        if self.json {
+            return output::json(&revisions);
+        }
+        let rows = revisions.into_iter().map(|r| [r.revision.to_string(), r.saved, r.reason]);
+        output::table(["REVISION", "SAVED", "REASON"], rows, "The table has never been changed.")
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Restore {
+    /// A revision from `history` [default: the one before the last change]
+    revision: Option<u32>,
+    /// Print the difference and change nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+impl Restore {
+    pub async fn run(self, place: &Place) -> Outcome {
+        let client = place.client()?;
+        let request = client.request(Method::POST, &["restore"]);
+        let request =
+            request.query(&[("dry_run", self.dry_run)]).query(&[("revision", self.revision)]);
+        output::applied(&client.call(request).await?, self.dry_run)
+    }
+}

@@ -1,0 +1,103 @@
+//! The command line, one file a command.
+
+mod apply;
+mod client;
+mod export;
+mod history;
+mod log;
+mod output;
+mod route;
+mod run;
+mod sessions;
+mod trace;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::printable::Printable;
+
+#[derive(Parser)]
+#[command(version, about)]
+struct Cli {
+    #[command(flatten)]
+    place: client::Place,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the switch
+    Run(run::Run),
+    /// Make the table equal to a file, and print the difference
+    Apply(apply::Apply),
+    /// Print the table as a file that apply takes
+    Export,
+    /// List the table's recent revisions
+    History(history::History),
+    /// Bring an earlier table back
+    Restore(history::Restore),
+    /// Add, list, remove and explain routes
+    #[command(subcommand)]
+    Route(route::RouteCommand),
+    /// List the live sessions
+    Sessions(sessions::Sessions),
+    /// Print PDUs as they pass
+    Trace(trace::Trace),
+}
+
+/// Why a command ends early.
+#[derive(Debug)]
+enum Failure {
+    /// Exit status 1.
+    Failed(String),
+    /// Exit status 2.
+    BadInput(String),
+    /// Whoever read our output has had enough, which is no error.
+    OutputClosed,
+}
+
+impl From<String> for Failure {
+    fn from(message: String) -> Self {
+        Self::Failed(message)
+    }
+}
+
+type Outcome = Result<(), Failure>;
+
+/// Runs the `iscsi-switch` command with the process's arguments.
+pub fn main() -> ExitCode {
+    let Cli { place, command } = Cli::parse();
+    let outcome = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        Ok(runtime) => {
+            let outcome = runtime.block_on(command.run(&place));
+            runtime.shutdown_background();
+            outcome
+        }
+        Err(error) => Err(format!("cannot start: {error}").into()),
+    };
+    let (status, message) = match outcome {
+        Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,
+        Err(Failure::Failed(message)) => (1, message),
+        Err(Failure::BadInput(message)) => (2, message),
+    };
+    let _ = writeln!(io::stderr(), "iscsi-switch: {}", Printable(message));
+    ExitCode::from(status)
+}
+
+impl Command {
+    async fn run(self, place: &client::Place) -> Outcome {
+        match self {
+            Self::Run(run) => run.run(place.data_dir()).await,
+            Self::Apply(apply) => apply.run(place).await,
+            Self::Export => export::run(place).await,
+            Self::History(history) => history.run(place).await,
+            Self::Restore(restore) => restore.run(place).await,
+            Self::Route(route) => route.run(place).await,
+            Self::Sessions(sessions) => sessions.run(place).await,
+            Self::Trace(trace) => trace.run(place).await,
+        }
+    }
+}

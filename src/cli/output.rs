@@ -1,0 +1,73 @@
+//! Standard output for people and for programs.
+
+use std::io::{self, Write};
+
+use serde::Serialize;
+
+use super::{Failure, Outcome};
+use crate::printable::{self, Printable};
+use crate::switch::Applied;
+
+/// Writes bytes that are already safe for a terminal.
+pub fn raw(bytes: &[u8]) -> Outcome {
+    let mut stdout = io::stdout().lock();
+    stdout.write_all(bytes).and_then(|()| stdout.flush()).map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => Failure::OutputClosed,
+        _ => Failure::Failed(format!("cannot write the output: {error}")),
+    })
+}
+
+pub fn line(text: impl std::fmt::Display) -> Outcome {
+    raw(format!("{}\n", Printable(text)).as_bytes())
+}
+
+pub fn json(value: &impl Serialize) -> Outcome {
+    let text = serde_json::to_string_pretty(value).map_err(|error| error.to_string())?;
+    raw((printable::json(text) + "\n").as_bytes())
+}
+
+/// Aligned columns, or `when_empty` if there is no row.
+pub fn table<const N: usize>(
+    titles: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+    when_empty: &str,
+) -> Outcome {
+    let escaped = rows.map(|row| row.map(|cell| Printable(cell).to_string()));
+    let rows: Vec<_> = std::iter::once(titles.map(str::to_owned)).chain(escaped).collect();
+    if rows.len() == 1 {
+        return line(when_empty);
+    }
+    let widths: [usize; N] =
+        std::array::from_fn(|i| rows.iter().map(|row| row[i].chars().count()).max().unwrap_or(0));
+    rows.iter().try_for_each(|row| {
+        let cells: Vec<_> =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        line(cells.join("  ").trim_end())
+    })
+}
+
+pub fn applied(applied: &Applied, dry_run: bool) -> Outcome {
+    for change in &applied.changes {
+        change.to_string().lines().try_for_each(line)?;
+    }
+    let count = match applied.changes.len() {
+        0 => return line("No changes."),
+        1 => "1 change".to_owned(),
+        many => format!("{many} changes"),
+    };
+    match dry_run {
+        true => line(format_args!("Dry run: {count} not applied.")),
+        false => {
+            line(format_args!("{count} applied; the table is at revision {}.", applied.revision))
+        }
+    }
+}
+
+/// A byte count in the largest binary unit that it fills.
+pub fn size(bytes: u64) -> String {
+    let units = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"].iter().zip(1..);
+    match units.take_while(|(_, power)| bytes >> (10 * power) > 0).last() {
+        Some((unit, power)) => format!("{:.1} {unit}", bytes as f64 / 1024f64.powi(power)),
+        None => format!("{bytes} B"),
+    }
+}

@@ -1,0 +1,156 @@
+use reqwest::Method;
+use serde_json::Value;
+
+use super::client::{Client, Place};
+use super::{Failure, Outcome, output};
+use crate::net::{Bind, HostPort};
+use crate::table::{
+    AddressPattern, EntryName, Explanation, HostPattern, NamePattern, NextHop, Route,
+};
+
+#[derive(clap::Subcommand)]
+pub enum RouteCommand {
+    /// Add a route, last unless --before is given
+    Add(Box<Add>),
+    /// List the routes in the order in which they are tried
+    List {
+        /// Print a JSON array
+        #[arg(long)]
+        json: bool,
+    },
+    /// Remove a route, ending the sessions that only it admits
+    Remove { name: String },
+    /// Say which route a login would take, and why the earlier ones do not match
+    Explain(Explain),
+}
+
+#[derive(clap::Args)]
+pub struct Add {
+    name: EntryName,
+    /// A next hop; repeat it for backups
+    #[arg(long, required = true, value_name = "HOST[:PORT]", value_delimiter = ',')]
+    via: Vec<HostPort>,
+    /// Our source address: one for all next hops, or one for each
+    #[arg(long, value_name = "ADDR[:PORT]", value_delimiter = ',')]
+    bind: Vec<Bind>,
+    /// The initiator's address or network [default: any]
+    #[arg(long, value_name = "CIDR[:PORT]", value_delimiter = ',')]
+    from: Vec<AddressPattern>,
+    /// The initiator's name; * and ? are wildcards [default: any]
+    #[arg(long, value_name = "PATTERN")]
+    initiator: Option<NamePattern>,
+    /// The target's name; * and ? are wildcards [default: any]
+    #[arg(long, value_name = "PATTERN")]
+    target: Option<NamePattern>,
+    /// The switch's address that the initiator connected to [default: any]
+    #[arg(long, value_name = "ADDR[:PORT]", value_delimiter = ',')]
+    portal: Vec<AddressPattern>,
+    /// Where a next hop may redirect a login, besides its own host
+    #[arg(long, value_name = "CIDR|HOST", value_delimiter = ',')]
+    redirects: Vec<HostPattern>,
+    /// Put the route ahead of this one
+    #[arg(long, value_name = "ROUTE")]
+    before: Option<String>,
+}
+
+#[derive(clap::Args, serde::Serialize)]
+pub struct Explain {
+    /// The initiator's name
+    #[arg(long, value_name = "NAME")]
+    initiator: String,
+    /// The target's name [default: do not judge by target]
+    #[arg(long, value_name = "NAME")]
+    target: Option<String>,
+    /// The initiator's address [default: 127.0.0.1]
+    #[arg(long, value_name = "ADDR[:PORT]")]
+    from: Option<Bind>,
+    /// The switch's address that it connects to [default: the first portal]
+    #[arg(long, value_name = "ADDR[:PORT]")]
+    portal: Option<Bind>,
+    /// Print a JSON object
+    #[arg(long)]
+    #[serde(skip)]
+    json: bool,
+}
+
+impl RouteCommand {
+    pub async fn run(self, place: &Place) -> Outcome {
+        let client = place.client()?;
+        match self {
+            Self::Add(add) => add.run(&client).await,
+            Self::List { json } => list(&client, json).await,
+            Self::Remove { name } => output::applied(
+                &client.call(client.request(Method::DELETE, &["routes", &name])).await?,
+                false,
+            ),
+            Self::Explain(explain) => explain.run(&client).await,
+        }
+    }
+}
+
+impl Add {
+    async fn run(self, client: &Client) -> Outcome {
+        let Self { name, via, bind, from, initiator, target, portal, redirects, before } = self;
+        if bind.len() > 1 && bind.len() != via.len() {
+            return Err(Failure::BadInput("give one --bind, or one for each --via".to_owned()));
+        }
+        let hop =
+            |(index, address)| NextHop { address, bind: bind.get(index).or(bind.first()).copied() };
+        let via = via.into_iter().enumerate().map(hop).collect();
+        let route = Route { name, from, initiator, target, portal, via, redirects };
+        let request = client.request(Method::POST, &["routes"]).query(&[("before", before)]);
+        output::applied(&client.call(request.json(&route)).await?, false)
+    }
+}
+
+async fn list(client: &Client, json: bool) -> Outcome {
+    let routes: Vec<Value> = client.call(client.get("routes")).await?;
+    if json {
+        return output::json(&routes);
+    }
+    let row = |route: &Value| {
+        let mut cells =
+            ["name", "from", "initiator", "target", "portal", "via"].map(|key| cell(&route[key]));
+        if route["stored"] == false {
+            cells[0] += " (this run)";
+        }
+        cells
+    };
+    let none = "No routes, so no initiator is relayed. Add one with `iscsi-switch route add NAME --via HOST`.";
+    output::table(
+        ["NAME", "FROM", "INITIATOR", "TARGET", "PORTAL", "VIA"],
+        routes.iter().map(row),
+        none,
+    )
+}
+
+fn cell(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Array(values) => values.iter().map(cell).collect::<Vec<_>>().join(", "),
+        Value::Object(hop) => match hop.get("bind") {
+            Some(bind) => format!("{} from {}", cell(&value["address"]), cell(bind)),
+            None => cell(&value["address"]),
+        },
+        _ => "any".to_owned(),
+    }
+}
+
+impl Explain {
+    async fn run(self, client: &Client) -> Outcome {
+        let explanation: Explanation = client.call(client.get("explain").query(&self)).await?;
+        if self.json {
+            return output::json(&explanation);
+        }
+        for skipped in &explanation.skipped {
+            output::line(format_args!("not {}: {}", skipped.route, skipped.reasons.join("; ")))?;
+        }
+        let via: Vec<_> = explanation.via.iter().map(ToString::to_string).collect();
+        match explanation.route {
+            Some(route) => {
+                output::line(format_args!("Takes route {route}, via {}.", via.join(", then ")))
+            }
+            None => output::line("No route matches, so the login is refused."),
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! The switch's own small iSCSI client.
+
+mod discovery;
+mod login;
+
+pub use discovery::{DiscoverySession, Listed, TargetAddress, parse_listing};
+pub use login::{exchange, first_request};
+
+use crate::net::LinkError;
+use crate::pdu::LoginStatus;
+
+/// What a target did wrong. Reads as the rest of a sentence about it.
+#[derive(Debug, thiserror::Error)]
+pub enum TargetError {
+    #[error(transparent)]
+    Link(#[from] LinkError),
+    #[error("refused the login: {0}")]
+    Refused(LoginStatus),
+    #[error("broke the protocol: {0}")]
+    Protocol(String),
+}

@@ -1,0 +1,19 @@
+//! A transparent iSCSI proxy and switch.
+//!
+//! The product is the `iscsi-switch` binary with its HTTP API; this crate exports its entry point
+//! and nothing else. `docs/architecture.md` maps the modules.
+
+mod api;
+mod cli;
+mod data_dir;
+mod initiator;
+mod login;
+mod net;
+mod pdu;
+mod printable;
+mod scsi;
+mod switch;
+mod table;
+mod trace;
+
+pub use cli::main;

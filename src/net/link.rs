@@ -1,0 +1,215 @@
+//! One TCP connection, read and written in PDUs.
+
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{BufMut, BytesMut};
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::net::{SendAncillaryBuffer, SendFlags};
+use socket2::SockRef;
+use tokio::io::{AsyncWriteExt, Interest};
+use tokio::net::TcpStream;
+
+use super::buffers;
+use super::outbox::Outbox;
+use crate::pdu::{Framer, Header, Opcode, Oversize, Pdu};
+
+const SLICES_PER_WRITE: usize = 128;
+/// With less room than this, a fresh buffer is cheaper than the short read.
+const LEAST_ROOM: usize = 16 * 1024;
+/// How long a closing connection may take to deliver its last PDUs.
+const CLOSE_TIME: Duration = Duration::from_secs(2);
+
+#[derive(Debug, thiserror::Error)]
+pub enum LinkError {
+    #[error("closed the connection")]
+    Closed,
+    #[error("closed the connection in the middle of a PDU")]
+    Truncated,
+    #[error("broke the connection: {0}")]
+    Io(#[from] io::Error),
+    #[error("sent too much: {0}")]
+    Oversize(#[from] Oversize),
+}
+
+pub struct Link {
+    stream: TcpStream,
+    pub framer: Framer,
+    inbox: BytesMut,
+    /// Whether `inbox` is one of the pool's buffers.
+    inbox_pooled: bool,
+    outbox: Outbox,
+}
+
+impl Link {
+    pub fn new(stream: TcpStream, max_data_len: usize) -> Self {
+        let framer = Framer { max_data_len, ..Framer::default() };
+        Self {
+            stream,
+            framer,
+            inbox: BytesMut::new(),
+            inbox_pooled: false,
+            outbox: Outbox::default(),
+        }
+    }
+
+    pub fn stream(&self) -> &TcpStream {
+        &self.stream
+    }
+
+    /// The next PDU among the bytes already read. See [`Framer::next`] for `take_early`.
+    pub fn next_pdu(
+        &mut self,
+        take_early: impl FnOnce(&Header, usize) -> bool,
+    ) -> Result<Option<Pdu>, Oversize> {
+        self.framer.next(&mut self.inbox, take_early)
+    }
+
+    /// Whether a whole PDU has been read and not yet taken.
+    pub fn has_pdu(&self) -> bool {
+        self.framer.shortfall(&self.inbox) == Some(0)
+    }
+
+    /// Reads once, `most` bytes at most, and returns how many came.
+    pub fn poll_fill(
+        &mut self,
+        cx: &mut Context<'_>,
+        most: usize,
+    ) -> Poll<Result<usize, LinkError>> {
+        if self.stream.poll_read_ready(cx)?.is_ready() {
+            self.make_room();
+            let mut room = (&mut self.inbox).limit(most);
+            match tokio_util::io::poll_read_buf(Pin::new(&mut self.stream), cx, &mut room)? {
+                Poll::Ready(0) if self.inbox.is_empty() => return Err(LinkError::Closed).into(),
+                Poll::Ready(0) => return Err(LinkError::Truncated).into(),
+                Poll::Ready(count) => return Ok(count).into(),
+                Poll::Pending => {}
+            }
+        }
+        if self.inbox.is_empty() {
+            self.replace_inbox(BytesMut::new(), false);
+        }
+        Poll::Pending
+    }
+
+    /// Makes room for the rest of the PDU that has begun, so that it ends up in one piece.
+    fn make_room(&mut self) {
+        let shortfall = self.framer.shortfall(&self.inbox).filter(|missing| *missing > 0);
+        let wanted = shortfall.unwrap_or(LEAST_ROOM);
+        if self.inbox.capacity() - self.inbox.len() >= wanted {
+            return;
+        }
+        let needed = self.inbox.len() + wanted;
+        let pooled = needed <= buffers::CAPACITY;
+        let mut fresh = if pooled { buffers::take() } else { BytesMut::with_capacity(needed) };
+        fresh.extend_from_slice(&self.inbox);
+        self.replace_inbox(fresh, pooled);
+    }
+
+    fn replace_inbox(&mut self, inbox: BytesMut, pooled: bool) {
+        let old = std::mem::replace(&mut self.inbox, inbox);
+        if std::mem::replace(&mut self.inbox_pooled, pooled) {
+            buffers::give_back(old);
+        }
+    }
+
+    pub fn queue(&mut self, pdu: Pdu) {
+        pdu.encode(self.framer.digests, &mut self.outbox);
+    }
+
+    /// Writes all that is queued. With `more`, the kernel holds a last short segment back for the
+    /// bytes that the caller is about to splice.
+    pub fn poll_flush(&mut self, cx: &mut Context<'_>, more: bool) -> Poll<io::Result<()>> {
+        let flags = SendFlags::NOSIGNAL | if more { SendFlags::MORE } else { SendFlags::empty() };
+        while !self.outbox.is_empty() {
+            ready!(self.stream.poll_write_ready(cx))?;
+            let mut slices = [IoSlice::new(&[]); SLICES_PER_WRITE];
+            let used = self.outbox.fill(&mut slices);
+            let sent = self.stream.try_io(Interest::WRITABLE, || {
+                Ok(match &slices[..used] {
+                    [only] => rustix::net::send(&self.stream, only, flags)?,
+                    many => {
+                        let no_control = &mut SendAncillaryBuffer::default();
+                        rustix::net::sendmsg(&self.stream, many, no_control, flags)?
+                    }
+                })
+            });
+            match sent {
+                Ok(count) => self.outbox.advance(count),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                Err(error) => return Poll::Ready(Err(error)),
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    pub async fn send(&mut self, pdu: Pdu) -> Result<(), LinkError> {
+        self.queue(pdu);
+        self.flush().await
+    }
+
+    pub async fn flush(&mut self) -> Result<(), LinkError> {
+        Ok(poll_fn(|cx| self.poll_flush(cx, false)).await?)
+    }
+
+    /// The next PDU. Nothing is lost if the future is dropped.
+    pub async fn receive(&mut self) -> Result<Pdu, LinkError> {
+        loop {
+            if let Some(pdu) = self.next_pdu(|_, _| false)? {
+                return Ok(pdu);
+            }
+            poll_fn(|cx| self.poll_fill(cx, usize::MAX)).await?;
+        }
+    }
+
+    /// The opcode of the next PDU, as soon as its first byte is there.
+    pub async fn peek_opcode(&mut self) -> Result<Opcode, LinkError> {
+        loop {
+            if let Some(byte) = self.inbox.first() {
+                return Ok(Opcode::of_first_byte(*byte));
+            }
+            poll_fn(|cx| self.poll_fill(cx, usize::MAX)).await?;
+        }
+    }
+
+    /// Waits for the peer to go away. What it sends meanwhile is kept, up to one buffer.
+    pub async fn gone(&mut self) -> LinkError {
+        while self.inbox.len() < buffers::CAPACITY {
+            if let Err(error) = poll_fn(|cx| self.poll_fill(cx, usize::MAX)).await {
+                return error;
+            }
+        }
+        std::future::pending().await
+    }
+
+    /// Whether the peer has closed or broken the connection, even behind bytes that are still unread.
+    pub fn has_hung_up(&self) -> bool {
+        let mut watched = [PollFd::new(&self.stream, PollFlags::RDHUP)];
+        rustix::event::poll(&mut watched, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
+    }
+
+    /// Lets an outgoing connection end in order when it is dropped.
+    pub fn close_without_reset(&self) {
+        let _ = SockRef::from(&self.stream).set_linger(None);
+    }
+
+    /// Delivers what is queued, then closes in order.
+    pub async fn close(&mut self) {
+        let deliver = async {
+            poll_fn(|cx| self.poll_flush(cx, false)).await?;
+            self.stream.shutdown().await?;
+            // Closing over unread bytes sends a reset, which can overtake our last PDU.
+            tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await
+        };
+        let _ = tokio::time::timeout(CLOSE_TIME, deliver).await;
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.replace_inbox(BytesMut::new(), false);
+    }
+}

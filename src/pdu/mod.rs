@@ -1,0 +1,179 @@
+//! The wire format: headers, framing, digests and text keys. Knows nothing of the other modules.
+
+mod codes;
+mod framer;
+mod header;
+mod layout;
+mod name;
+mod numbers;
+pub mod text;
+
+use bytes::Bytes;
+
+pub use codes::*;
+pub use framer::{Framer, Oversize};
+pub use header::{Header, flag};
+pub use layout::Digests;
+use layout::{Layout, digest};
+pub use name::IscsiName;
+pub use numbers::{Isid, Sn, Tag};
+
+/// The most that the 24-bit DataSegmentLength can say.
+pub const MAX_DATA_SEGMENT: usize = (1 << 24) - 1;
+
+/// One PDU, either built here or received. A received PDU keeps its bytes, so that it is sent on
+/// exactly as it came: odd padding, wrong digests and all.
+#[derive(Clone, Debug)]
+pub struct Pdu {
+    header: Header,
+    body: Body,
+}
+
+#[derive(Clone, Debug)]
+enum Body {
+    Built { data: Bytes },
+    Received { wire: Bytes, digests: Digests, header_intact: bool },
+}
+
+/// Takes the pieces of an encoded PDU in order.
+pub trait Sink {
+    fn copy(&mut self, bytes: &[u8]);
+    fn share(&mut self, bytes: Bytes);
+}
+
+impl Sink for Vec<u8> {
+    fn copy(&mut self, bytes: &[u8]) {
+        self.extend_from_slice(bytes);
+    }
+
+    fn share(&mut self, bytes: Bytes) {
+        self.extend_from_slice(&bytes);
+    }
+}
+
+impl From<Header> for Pdu {
+    fn from(header: Header) -> Self {
+        Self::new(header, Bytes::new())
+    }
+}
+
+impl Pdu {
+    pub fn new(header: Header, data: impl Into<Bytes>) -> Self {
+        let data = data.into();
+        Self { header: header.with_lengths(0, data.len()), body: Body::Built { data } }
+    }
+
+    /// A Reject of `rejected`, still without its numbering.
+    pub fn reject(reason: RejectReason, rejected: &Header) -> Self {
+        let header = Header::new(Opcode::REJECT).with_reject_reason(reason).with_itt(Tag::RESERVED);
+        Self::new(header, rejected.0.to_vec())
+    }
+
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    pub fn opcode(&self) -> Opcode {
+        self.header.opcode()
+    }
+
+    /// Changes header fields other than the lengths. A header whose digest is wrong stays as it is,
+    /// so that a rewrite never hides corruption.
+    pub fn edit(mut self, change: impl FnOnce(Header) -> Header) -> Self {
+        if self.header_intact() {
+            self.header = change(self.header);
+        }
+        self
+    }
+
+    pub fn ahs(&self) -> &[u8] {
+        match &self.body {
+            Body::Built { .. } => &[],
+            Body::Received { wire, .. } => &wire[Header::LEN..][..self.header.ahs_len()],
+        }
+    }
+
+    /// The bytes of a CDB past the sixteenth (RFC 7143, 11.2.2.3).
+    pub fn extended_cdb(&self) -> &[u8] {
+        const EXTENDED_CDB: u8 = 1;
+        let mut segments = self.ahs();
+        while let [high, low, kind, rest @ ..] = segments {
+            let len = usize::from(u16::from_be_bytes([*high, *low]));
+            if *kind & 0x3f == EXTENDED_CDB {
+                return rest.get(1..len).unwrap_or_default();
+            }
+            segments = segments.get((3 + len).next_multiple_of(4)..).unwrap_or_default();
+        }
+        &[]
+    }
+
+    /// The data segment without its padding; for a PDU that is still arriving, what has come of it.
+    pub fn data(&self) -> &[u8] {
+        match &self.body {
+            Body::Built { data } => data,
+            Body::Received { wire, digests, .. } => {
+                let layout = Layout::of(&self.header, *digests);
+                &wire[layout.data_start..layout.data_end.min(wire.len())]
+            }
+        }
+    }
+
+    /// How many of this PDU's bytes are still to be read from its connection.
+    pub fn missing(&self) -> usize {
+        match &self.body {
+            Body::Built { .. } => 0,
+            Body::Received { wire, digests, .. } => {
+                Layout::of(&self.header, *digests).end - wire.len()
+            }
+        }
+    }
+
+    pub fn header_intact(&self) -> bool {
+        !matches!(self.body, Body::Received { header_intact: false, .. })
+    }
+
+    /// False only if there is a data digest and it is wrong. Reads the whole segment.
+    pub fn data_intact(&self) -> bool {
+        let Body::Received { wire, digests, .. } = &self.body else { return true };
+        let layout = Layout::of(&self.header, *digests);
+        match wire.get(layout.padding_end..layout.end) {
+            None | Some([]) => true,
+            Some(sent) => sent == digest(&[&wire[layout.data_start..layout.padding_end]]),
+        }
+    }
+
+    pub fn is_intact(&self) -> bool {
+        self.header_intact() && self.data_intact()
+    }
+
+    /// Writes the PDU out. A received PDU keeps the digests that it came with.
+    pub fn encode(self, digests: Digests, sink: &mut impl Sink) {
+        let Self { header, body } = self;
+        match body {
+            Body::Received { wire, .. } if wire.starts_with(&header.0) => sink.share(wire),
+            Body::Received { wire, digests, .. } => {
+                let layout = Layout::of(&header, digests);
+                encode_header(&header, &wire[Header::LEN..layout.ahs_end], digests, sink);
+                sink.share(wire.slice(layout.data_start..));
+            }
+            Body::Built { data } => {
+                encode_header(&header, &[], digests, sink);
+                if !data.is_empty() {
+                    let padding = &[0; 3][..data.len().next_multiple_of(4) - data.len()];
+                    let data_digest = digests.data.then(|| digest(&[&data, padding]));
+                    sink.share(data);
+                    sink.copy(padding);
+                    sink.copy(data_digest.as_ref().map_or(&[], |bytes| bytes));
+                }
+            }
+        }
+    }
+}
+
+fn encode_header(header: &Header, ahs: &[u8], digests: Digests, sink: &mut impl Sink) {
+    sink.copy(&header.0);
+    sink.copy(ahs);
+    if digests.header {
+        sink.copy(&digest(&[&header.0, ahs]));
+    }
+}

@@ -1,0 +1,114 @@
+//! Command descriptor blocks.
+
+use std::borrow::Cow;
+
+use super::operations::{self, Addressing, Operation};
+
+/// A CDB, padded with zeros or cut to 32 bytes, the longest that a block device uses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Cdb(pub [u8; 32]);
+
+/// A run of logical blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub lba: u64,
+    pub blocks: u64,
+}
+
+impl Cdb {
+    pub fn new(head: &[u8], extension: &[u8]) -> Self {
+        let mut bytes = [0; 32];
+        bytes.iter_mut().zip(head.iter().chain(extension)).for_each(|(to, from)| *to = *from);
+        Self(bytes)
+    }
+
+    pub fn code(&self) -> u8 {
+        self.0[0]
+    }
+
+    /// The length that the operation code's group implies.
+    pub fn size(&self) -> usize {
+        match self.code() {
+            0x00..=0x1f => 6,
+            0x20..=0x5f => 10,
+            0x7f => 32,
+            0xa0..=0xbf => 12,
+            _ => 16,
+        }
+    }
+
+    /// The big-endian number in `len` bytes from `offset`.
+    pub fn number(&self, offset: usize, len: usize) -> u64 {
+        self.0[offset..offset + len].iter().fold(0, |sum, byte| sum << 8 | u64::from(*byte))
+    }
+
+    pub fn service_action(&self) -> Option<u16> {
+        operations::has_service_action(self.code()).then(|| match self.code() {
+            0x7f => u16::from_be_bytes([self.0[8], self.0[9]]),
+            _ => u16::from(self.0[1] & 0x1f),
+        })
+    }
+
+    fn operation(&self) -> Option<Operation> {
+        operations::lookup(self.code(), self.service_action())
+    }
+
+    pub fn name(&self) -> Cow<'static, str> {
+        match (self.operation(), self.service_action()) {
+            (Some(operation), _) => operation.name.into(),
+            (None, Some(action)) => format!("{:#04x}/{action:#04x}", self.code()).into(),
+            (None, None) => format!("{:#04x}", self.code()).into(),
+        }
+    }
+
+    /// True unless the operation is known to change nothing.
+    pub fn modifies(&self) -> bool {
+        self.operation().is_none_or(|operation| operation.modifies)
+    }
+
+    /// The blocks that the CDB names, if it names any.
+    pub fn extent(&self) -> Option<Extent> {
+        let (lba, blocks) = match (self.operation()?.addressing, self.size()) {
+            (Addressing::None, _) => return None,
+            (Addressing::CompareAndWrite, _) => (self.number(2, 8), self.number(13, 1)),
+            (Addressing::ShortLength, _) => (self.number(2, 8), self.number(12, 2)),
+            // In six bytes, a length of zero means 256 blocks.
+            (_, 6) => (self.number(1, 3) & 0x1f_ffff, u64::from(self.0[4].wrapping_sub(1)) + 1),
+            (_, 10) => (self.number(2, 4), self.number(7, 2)),
+            (_, 12) => (self.number(2, 4), self.number(6, 4)),
+            (_, 16) => (self.number(2, 8), self.number(10, 4)),
+            _ => (self.number(12, 8), self.number(28, 4)),
+        };
+        Some(Extent { lba, blocks })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(bytes: &[u8]) -> (String, Option<(u64, u64)>, bool) {
+        let cdb = Cdb::new(bytes, &[]);
+        (cdb.name().into(), cdb.extent().map(|e| (e.lba, e.blocks)), cdb.modifies())
+    }
+
+    #[test]
+    fn finds_the_blocks_in_every_size() {
+        assert_eq!(read(&[0x08, 0xe1, 2, 3, 0]), ("READ(6)".into(), Some((0x10203, 256)), false));
+        assert_eq!(
+            read(&[0x2a, 0, 0, 0, 1, 0, 0, 0, 8]),
+            ("WRITE(10)".into(), Some((256, 8)), true)
+        );
+        assert_eq!(read(&[0xa8, 0, 0, 0, 0, 9, 0, 1, 0, 0]).1, Some((9, 65536)));
+        assert_eq!(read(&[0x8a, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 2]).1, Some((1 << 32, 2)));
+        let mut long = [0; 32];
+        (long[0], long[9], long[19], long[31]) = (0x7f, 0x0b, 7, 3);
+        assert_eq!(read(&long), ("WRITE(32)".into(), Some((7, 3)), true));
+    }
+
+    #[test]
+    fn an_unknown_operation_may_modify() {
+        assert_eq!(read(&[0xc5]), ("0xc5".into(), None, true));
+        assert_eq!(read(&[0x9e, 0x1f]), ("0x9e/0x1f".into(), None, true));
+    }
+}

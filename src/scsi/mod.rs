@@ -1,0 +1,43 @@
+//! SCSI as it appears on any transport: CDBs, LUNs, status and sense data.
+
+mod cdb;
+mod operations;
+mod sense;
+
+pub use cdb::Cdb;
+pub use sense::{Sense, Status};
+
+/// A logical unit's number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Lun(pub u64);
+
+impl Lun {
+    /// Reads the eight-byte form (SAM-5, 4.7). The single-level addressing methods name the same
+    /// units; anything else is kept whole, which puts it above all of their numbers.
+    pub fn decode(field: u64) -> Self {
+        let [first, ..] = field.to_be_bytes();
+        let rest_is_zero = |used_bytes: u32| field << (8 * used_bytes) == 0;
+        Self(match first {
+            // Linux writes LUNs above 255 with the peripheral method too.
+            0x00..=0x7f if rest_is_zero(2) => field >> 48 & 0x3fff,
+            0xd2 if rest_is_zero(4) => field >> 32 & 0xff_ffff,
+            0xe2 if rest_is_zero(6) => field >> 16 & 0xff_ffff_ffff,
+            _ => field | 1 << 63,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn single_level_forms_name_the_same_unit() {
+        for field in [0x0005 << 48, 0x4005 << 48, 0xd200_0005 << 32, 0xe200_0000_0005 << 16] {
+            assert_eq!(Lun::decode(field), Lun(5));
+        }
+        assert_eq!(Lun::decode(0x412c << 48), Lun(300));
+        assert_ne!(Lun::decode(5), Lun(5));
+        assert_ne!(Lun::decode(0x0005_0001 << 32), Lun(5));
+    }
+}

@@ -1,0 +1,195 @@
+//! One initiator connection, from accept to close.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout_at};
+
+use super::dial::{Dialer, Upstream};
+use super::ending::{Ending, Side};
+use super::front::Front;
+use super::paths::{Path, Trail};
+use super::relay::Relay;
+use super::send_targets::SendTargets;
+use super::sessions::Registration;
+use super::{Switch, directory, discovery, passthrough, pump};
+use crate::login::{Identity, Refusal};
+use crate::net::{Link, canonical, socket};
+use crate::pdu::{IscsiName, LoginStatus, MAX_DATA_SEGMENT, Pdu, text};
+use crate::table::{Arrival, Snapshot};
+use crate::trace::{Event, Labels, Severity, Watch};
+
+/// How long a connection over the limit may take to send the request that we then refuse.
+const REFUSAL_TIME: Duration = Duration::from_secs(1);
+
+/// A connection whose first login request has been read.
+pub struct Login<'a> {
+    pub switch: &'a Arc<Switch>,
+    pub front: &'a mut Front,
+    pub registration: &'a Registration,
+    pub identity: Identity,
+    pub arrival: Arrival,
+    pub trail: Trail,
+    pub deadline: Instant,
+}
+
+pub async fn serve(switch: Arc<Switch>, stream: std::net::TcpStream, over_limit: bool) {
+    let prepare = || {
+        let stream = TcpStream::from_std(stream)?;
+        socket::tune(&stream, switch.settings.dead_peer_timeout)?;
+        std::io::Result::Ok((
+            canonical(stream.peer_addr()?),
+            canonical(stream.local_addr()?),
+            stream,
+        ))
+    };
+    // This fails when the peer is gone already.
+    let Ok((from, portal, stream)) = prepare() else { return };
+    let (registration, mut stop) = switch.sessions.register();
+    let id = registration.id;
+    let labels = Labels {
+        connection: id,
+        session: id,
+        from,
+        portal,
+        initiator: None,
+        target: None,
+        route: None,
+    };
+    let watch = Watch::new(switch.tracer.clone(), labels);
+    let mut front = Front::new(Link::new(stream, text::DEFAULT_SEGMENT), watch);
+    let ending = tokio::select! {
+        biased;
+        Ok(ending) = &mut stop => ending,
+        Err(ending) = converse(&switch, &mut front, &registration, over_limit) => ending,
+    };
+    drop(registration);
+    front.finish(ending).await;
+}
+
+/// Never succeeds: every conversation has an ending.
+pub type Conversation = Result<std::convert::Infallible, Ending>;
+
+async fn converse(
+    switch: &Arc<Switch>,
+    front: &mut Front,
+    registration: &Registration,
+    over_limit: bool,
+) -> Conversation {
+    if over_limit {
+        let _ = tokio::time::timeout(REFUSAL_TIME, front.login_request()).await;
+        let reason = format!(
+            "it has {} connections, its --max-connections",
+            switch.settings.max_connections
+        );
+        return Err(Ending::refused(
+            Side::Switch,
+            Refusal::new(LoginStatus::OUT_OF_RESOURCES, reason),
+        ));
+    }
+    let deadline = Instant::now() + switch.settings.login_timeout;
+    let request =
+        timeout_at(deadline, front.login_request()).await.map_err(|_| too_slow(switch))??;
+    let identity = Identity::of_first_request(&request)?;
+    front.label(|labels| {
+        (labels.initiator, labels.target) =
+            (Some(identity.initiator.clone()), identity.target.clone())
+    });
+    let (from, portal) = (front.watch.labels.from, front.watch.labels.portal);
+    let arrival = Arrival { from, portal, initiator: identity.initiator.clone() };
+    let trail = switch.paths.trail(&arrival)?;
+    let mut login = Login { switch, front, registration, identity, arrival, trail, deadline };
+    // The login's state is large and short-lived, so it does not stay in the connection's task.
+    match login.identity.target.clone() {
+        None => Box::pin(discovery::serve(login, request)).await,
+        Some(target) => {
+            let (mut upstream, relay) = Box::pin(login.relay_login(&target, request)).await?;
+            Err(pump::run(login.front, &mut upstream, relay).await)
+        }
+    }
+}
+
+fn too_slow(switch: &Switch) -> Ending {
+    let limit = humantime::format_duration(switch.settings.login_timeout);
+    Refusal::initiator_error(format!("it did not finish its login in {limit} (--login-timeout)"))
+        .into()
+}
+
+impl Login<'_> {
+    /// The next login request, which must come in time and from the same party.
+    pub async fn next_request(&mut self) -> Result<Pdu, Ending> {
+        let request = timeout_at(self.deadline, self.front.login_request()).await;
+        let request = request.map_err(|_| too_slow(self.switch))??;
+        self.front.watch_request();
+        self.identity.confirm(&request)?;
+        Ok(request)
+    }
+
+    pub async fn respond(&mut self, response: Pdu) -> Result<(), Ending> {
+        let sent = timeout_at(self.deadline, self.front.respond_whole(response)).await;
+        sent.map_err(|_| too_slow(self.switch))?
+    }
+
+    async fn relay_login(
+        &mut self,
+        target: &IscsiName,
+        request: Pdu,
+    ) -> Result<(Upstream, Relay), Ending> {
+        let table = self.switch.table.snapshot();
+        let route =
+            table.lookup(&self.arrival, target).cloned().ok_or_else(|| no_route(&table, target))?;
+        drop(table);
+        let joined = self.switch.sessions.find(&self.identity);
+        self.front.label(|labels| {
+            labels.route = Some(route.name.to_string());
+            labels.session = joined.as_ref().map_or(labels.session, |session| session.id);
+        });
+        self.front.watch_request();
+        self.registration.identify(&self.front.watch, &self.identity, &self.switch.table);
+        self.registration.warn_of_clone(&self.front.watch, &self.identity);
+
+        let dialer = Dialer::new(self, route);
+        let only_path = joined.as_ref().and_then(|session| session.path.clone());
+        let contact = passthrough::contact(self, &dialer, only_path, &request).await?;
+        let passed = passthrough::carry(self, &dialer, contact).await?;
+        let mut upstream = passed.upstream;
+
+        let negotiated = &mut self.front.watch.negotiated;
+        if let Some(session) = &joined {
+            negotiated.parameters.inherit(&session.parameters);
+            negotiated.portal_group_tag = negotiated.portal_group_tag.or(session.portal_group_tag);
+        }
+        for link in [&mut self.front.link, &mut upstream.link] {
+            link.framer.digests = negotiated.parameters.digests();
+            link.framer.max_data_len = MAX_DATA_SEGMENT;
+        }
+        let own_tag = negotiated.portal_group_tag;
+        let rewrite = directory::in_session(self, target.clone(), own_tag, upstream.path.clone());
+        self.logged_in(passed.last_response.tsih(), Some(&upstream.path));
+        Ok((upstream, Relay::new(passed.stat_sn_offset, SendTargets::new(rewrite))))
+    }
+
+    pub fn logged_in(&self, tsih: u16, path: Option<&Path>) {
+        let watch = &self.front.watch;
+        let message = match (path, &watch.labels.route) {
+            (Some(path), Some(route)) => format!("logged in by route {route}, at {path}"),
+            _ => "logged in".to_owned(),
+        };
+        watch.tell(Event { name: "login", severity: Severity::Info, message });
+        self.registration.establish(watch, tsih);
+    }
+}
+
+fn no_route(table: &Snapshot, target: &IscsiName) -> Ending {
+    let (status, reason) = match table.routes().iter().any(|route| route.covers_target(target)) {
+        true => {
+            (LoginStatus::AUTHORIZATION_FAILURE, "no route admits this initiator to this target")
+        }
+        false => (LoginStatus::NOT_FOUND, "no route leads to this target"),
+    };
+    Ending::refused(
+        Side::Switch,
+        Refusal::new(status, format!("{reason}; `iscsi-switch route explain` says why")),
+    )
+}

@@ -1,0 +1,250 @@
+//! Discovery sessions. The switch always answers SendTargets itself, from what the upstreams list.
+//!
+//! The login is passed through to one upstream, the gate, if that is the initiator's only upstream
+//! or demands authentication. Every other upstream is asked separately, without authentication.
+
+use std::collections::{HashMap, HashSet};
+use std::time::{Duration, SystemTime};
+
+use tokio::time::{Instant, timeout};
+
+use super::connection::{Conversation, Login};
+use super::dial::Dialer;
+use super::discovery_session::{DiscoverySession, Step};
+use super::ending::{Ending, Side};
+use super::paths::Path;
+use super::portal::doors;
+use super::survey::{self, Failure, Listing};
+use super::{directory, passthrough};
+use crate::initiator;
+use crate::login::{Refusal, Responder};
+use crate::pdu::{Header, IscsiName, LoginStatus, Pdu, text};
+use crate::table::NextHop;
+
+/// Answers gathered for the login serve a SendTargets that follows this soon.
+const FRESH_FOR: Duration = Duration::from_secs(2);
+const GATE_TIME: Duration = Duration::from_secs(8);
+/// How long an initiator that no route admits may keep its empty session.
+const STRANGER_TIME: Duration = Duration::from_secs(15);
+
+struct Gate {
+    dialer: Dialer,
+    path: Path,
+    /// None once it has been let go; `listing` then stands.
+    session: Option<initiator::DiscoverySession>,
+    listing: Listing,
+}
+
+struct Answers {
+    time: Instant,
+    by_upstream: HashMap<NextHop, Result<Listing, Failure>>,
+}
+
+pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
+    let upstreams = upstreams(&login);
+    let mut answers = None;
+    let gate_dialer = match upstreams.as_slice() {
+        [only] => Some(only),
+        _ => {
+            login.front.watch_request();
+            let asked = answers.insert(ask(&login, &upstreams).await);
+            choose_gate(&upstreams, asked, &request)?
+        }
+    };
+    login
+        .front
+        .label(|labels| labels.route = gate_dialer.map(|dialer| dialer.route.name.to_string()));
+    login.front.watch_request();
+    login.registration.identify(&login.front.watch, &login.identity, &login.switch.table);
+    let (last_response, mut gate) = match gate_dialer {
+        Some(dialer) => pass_through(&mut login, dialer, &request).await?,
+        None => (answer_login(&mut login, request).await?, None),
+    };
+    login.logged_in(last_response.tsih(), gate.as_ref().map(|gate| &gate.path));
+
+    let agreed = login.front.watch.negotiated.parameters;
+    login.front.link.framer.digests = agreed.digests();
+    login.front.link.framer.max_data_len = text::MAX_TEXT;
+    let mut session =
+        DiscoverySession::new(&last_response, login.identity.cid, agreed.initiator_segment());
+    let patience = if upstreams.is_empty() { STRANGER_TIME } else { Duration::MAX };
+    loop {
+        let request = timeout(patience, login.front.link.receive()).await;
+        let request = request
+            .map_err(|_| Ending::ordinary(Side::Switch, "no route admits this idle initiator"))?;
+        // Many initiators end discovery without a logout.
+        let request = request.map_err(|error| Ending::ordinary(Side::Initiator, error))?;
+        login.front.watch.see(false, &request, SystemTime::now());
+        let step = match session.handle(&request)? {
+            Step::List(wanted) => {
+                session.answer(list(&login, gate.as_mut(), answers.take(), wanted).await?)
+            }
+            step => step,
+        };
+        match step {
+            Step::Respond(response) => login.front.respond(response).await?,
+            Step::LoggedOut(response) => {
+                if let Some(session) = gate.and_then(|gate| gate.session) {
+                    survey::log_out(session).await;
+                }
+                login.front.respond(response).await?;
+                return Err(Ending::ordinary(Side::Initiator, "logged out"));
+            }
+            Step::Ignore | Step::List(_) => {}
+        }
+    }
+}
+
+/// One dialer for each upstream that the initiator can reach at any portal.
+fn upstreams(login: &Login) -> Vec<Dialer> {
+    let table = login.switch.table.snapshot();
+    let doors = doors(&login.switch.portals, &login.arrival);
+    let mut seen = HashSet::new();
+    let routes = doors.iter().flat_map(|door| table.reachable(&door.arrival));
+    routes
+        .filter(|route| seen.insert(route.primary()))
+        .map(|route| Dialer::new(login, route.clone()))
+        .collect()
+}
+
+async fn ask(login: &Login<'_>, upstreams: &[Dialer]) -> Answers {
+    let answers = survey::ask_all(upstreams, &login.identity.initiator).await;
+    let by_upstream =
+        upstreams.iter().map(|dialer| survey::key(dialer).clone()).zip(answers).collect();
+    Answers { time: Instant::now(), by_upstream }
+}
+
+fn wants_authentication(answer: Option<&Result<Listing, Failure>>) -> bool {
+    matches!(answer, Some(Err(Failure { status: Some(LoginStatus::AUTHENTICATION_FAILURE), .. })))
+}
+
+fn choose_gate<'a>(
+    upstreams: &'a [Dialer],
+    answers: &Answers,
+    request: &Pdu,
+) -> Result<Option<&'a Dialer>, Ending> {
+    let answer = |dialer: &Dialer| answers.by_upstream.get(survey::key(dialer));
+    let can_authenticate =
+        text::value(request.data(), "AuthMethod").is_some_and(|methods| methods != "None");
+    if let Some(gate) =
+        upstreams.iter().find(|dialer| can_authenticate && wants_authentication(answer(dialer)))
+    {
+        return Ok(Some(gate));
+    }
+    all_failed(answers).map_or(Ok(None), Err)
+}
+
+/// An empty list would make initiators forget their targets, so a total failure must be an error.
+fn all_failed(answers: &Answers) -> Option<Ending> {
+    let failures: Vec<_> =
+        answers.by_upstream.values().map(|answer| answer.as_ref().err()).collect::<Option<_>>()?;
+    let shared_status = failures
+        .first()?
+        .status
+        .filter(|status| failures.iter().all(|f| f.status == Some(*status)));
+    let status = shared_status.unwrap_or(LoginStatus::SERVICE_UNAVAILABLE);
+    Some(Ending::refused(Side::Upstream, Refusal::new(status, "no upstream listed its targets")))
+}
+
+async fn pass_through(
+    login: &mut Login<'_>,
+    dialer: &Dialer,
+    request: &Pdu,
+) -> Result<(Header, Option<Gate>), Ending> {
+    let contact = passthrough::contact(login, dialer, None, request).await?;
+    let passed = passthrough::carry(login, dialer, contact).await?;
+    let agreed = &login.front.watch.negotiated.parameters;
+    let session = Some(initiator::DiscoverySession::logged_in(
+        passed.upstream.link,
+        &passed.last_response,
+        agreed,
+    ));
+    let gate = Gate {
+        dialer: dialer.clone(),
+        path: passed.upstream.path,
+        session,
+        listing: Listing::default(),
+    };
+    Ok((passed.last_response, Some(gate)))
+}
+
+async fn answer_login(login: &mut Login<'_>, mut request: Pdu) -> Result<Header, Ending> {
+    if login.identity.tsih != 0 {
+        return Err(Refusal::new(
+            LoginStatus::NO_SUCH_SESSION,
+            "a discovery session has one connection",
+        )
+        .into());
+    }
+    let mut responder = Responder::for_discovery();
+    loop {
+        let response = responder.respond(&request)?;
+        if responder.is_complete() {
+            let response =
+                response.edit(|header| header.with_tsih(rand::random_range(1..=u16::MAX)));
+            let header = *response.header();
+            return login.respond(response).await.map(|()| header);
+        }
+        login.respond(response).await?;
+        request = login.next_request().await?;
+    }
+}
+
+impl Gate {
+    async fn refresh(&mut self, initiator: &IscsiName) -> Result<(), Ending> {
+        let Some(session) = &mut self.session else { return Ok(()) };
+        let failed = |what: String| Ending::fault(Side::Upstream, format!("{} {what}", self.path));
+        let records = timeout(GATE_TIME, session.send_targets())
+            .await
+            .map_err(|_| failed("did not list its targets in time".to_owned()))?
+            .map_err(|error| failed(error.to_string()))?;
+        // A fixed source port serves one connection at a time, and the initiator is about to need it.
+        if let Some(session) =
+            self.session.take_if(|_| self.path.hop.bind.is_some_and(|bind| bind.0.port() != 0))
+        {
+            survey::log_out(session).await;
+        }
+        self.listing = survey::with_tags(&self.dialer, initiator, &self.path, records).await;
+        Ok(())
+    }
+}
+
+/// The reply to one SendTargets, by the table as it is now.
+async fn list(
+    login: &Login<'_>,
+    mut gate: Option<&mut Gate>,
+    earlier: Option<Answers>,
+    wanted: Option<IscsiName>,
+) -> Result<Vec<u8>, Ending> {
+    let upstreams = upstreams(login);
+    let is_gate = |dialer: &Dialer| {
+        gate.as_ref().is_some_and(|gate| survey::key(&gate.dialer) == survey::key(dialer))
+    };
+    let others: Vec<_> = upstreams.iter().filter(|dialer| !is_gate(dialer)).cloned().collect();
+    let answers = match earlier.filter(|answers| answers.time.elapsed() < FRESH_FOR) {
+        Some(fresh) => fresh,
+        None => ask(login, &others).await,
+    };
+    match &mut gate {
+        Some(gate) => gate.refresh(&login.identity.initiator).await?,
+        None => all_failed(&answers).map_or(Ok(()), Err)?,
+    }
+    let listing_of = |upstream: &NextHop| {
+        let answer = answers.by_upstream.get(upstream);
+        // The gate also speaks for the same host reached from another source address.
+        let by_gate = gate.as_deref().filter(|gate| {
+            let gate = survey::key(&gate.dialer);
+            gate == upstream || (gate.address == upstream.address && wants_authentication(answer))
+        });
+        by_gate.map(|gate| &gate.listing).or_else(|| answer?.as_ref().ok())
+    };
+    let names = upstreams
+        .iter()
+        .filter_map(|dialer| listing_of(survey::key(dialer)))
+        .flat_map(|listing| &listing.names);
+    let names = names.filter(|name| wanted.as_ref().is_none_or(|wanted| wanted == *name));
+    let table = login.switch.table.snapshot();
+    Ok(directory::reply(names, &doors(&login.switch.portals, &login.arrival), |name, door| {
+        listing_of(table.lookup(&door.arrival, name)?.primary())?.tags.get(name).copied()
+    }))
+}

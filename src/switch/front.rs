@@ -1,0 +1,127 @@
+//! The initiator's leg while the switch takes one PDU at a time: login, and discovery sessions.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use super::ending::{Ending, Side, initiator_lost};
+use crate::login::{self, Joiner, Refusal};
+use crate::net::{Link, LinkError};
+use crate::pdu::{Header, LoginStatus, Opcode, Pdu, Sn};
+use crate::trace::{Labels, Severity, Watch};
+
+pub struct Front {
+    pub link: Link,
+    pub watch: Watch,
+    /// The StatSN of the next response. None until the first has gone.
+    pub stat_sn: Option<Sn>,
+    /// The login request that awaits a response.
+    unanswered: Option<Header>,
+    /// A request that is kept from the trace until its names are known.
+    unwatched: Option<(Pdu, SystemTime)>,
+    has_spoken: bool,
+}
+
+impl Front {
+    pub fn new(link: Link, watch: Watch) -> Self {
+        Self { link, watch, stat_sn: None, unanswered: None, unwatched: None, has_spoken: false }
+    }
+
+    pub fn label(&mut self, change: impl FnOnce(&mut Labels)) {
+        change(Arc::make_mut(&mut self.watch.labels));
+    }
+
+    /// Passes the last request to the watch, with the labels as they are now.
+    pub fn watch_request(&mut self) {
+        if let Some((request, time)) = self.unwatched.take() {
+            self.watch.see(false, &request, time);
+        }
+    }
+
+    /// The next whole login request. The switch itself asks for the rest of a continued one, since
+    /// it must read all of the text before any next hop does.
+    pub async fn login_request(&mut self) -> Result<Pdu, Ending> {
+        let mut joiner = Joiner::default();
+        loop {
+            let piece = self.login_pdu().await?;
+            let header = *piece.header();
+            match joiner.add(piece).map_err(Refusal::initiator_error)? {
+                Some(whole) => return Ok(whole),
+                None => self.respond(login::response_to(&header).into()).await?,
+            }
+        }
+    }
+
+    async fn login_pdu(&mut self) -> Result<Pdu, Ending> {
+        let opcode = self.link.peek_opcode().await.map_err(|error| self.lost_in_login(error))?;
+        if !std::mem::replace(&mut self.has_spoken, true) && opcode != Opcode::LOGIN_REQUEST {
+            let reason =
+                format!("it began with {opcode}, not a Login Request; this port speaks iSCSI only");
+            return Err(Ending::fault(Side::Initiator, reason));
+        }
+        let pdu = match self.link.receive().await {
+            Ok(pdu) => pdu,
+            Err(LinkError::Oversize(oversize)) => {
+                self.unanswered = Some(oversize.header);
+                return Err(Refusal::initiator_error(oversize).into());
+            }
+            Err(error) => return Err(self.lost_in_login(error)),
+        };
+        self.unanswered = Some(*pdu.header());
+        self.unwatched = Some((pdu.clone(), SystemTime::now()));
+        if opcode != Opcode::LOGIN_REQUEST {
+            let reason = format!("it sent {opcode} before the login was complete");
+            return Err(Refusal::new(LoginStatus::INVALID_DURING_LOGIN, reason).into());
+        }
+        Ok(pdu)
+    }
+
+    fn lost_in_login(&self, error: LinkError) -> Ending {
+        let ending = Ending::fault(Side::Initiator, format!("{error}, during login"));
+        // A load balancer's probe connects and closes.
+        if self.has_spoken { ending } else { Ending { severity: Severity::Debug, ..ending } }
+    }
+
+    /// Sends a whole login response under the next StatSN, in several PDUs if it must.
+    pub async fn respond_whole(&mut self, response: Pdu) -> Result<(), Ending> {
+        for (index, piece) in login::split(response).into_iter().enumerate() {
+            if index > 0 && !self.login_pdu().await?.data().is_empty() {
+                return Err(
+                    Refusal::initiator_error("it sent keys in the middle of our response").into()
+                );
+            }
+            self.respond(piece).await?;
+        }
+        Ok(())
+    }
+
+    /// Sends one PDU under the next StatSN.
+    pub async fn respond(&mut self, response: Pdu) -> Result<(), Ending> {
+        self.queue(response);
+        self.link.flush().await.map_err(initiator_lost)
+    }
+
+    fn queue(&mut self, response: Pdu) {
+        self.watch_request();
+        // Most targets start where the initiator expects, so that the legs seldom differ.
+        let expected = self.unanswered.take().map(|request| request.exp_stat_sn());
+        let stat_sn = self.stat_sn.get_or_insert(expected.unwrap_or_default()).take();
+        let response = response.edit(|header| header.with_stat_sn(stat_sn));
+        self.watch.see(true, &response, SystemTime::now());
+        self.link.queue(response);
+    }
+
+    /// Tells the initiator what can be told, records the ending and closes.
+    pub async fn finish(mut self, mut ending: Ending) {
+        self.watch_request();
+        match (ending.status, self.unanswered) {
+            (Some(status), Some(request)) => {
+                self.queue(
+                    login::response_to(&request).with_flags(0).with_login_status(status).into(),
+                );
+            }
+            _ => ending.status = None,
+        }
+        self.watch.tell(ending.event());
+        self.link.close().await;
+    }
+}

@@ -1,0 +1,60 @@
+//! The switch proper. The life of a connection:
+//!
+//! 1. `listener` accepts it and hands it to a worker thread, where it stays.
+//! 2. `front` reads the first login request, and `connection` looks it up in the table.
+//! 3. `dial` finds a next hop that answers, following redirects.
+//! 4. `passthrough` carries the rest of the login between the two legs.
+//! 5. `pump` moves PDUs both ways, and `relay` decides what becomes of each.
+//!
+//! A discovery session leaves this path for `discovery`, which answers from what the upstreams list.
+
+mod connection;
+mod dial;
+mod directory;
+mod discovery;
+mod discovery_session;
+mod ending;
+mod front;
+mod keeper;
+mod listener;
+mod passthrough;
+mod paths;
+mod portal;
+mod pump;
+mod relay;
+mod send_targets;
+mod session_view;
+mod sessions;
+mod survey;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use keeper::{Applied, ChangeError, Keeper, Terms};
+pub use listener::Listeners;
+pub use portal::{Advertise, Portal};
+pub use session_view::SessionView;
+
+use crate::trace::Tracer;
+
+pub struct Settings {
+    pub login_timeout: Duration,
+    pub dead_peer_timeout: Duration,
+    pub max_connections: usize,
+}
+
+pub struct Switch {
+    pub settings: Settings,
+    pub portals: Vec<Portal>,
+    pub table: Keeper,
+    pub sessions: sessions::Sessions,
+    pub tracer: Arc<Tracer>,
+    paths: paths::Paths,
+}
+
+impl Switch {
+    pub fn new(settings: Settings, portals: Vec<Portal>, table: Keeper) -> Arc<Self> {
+        let (sessions, paths) = Default::default();
+        Arc::new(Self { settings, portals, table, sessions, tracer: Tracer::start(), paths })
+    }
+}

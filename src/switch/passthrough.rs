@@ -1,0 +1,164 @@
+//! Carries a login between the two legs. Authentication passes through unread.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
+
+use super::connection::Login;
+use super::dial::{Contact, Dialer, Upstream};
+use super::ending::{Ending, Side};
+use super::paths::{Path, Visitor};
+use super::portal::doors;
+use crate::initiator;
+use crate::login::{self, Refusal};
+use crate::pdu::{Header, LoginStatus, Pdu, Stage, text};
+
+/// For all next hops together, and for each later answer: well inside an initiator's 15 s.
+const UPSTREAM_TIME: Duration = Duration::from_secs(8);
+
+/// A login that both sides have completed.
+pub struct Passed {
+    pub upstream: Upstream,
+    /// As the upstream sent it.
+    pub last_response: Header,
+    /// Added to the upstream's StatSN, gives the initiator's.
+    pub stat_sn_offset: u32,
+}
+
+fn visitor(login: &Login) -> Visitor {
+    (login.identity.initiator.clone(), login.identity.target.clone())
+}
+
+/// The request as the upstream gets it. A name in a discovery login was not checked against the
+/// table, and could end a normal session of that name (RFC 7143, 7.4.2.2).
+fn for_upstream(login: &Login, request: &Pdu) -> Pdu {
+    match login.identity.target {
+        None => without_key(request.clone(), "TargetName"),
+        Some(_) => request.clone(),
+    }
+}
+
+fn without_key(pdu: Pdu, key: &str) -> Pdu {
+    let has_key = text::items(pdu.data()).any(|item| text::has_key(item, key));
+    match has_key {
+        true => Pdu::new(*pdu.header(), text::without(pdu.data(), &[key])),
+        false => pdu,
+    }
+}
+
+/// Delivers the first request: to `only_path` for a connection that joins a session, else by the route.
+pub async fn contact(
+    login: &mut Login<'_>,
+    dialer: &Dialer,
+    only_path: Option<Path>,
+    request: &Pdu,
+) -> Result<Contact, Ending> {
+    let request = for_upstream(login, request);
+    let remembered = login
+        .switch
+        .paths
+        .recall(&visitor(login))
+        .filter(|path| dialer.route.via.contains(&path.hop));
+    let time = UPSTREAM_TIME.min(login.deadline.saturating_duration_since(Instant::now()));
+    let reach = async {
+        match only_path {
+            Some(own) => {
+                let redirected = remembered.filter(|path| path.hop == own.hop);
+                dialer.reach_only(redirected.unwrap_or(own), &request).await
+            }
+            None => dialer.reach(remembered, &request, time).await,
+        }
+    };
+    tokio::select! {
+        contact = reach => contact.map_err(|failure| Ending::unavailable(Side::Upstream, failure)),
+        error = login.front.link.gone() => Err(gave_up(error)),
+    }
+}
+
+fn gave_up(error: crate::net::LinkError) -> Ending {
+    Ending::fault(Side::Initiator, format!("{error}, while the upstream had its login request"))
+}
+
+/// Passes responses and requests on until the login succeeds or fails.
+pub async fn carry(
+    login: &mut Login<'_>,
+    dialer: &Dialer,
+    contact: Contact,
+) -> Result<Passed, Ending> {
+    let Contact { mut upstream, mut response } = contact;
+    login.registration.set_path(upstream.path.clone());
+    login.front.stat_sn.get_or_insert(response.header().stat_sn());
+    loop {
+        let header = *response.header();
+        let status = header.login_status();
+        if status.is_redirect() {
+            return Err(redirect_to_ourselves(login, dialer, &upstream.path, &response).await?);
+        }
+        login.respond(without_key(response, "TargetAddress")).await?;
+        if !status.is_success() {
+            let reason =
+                format!("{} refused the login with {:#06x} ({status})", upstream.path, status.0);
+            return Err(Ending::fault(Side::Upstream, reason));
+        }
+        let stat_sn_offset =
+            login.front.stat_sn.unwrap_or_default().since(header.stat_sn().plus(1));
+        if header.transit() == Some(Stage::FULL_FEATURE) {
+            return Ok(Passed { upstream, last_response: header, stat_sn_offset });
+        }
+
+        let request = login.next_request().await?;
+        // Continued requests that the switch answered itself have moved the initiator's count on.
+        let ahead = login.front.stat_sn.unwrap_or_default().since(header.stat_sn().plus(1));
+        let request = for_upstream(login, &request)
+            .edit(|h| h.with_exp_stat_sn(h.exp_stat_sn().minus(ahead)));
+        let deadline = login.deadline.min(Instant::now() + UPSTREAM_TIME);
+        let failed =
+            |what: String| Ending::unavailable(Side::Upstream, format!("{} {what}", upstream.path));
+        response = tokio::select! {
+            answer = timeout_at(deadline, initiator::exchange(&mut upstream.link, request)) => answer
+                .map_err(|_| failed("stopped answering during the login".to_owned()))?
+                .map_err(|error| failed(error.to_string()))?,
+            error = login.front.link.gone() => return Err(gave_up(error)),
+        };
+    }
+}
+
+/// A login cannot be replayed once the upstream has taken part, since a CHAP response fits only its
+/// own challenge. So the initiator starts again at our portal, and we remember where to take it.
+async fn redirect_to_ourselves(
+    login: &mut Login<'_>,
+    dialer: &Dialer,
+    from: &Path,
+    redirect: &Pdu,
+) -> Result<Ending, Ending> {
+    let path = dialer
+        .redirect(from, redirect)
+        .await
+        .map_err(|why| Ending::unavailable(Side::Upstream, why))?;
+    let reason =
+        format!("redirected after authentication; the initiator's next login goes to {path}");
+    login.switch.paths.remember(visitor(login), path);
+    let Some(own) = doors(&login.switch.portals, &login.arrival)
+        .into_iter()
+        .next()
+        .and_then(|door| door.address)
+    else {
+        return Err(Ending::refused(
+            Side::Upstream,
+            Refusal::new(LoginStatus::SERVICE_UNAVAILABLE, reason),
+        ));
+    };
+    let given = text::value(redirect.data(), "TargetAddress")
+        .and_then(|v| initiator::TargetAddress::parse(&v).tag);
+    let tag = given.or(login.front.watch.negotiated.portal_group_tag).unwrap_or(1);
+    let mut keys = Vec::new();
+    text::push(&mut keys, "TargetAddress", format_args!("{own},{tag}"));
+    // Never "permanently": the initiator has nothing to store.
+    let header = login::response_to(redirect.header())
+        .with_flags(0)
+        .with_exp_cmd_sn(redirect.header().exp_cmd_sn())
+        .with_max_cmd_sn(redirect.header().max_cmd_sn())
+        .with_login_status(LoginStatus::MOVED_TEMPORARILY);
+    login.respond(Pdu::new(header, keys)).await?;
+    Ok(Ending::ordinary(Side::Upstream, reason))
+}

@@ -1,0 +1,307 @@
+//! The registry of live connections. It is touched at login and at the end, never per PDU.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::ending::{Ending, Side};
+use super::paths::Path;
+use super::{Keeper, SessionView};
+use crate::login::{Identity, Key, Observer, Parameters};
+use crate::pdu::{IscsiName, Isid};
+use crate::table::{Arrival, Route, Snapshot};
+use crate::trace::{Counters, Event, Labels, Severity, Watch};
+
+const MAX_LINGERING: usize = 16 * 1024;
+
+/// An initiator port and a target: what the ISID rule is about (RFC 7143, 4.4.3).
+type Nexus = (IscsiName, Isid, IscsiName);
+
+#[derive(Default)]
+pub struct Sessions(Arc<Mutex<Registry>>);
+
+#[derive(Default)]
+struct Registry {
+    last_id: u64,
+    connections: BTreeMap<u64, Connection>,
+    by_nexus: HashMap<Nexus, Vec<u64>>,
+    /// Sessions that the target may still hold after their last connection, and until when.
+    lingering: HashMap<(Nexus, u16), (Joined, Instant)>,
+    stopping: bool,
+}
+
+struct Connection {
+    /// Taken when the connection is told to end.
+    stop: Option<oneshot::Sender<Ending>>,
+    known: Option<Known>,
+}
+
+/// A connection whose first login request has been admitted.
+pub(super) struct Known {
+    pub labels: Arc<Labels>,
+    pub counters: Arc<Counters>,
+    pub identity: Identity,
+    pub started: SystemTime,
+    pub path: Option<Path>,
+    /// Set when the login is complete.
+    pub negotiated: Option<Observer>,
+}
+
+/// What a further connection shares with its session.
+#[derive(Clone)]
+pub struct Joined {
+    pub id: u64,
+    pub path: Option<Path>,
+    pub parameters: Parameters,
+    pub portal_group_tag: Option<u16>,
+}
+
+/// A connection's entry, removed on drop.
+pub struct Registration {
+    registry: Arc<Mutex<Registry>>,
+    pub id: u64,
+}
+
+fn nexus(identity: &Identity) -> Option<Nexus> {
+    Some((identity.initiator.clone(), identity.isid, identity.target.clone()?))
+}
+
+impl Known {
+    fn joined(&self) -> Option<Joined> {
+        let Observer { parameters, portal_group_tag, .. } = *self.negotiated.as_ref()?;
+        Some(Joined {
+            id: self.labels.session,
+            path: self.path.clone(),
+            parameters,
+            portal_group_tag,
+        })
+    }
+
+    /// A connection may stay while a route that matches it has its route's name or its next hop.
+    /// So editing or renaming a route ends nothing, and a catch-all to elsewhere saves nothing.
+    fn is_admitted(&self, table: &Snapshot) -> bool {
+        let Labels { from, portal, route: Some(name), .. } = &*self.labels else { return true };
+        let arrival =
+            Arrival { from: *from, portal: *portal, initiator: self.identity.initiator.clone() };
+        let is_ours = |route: &Route| {
+            route.name.as_str() == name
+                || self.path.as_ref().is_some_and(|path| route.via.contains(&path.hop))
+        };
+        table
+            .routes()
+            .iter()
+            .any(|route| is_ours(route) && route.admits(&arrival, self.identity.target.as_ref()))
+    }
+}
+
+impl Connection {
+    fn end(&mut self, ending: Ending) {
+        if let Some(stop) = self.stop.take() {
+            // It may have ended by itself meanwhile.
+            let _ = stop.send(ending);
+        }
+    }
+
+    fn live(&self) -> Option<&Known> {
+        self.known.as_ref().filter(|_| self.stop.is_some())
+    }
+
+    fn end_if_unadmitted(&mut self, table: &Snapshot) {
+        if self.known.as_ref().is_some_and(|known| !known.is_admitted(table)) {
+            self.end(Ending::unavailable(Side::Switch, "the table no longer admits this session"));
+        }
+    }
+}
+
+fn stopping() -> Ending {
+    Ending { severity: Severity::Info, ..Ending::unavailable(Side::Switch, "it is shutting down") }
+}
+
+impl Sessions {
+    /// Enters a new connection. The receiver tells it when to end.
+    pub(super) fn register(&self) -> (Registration, oneshot::Receiver<Ending>) {
+        let (stop, stopped) = oneshot::channel();
+        let mut registry = self.0.lock();
+        let mut connection = Connection { stop: Some(stop), known: None };
+        if registry.stopping {
+            connection.end(stopping());
+        }
+        registry.last_id += 1;
+        let id = registry.last_id;
+        registry.connections.insert(id, connection);
+        (Registration { registry: self.0.clone(), id }, stopped)
+    }
+
+    /// The session that a login with a TSIH wants to join.
+    pub(super) fn find(&self, identity: &Identity) -> Option<Joined> {
+        let nexus = nexus(identity).filter(|_| identity.tsih != 0)?;
+        let registry = self.0.lock();
+        let live = registry
+            .of_nexus(&nexus)
+            .filter(|known| known.identity.tsih == identity.tsih)
+            .find_map(Known::joined);
+        live.or_else(|| {
+            let (joined, until) = registry.lingering.get(&(nexus, identity.tsih))?;
+            (Instant::now() < *until).then(|| joined.clone())
+        })
+    }
+
+    pub(super) fn end_unadmitted(&self, table: &Snapshot) {
+        self.0
+            .lock()
+            .connections
+            .values_mut()
+            .for_each(|connection| connection.end_if_unadmitted(table));
+    }
+
+    pub(super) fn end_all(&self) {
+        let mut registry = self.0.lock();
+        registry.stopping = true;
+        registry.connections.values_mut().for_each(|connection| connection.end(stopping()));
+    }
+
+    /// Normal sessions that have logged in; with `all`, discovery sessions and logins too.
+    pub fn list(&self, all: bool) -> Vec<SessionView> {
+        let mut sessions = BTreeMap::new();
+        for known in self.0.lock().connections.values().filter_map(Connection::live) {
+            if all || (known.negotiated.is_some() && known.identity.target.is_some()) {
+                let session =
+                    sessions.entry(known.labels.session).or_insert_with(|| SessionView::of(known));
+                session.add(known);
+            }
+        }
+        sessions.into_values().collect()
+    }
+}
+
+impl Registry {
+    fn of_nexus(&self, nexus: &Nexus) -> impl Iterator<Item = &Known> {
+        let ids = self.by_nexus.get(nexus).into_iter().flatten();
+        ids.filter_map(|id| self.connections.get(id)?.live())
+    }
+
+    fn known_mut(&mut self, id: u64) -> Option<&mut Known> {
+        self.connections.get_mut(&id)?.known.as_mut()
+    }
+
+    /// At ErrorRecoveryLevel 2 a session outlives its connections (RFC 7143, 7.5).
+    fn linger(&mut self, nexus: Nexus, known: &Known) {
+        let Some(joined) = known.joined().filter(|j| j.parameters[Key::ErrorRecoveryLevel] == 2)
+        else {
+            return;
+        };
+        let seconds =
+            joined.parameters[Key::DefaultTime2Wait] + joined.parameters[Key::DefaultTime2Retain];
+        let now = Instant::now();
+        if self.lingering.len() >= MAX_LINGERING {
+            self.lingering.retain(|_, (_, until)| now < *until);
+        }
+        if self.lingering.len() < MAX_LINGERING {
+            self.lingering.insert(
+                (nexus, known.identity.tsih),
+                (joined, now + Duration::from_secs(seconds.into())),
+            );
+        }
+    }
+}
+
+impl Registration {
+    /// Records who has logged in, and checks that against a table that may have changed meanwhile.
+    pub(super) fn identify(&self, watch: &Watch, identity: &Identity, table: &Keeper) {
+        let mut registry = self.registry.lock();
+        if let Some(nexus) = nexus(identity) {
+            registry.by_nexus.entry(nexus).or_default().push(self.id);
+        }
+        let Some(connection) = registry.connections.get_mut(&self.id) else { return };
+        connection.known = Some(Known {
+            labels: watch.labels.clone(),
+            counters: watch.counters.clone(),
+            identity: identity.clone(),
+            started: SystemTime::now(),
+            path: None,
+            negotiated: None,
+        });
+        connection.end_if_unadmitted(&table.snapshot());
+    }
+
+    pub(super) fn set_path(&self, path: Path) {
+        if let Some(known) = self.registry.lock().known_mut(self.id) {
+            known.path = Some(path);
+        }
+    }
+
+    /// Records a completed login, and ends the connections that the target has replaced with it.
+    /// Their legs are reset, so that no write of theirs can follow the new session's.
+    pub(super) fn establish(&self, watch: &Watch, tsih: u16) {
+        let mut registry = self.registry.lock();
+        let Some(new) = registry.known_mut(self.id) else { return };
+        let (leading, cid, path) = (new.identity.tsih == 0, new.identity.cid, new.path.clone());
+        new.identity.tsih = tsih;
+        new.negotiated = Some(watch.negotiated.clone());
+        let Some(nexus) = nexus(&new.identity) else { return };
+        let is_replaced = |old: &&Known| {
+            let same_tag = old
+                .negotiated
+                .as_ref()
+                .is_some_and(|old| old.portal_group_tag == watch.negotiated.portal_group_tag);
+            let same_place = old.labels.route == watch.labels.route
+                || old.path.as_ref().map(|p| p.address) == path.as_ref().map(|p| p.address);
+            old.labels.connection != self.id
+                && same_tag
+                && same_place
+                && (leading || (old.identity.tsih, old.identity.cid) == (tsih, cid))
+        };
+        let replaced: Vec<_> =
+            registry.of_nexus(&nexus).filter(is_replaced).map(|old| old.labels.clone()).collect();
+        for old in replaced {
+            let reason = format!("it logged in again from {}", watch.labels.from);
+            if let Some(connection) = registry.connections.get_mut(&old.connection) {
+                connection.end(Ending::ordinary(Side::Initiator, reason));
+            }
+        }
+    }
+
+    /// Warns if another host is logged in under this name and ISID.
+    pub(super) fn warn_of_clone(&self, watch: &Watch, identity: &Identity) {
+        let Some(nexus) = nexus(identity).filter(|_| identity.tsih == 0) else { return };
+        let here = watch.labels.from;
+        let is_clone = |other: &&Known| {
+            other.negotiated.is_some()
+                && other.labels.route == watch.labels.route
+                && other.labels.from.ip() != here.ip()
+        };
+        let Some(there) =
+            self.registry.lock().of_nexus(&nexus).find(is_clone).map(|other| other.labels.from)
+        else {
+            return;
+        };
+        let message = format!(
+            "initiator: {here} logs in with the same name and ISID ({}) as the live session from {there}; if \
+             these are two hosts they will evict each other for ever, so give each its own InitiatorName",
+            identity.isid
+        );
+        watch.tell(Event { name: "duplicate-initiator", severity: Severity::Warning, message });
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        let mut registry = self.registry.lock();
+        let Some(known) =
+            registry.connections.remove(&self.id).and_then(|connection| connection.known)
+        else {
+            return;
+        };
+        let Some(nexus) = nexus(&known.identity) else { return };
+        if let Some(ids) = registry.by_nexus.get_mut(&nexus) {
+            ids.retain(|id| *id != self.id);
+            if ids.is_empty() {
+                registry.by_nexus.remove(&nexus);
+            }
+        }
+        registry.linger(nexus, &known);
+    }
+}

@@ -1,0 +1,139 @@
+//! Asks upstreams, in an initiator's name, which targets they have.
+
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::dial::{Contact, Dialer};
+use super::directory::{evident_tag, likeliest_tag};
+use super::paths::Path;
+use crate::initiator::{self, DiscoverySession, Listed, TargetError};
+use crate::pdu::{IscsiName, LoginStatus, text};
+use crate::table::NextHop;
+use crate::trace::Severity;
+
+/// How long a silent upstream can hold up the others' answers.
+const SURVEY_TIME: Duration = Duration::from_secs(3);
+const LOGOUT_TIME: Duration = Duration::from_millis(500);
+const PROBE_TIME: Duration = Duration::from_secs(1);
+const UPSTREAMS_AT_ONCE: usize = 128;
+const PROBES_AT_ONCE: usize = 8;
+
+/// One upstream's targets in its order, each with the tag that a login through us returns.
+#[derive(Clone, Default)]
+pub struct Listing {
+    pub names: Vec<IscsiName>,
+    pub tags: HashMap<IscsiName, u16>,
+}
+
+pub struct Failure {
+    /// The upstream's own answer, if it refused the login.
+    pub status: Option<LoginStatus>,
+    pub reason: String,
+}
+
+/// An upstream is known by the primary next hop of its routes.
+pub fn key(dialer: &Dialer) -> &NextHop {
+    dialer.route.primary()
+}
+
+/// The answers, in the order of `sources`.
+pub async fn ask_all(sources: &[Dialer], initiator: &IscsiName) -> Vec<Result<Listing, Failure>> {
+    let deadline = Instant::now() + SURVEY_TIME;
+    let asks = sources.iter().enumerate().map(|(index, dialer)| async move {
+        let answer = ask(dialer, initiator, deadline).await;
+        if let Err(failure) = &answer {
+            let message =
+                format!("upstream: {}; discovery could not list its targets", failure.reason);
+            dialer.tell("discovery-failed", Severity::Warning, message);
+        }
+        (index, answer)
+    });
+    let mut answers: Vec<_> =
+        stream::iter(asks.collect::<Vec<_>>()).buffer_unordered(UPSTREAMS_AT_ONCE).collect().await;
+    answers.sort_by_key(|(index, _)| *index);
+    answers.into_iter().map(|(_, answer)| answer).collect()
+}
+
+async fn ask(
+    dialer: &Dialer,
+    initiator: &IscsiName,
+    deadline: Instant,
+) -> Result<Listing, Failure> {
+    let first = initiator::first_request(initiator, None);
+    let contact =
+        dialer.reach(None, &first, deadline.saturating_duration_since(Instant::now())).await;
+    let Contact { upstream, response } =
+        contact.map_err(|reason| Failure { status: None, reason })?;
+    let path = upstream.path;
+    let list = async {
+        let mut session = DiscoverySession::finish_login(upstream.link, &first, response).await?;
+        Ok((session.send_targets().await?, session))
+    };
+    let (records, session) = match timeout_at(deadline, list).await {
+        Ok(Ok(listed)) => listed,
+        Ok(Err(error)) => {
+            let status = if let TargetError::Refused(status) = error { Some(status) } else { None };
+            return Err(Failure { status, reason: format!("{path} {error}") });
+        }
+        Err(_) => {
+            return Err(Failure {
+                status: None,
+                reason: format!("{path} did not list its targets in time"),
+            });
+        }
+    };
+    log_out(session).await;
+    Ok(with_tags(dialer, initiator, &path, records).await)
+}
+
+pub async fn log_out(session: DiscoverySession) {
+    let _ = timeout(LOGOUT_TIME, session.log_out()).await;
+}
+
+/// Finds each record's tag. Where the upstream lists several groups and none at the address that we
+/// know it by, as behind NAT, the start of a login tells.
+pub async fn with_tags(
+    dialer: &Dialer,
+    initiator: &IscsiName,
+    path: &Path,
+    records: Vec<Listed>,
+) -> Listing {
+    let deadline = Instant::now() + PROBE_TIME;
+    let mut seen = HashSet::new();
+    let tagged =
+        records.iter().filter(|record| seen.insert(&record.name)).map(|record| async move {
+            let tag = match evident_tag(record, path) {
+                None if Instant::now() < deadline => {
+                    timeout_at(deadline, probe(dialer, initiator, &record.name, path))
+                        .await
+                        .ok()
+                        .flatten()
+                }
+                evident => evident,
+            };
+            (record.name.clone(), tag.unwrap_or_else(|| likeliest_tag(record, path)))
+        });
+    let tagged: Vec<_> =
+        stream::iter(tagged.collect::<Vec<_>>()).buffered(PROBES_AT_ONCE).collect().await;
+    Listing {
+        names: tagged.iter().map(|(name, _)| name.clone()).collect(),
+        tags: tagged.into_iter().collect(),
+    }
+}
+
+/// Never leaves the security stage, so it starts no session.
+async fn probe(
+    dialer: &Dialer,
+    initiator: &IscsiName,
+    target: &IscsiName,
+    path: &Path,
+) -> Option<u16> {
+    let contact = dialer
+        .reach_only(path.clone(), &initiator::first_request(initiator, Some(target)))
+        .await
+        .ok()?;
+    text::number(&text::value(contact.response.data(), "TargetPortalGroupTag")?)?.try_into().ok()
+}

@@ -1,0 +1,127 @@
+//! The forms that values may take in a table: strings with a syntax, and one value for a list.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::str::FromStr;
+
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
+use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, Visitor};
+
+use crate::net::{Bind, HostPort};
+use crate::pdu::IscsiName;
+use crate::printable::is_hidden;
+
+/// The most values in one key's list.
+const MAX_LIST: usize = 1024;
+
+/// Stores types as the strings that their `Display` writes and their `FromStr` reads.
+macro_rules! written_as_string {
+    ($($type:ty),*) => {$(
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    )*};
+}
+pub(super) use written_as_string;
+
+written_as_string!(HostPort, Bind, EntryName);
+
+/// The name of a table entry, unique among its kind without regard to case.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct EntryName(String);
+
+impl EntryName {
+    const MAX_CHARS: usize = 128;
+
+    /// For entries that come from the command line. No stored entry can have such a name.
+    pub fn of_flag(flag: &str) -> Self {
+        Self(format!("--{flag}"))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn folded(&self) -> String {
+        IscsiName::fold(&self.0)
+    }
+
+    pub fn is(&self, other: &str) -> bool {
+        self.folded() == IscsiName::fold(other.trim())
+    }
+}
+
+impl FromStr for EntryName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let name = text.trim();
+        if !(1..=Self::MAX_CHARS).contains(&name.chars().count()) {
+            return Err(format!("a name has 1 to {} characters", Self::MAX_CHARS));
+        }
+        // Names appear as command-line arguments and as URL path segments.
+        if name.contains(is_hidden) || name.starts_with('-') || matches!(name, "." | "..") {
+            return Err(format!(
+                "\"{name}\" cannot be a name: it starts with \"-\", is only dots or has a control character"
+            ));
+        }
+        Ok(Self(name.to_owned()))
+    }
+}
+
+impl fmt::Display for EntryName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// A list, or one value in its place.
+pub fn any_number<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
+    struct ListOrOne<T>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for ListOrOne<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a list or one value")
+        }
+
+        fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Vec<T>, A::Error> {
+            Vec::deserialize(SeqAccessDeserializer::new(list))
+        }
+
+        fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<Vec<T>, A::Error> {
+            T::deserialize(MapAccessDeserializer::new(map)).map(|one| vec![one])
+        }
+
+        fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
+            T::deserialize(text.into_deserializer()).map(|one| vec![one])
+        }
+    }
+
+    deserializer.deserialize_any(ListOrOne(PhantomData))
+}
+
+/// Like [`any_number`], but refuses an empty list, which could mean "any" as well as "none".
+pub fn one_or_more<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
+    let values = any_number(deserializer)?;
+    match values.len() {
+        0 => {
+            Err(de::Error::custom("the list is empty; give a value, or leave an optional key out"))
+        }
+        1..=MAX_LIST => Ok(values),
+        _ => Err(de::Error::custom(format!("the limit is {MAX_LIST} values"))),
+    }
+}

@@ -1,0 +1,222 @@
+//! Patterns over names and addresses.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+
+use ipnet::IpNet;
+
+use super::forms::written_as_string;
+use crate::net::Host;
+use crate::pdu::IscsiName;
+use crate::printable::is_hidden;
+
+written_as_string!(NamePattern, AddressPattern, HostPattern);
+
+/// An iSCSI name in which `*` stands for any text and `?` for one character.
+#[derive(Clone, Debug)]
+pub struct NamePattern {
+    text: IscsiName,
+    glob: Option<wildmatch::WildMatch>,
+}
+
+impl NamePattern {
+    pub fn matches(&self, name: &IscsiName) -> bool {
+        self.glob.as_ref().map_or_else(|| self.text == *name, |glob| glob.matches(name.folded()))
+    }
+
+    /// The one name that matches, if there is no wildcard.
+    pub fn exact(&self) -> Option<&IscsiName> {
+        self.glob.is_none().then_some(&self.text)
+    }
+
+    /// Whether every name that matches `other` surely matches this too.
+    pub fn covers(&self, other: &Self) -> bool {
+        // A "?" here would also match a "*" there, which stands for more than one character.
+        let comparable = other.glob.is_none() || !self.text.as_str().contains('?');
+        self.text == other.text || (comparable && self.matches(&other.text))
+    }
+
+    pub fn matches_everything(&self) -> bool {
+        self.text.as_str().bytes().all(|byte| byte == b'*')
+    }
+}
+
+impl PartialEq for NamePattern {
+    fn eq(&self, other: &Self) -> bool {
+        self.text.as_str() == other.text.as_str()
+    }
+}
+
+impl FromStr for NamePattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = IscsiName::new(text.trim())?;
+        if text.as_str().contains(|c: char| c.is_whitespace() || is_hidden(c)) {
+            return Err(format!(
+                "\"{text}\" has a space or a control character, unlike any iSCSI name"
+            ));
+        }
+        let wild = text.folded().contains(['*', '?']);
+        Ok(Self { glob: wild.then(|| wildmatch::WildMatch::new(text.folded())), text })
+    }
+}
+
+impl fmt::Display for NamePattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.text.fmt(f)
+    }
+}
+
+/// An address or network, a port, or both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AddressPattern {
+    network: Option<IpNet>,
+    port: Option<u16>,
+}
+
+impl AddressPattern {
+    pub fn matches(&self, address: SocketAddr) -> bool {
+        self.port.is_none_or(|port| port == address.port())
+            && self.network.is_none_or(|network| network.contains(&address.ip().to_canonical()))
+    }
+
+    /// As a pattern for a portal, where people write a wildcard address as they do for `--listen`.
+    pub fn matches_portal(&self, portal: SocketAddr) -> bool {
+        let is_wildcard = |net: &IpNet| net.addr().is_unspecified() && is_one_address(net);
+        Self { network: self.network.filter(|net| !is_wildcard(net)), ..*self }.matches(portal)
+    }
+}
+
+fn is_one_address(network: &IpNet) -> bool {
+    network.prefix_len() == network.max_prefix_len()
+}
+
+fn parse_network(text: &str) -> Option<IpNet> {
+    let bare = text.replace(['[', ']'], "");
+    let one_address = || bare.parse::<IpAddr>().ok().map(|ip| ip.to_canonical().into());
+    bare.parse::<IpNet>().ok().or_else(one_address)
+}
+
+impl FromStr for AddressPattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let wrong = || {
+            format!(
+                "\"{text}\" is not an address or network such as 192.0.2.7, 192.0.2.0/24, \
+                 192.0.2.7:4000, [2001:db8::/32]:4000 or *:4000"
+            )
+        };
+        let (network, port) = match text.rsplit_once(':') {
+            Some((network, port)) if !network.contains(':') || network.contains([']', '/']) => {
+                (network, Some(port.parse().ok().filter(|port| *port != 0).ok_or_else(wrong)?))
+            }
+            _ => (text, None),
+        };
+        let network = match network {
+            "*" => None,
+            "" if port.is_some() => None,
+            _ => Some(parse_network(network).ok_or_else(wrong)?),
+        };
+        Ok(Self { network, port })
+    }
+}
+
+impl fmt::Display for AddressPattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let network = match self.network {
+            None => "*".to_owned(),
+            Some(network) if is_one_address(&network) => network.addr().to_string(),
+            Some(network) => network.to_string(),
+        };
+        match self.port {
+            None => f.write_str(&network),
+            Some(port) if network.contains(':') => write!(f, "[{network}]:{port}"),
+            Some(port) => write!(f, "{network}:{port}"),
+        }
+    }
+}
+
+/// Addresses, or a host name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum HostPattern {
+    Addresses(AddressPattern),
+    Name(Host),
+}
+
+impl FromStr for HostPattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.parse().map(Self::Addresses).or_else(|error| {
+            text.trim().parse().map(Self::Name).map_err(|_| error + ", nor a host name")
+        })
+    }
+}
+
+impl fmt::Display for HostPattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Addresses(pattern) => pattern.fmt(f),
+            Self::Name(host) => host.fmt(f),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn name(pattern: &str) -> NamePattern {
+        pattern.parse().unwrap()
+    }
+
+    #[test]
+    fn names_match_in_any_case() {
+        let host = IscsiName::new("IQN.1991-05.com.Microsoft:Host1").unwrap();
+        for pattern in ["iqn.1991-05.com.microsoft:*", "*HOST?", "iqn.1991-05.COM.microsoft:host1"]
+        {
+            assert!(name(pattern).matches(&host), "{pattern}");
+        }
+        for pattern in ["iqn.1991-05.com.microsoft:host", "*host", "?qn"] {
+            assert!(!name(pattern).matches(&host), "{pattern}");
+        }
+    }
+
+    #[test]
+    fn covering_errs_toward_no() {
+        assert!(name("iqn.a:*").covers(&name("iqn.A:db*")));
+        assert!(!name("iqn.a:db*").covers(&name("iqn.a:*")));
+        assert!(!name("iqn.a:?").covers(&name("iqn.a:*")));
+    }
+
+    #[test]
+    fn addresses_match_by_network_and_port() {
+        for (pattern, inside, outside) in [
+            ("192.0.2.0/24", "192.0.2.9:1", "192.0.3.9:1"),
+            ("192.0.2.0/24:4000", "[::ffff:192.0.2.9]:4000", "192.0.2.9:4001"),
+            ("192.0.2.9", "192.0.2.9:1", "192.0.2.8:1"),
+            ("2001:db8::/32", "[2001:db8::1]:1", "192.0.2.9:1"),
+            ("[2001:db8::]/32:7", "[2001:db8::1]:7", "[2001:db8::1]:8"),
+            ("2001:db8::/32:7", "[2001:db8::1]:7", "[2001:db8::1]:8"),
+            ("[::1]", "[::1]:7", "[::2]:7"),
+            ("::1", "[::1]:7", "[::2]:1"),
+            (":3261", "[::1]:3261", "[::1]:3260"),
+        ] {
+            let parsed: AddressPattern = pattern.parse().unwrap();
+            assert!(parsed.matches(inside.parse().unwrap()), "{pattern}");
+            assert!(!parsed.matches(outside.parse().unwrap()), "{pattern}");
+            assert_eq!(parsed.to_string().parse(), Ok(parsed));
+        }
+    }
+
+    #[test]
+    fn refuses_what_is_no_address() {
+        for wrong in ["", "192.0.2.0/33", "192.0.2", "host", "192.0.2.1:0", "192.0.2.1:x"] {
+            assert!(wrong.parse::<AddressPattern>().is_err(), "{wrong}");
+        }
+    }
+}

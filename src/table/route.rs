@@ -1,0 +1,170 @@
+//! A route: who may reach which targets, and through which next hops.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{self, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use super::forms::one_or_more;
+use super::{AddressPattern, EntryName, HostPattern, Invalid, NamePattern};
+use crate::net::{Bind, Host, HostPort};
+use crate::pdu::IscsiName;
+
+const MAX_NEXT_HOPS: usize = 8;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Route {
+    pub name: EntryName,
+    #[serde(default, deserialize_with = "one_or_more", skip_serializing_if = "Vec::is_empty")]
+    pub from: Vec<AddressPattern>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub initiator: Option<NamePattern>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub target: Option<NamePattern>,
+    #[serde(default, deserialize_with = "one_or_more", skip_serializing_if = "Vec::is_empty")]
+    pub portal: Vec<AddressPattern>,
+    #[serde(deserialize_with = "one_or_more")]
+    pub via: Vec<NextHop>,
+    /// Where a next hop may redirect a login, besides its own host.
+    #[serde(default, deserialize_with = "one_or_more", skip_serializing_if = "Vec::is_empty")]
+    pub redirects: Vec<HostPattern>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
+pub struct NextHop {
+    pub address: HostPort,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bind: Option<Bind>,
+}
+
+/// Who is logging in, and where.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Arrival {
+    pub from: SocketAddr,
+    /// The switch's address on this connection.
+    pub portal: SocketAddr,
+    pub initiator: IscsiName,
+}
+
+/// The key of a route that a login fails to match.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mismatch {
+    From,
+    Initiator,
+    Portal,
+    Target,
+}
+
+impl Route {
+    /// A route that matches every login.
+    pub fn catch_all(name: EntryName, via: Vec<NextHop>) -> Self {
+        let (from, portal, redirects) = (Vec::new(), Vec::new(), Vec::new());
+        Self { name, from, initiator: None, target: None, portal, via, redirects }
+    }
+
+    pub fn validate(&self) -> Result<(), Invalid> {
+        if !(1..=MAX_NEXT_HOPS).contains(&self.via.len()) {
+            return Err(Invalid::new("via", format!("a route has 1 to {MAX_NEXT_HOPS} next hops")));
+        }
+        for (index, hop) in self.via.iter().enumerate() {
+            let Host::Ip(ip) = hop.address.host else { continue };
+            if ip.is_unspecified() || ip.is_multicast() {
+                let message = format!("{ip} is not the address of one host");
+                return Err(Invalid::new(format!("via[{index}].address"), message));
+            }
+            if let Some(bind) = hop.bind.filter(|bind| bind.0.is_ipv4() != ip.is_ipv4()) {
+                let message = format!("{bind} cannot reach {ip}: one is IPv4 and the other IPv6");
+                return Err(Invalid::new(format!("via[{index}].bind"), message));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn primary(&self) -> &NextHop {
+        self.via.first().expect("a validated route has a next hop")
+    }
+
+    /// The keys that this login fails, lazily. Without a target, that key is not judged.
+    pub fn mismatches<'a>(
+        &'a self,
+        arrival: &'a Arrival,
+        target: Option<&'a IscsiName>,
+    ) -> impl Iterator<Item = Mismatch> + 'a {
+        use Mismatch::*;
+        let passes = move |key: &Mismatch| match key {
+            Target => target.is_none_or(|target| self.covers_target(target)),
+            Initiator => self.initiator.as_ref().is_none_or(|p| p.matches(&arrival.initiator)),
+            From => self.from.is_empty() || self.from.iter().any(|p| p.matches(arrival.from)),
+            Portal => {
+                self.portal.is_empty()
+                    || self.portal.iter().any(|p| p.matches_portal(arrival.portal))
+            }
+        };
+        [Target, Initiator, From, Portal].into_iter().filter(move |key| !passes(key))
+    }
+
+    pub fn admits(&self, arrival: &Arrival, target: Option<&IscsiName>) -> bool {
+        self.mismatches(arrival, target).next().is_none()
+    }
+
+    pub fn covers_target(&self, target: &IscsiName) -> bool {
+        self.target.as_ref().is_none_or(|pattern| pattern.matches(target))
+    }
+
+    /// Whether `redirects` lists the host as it was named, or the address that it resolved to.
+    pub fn allows_redirect(&self, named: &Host, resolved: SocketAddr) -> bool {
+        self.redirects.iter().any(|pattern| match pattern {
+            HostPattern::Addresses(addresses) => addresses.matches(resolved),
+            HostPattern::Name(name) => name == named,
+        })
+    }
+}
+
+impl From<HostPort> for NextHop {
+    fn from(address: HostPort) -> Self {
+        Self { address, bind: None }
+    }
+}
+
+impl fmt::Display for NextHop {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.address)?;
+        self.bind.map_or(Ok(()), |bind| write!(f, " from {bind}"))
+    }
+}
+
+/// A next hop is a table of keys, or just its address.
+impl<'de> Deserialize<'de> for NextHop {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Keys {
+            address: HostPort,
+            bind: Option<Bind>,
+        }
+
+        struct EitherForm;
+
+        impl<'de> Visitor<'de> for EitherForm {
+            type Value = NextHop;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("\"HOST:PORT\" or { address = \"HOST:PORT\" }")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<NextHop, E> {
+                text.parse::<HostPort>().map(NextHop::from).map_err(E::custom)
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<NextHop, A::Error> {
+                let Keys { address, bind } = Keys::deserialize(MapAccessDeserializer::new(map))?;
+                Ok(NextHop { address, bind })
+            }
+        }
+
+        deserializer.deserialize_any(EitherForm)
+    }
+}

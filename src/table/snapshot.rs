@@ -1,0 +1,167 @@
+//! The table as logins see it: immutable, with the command line's entries added.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::route::Mismatch;
+use super::{AddressPattern, Arrival, NamePattern, NextHop, Route, Table};
+use crate::pdu::IscsiName;
+
+pub struct Snapshot {
+    pub revision: i64,
+    pub stored: Table,
+    /// The stored routes, then the one of `--upstream`.
+    routes: Vec<Arc<Route>>,
+}
+
+/// Which route a login would take, and why it passes over the earlier ones.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Explanation {
+    pub route: Option<String>,
+    pub via: Vec<NextHop>,
+    pub skipped: Vec<Skipped>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Skipped {
+    pub route: String,
+    pub reasons: Vec<String>,
+}
+
+impl Snapshot {
+    pub fn new(revision: i64, stored: Table, for_this_run: &Table) -> Self {
+        let routes =
+            stored.routes.iter().chain(&for_this_run.routes).cloned().map(Arc::new).collect();
+        Self { revision, stored, routes }
+    }
+
+    pub fn routes(&self) -> &[Arc<Route>] {
+        &self.routes
+    }
+
+    /// The first route that matches.
+    pub fn lookup(&self, arrival: &Arrival, target: &IscsiName) -> Option<&Arc<Route>> {
+        self.routes.iter().find(|route| route.admits(arrival, Some(target)))
+    }
+
+    /// The routes by which this initiator can reach any target, leaving out those that an earlier
+    /// route plainly hides.
+    pub fn reachable(&self, arrival: &Arrival) -> Vec<&Arc<Route>> {
+        let mut routes = Vec::new();
+        let mut names: HashSet<&IscsiName> = HashSet::new();
+        let mut globs: Vec<&NamePattern> = Vec::new();
+        for route in self.routes.iter().filter(|route| route.admits(arrival, None)) {
+            let Some(pattern) = route.target.as_ref().filter(|p| !p.matches_everything()) else {
+                routes.push(route);
+                break;
+            };
+            if globs.iter().any(|earlier| earlier.covers(pattern)) {
+                continue;
+            }
+            match pattern.exact() {
+                Some(name) if !names.insert(name) => continue,
+                Some(_) => {}
+                None => globs.push(pattern),
+            }
+            routes.push(route);
+        }
+        routes
+    }
+
+    pub fn explain(&self, arrival: &Arrival, target: Option<&IscsiName>) -> Explanation {
+        let mut explanation = Explanation { route: None, via: Vec::new(), skipped: Vec::new() };
+        for route in &self.routes {
+            let describe = |mismatch| describe(mismatch, route, arrival, target);
+            let reasons: Vec<_> = route.mismatches(arrival, target).map(describe).collect();
+            if reasons.is_empty() {
+                explanation.route = Some(route.name.to_string());
+                explanation.via = route.via.clone();
+                break;
+            }
+            explanation.skipped.push(Skipped { route: route.name.to_string(), reasons });
+        }
+        explanation
+    }
+}
+
+fn describe(key: Mismatch, route: &Route, arrival: &Arrival, target: Option<&IscsiName>) -> String {
+    let list = |patterns: &[AddressPattern]| {
+        patterns.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
+    };
+    let text = |value: Option<&dyn ToString>| value.map(ToString::to_string).unwrap_or_default();
+    let address = |address: std::net::SocketAddr| match address.port() {
+        0 => address.ip().to_string(),
+        _ => address.to_string(),
+    };
+    let (key, given, wanted) = match key {
+        Mismatch::From => ("from", address(arrival.from), list(&route.from)),
+        Mismatch::Portal => ("portal", address(arrival.portal), list(&route.portal)),
+        Mismatch::Initiator => {
+            let pattern = route.initiator.as_ref().map(|pattern| pattern as _);
+            ("initiator", arrival.initiator.to_string(), text(pattern))
+        }
+        Mismatch::Target => {
+            let pattern = route.target.as_ref().map(|pattern| pattern as _);
+            ("target", text(target.map(|name| name as _)), text(pattern))
+        }
+    };
+    format!("{key} {given} does not match {wanted}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::table::file;
+
+    const TABLE: &str = r#"
+        route = [
+          { name = "lab", from = "10.0.0.0/8", target = "iqn.a:*", via = "a" },
+          { name = "hidden", target = "iqn.a:db", from = "10.1.0.0/16", via = "b" },
+          { name = "port", portal = "0.0.0.0:3261", via = "c" },
+          { name = "windows", initiator = "iqn.ms:*", via = "d" },
+          { name = "last", from = "10.0.0.0/8", via = "e" },
+        ]"#;
+
+    fn snapshot() -> Snapshot {
+        Snapshot::new(1, file::parse(TABLE.as_bytes()).unwrap(), &Table::default())
+    }
+
+    fn arrival(from: &str, port: u16, initiator: &str) -> Arrival {
+        let initiator = IscsiName::new(initiator).unwrap();
+        Arrival { from: from.parse().unwrap(), portal: ([10, 9, 9, 9], port).into(), initiator }
+    }
+
+    #[test]
+    fn the_first_match_wins() {
+        let table = snapshot();
+        let route = |arrival: Arrival, target: &str| {
+            table.lookup(&arrival, &IscsiName::new(target).unwrap()).map(|r| r.name.to_string())
+        };
+        assert_eq!(route(arrival("10.1.0.1:9", 3261, "iqn.ms:x"), "IQN.A:db").unwrap(), "lab");
+        assert_eq!(route(arrival("11.0.0.1:9", 3261, "iqn.ms:x"), "iqn.a:db").unwrap(), "port");
+        assert_eq!(route(arrival("11.0.0.1:9", 3260, "iqn.MS:x"), "iqn.a:db").unwrap(), "windows");
+        assert_eq!(route(arrival("11.0.0.1:9", 3260, "iqn.other"), "iqn.a:db"), None);
+    }
+
+    #[test]
+    fn hidden_routes_are_not_reachable() {
+        let table = snapshot();
+        let reachable = table.reachable(&arrival("10.1.0.1:9", 3260, "iqn.ms:x"));
+        let names: Vec<_> = reachable.iter().map(|route| route.name.as_str()).collect();
+        assert_eq!(names, ["lab", "windows"]);
+    }
+
+    #[test]
+    fn explains_every_key_that_fails() {
+        let target = IscsiName::new("iqn.b:1").unwrap();
+        let told = snapshot().explain(&arrival("11.0.0.1:0", 3260, "iqn.ms:x"), Some(&target));
+        assert_eq!(told.route.as_deref(), Some("windows"));
+        assert_eq!(told.skipped.len(), 3);
+        assert_eq!(
+            told.skipped[0].reasons,
+            ["target iqn.b:1 does not match iqn.a:*", "from 11.0.0.1 does not match 10.0.0.0/8"]
+        );
+    }
+}

@@ -1,0 +1,144 @@
+//! The database that holds the table and its recent revisions.
+
+use std::path::Path;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+use sqlx::SqlitePool;
+use sqlx::migrate::MigrateError;
+use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions, SqliteSynchronous};
+
+use super::{Invalid, Table, from_json};
+
+const REVISIONS_KEPT: i64 = 50;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the database was written by a newer iscsi-switch; upgrade this one")]
+    Newer,
+    #[error("revision {0} in the database cannot be read: {1}")]
+    Unreadable(i64, Invalid),
+    #[error("the database failed: {0}")]
+    Database(#[from] sqlx::Error),
+    #[error("the database cannot be prepared: {0}")]
+    Migration(MigrateError),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Revision {
+    pub revision: i64,
+    pub saved: String,
+    pub reason: String,
+}
+
+pub struct Store {
+    pool: SqlitePool,
+}
+
+impl Store {
+    pub async fn open(path: &Path) -> Result<Self, StoreError> {
+        // EXTRA also syncs the directory, so a change that was reported survives a power cut.
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .create_if_missing(true)
+            .synchronous(SqliteSynchronous::Extra);
+        let one_lasting_connection =
+            SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
+        let pool = one_lasting_connection.connect_with(options).await?;
+        sqlx::migrate!().run(&pool).await.map_err(|error| match error {
+            MigrateError::VersionMissing(_) => StoreError::Newer,
+            other => StoreError::Migration(other),
+        })?;
+        Ok(Self { pool })
+    }
+
+    /// The table in force. A new database has the empty table, at revision 0.
+    pub async fn latest(&self) -> Result<(i64, Table), StoreError> {
+        let query = "SELECT revision, document FROM table_revision ORDER BY revision DESC LIMIT 1";
+        match sqlx::query_as::<_, (i64, String)>(query).fetch_optional(&self.pool).await? {
+            Some((revision, document)) => Ok((revision, read(revision, &document)?)),
+            None => Ok((0, Table::default())),
+        }
+    }
+
+    pub async fn revision(&self, revision: i64) -> Result<Option<Table>, StoreError> {
+        if revision == 0 {
+            return Ok(Some(Table::default()));
+        }
+        let query = sqlx::query_scalar("SELECT document FROM table_revision WHERE revision = $1");
+        let document: Option<String> = query.bind(revision).fetch_optional(&self.pool).await?;
+        document.map(|document| read(revision, &document)).transpose()
+    }
+
+    /// The revisions that can be restored, newest first.
+    pub async fn history(&self) -> Result<Vec<Revision>, StoreError> {
+        let query = "SELECT revision, saved_at, reason FROM table_revision ORDER BY revision DESC";
+        let rows: Vec<(i64, i64, String)> = sqlx::query_as(query).fetch_all(&self.pool).await?;
+        let revision = |(revision, saved_at, reason): (i64, i64, String)| {
+            let saved = UNIX_EPOCH + Duration::from_secs(saved_at.unsigned_abs());
+            Revision {
+                revision,
+                saved: humantime::format_rfc3339_seconds(saved).to_string(),
+                reason,
+            }
+        };
+        Ok(rows.into_iter().map(revision).collect())
+    }
+
+    pub async fn save(&self, revision: i64, reason: &str, table: &Table) -> Result<(), StoreError> {
+        let document = serde_json::to_string(table).map_err(|e| sqlx::Error::Encode(e.into()))?;
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let mut transaction = self.pool.begin().await?;
+        sqlx::query("INSERT INTO table_revision VALUES ($1, $2, $3, $4)")
+            .bind(revision)
+            .bind(now.cast_signed())
+            .bind(reason)
+            .bind(document)
+            .execute(&mut *transaction)
+            .await?;
+        sqlx::query("DELETE FROM table_revision WHERE revision <= $1")
+            .bind(revision - REVISIONS_KEPT)
+            .execute(&mut *transaction)
+            .await?;
+        Ok(transaction.commit().await?)
+    }
+
+    pub async fn close(&self) {
+        self.pool.close().await;
+    }
+}
+
+fn read(revision: i64, document: &str) -> Result<Table, StoreError> {
+    from_json(document.as_bytes()).map_err(|invalid| StoreError::Unreadable(revision, invalid))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::table::file::parse;
+
+    #[tokio::test]
+    async fn keeps_the_recent_revisions() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(&dir.path().join("db")).await.unwrap();
+        let table = |n: i64| parse(format!("[[route]]\nname='r{n}'\nvia='a'").as_bytes()).unwrap();
+        for revision in 1..=REVISIONS_KEPT + 1 {
+            store.save(revision, "test", &table(revision)).await.unwrap();
+        }
+        assert_eq!(store.latest().await.unwrap(), (REVISIONS_KEPT + 1, table(REVISIONS_KEPT + 1)));
+        assert_eq!(store.revision(2).await.unwrap(), Some(table(2)));
+        assert_eq!(store.revision(1).await.unwrap(), None);
+        assert!(store.save(2, "stale", &table(0)).await.is_err());
+    }
+
+    #[tokio::test]
+    async fn refuses_a_database_from_the_future() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(&dir.path().join("db")).await.unwrap();
+        let future = "INSERT INTO _sqlx_migrations (version, description, success, checksum, \
+                      execution_time) VALUES (9999, 'future', 1, x'00', 0)";
+        sqlx::query(future).execute(&store.pool).await.unwrap();
+        store.close().await;
+        assert!(matches!(Store::open(&dir.path().join("db")).await, Err(StoreError::Newer)));
+    }
+}
