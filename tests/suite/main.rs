@@ -1,0 +1,12 @@
+//! Tests of the `iscsi-switch` binary from outside. Those under `peers` need real initiators and
+//! targets, so they are ignored unless `tests/run` asks for them.
+#![allow(clippy::unwrap_used, clippy::cast_possible_truncation)]
+
+mod bad_input;
+mod discovery;
+mod login;
+mod peers;
+mod relay;
+mod support;
+mod table;
+mod trace;

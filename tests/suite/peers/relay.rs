@@ -1,0 +1,94 @@
+//! libiscsi, QEMU and open-iscsi through the switch to tgt.
+
+use super::*;
+
+#[test]
+#[ignore = "needs peers: tests/run"]
+fn libiscsi_lists_the_luns_at_the_switchs_address() {
+    let tgt = Tgt::start(DISK, 64 << 20);
+    for listen in ["127.0.0.1:0", "[::1]:0"] {
+        let switch = Switch::start(&format!("--listen {listen} --upstream {}", tgt.portal));
+        let listed = run(&format!("iscsi-ls -s iscsi://{}", switch.portal())).ok();
+        let lines: Vec<_> = listed.lines().collect();
+        assert_eq!(lines[0], format!("Target:{DISK} Portal:{},1", switch.portal()));
+        assert!(lines.len() == 3 && lines[2].contains("DIRECT_ACCESS (Size:63M)"), "{listed}");
+    }
+}
+
+#[test]
+#[ignore = "needs peers: tests/run"]
+fn qemu_writes_through_the_switch_what_it_then_reads_directly() {
+    let tgt = Tgt::start(DISK, 256 << 20);
+    tgt.admin("--op update --mode target --tid 1 -n MaxRecvDataSegmentLength -v 262144");
+    tgt.admin("--op update --mode target --tid 1 -n MaxXmitDataSegmentLength -v 262144");
+    let switch = Switch::to(tgt.portal);
+    let source = switch.path("random.img").display().to_string();
+    run(&format!("dd if=/dev/urandom of={source} bs=1M count=256 iflag=fullblock")).ok();
+    run(&format!("qemu-img convert -n -f raw -O raw {source} {}", url(switch.portal(), DISK, 1)))
+        .ok();
+    for portal in [tgt.portal, switch.portal()] {
+        run(&format!("qemu-img compare -f raw -F raw {source} {}", url(portal, DISK, 1))).ok();
+    }
+}
+
+#[test]
+#[ignore = "needs peers: tests/run"]
+fn discovery_chap_works_without_the_secret_even_beside_an_open_upstream() {
+    let (locked, open) = (Tgt::start(DISK, 1 << 20), Tgt::start("iqn.2026-12.test:open", 1 << 20));
+    locked.admin("--op new --mode account --user host --password host-secret-12");
+    locked.admin("--op bind --mode account --user host");
+    let switch = Switch::to(locked.portal);
+    let list = |user: &str| run(&format!("iscsi-ls iscsi://{user}{}", switch.portal()));
+    assert!(list("host%host-secret-12@").ok().contains(DISK));
+    assert_ne!(list("host%wrong-secret-12@").code, 0);
+    assert_ne!(list("").code, 0);
+
+    switch.cli(&format!("route add open --target *:open --via {}", open.portal)).ok();
+    assert_eq!(list("host%host-secret-12@").ok().lines().count(), 2);
+    assert_eq!(
+        list("").ok(),
+        format!("Target:iqn.2026-12.test:open Portal:{},1\n", switch.portal())
+    );
+}
+
+#[test]
+#[ignore = "needs peers: tests/run"]
+fn libiscsis_suite_has_the_same_outcomes_through_the_switch() {
+    let (direct, behind) = (Tgt::start(DISK, 1 << 30), Tgt::start(DISK, 1 << 30));
+    let switch = Switch::to(behind.portal);
+    let direct_url = url(direct.portal, DISK, 1);
+    let directly = std::thread::spawn(move || suite_score(&direct_url));
+    let relayed = suite_score(&url(switch.portal(), DISK, 1));
+    assert_eq!(relayed, directly.join().unwrap());
+    assert_eq!(relayed.len(), 230);
+    assert!(relayed.values().filter(|outcome| *outcome == "passed").count() > 150);
+}
+
+#[test]
+#[ignore = "needs peers: tests/run"]
+fn open_iscsi_keeps_a_filesystem_through_the_switch() {
+    let dir = tempfile::tempdir().unwrap();
+    let host = format!(
+        "truncate -s 64M disk.img; tgtd -f --iscsi portal=127.0.0.1:3261 2>/dev/null &
+         admin() {{ tgtadm --lld iscsi \"$@\"; }}
+         until admin --op new --mode target --tid 1 -T {DISK} 2>/dev/null; do sleep 0.1; done
+         admin --op new --mode logicalunit --tid 1 --lun 1 -b disk.img
+         for key in HeaderDigest DataDigest; do admin --op update --mode target --tid 1 -n $key -v CRC32C,None; done
+         admin --op new --mode account --user host --password host-secret-12
+         admin --op new --mode account --user array --password array-secret-12
+         admin --op bind --mode account --tid 1 --user host
+         admin --op bind --mode account --tid 1 --user array --outgoing
+         admin --op bind --mode target --tid 1 -I ALL
+         $SWITCH run --data-dir data --listen 0.0.0.0 --upstream 127.0.0.1:3261"
+    );
+    let console = linux_guest(
+        dir.path(),
+        &(guest_login(&BOTH_DIGESTS_AND_MUTUAL_CHAP) + GUEST_FILESYSTEM),
+        &host,
+    );
+    assert!(console.contains(&format!("10.77.0.1:3260,1 {DISK}")), "{console}");
+    assert!(
+        console.contains("HeaderDigest: CRC32C") && console.contains("DataDigest: CRC32C"),
+        "{console}"
+    );
+}

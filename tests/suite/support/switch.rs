@@ -1,0 +1,199 @@
+//! The binary under test, as a daemon and as a command.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Lines};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::{ChildStdout, Command, Stdio};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Process, Ran, Wire, wait_for};
+
+/// `ISCSI_SWITCH_BINARY` points the tests at another build, such as the release one.
+pub fn binary() -> String {
+    std::env::var("ISCSI_SWITCH_BINARY").unwrap_or(env!("CARGO_BIN_EXE_iscsi-switch").to_owned())
+}
+
+pub struct Switch {
+    pub process: Process,
+    pub portals: Vec<SocketAddr>,
+    pub console: String,
+    pub dir: TempDir,
+}
+
+impl Switch {
+    /// `arguments` are separated by spaces. Without `--listen`, it takes a free port on loopback.
+    pub fn start(arguments: &str) -> Self {
+        Self::start_in(TempDir::new().unwrap(), arguments)
+    }
+
+    pub fn to(upstream: SocketAddr) -> Self {
+        Self::start(&format!("--upstream {upstream}"))
+    }
+
+    pub fn with_table(table: &str) -> Self {
+        Self::with_table_and(table, "")
+    }
+
+    pub fn with_table_and(table: &str, arguments: &str) -> Self {
+        let dir = TempDir::new().unwrap();
+        fs::write(dir.path().join("first.toml"), table).unwrap();
+        Self::start_in(dir, &format!("--config first.toml {arguments}"))
+    }
+
+    fn start_in(dir: TempDir, arguments: &str) -> Self {
+        let mut command = Command::new(binary());
+        command.current_dir(&dir).args(["run", "--data-dir", "data", "--console", "127.0.0.1:0"]);
+        if !arguments.contains("--listen") {
+            command.args(["--listen", "127.0.0.1:0"]);
+        }
+        let _ = fs::remove_file(dir.path().join("data/console"));
+        let log = File::options().create(true).append(true).open(dir.path().join("log")).unwrap();
+        command.args(arguments.split_whitespace()).stdout(log.try_clone().unwrap()).stderr(log);
+        let mut switch = Self {
+            process: Process::spawn(&mut command),
+            portals: vec![],
+            console: String::new(),
+            dir,
+        };
+        switch.console = wait_for("the console", || {
+            assert!(switch.process.0.try_wait().unwrap().is_none(), "{}", switch.log());
+            Some(fs::read_to_string(switch.path("data/console")).ok()?.trim().to_owned())
+        });
+        let portals = switch.get("status")["portals"].as_array().unwrap().clone();
+        switch.portals =
+            portals.iter().map(|p| p["listen"].as_str().unwrap().parse().unwrap()).collect();
+        switch
+    }
+
+    /// Kills the daemon with SIGKILL, and starts another on the same data directory.
+    pub fn restart(mut self, arguments: &str) -> Self {
+        self.process.kill();
+        let dir = std::mem::replace(&mut self.dir, TempDir::new().unwrap());
+        Self::start_in(dir, arguments)
+    }
+
+    pub fn portal(&self) -> SocketAddr {
+        self.portals[0]
+    }
+
+    pub fn connect(&self) -> Wire {
+        Wire::connect(self.portal())
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn token(&self) -> String {
+        fs::read_to_string(self.path("data/token")).unwrap().trim().to_owned()
+    }
+
+    pub fn command(&self) -> Command {
+        let mut command = Command::new(binary());
+        command.current_dir(&self.dir).args(["--data-dir", "data"]);
+        command
+    }
+
+    #[track_caller]
+    pub fn cli(&self, arguments: &str) -> Ran {
+        Ran::of(self.command().args(arguments.split_whitespace()))
+    }
+
+    #[track_caller]
+    pub fn apply(&self, table: &str) -> Ran {
+        fs::write(self.path("table.toml"), table).unwrap();
+        self.cli("apply table.toml")
+    }
+
+    /// The status and body of a request to the console.
+    pub fn http(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: &str,
+    ) -> (u16, String) {
+        let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build();
+        let request = ureq::http::Request::builder()
+            .method(method)
+            .uri(format!("http://{}{path}", self.console));
+        let request =
+            headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let mut response = config.new_agent().run(request.body(body).unwrap()).unwrap();
+        (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
+    }
+
+    #[track_caller]
+    pub fn get(&self, path: &str) -> Value {
+        let authorization = format!("Bearer {}", self.token());
+        let (status, body) =
+            self.http("GET", &format!("/api/v1/{path}"), &[("Authorization", &authorization)], "");
+        assert_eq!(status, 200, "{body}");
+        serde_json::from_str(&body).unwrap()
+    }
+
+    #[track_caller]
+    pub fn wait_for_sessions(&self, count: usize) -> Vec<Value> {
+        wait_for("the number of sessions", || {
+            self.get("sessions").as_array().filter(|all| all.len() == count).cloned()
+        })
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path("log")).unwrap_or_default()
+    }
+
+    /// The first log line that holds `text`.
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) -> String {
+        wait_for(text, || self.log().lines().find(|line| line.contains(text)).map(str::to_owned))
+    }
+
+    pub fn resident_bytes(&self) -> usize {
+        let pages = fs::read_to_string(format!("/proc/{}/statm", self.process.0.id())).unwrap();
+        pages.split(' ').nth(1).unwrap().parse::<usize>().unwrap() * 4096
+    }
+
+    /// Returns once the trace has begun.
+    pub fn trace(&self, arguments: &[&str]) -> Trace {
+        let mut command = self.command();
+        let mut process = Process::spawn(
+            command.arg("trace").args(arguments).stdout(Stdio::piped()).stderr(Stdio::piped()),
+        );
+        let mut banner = String::new();
+        BufReader::new(process.0.stderr.as_mut().unwrap()).read_line(&mut banner).unwrap();
+        assert!(banner.starts_with("Tracing"), "{banner}");
+        Trace { lines: BufReader::new(process.0.stdout.take().unwrap()).lines(), process }
+    }
+}
+
+impl Drop for Switch {
+    fn drop(&mut self) {
+        self.process.kill();
+        let log = self.log();
+        if std::thread::panicking() {
+            eprintln!("--- the switch's log ---\n{log}");
+        } else {
+            assert!(!log.contains("panicked"), "{log}");
+        }
+    }
+}
+
+pub struct Trace {
+    pub process: Process,
+    lines: Lines<BufReader<ChildStdout>>,
+}
+
+impl Trace {
+    /// Every line, until the command ends.
+    pub fn lines(&mut self) -> Vec<String> {
+        self.lines.by_ref().map(Result::unwrap).collect()
+    }
+
+    pub fn records(&mut self) -> Vec<Value> {
+        self.lines().iter().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+}
