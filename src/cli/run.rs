@@ -173,9 +173,16 @@ impl Run {
             .collect();
         for (index, one) in all.iter().enumerate() {
             let overlaps = |other: &&&SocketAddr| {
-                let wildcard = one.is_ipv4() == other.is_ipv4()
-                    && (one.ip().is_unspecified() || other.ip().is_unspecified());
-                one.port() == other.port() && (one.ip() == other.ip() || wildcard)
+                let has_own_ipv4 = self
+                    .listen
+                    .iter()
+                    .any(|portal| portal.is_ipv4() && portal.port() == one.port());
+                let covers = |wide: &SocketAddr, narrow: &SocketAddr| {
+                    let dual_stack = wide.is_ipv6() && (!has_own_ipv4 || *wide == self.console);
+                    wide.ip().is_unspecified() && (wide.is_ipv4() == narrow.is_ipv4() || dual_stack)
+                };
+                one.port() == other.port()
+                    && (one.ip() == other.ip() || covers(one, other) || covers(other, one))
             };
             if let Some(other) = all[..index].iter().find(overlaps) {
                 return Err(Failure::BadInput(format!(

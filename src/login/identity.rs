@@ -14,6 +14,8 @@ pub struct Identity {
     pub cid: u16,
 }
 
+const IDENTITY_KEYS: [&str; 3] = ["initiatorname", "targetname", "sessiontype"];
+
 /// The keys of one request that bear on identity.
 #[derive(Default)]
 struct Declared {
@@ -39,6 +41,13 @@ impl Declared {
                 "targetname" => declare(&mut declared.target, name()?, &pair.key)?,
                 "sessiontype" => {
                     declare(&mut declared.discovery, is_discovery(&pair.value)?, &pair.key)?
+                }
+                // LIO takes any key that starts like one of them.
+                key if IDENTITY_KEYS.iter().any(|known| key.starts_with(known)) => {
+                    return Err(Refusal::initiator_error(format!(
+                        "{} is not an iSCSI key",
+                        pair.key
+                    )));
                 }
                 _ => {}
             }
@@ -121,6 +130,7 @@ mod tests {
         assert_eq!(first("TargetName=t"), Err(0x0207));
         assert_eq!(first("InitiatorName=i"), Err(0x0207));
         assert_eq!(first("InitiatorName=i SessionType=Boot"), Err(0x0209));
+        assert_eq!(first("InitiatorName=i TargetName=t TargetNameX=u"), Err(0x0200));
         assert_eq!(first("InitiatorName=i TargetName=t junk"), Err(0x0200));
         assert_eq!(first("InitiatorName=i TargetName=t targetname=u"), Err(0x0200));
         assert_eq!(first(&format!("InitiatorName={} TargetName=t", "i".repeat(224))), Err(0x0200));

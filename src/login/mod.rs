@@ -42,6 +42,11 @@ pub fn response_to(request: &Header) -> Header {
         .with_max_cmd_sn(request.cmd_sn())
 }
 
+/// The TargetPortalGroupTag in the text of a Login Response.
+pub fn portal_group_tag(response: &[u8]) -> Option<u16> {
+    text::number(&text::value(response, "TargetPortalGroupTag")?)?.try_into().ok()
+}
+
 /// Joins the PDUs of a continued Login Request or Response into one.
 #[derive(Default)]
 pub struct Joiner {

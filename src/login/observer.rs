@@ -20,8 +20,7 @@ impl Observer {
             match (Key::named(&pair.key), &*pair.key) {
                 (Some(key), _) => self.hear_key(from_target, key, &pair.value),
                 (None, "TargetPortalGroupTag") if from_target => {
-                    self.portal_group_tag =
-                        text::number(&pair.value).and_then(|n| n.try_into().ok());
+                    self.portal_group_tag = super::portal_group_tag(message)
                 }
                 (None, "InitiatorAlias") if !from_target => {
                     self.initiator_alias =

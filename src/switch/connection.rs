@@ -10,6 +10,7 @@ use super::dial::{Dialer, Upstream};
 use super::ending::{Ending, Side};
 use super::front::Front;
 use super::paths::{Path, Trail};
+use super::portal::{Door, doors};
 use super::relay::Relay;
 use super::send_targets::SendTargets;
 use super::sessions::Registration;
@@ -117,6 +118,10 @@ fn too_slow(switch: &Switch) -> Ending {
 }
 
 impl Login<'_> {
+    pub fn doors(&self) -> Vec<Door> {
+        doors(&self.switch.portals, &self.arrival)
+    }
+
     /// The next login request, which must come in time and from the same party.
     pub async fn next_request(&mut self) -> Result<Pdu, Ending> {
         let request = timeout_at(self.deadline, self.front.login_request()).await;

@@ -12,7 +12,7 @@ use super::paths::{Outgoing, Path, Trail};
 use crate::initiator::{self, TargetAddress};
 use crate::net::{Link, canonical, socket};
 use crate::pdu::{Pdu, text};
-use crate::table::{NextHop, Route};
+use crate::table::{NextHop, Route, Snapshot};
 use crate::trace::{Event, Labels, Severity};
 
 const MAX_REDIRECTS: u8 = 4;
@@ -54,6 +54,8 @@ impl Dialer {
         time: Duration,
     ) -> Result<Contact, String> {
         let deadline = Instant::now() + time;
+        // A fallback goes on counting, or a dead destination would send the initiator round for ever.
+        let redirects = first.as_ref().map_or(0, |path| path.redirects);
         let known = first.map(|path| (path.hop.clone(), Some(path)));
         let mut candidates: Vec<_> =
             known.into_iter().chain(self.route.via.iter().map(|hop| (hop.clone(), None))).collect();
@@ -72,7 +74,9 @@ impl Dialer {
                         contact.response.header().login_status()
                     ));
                 }
-                Ok(contact) => {
+                Ok(mut contact) => {
+                    contact.upstream.path.redirects =
+                        contact.upstream.path.redirects.max(redirects);
                     if !failures.is_empty() {
                         self.tell(
                             "backup",
@@ -179,6 +183,10 @@ impl Dialer {
         };
         self.tell("redirect", Severity::Info, format!("upstream: {from} redirects to {address}"));
         Ok(Path { hop: from.hop.clone(), address, redirects: from.redirects + 1 })
+    }
+
+    pub fn table(&self) -> Arc<Snapshot> {
+        self.switch.table.snapshot()
     }
 
     pub fn tell(&self, name: &'static str, severity: Severity, message: String) {

@@ -13,17 +13,18 @@ use super::dial::Dialer;
 use super::discovery_session::{DiscoverySession, Step};
 use super::ending::{Ending, Side};
 use super::paths::Path;
-use super::portal::doors;
+use super::portal::Door;
 use super::survey::{self, Failure, Listing};
 use super::{directory, passthrough};
 use crate::initiator;
 use crate::login::{Refusal, Responder};
 use crate::pdu::{Header, IscsiName, LoginStatus, Pdu, text};
 use crate::table::NextHop;
+use crate::trace::Event;
 
 /// Answers gathered for the login serve a SendTargets that follows this soon.
 const FRESH_FOR: Duration = Duration::from_secs(2);
-const GATE_TIME: Duration = Duration::from_secs(8);
+const GATE_TIME: Duration = Duration::from_secs(5);
 /// How long an initiator that no route admits may keep its empty session.
 const STRANGER_TIME: Duration = Duration::from_secs(15);
 
@@ -37,7 +38,7 @@ struct Gate {
 
 struct Answers {
     time: Instant,
-    by_upstream: HashMap<NextHop, Result<Listing, Failure>>,
+    by_upstream: HashMap<Vec<NextHop>, Result<Listing, Failure>>,
 }
 
 pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
@@ -56,7 +57,7 @@ pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
         .label(|labels| labels.route = gate_dialer.map(|dialer| dialer.route.name.to_string()));
     login.front.watch_request();
     login.registration.identify(&login.front.watch, &login.identity, &login.switch.table);
-    let (last_response, mut gate) = match gate_dialer {
+    let (last_response, gate) = match gate_dialer {
         Some(dialer) => pass_through(&mut login, dialer, &request).await?,
         None => (answer_login(&mut login, request).await?, None),
     };
@@ -65,19 +66,27 @@ pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
     let agreed = login.front.watch.negotiated.parameters;
     login.front.link.framer.digests = agreed.digests();
     login.front.link.framer.max_data_len = text::MAX_TEXT;
-    let mut session =
+    let session =
         DiscoverySession::new(&last_response, login.identity.cid, agreed.initiator_segment());
     let patience = if upstreams.is_empty() { STRANGER_TIME } else { Duration::MAX };
+    let ended = timeout(patience, converse(&mut login, session, gate, answers)).await;
+    ended.unwrap_or_else(|_| Err(Ending::ordinary(Side::Switch, "no route admits this initiator")))
+}
+
+async fn converse(
+    login: &mut Login<'_>,
+    mut session: DiscoverySession,
+    mut gate: Option<Gate>,
+    mut answers: Option<Answers>,
+) -> Conversation {
     loop {
-        let request = timeout(patience, login.front.link.receive()).await;
-        let request = request
-            .map_err(|_| Ending::ordinary(Side::Switch, "no route admits this idle initiator"))?;
+        let request = login.front.link.receive().await;
         // Many initiators end discovery without a logout.
         let request = request.map_err(|error| Ending::ordinary(Side::Initiator, error))?;
         login.front.watch.see(false, &request, SystemTime::now());
         let step = match session.handle(&request)? {
             Step::List(wanted) => {
-                session.answer(list(&login, gate.as_mut(), answers.take(), wanted).await?)
+                session.answer(list(login, gate.as_mut(), answers.take(), wanted).await?)
             }
             step => step,
         };
@@ -98,19 +107,19 @@ pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
 /// One dialer for each upstream that the initiator can reach at any portal.
 fn upstreams(login: &Login) -> Vec<Dialer> {
     let table = login.switch.table.snapshot();
-    let doors = doors(&login.switch.portals, &login.arrival);
+    let doors = login.doors();
     let mut seen = HashSet::new();
     let routes = doors.iter().flat_map(|door| table.reachable(&door.arrival));
     routes
-        .filter(|route| seen.insert(route.primary()))
+        .filter(|route| seen.insert(&route.via))
         .map(|route| Dialer::new(login, route.clone()))
         .collect()
 }
 
 async fn ask(login: &Login<'_>, upstreams: &[Dialer]) -> Answers {
-    let answers = survey::ask_all(upstreams, &login.identity.initiator).await;
+    let answers = survey::ask_all(upstreams, &login.doors()).await;
     let by_upstream =
-        upstreams.iter().map(|dialer| survey::key(dialer).clone()).zip(answers).collect();
+        upstreams.iter().map(|dialer| survey::key(dialer).to_vec()).zip(answers).collect();
     Answers { time: Instant::now(), by_upstream }
 }
 
@@ -191,7 +200,7 @@ async fn answer_login(login: &mut Login<'_>, mut request: Pdu) -> Result<Header,
 }
 
 impl Gate {
-    async fn refresh(&mut self, initiator: &IscsiName) -> Result<(), Ending> {
+    async fn refresh(&mut self, doors: &[Door]) -> Result<(), Ending> {
         let Some(session) = &mut self.session else { return Ok(()) };
         let failed = |what: String| Ending::fault(Side::Upstream, format!("{} {what}", self.path));
         let records = timeout(GATE_TIME, session.send_targets())
@@ -199,12 +208,10 @@ impl Gate {
             .map_err(|_| failed("did not list its targets in time".to_owned()))?
             .map_err(|error| failed(error.to_string()))?;
         // A fixed source port serves one connection at a time, and the initiator is about to need it.
-        if let Some(session) =
-            self.session.take_if(|_| self.path.hop.bind.is_some_and(|bind| bind.0.port() != 0))
-        {
+        if let Some(session) = self.session.take_if(|_| self.path.hop.has_fixed_port()) {
             survey::log_out(session).await;
         }
-        self.listing = survey::with_tags(&self.dialer, initiator, &self.path, records).await;
+        self.listing = survey::with_tags(&self.dialer, doors, &self.path, records).await;
         Ok(())
     }
 }
@@ -226,15 +233,24 @@ async fn list(
         None => ask(login, &others).await,
     };
     match &mut gate {
-        Some(gate) => gate.refresh(&login.identity.initiator).await?,
+        Some(gate) => match gate.refresh(&login.doors()).await {
+            Err(failure) if answers.by_upstream.values().any(Result::is_ok) => {
+                login.front.watch.tell(Event { name: "discovery-failed", ..failure.event() });
+                (gate.session, gate.listing) = (None, Listing::default());
+            }
+            other => other?,
+        },
         None => all_failed(&answers).map_or(Ok(()), Err)?,
     }
-    let listing_of = |upstream: &NextHop| {
+    let listing_of = |upstream: &[NextHop]| {
         let answer = answers.by_upstream.get(upstream);
         // The gate also speaks for the same host reached from another source address.
         let by_gate = gate.as_deref().filter(|gate| {
             let gate = survey::key(&gate.dialer);
-            gate == upstream || (gate.address == upstream.address && wants_authentication(answer))
+            gate == upstream
+                || (gate.first().map(|hop| &hop.address)
+                    == upstream.first().map(|hop| &hop.address)
+                    && wants_authentication(answer))
         });
         by_gate.map(|gate| &gate.listing).or_else(|| answer?.as_ref().ok())
     };
@@ -244,7 +260,7 @@ async fn list(
         .flat_map(|listing| &listing.names);
     let names = names.filter(|name| wanted.as_ref().is_none_or(|wanted| wanted == *name));
     let table = login.switch.table.snapshot();
-    Ok(directory::reply(names, &doors(&login.switch.portals, &login.arrival), |name, door| {
-        listing_of(table.lookup(&door.arrival, name)?.primary())?.tags.get(name).copied()
+    Ok(directory::reply(names, &login.doors(), |name, door| {
+        listing_of(&table.lookup(&door.arrival, name)?.via)?.tags.get(name).copied()
     }))
 }

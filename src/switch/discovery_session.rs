@@ -106,6 +106,13 @@ impl DiscoverySession {
     }
 
     fn reject(&mut self, reason: RejectReason, request: &Header) -> Step {
+        // A rejected request does not use up its CmdSN (7.3).
+        if !request.is_immediate()
+            && request.cmd_sn().plus(1) == self.exp_cmd_sn
+            && reason != RejectReason::DATA_DIGEST_ERROR
+        {
+            self.exp_cmd_sn = request.cmd_sn();
+        }
         Step::Respond(self.numbered(Pdu::reject(reason, request)))
     }
 

@@ -72,6 +72,12 @@ impl Front {
             let reason = format!("it sent {opcode} before the login was complete");
             return Err(Refusal::new(LoginStatus::INVALID_DURING_LOGIN, reason).into());
         }
+        // A target that expects none would read it as text that we have not checked.
+        if !pdu.ahs().is_empty() {
+            return Err(
+                Refusal::initiator_error("its Login Request has an additional header").into()
+            );
+        }
         Ok(pdu)
     }
 

@@ -8,7 +8,6 @@ use super::connection::Login;
 use super::dial::{Contact, Dialer, Upstream};
 use super::ending::{Ending, Side};
 use super::paths::{Path, Visitor};
-use super::portal::doors;
 use crate::initiator;
 use crate::login::{self, Refusal};
 use crate::pdu::{Header, LoginStatus, Pdu, Stage, text};
@@ -94,6 +93,11 @@ pub async fn carry(
         if status.is_redirect() {
             return Err(redirect_to_ourselves(login, dialer, &upstream.path, &response).await?);
         }
+        if status.is_success() && header.transit() == Some(Stage::FULL_FEATURE) {
+            let negotiated = &login.front.watch.negotiated;
+            let tag = negotiated.portal_group_tag.or(login::portal_group_tag(response.data()));
+            login.registration.replace_older(tag).await;
+        }
         login.respond(without_key(response, "TargetAddress")).await?;
         if !status.is_success() {
             let reason =
@@ -138,11 +142,7 @@ async fn redirect_to_ourselves(
     let reason =
         format!("redirected after authentication; the initiator's next login goes to {path}");
     login.switch.paths.remember(visitor(login), path);
-    let Some(own) = doors(&login.switch.portals, &login.arrival)
-        .into_iter()
-        .next()
-        .and_then(|door| door.address)
-    else {
+    let Some(own) = login.doors().into_iter().next().and_then(|door| door.address) else {
         return Err(Ending::refused(
             Side::Upstream,
             Refusal::new(LoginStatus::SERVICE_UNAVAILABLE, reason),

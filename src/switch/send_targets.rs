@@ -23,6 +23,8 @@ pub struct SendTargets {
     /// Whether the initiator's last Text Request had the F bit.
     request_final: bool,
     gathered: Vec<u8>,
+    /// Set when a reply was abandoned, since its rest may still come, starting inside an address.
+    abandoned: bool,
     unsent: Option<Unsent>,
     /// Our responses that ExpStatSN has not acknowledged.
     kept: VecDeque<Pdu>,
@@ -41,6 +43,7 @@ impl SendTargets {
             rewrite,
             request_final: true,
             gathered: Vec::new(),
+            abandoned: false,
             unsent: None,
             kept: VecDeque::new(),
         }
@@ -87,6 +90,7 @@ impl SendTargets {
                     .into()
             }
             _ if header.ttt() == Tag::RESERVED => {
+                self.abandoned |= !self.gathered.is_empty();
                 (self.gathered, self.unsent) = (Vec::new(), None);
                 pdu
             }
@@ -124,7 +128,8 @@ impl SendTargets {
                 || (!header.is_final()
                     && self.request_final
                     && (is_listing(pdu.data()) || !self.gathered.is_empty()));
-            if !cut_short && self.gathered.is_empty() && !is_listing(pdu.data()) {
+            if !cut_short && !self.abandoned && self.gathered.is_empty() && !is_listing(pdu.data())
+            {
                 return pdu;
             }
             self.gathered
@@ -133,7 +138,9 @@ impl SendTargets {
                 header.into()
             } else {
                 let whole = std::mem::take(&mut self.gathered);
-                let reply = [(self.rewrite)(&whole), text::without(&whole, &LISTING_KEYS)].concat();
+                // A list holds no other keys (appendix C).
+                let is_list = std::mem::take(&mut self.abandoned) || is_listing(&whole);
+                let reply = if is_list { (self.rewrite)(&whole) } else { whole };
                 self.next_piece(reply.into(), header, max_segment)
             }
         };

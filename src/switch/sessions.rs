@@ -37,6 +37,8 @@ struct Connection {
     /// Taken when the connection is told to end.
     stop: Option<oneshot::Sender<Ending>>,
     known: Option<Known>,
+    /// Dropped with the entry, which tells the login that replaces it.
+    awaited_by: Option<oneshot::Sender<()>>,
 }
 
 /// A connection whose first login request has been admitted.
@@ -80,6 +82,19 @@ impl Known {
         })
     }
 
+    /// Whether this login reinstates the session or connection of `old`, which has the same ISID.
+    fn replaces(&self, old: &Self, portal_group_tag: Option<u16>) -> bool {
+        let Some(agreed) = &old.negotiated else { return false };
+        let same_route = old.labels.route == self.labels.route;
+        let same_address =
+            old.path.as_ref().map(|p| p.address) == self.path.as_ref().map(|p| p.address);
+        // Through one portal it is the same path to the initiator, even if a backup now serves it.
+        let same_path = (same_route && old.labels.portal == self.labels.portal)
+            || (agreed.portal_group_tag == portal_group_tag && (same_route || same_address));
+        let Identity { tsih, cid, .. } = self.identity;
+        same_path && (tsih == 0 || (old.identity.tsih, old.identity.cid) == (tsih, cid))
+    }
+
     /// A connection may stay while a route that matches it has its route's name or its next hop.
     /// So editing or renaming a route ends nothing, and a catch-all to elsewhere saves nothing.
     fn is_admitted(&self, table: &Snapshot) -> bool {
@@ -90,10 +105,11 @@ impl Known {
             route.name.as_str() == name
                 || self.path.as_ref().is_some_and(|path| route.via.contains(&path.hop))
         };
-        table
-            .routes()
-            .iter()
-            .any(|route| is_ours(route) && route.admits(&arrival, self.identity.target.as_ref()))
+        // Discovery may use the route of another portal, and filters each answer by the table anyway.
+        let admits = |route: &Route| {
+            self.identity.target.as_ref().is_none_or(|target| route.admits(&arrival, Some(target)))
+        };
+        table.routes().iter().any(|route| is_ours(route) && admits(route))
     }
 }
 
@@ -110,7 +126,9 @@ impl Connection {
     }
 
     fn end_if_unadmitted(&mut self, table: &Snapshot) {
-        if self.known.as_ref().is_some_and(|known| !known.is_admitted(table)) {
+        if let Some(known) = self.known.as_mut().filter(|known| !known.is_admitted(table)) {
+            // Connection recovery must not find its way back.
+            known.negotiated = None;
             self.end(Ending::unavailable(Side::Switch, "the table no longer admits this session"));
         }
     }
@@ -125,7 +143,7 @@ impl Sessions {
     pub(super) fn register(&self) -> (Registration, oneshot::Receiver<Ending>) {
         let (stop, stopped) = oneshot::channel();
         let mut registry = self.0.lock();
-        let mut connection = Connection { stop: Some(stop), known: None };
+        let mut connection = Connection { stop: Some(stop), known: None, awaited_by: None };
         if registry.stopping {
             connection.end(stopping());
         }
@@ -233,34 +251,33 @@ impl Registration {
         }
     }
 
-    /// Records a completed login, and ends the connections that the target has replaced with it.
-    /// Their legs are reset, so that no write of theirs can follow the new session's.
-    pub(super) fn establish(&self, watch: &Watch, tsih: u16) {
-        let mut registry = self.registry.lock();
-        let Some(new) = registry.known_mut(self.id) else { return };
-        let (leading, cid, path) = (new.identity.tsih == 0, new.identity.cid, new.path.clone());
-        new.identity.tsih = tsih;
-        new.negotiated = Some(watch.negotiated.clone());
-        let Some(nexus) = nexus(&new.identity) else { return };
-        let is_replaced = |old: &&Known| {
-            let same_tag = old
-                .negotiated
-                .as_ref()
-                .is_some_and(|old| old.portal_group_tag == watch.negotiated.portal_group_tag);
-            let same_place = old.labels.route == watch.labels.route
-                || old.path.as_ref().map(|p| p.address) == path.as_ref().map(|p| p.address);
-            old.labels.connection != self.id
-                && same_tag
-                && same_place
-                && (leading || (old.identity.tsih, old.identity.cid) == (tsih, cid))
-        };
-        let replaced: Vec<_> =
-            registry.of_nexus(&nexus).filter(is_replaced).map(|old| old.labels.clone()).collect();
-        for old in replaced {
-            let reason = format!("it logged in again from {}", watch.labels.from);
-            if let Some(connection) = registry.connections.get_mut(&old.connection) {
-                connection.end(Ending::ordinary(Side::Initiator, reason));
+    /// Ends the connections that this login replaces, and waits until their legs are reset, so that
+    /// no write of theirs can follow one of the new session.
+    pub(super) async fn replace_older(&self, portal_group_tag: Option<u16>) {
+        let mut ended = Vec::new();
+        {
+            let mut registry = self.registry.lock();
+            let Some(new) = registry.connections.get(&self.id).and_then(Connection::live) else {
+                return;
+            };
+            let Some(nexus) = nexus(&new.identity) else { return };
+            let reason = format!("it logged in again from {}", new.labels.from);
+            let older = registry.of_nexus(&nexus).filter(|old| new.replaces(old, portal_group_tag));
+            for id in older.map(|old| old.labels.connection).collect::<Vec<_>>() {
+                let Some(old) = registry.connections.get_mut(&id) else { continue };
+                old.end(Ending::ordinary(Side::Initiator, &reason));
+                let (sender, receiver) = oneshot::channel();
+                old.awaited_by = Some(sender);
+                ended.push(receiver);
             }
+        }
+        futures_util::future::join_all(ended).await;
+    }
+
+    pub(super) fn establish(&self, watch: &Watch, tsih: u16) {
+        if let Some(known) = self.registry.lock().known_mut(self.id) {
+            known.identity.tsih = tsih;
+            known.negotiated = Some(watch.negotiated.clone());
         }
     }
 

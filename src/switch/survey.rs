@@ -9,8 +9,9 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::dial::{Contact, Dialer};
 use super::directory::{evident_tag, likeliest_tag};
 use super::paths::Path;
+use super::portal::Door;
 use crate::initiator::{self, DiscoverySession, Listed, TargetError};
-use crate::pdu::{IscsiName, LoginStatus, text};
+use crate::pdu::{IscsiName, LoginStatus};
 use crate::table::NextHop;
 use crate::trace::Severity;
 
@@ -34,16 +35,16 @@ pub struct Failure {
     pub reason: String,
 }
 
-/// An upstream is known by the primary next hop of its routes.
-pub fn key(dialer: &Dialer) -> &NextHop {
-    dialer.route.primary()
+/// An upstream is known by the next hops of its routes.
+pub fn key(dialer: &Dialer) -> &[NextHop] {
+    &dialer.route.via
 }
 
 /// The answers, in the order of `sources`.
-pub async fn ask_all(sources: &[Dialer], initiator: &IscsiName) -> Vec<Result<Listing, Failure>> {
+pub async fn ask_all(sources: &[Dialer], doors: &[Door]) -> Vec<Result<Listing, Failure>> {
     let deadline = Instant::now() + SURVEY_TIME;
     let asks = sources.iter().enumerate().map(|(index, dialer)| async move {
-        let answer = ask(dialer, initiator, deadline).await;
+        let answer = ask(dialer, doors, deadline).await;
         if let Err(failure) = &answer {
             let message =
                 format!("upstream: {}; discovery could not list its targets", failure.reason);
@@ -57,12 +58,8 @@ pub async fn ask_all(sources: &[Dialer], initiator: &IscsiName) -> Vec<Result<Li
     answers.into_iter().map(|(_, answer)| answer).collect()
 }
 
-async fn ask(
-    dialer: &Dialer,
-    initiator: &IscsiName,
-    deadline: Instant,
-) -> Result<Listing, Failure> {
-    let first = initiator::first_request(initiator, None);
+async fn ask(dialer: &Dialer, doors: &[Door], deadline: Instant) -> Result<Listing, Failure> {
+    let first = initiator::first_request(&doors[0].arrival.initiator, None);
     let contact =
         dialer.reach(None, &first, deadline.saturating_duration_since(Instant::now())).await;
     let Contact { upstream, response } =
@@ -86,7 +83,7 @@ async fn ask(
         }
     };
     log_out(session).await;
-    Ok(with_tags(dialer, initiator, &path, records).await)
+    Ok(with_tags(dialer, doors, &path, records).await)
 }
 
 pub async fn log_out(session: DiscoverySession) {
@@ -97,27 +94,30 @@ pub async fn log_out(session: DiscoverySession) {
 /// know it by, as behind NAT, the start of a login tells.
 pub async fn with_tags(
     dialer: &Dialer,
-    initiator: &IscsiName,
+    doors: &[Door],
     path: &Path,
     records: Vec<Listed>,
 ) -> Listing {
     let deadline = Instant::now() + PROBE_TIME;
+    let table = &dialer.table();
+    let may_reach = |name| doors.iter().any(|door| table.lookup(&door.arrival, name).is_some());
+    let at_once = if path.hop.has_fixed_port() { 1 } else { PROBES_AT_ONCE };
     let mut seen = HashSet::new();
     let tagged =
         records.iter().filter(|record| seen.insert(&record.name)).map(|record| async move {
             let tag = match evident_tag(record, path) {
-                None if Instant::now() < deadline => {
-                    timeout_at(deadline, probe(dialer, initiator, &record.name, path))
-                        .await
-                        .ok()
-                        .flatten()
-                }
+                None if Instant::now() < deadline && may_reach(&record.name) => timeout_at(
+                    deadline,
+                    probe(dialer, &doors[0].arrival.initiator, &record.name, path),
+                )
+                .await
+                .ok()
+                .flatten(),
                 evident => evident,
             };
             (record.name.clone(), tag.unwrap_or_else(|| likeliest_tag(record, path)))
         });
-    let tagged: Vec<_> =
-        stream::iter(tagged.collect::<Vec<_>>()).buffered(PROBES_AT_ONCE).collect().await;
+    let tagged: Vec<_> = stream::iter(tagged.collect::<Vec<_>>()).buffered(at_once).collect().await;
     Listing {
         names: tagged.iter().map(|(name, _)| name.clone()).collect(),
         tags: tagged.into_iter().collect(),
@@ -135,5 +135,5 @@ async fn probe(
         .reach_only(path.clone(), &initiator::first_request(initiator, Some(target)))
         .await
         .ok()?;
-    text::number(&text::value(contact.response.data(), "TargetPortalGroupTag")?)?.try_into().ok()
+    crate::login::portal_group_tag(contact.response.data())
 }

@@ -83,10 +83,6 @@ impl Route {
         Ok(())
     }
 
-    pub fn primary(&self) -> &NextHop {
-        self.via.first().expect("a validated route has a next hop")
-    }
-
     /// The keys that this login fails, lazily. Without a target, that key is not judged.
     pub fn mismatches<'a>(
         &'a self,
@@ -120,6 +116,13 @@ impl Route {
             HostPattern::Addresses(addresses) => addresses.matches(resolved),
             HostPattern::Name(name) => name == named,
         })
+    }
+}
+
+impl NextHop {
+    /// Such a hop carries one connection at a time.
+    pub fn has_fixed_port(&self) -> bool {
+        self.bind.is_some_and(|bind| bind.0.port() != 0)
     }
 }
 

@@ -17,6 +17,7 @@ fn bad_logins_are_refused_with_their_cause() {
         (Pdu::login(SECURITY, "InitiatorName=i"), 0x0207, "has no TargetName"),
         (Pdu::login(SECURITY, "InitiatorName=i garbage"), 0x0200, "item 2 of the text"),
         (Pdu::login(FINAL | CONTINUE, "InitiatorName=i"), 0x0200, "both the C and the T bit"),
+        (Pdu::login_to(DISK, "").with_ahs(b"A=b\0"), 0x0200, "has an additional header"),
         (oversize, 0x0200, "announces 16777215 bytes of data, and the limit is 8192"),
     ] {
         let mut initiator = switch.connect();

@@ -117,3 +117,23 @@ fn the_switch_answers_a_merged_discovery_as_a_target_should() {
     initiator.send(&Pdu::new(COMMAND, FINAL).set(CMD_SN, 3));
     initiator.expect_closed();
 }
+
+#[test]
+fn an_upstream_of_another_portal_is_listed_at_that_portal() {
+    let lister = Lister::of("TargetName=t TargetAddress=x,1");
+    let switch = Switch::start("--listen 127.0.0.1:0 --listen 127.0.0.2:0");
+    switch.cli(&format!("route add r --portal 127.0.0.2 --via {}", lister.address)).ok();
+    assert_eq!(switch.connect().discover(HOST), record("t", &[(switch.portals[1], 1)]));
+}
+
+#[test]
+fn a_backup_lists_the_targets_of_the_routes_that_have_it() {
+    let (dead, backup) = (
+        unused_address(),
+        Lister::of("TargetName=a TargetAddress=x,1 TargetName=b TargetAddress=x,1"),
+    );
+    let switch = Switch::start("");
+    switch.cli(&format!("route add a --target a --via {dead}")).ok();
+    switch.cli(&format!("route add b --target b --via {dead},{}", backup.address)).ok();
+    assert_eq!(switch.connect().discover(HOST), record("b", &[(switch.portal(), 1)]));
+}
