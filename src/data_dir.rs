@@ -46,12 +46,13 @@ impl DataDir {
 
     /// Creates the directory if need be, and takes it for this process.
     pub fn lock(&self) -> Result<Lock, String> {
-        let disks = self.0.join("disks");
-        DirBuilder::new()
-            .recursive(true)
-            .mode(PRIVATE_DIRECTORY)
-            .create(disks)
-            .map_err(self.failed("create", "disks"))?;
+        for name in ["disks", "reservations"] {
+            DirBuilder::new()
+                .recursive(true)
+                .mode(PRIVATE_DIRECTORY)
+                .create(self.0.join(name))
+                .map_err(self.failed("create", name))?;
+        }
         let mut file =
             private().read(true).open(self.0.join("lock")).map_err(self.failed("open", "lock"))?;
         match file.try_lock() {

@@ -6,14 +6,17 @@
 mod api;
 mod cli;
 mod data_dir;
+mod disk;
 mod initiator;
 mod login;
 mod net;
 mod pdu;
 mod printable;
 mod scsi;
+mod storage;
 mod switch;
 mod table;
+mod target;
 mod trace;
 
 pub use cli::main;

@@ -3,6 +3,7 @@
 mod error;
 mod live;
 mod table;
+mod targets;
 
 use std::sync::Arc;
 
@@ -38,6 +39,10 @@ pub fn router(api: Api) -> Router {
         .route("/restore", post(table::restore))
         .route("/routes", get(table::routes).post(table::add_route))
         .route("/routes/{name}", delete(table::remove_route))
+        .route("/targets", get(targets::list).post(targets::add))
+        .route("/targets/{name}", delete(targets::remove))
+        .route("/targets/{name}/luns", post(targets::add_lun))
+        .route("/targets/{name}/luns/{id}", delete(targets::remove_lun).patch(targets::grow_lun))
         .route("/explain", get(table::explain))
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "the API has no such path"))
         .method_not_allowed_fallback(async || {

@@ -17,13 +17,14 @@ use crate::pdu::IscsiName;
 use crate::switch::{Applied, ChangeError, Terms};
 use crate::table::{Arrival, Explanation, Invalid, Revision, Route, Table};
 
-type Answer<T> = Result<Json<T>, ApiError>;
+pub type Answer<T> = Result<Json<T>, ApiError>;
+pub type Created = Result<(StatusCode, Json<Applied>), ApiError>;
 
 /// `?dry_run=true` and `If-Match: "REVISION"`, which every change takes.
 pub struct Conditions(Terms);
 
 impl Conditions {
-    fn because(self, reason: impl Into<String>) -> Terms {
+    pub fn because(self, reason: impl Into<String>) -> Terms {
         Terms { reason: reason.into(), ..self.0 }
     }
 }
@@ -60,9 +61,19 @@ impl FromRequestParts<Api> for Conditions {
     }
 }
 
-pub async fn read(State(api): State<Api>) -> impl IntoResponse {
+#[derive(Deserialize)]
+pub struct Disclosure {
+    #[serde(default)]
+    secrets: bool,
+}
+
+pub async fn read(
+    State(api): State<Api>,
+    Query(Disclosure { secrets }): Query<Disclosure>,
+) -> impl IntoResponse {
     let snapshot = api.switch.table.snapshot();
-    ([(ETAG, format!("\"{}\"", snapshot.revision))], Json(&snapshot.stored)).into_response()
+    let table = if secrets { snapshot.stored.clone() } else { snapshot.stored.without_secrets() };
+    ([(ETAG, format!("\"{}\"", snapshot.revision))], Json(table))
 }
 
 pub async fn replace(
@@ -137,7 +148,7 @@ pub async fn add_route(
     conditions: Conditions,
     Query(place): Query<Place>,
     Body(route): Body<Route>,
-) -> Result<(StatusCode, Json<Applied>), ApiError> {
+) -> Created {
     route.validate()?;
     let terms = conditions.because(format!("add route {}", route.name));
     let add = move |table: &mut Table| {

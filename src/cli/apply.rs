@@ -17,9 +17,14 @@ pub struct Apply {
 
 impl Apply {
     pub async fn run(self, place: &Place) -> Outcome {
-        let table = file::load(&self.file).map_err(Failure::BadInput)?;
+        let source = file::load(&self.file).map_err(Failure::BadInput)?;
         let client = place.client()?;
         let request = client.request(Method::PUT, &["table"]).query(&[("dry_run", self.dry_run)]);
-        output::applied(&client.call(request.json(&table)).await?, self.dry_run)
+        let applied =
+            client.call(request.json(&source.table)).await.map_err(|failure| match failure {
+                Failure::BadKey(invalid) => Failure::BadInput(source.blame(invalid)),
+                other => other,
+            })?;
+        output::applied(&applied, self.dry_run)
     }
 }

@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use super::Failure;
 use crate::api::ErrorBody;
 use crate::data_dir::DataDir;
+use crate::table::Invalid;
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 const ANSWER_TIME: Duration = Duration::from_secs(60);
@@ -83,11 +84,16 @@ impl Client {
         if status.is_success() {
             return Ok(response);
         }
-        let Ok(ErrorBody { error, .. }) = response.json().await else {
+        let Ok(ErrorBody { error, key }) = response.json().await else {
             return Err(
                 format!("{} answered {status}; is it an iscsi-switch console?", self.base).into()
             );
         };
+        if let Some((message, key)) =
+            key.as_ref().and_then(|key| Some((error.strip_prefix(key)?.strip_prefix(": ")?, key)))
+        {
+            return Err(Failure::BadKey(Invalid::new(key, message)));
+        }
         Err(match status {
             StatusCode::BAD_REQUEST
             | StatusCode::NOT_FOUND

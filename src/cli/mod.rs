@@ -2,6 +2,8 @@
 
 mod apply;
 mod client;
+mod daemon;
+mod demo;
 mod export;
 mod history;
 mod log;
@@ -9,6 +11,7 @@ mod output;
 mod route;
 mod run;
 mod sessions;
+mod target;
 mod trace;
 
 use std::io::{self, Write};
@@ -29,12 +32,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Show a switch, a target behind it and live traffic, with nothing to set up
+    Demo(demo::Demo),
     /// Run the switch
     Run(run::Run),
     /// Make the table equal to a file, and print the difference
     Apply(apply::Apply),
     /// Print the table as a file that apply takes
-    Export,
+    Export(export::Export),
     /// List the table's recent revisions
     History(history::History),
     /// Bring an earlier table back
@@ -42,6 +47,9 @@ enum Command {
     /// Add, list, remove and explain routes
     #[command(subcommand)]
     Route(route::RouteCommand),
+    /// Add, list and remove the targets that the switch serves itself
+    #[command(subcommand)]
+    Target(target::TargetCommand),
     /// List the live sessions
     Sessions(sessions::Sessions),
     /// Print PDUs as they pass
@@ -55,6 +63,8 @@ enum Failure {
     Failed(String),
     /// Exit status 2.
     BadInput(String),
+    /// The same, at a key of the table.
+    BadKey(crate::table::Invalid),
     /// Whoever read our output has had enough, which is no error.
     OutputClosed,
 }
@@ -82,6 +92,7 @@ pub fn main() -> ExitCode {
         Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,
         Err(Failure::Failed(message)) => (1, message),
         Err(Failure::BadInput(message)) => (2, message),
+        Err(Failure::BadKey(invalid)) => (2, invalid.to_string()),
     };
     let _ = writeln!(io::stderr(), "iscsi-switch: {}", Printable(message));
     ExitCode::from(status)
@@ -92,7 +103,9 @@ impl Command {
         match self {
             Self::Run(run) => run.run(place.data_dir()).await,
             Self::Apply(apply) => apply.run(place).await,
-            Self::Export => export::run(place).await,
+            Self::Export(export) => export.run(place).await,
+            Self::Demo(demo) => demo.run().await,
+            Self::Target(target) => target.run(place).await,
             Self::History(history) => history.run(place).await,
             Self::Restore(restore) => restore.run(place).await,
             Self::Route(route) => route.run(place).await,

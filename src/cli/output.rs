@@ -47,6 +47,9 @@ pub fn table<const N: usize>(
 }
 
 pub fn applied(applied: &Applied, dry_run: bool) -> Outcome {
+    for warning in &applied.warnings {
+        let _ = writeln!(io::stderr(), "iscsi-switch: warning: {}", Printable(warning));
+    }
     for change in &applied.changes {
         change.to_string().lines().try_for_each(line)?;
     }

@@ -147,6 +147,12 @@ impl Explain {
         }
         let via: Vec<_> = explanation.via.iter().map(ToString::to_string).collect();
         match explanation.route {
+            None if explanation.local_target_admits == Some(true) => {
+                output::line("A local target has that name, and admits the initiator.")
+            }
+            None if explanation.local_target_admits.is_some() => output::line(
+                "A local target has that name, and its `initiator` or `from` refuses the login.",
+            ),
             Some(route) => {
                 output::line(format_args!("Takes route {route}, via {}.", via.join(", then ")))
             }

@@ -1,38 +1,37 @@
 use std::io::{self, IsTerminal};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use rustix::process::{Resource, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
+use clap::Parser;
 
+use super::daemon::{Daemon, stop_signal};
 use super::{Failure, Outcome, log, output};
-use crate::api::{self, Api};
 use crate::data_dir::DataDir;
-use crate::net::socket::Reserved;
 use crate::net::{Host, HostPort, ISCSI_PORT};
 use crate::printable::Printable;
-use crate::switch::{Advertise, Keeper, Listeners, Portal, Settings, Switch, Terms};
-use crate::table::{EntryName, Route, Store, Table, file};
+use crate::switch::{Advertise, Settings};
+use crate::table::{EntryName, Route, Table};
 
 const CONSOLE_PORT: u16 = 8326;
-/// How long API requests under way get to finish at shutdown.
-const API_STOP_TIME: Duration = Duration::from_secs(1);
 
-#[derive(clap::Args)]
+#[derive(Parser)]
 pub struct Run {
     /// An address to accept initiators on; repeat it for more portals
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:3260", value_parser = |s: &str| local_address(s, ISCSI_PORT))]
-    listen: Vec<SocketAddr>,
+    pub listen: Vec<SocketAddr>,
     /// The address that discovery hands out, as behind NAT: one for all portals, or one for each --listen
     #[arg(long, value_name = "HOST[:PORT]")]
-    advertise: Vec<Advertise>,
+    pub advertise: Vec<Advertise>,
     /// The address of the console and the API
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8326", value_parser = |s: &str| local_address(s, CONSOLE_PORT))]
-    console: SocketAddr,
+    pub console: SocketAddr,
     /// Make the table equal to this file at start
     #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
+    /// A directory besides disks/ in which the API may use images and devices; repeat it for more
+    #[arg(long, value_name = "DIR")]
+    pub allow_dir: Vec<PathBuf>,
     /// Relay to this target whatever no route matches, for this run only
     #[arg(long, value_name = "HOST[:PORT]")]
     upstream: Option<HostPort>,
@@ -68,97 +67,49 @@ fn timeout(text: &str) -> Result<Duration, String> {
     allowed.contains(&time).then_some(time).ok_or_else(|| "give a time from 100ms to 1h".to_owned())
 }
 
-fn cannot_listen(flag: &str, address: SocketAddr) -> impl FnOnce(io::Error) -> String {
-    let advice = format!("; stop what uses the port, or choose another with {flag}");
-    move |error| {
-        let advice = if error.kind() == io::ErrorKind::AddrInUse { &advice } else { "" };
-        format!("cannot listen on {address}: {error}{advice}")
-    }
-}
-
 impl Run {
-    /// Everything that can fail comes before the table is touched, and the portals open last.
     pub async fn run(self, data_dir: DataDir) -> Outcome {
-        let config =
-            self.config.as_deref().map(file::load).transpose().map_err(Failure::BadInput)?;
-        let for_this_run = self.table_for_this_run()?;
-        self.check_portals()?;
-        let _lock = data_dir.lock()?;
-        let (portals, sockets) = self.reserve_portals()?;
-        let console = Reserved::bind(self.console, false)
-            .map_err(cannot_listen("--console", self.console))?;
-        let no_signal = |error| format!("cannot handle signals: {error}");
-        let mut terminate = signal(SignalKind::terminate()).map_err(no_signal)?;
-        let mut interrupt = signal(SignalKind::interrupt()).map_err(no_signal)?;
+        let stopped = stop_signal()?;
         let _log = log::start("info");
-        raise_descriptor_limit();
-
-        let token = data_dir.ensure_token()?;
-        let database = data_dir.database()?;
-        let in_database = |error| format!("{}: {error}", database.display());
-        let store = Store::open(&database).await.map_err(in_database)?;
-        let table = Keeper::load(store, for_this_run).await.map_err(in_database)?;
-        let Self { login_timeout, dead_peer_timeout, max_connections, .. } = self;
-        let switch = Switch::new(
-            Settings { login_timeout, dead_peer_timeout, max_connections },
-            portals,
-            table,
-        );
-        let managed_by = self.config.as_ref().map(|path| path.display().to_string());
-        if let Some((table, path)) = config.zip(managed_by.as_ref()) {
-            let terms = Terms { reason: format!("--config {path}"), ..Terms::default() };
-            switch.replace_table(terms, table).await.map_err(|error| error.to_string())?;
-        }
-
-        let listen = |flag, socket: Reserved| {
-            let failed = cannot_listen(flag, socket.address);
-            socket.listen().map_err(failed)
-        };
-        let sockets = sockets
-            .into_iter()
-            .map(|socket| listen("--listen", socket))
-            .collect::<Result<_, _>>()?;
-        let console_address = reachable(console.address);
-        let console = listen("--console", console)?;
-        data_dir.write_console(console_address)?;
-        let listeners = Listeners::start(switch.clone(), sockets)
-            .map_err(|error| format!("cannot start: {error}"))?;
-        let api = Api {
-            switch: switch.clone(),
-            token: token.as_str().into(),
-            managed_by: managed_by.map(Into::into),
-        };
-        let (stop_api, api_stopped) = tokio::sync::oneshot::channel::<()>();
-        let serving = axum::serve(console, api::router(api))
-            .with_graceful_shutdown(async { drop(api_stopped.await) });
-        let serving = tokio::spawn(serving.into_future());
-        announce(&switch, &data_dir, console_address, &token);
-
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
+        let daemon = Daemon::start(&self, &data_dir).await?;
+        announce(&daemon, &data_dir);
+        stopped.await;
         tracing::info!("shutting down");
-        drop(stop_api);
-        listeners.stop().await;
-        switch.tracer.finish();
-        let _ = tokio::time::timeout(API_STOP_TIME, serving).await;
-        switch.table.store.close().await;
+        daemon.stop().await;
         Ok(())
     }
 
-    fn table_for_this_run(&self) -> Result<Table, Failure> {
+    /// The defaults, on free loopback ports.
+    pub fn for_demo(config: PathBuf) -> Self {
+        let free = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+        Self {
+            listen: vec![free],
+            console: free,
+            config: Some(config),
+            ..Self::parse_from(["run"])
+        }
+    }
+
+    pub fn settings(&self) -> Settings {
+        let Self { login_timeout, dead_peer_timeout, max_connections, .. } = *self;
+        Settings { login_timeout, dead_peer_timeout, max_connections }
+    }
+
+    pub fn table_for_this_run(&self) -> Result<Table, Failure> {
         let catch_all = |address: HostPort| {
             Route::catch_all(EntryName::of_flag("upstream"), vec![address.into()])
         };
-        let table = Table { routes: self.upstream.clone().map(catch_all).into_iter().collect() };
+        let table = Table {
+            routes: self.upstream.clone().map(catch_all).into_iter().collect(),
+            ..Table::default()
+        };
         table
             .validate()
             .map_err(|invalid| Failure::BadInput(format!("--upstream: {}", invalid.message)))?;
         Ok(table)
     }
 
-    fn check_portals(&self) -> Outcome {
+    pub fn check_portals(&self) -> Outcome {
         if self.advertise.len() > 1 && self.advertise.len() != self.listen.len() {
             return Err(Failure::BadInput(
                 "give one --advertise, or one for each --listen".to_owned(),
@@ -192,60 +143,25 @@ impl Run {
         }
         Ok(())
     }
-
-    fn reserve_portals(&self) -> Result<(Vec<Portal>, Vec<Reserved>), String> {
-        let reserve = |(index, address): (usize, &SocketAddr)| {
-            let ipv6_only =
-                self.listen.iter().any(|other| other.is_ipv4() && other.port() == address.port());
-            let socket =
-                Reserved::bind(*address, ipv6_only).map_err(cannot_listen("--listen", *address))?;
-            let advertise = self.advertise.get(index).or(self.advertise.first()).cloned();
-            Ok((
-                Portal {
-                    listen: socket.address,
-                    dual_stack: address.is_ipv6() && !ipv6_only,
-                    advertise,
-                },
-                socket,
-            ))
-        };
-        self.listen.iter().enumerate().map(reserve).collect()
-    }
 }
 
-/// A wildcard address as something to connect to.
-fn reachable(address: SocketAddr) -> SocketAddr {
-    match address {
-        _ if !address.ip().is_unspecified() => address,
-        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, address.port()).into(),
-        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, address.port()).into(),
-    }
-}
-
-/// A relayed connection takes two descriptors, and the usual soft limit is 1,024.
-fn raise_descriptor_limit() {
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.maximum;
-    if let Err(error) = setrlimit(Resource::Nofile, limit) {
-        tracing::warn!("cannot raise the limit on open files: {error}");
-    }
-}
-
-fn announce(switch: &Switch, data_dir: &DataDir, console: SocketAddr, token: &str) {
-    for portal in &switch.portals {
+fn announce(daemon: &Daemon, data_dir: &DataDir) {
+    for portal in &daemon.switch.portals {
         tracing::info!("listening for initiators on {}", portal.listen);
     }
     tracing::info!(
-        "console on http://{console}/, data in {}",
+        "console on http://{}/, data in {}",
+        daemon.console,
         Printable(data_dir.path().display())
     );
-    if switch.table.snapshot().routes().is_empty() {
+    let table = daemon.switch.table.snapshot();
+    if table.routes().is_empty() && table.targets().is_empty() {
         tracing::info!(
-            "the table is empty, so every login is refused; try `iscsi-switch route add --help`"
+            "the table is empty, so every login is refused; try `iscsi-switch route add` or `target add`"
         );
     }
     // A pipe or a file may be a log, and the token never goes into one.
     if io::stdout().is_terminal() {
-        let _ = output::line(format_args!("Console: http://{console}/#token={token}"));
+        let _ = output::line(format_args!("Console: {}", daemon.console_link()));
     }
 }

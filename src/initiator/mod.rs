@@ -2,9 +2,13 @@
 
 mod discovery;
 mod login;
+mod session;
+mod workload;
 
-pub use discovery::{DiscoverySession, Listed, TargetAddress, parse_listing};
-pub use login::{exchange, first_request};
+pub use discovery::{Listed, TargetAddress, discovery_offer, parse_listing};
+pub use login::exchange;
+pub use session::Session;
+pub use workload::Workload;
 
 use crate::net::LinkError;
 use crate::pdu::LoginStatus;

@@ -119,11 +119,11 @@ impl Key {
     }
 
     /// The result of answering `offer` when we would like `ours`; None if the offer is inadmissible.
-    /// For a digest, wanting it means requiring it; otherwise the other side chooses.
+    /// For a digest, `ours` has a bit set for each value that we refuse.
     pub fn merge(self, offer: &str, ours: u32) -> Option<u32> {
         match self.definition().rule {
             Rule::Digest => {
-                offer.split(',').filter_map(|v| self.parse(v.trim())).find(|v| *v >= ours)
+                offer.split(',').filter_map(|v| self.parse(v.trim())).find(|v| ours & 1 << v == 0)
             }
             Rule::Minimum | Rule::And => Some(self.parse(offer)?.min(ours)),
             Rule::Maximum | Rule::Or => Some(self.parse(offer)?.max(ours)),
@@ -186,4 +186,88 @@ impl IndexMut<Key> for Parameters {
     fn index_mut(&mut self, key: Key) -> &mut u32 {
         &mut self.values[key as usize]
     }
+}
+
+/// What a target would like for each key. MaxRecvDataSegmentLength is its own.
+#[derive(Clone, Copy, Debug)]
+pub struct Wishes(Parameters);
+
+impl Wishes {
+    /// The RFC's defaults, with either digest accepted.
+    pub fn standard() -> Self {
+        Self(Parameters::default())
+    }
+
+    /// The embedded target's defaults.
+    pub fn fast() -> Self {
+        let mut wishes = Parameters::default();
+        for (key, value) in [
+            (Key::MaxConnections, 8),
+            (Key::InitialR2T, 0),
+            (Key::MaxRecvDataSegmentLength, 256 * 1024),
+            (Key::FirstBurstLength, 256 * 1024),
+            (Key::MaxBurstLength, 4 << 20),
+            (Key::MaxOutstandingR2T, 8),
+            (Key::DefaultTime2Wait, 0),
+            (Key::DefaultTime2Retain, 0),
+            (Key::ErrorRecoveryLevel, 1),
+        ] {
+            wishes[key] = value;
+        }
+        Self(wishes)
+    }
+
+    /// Takes a value from a table, within what the embedded target implements and has memory for.
+    pub fn set(&mut self, key: Key, value: &str) -> Result<(), String> {
+        let allowed = match key {
+            Key::ErrorRecoveryLevel => 0..=1,
+            Key::DataPDUInOrder | Key::DataSequenceInOrder => 1..=1,
+            Key::DefaultTime2Retain => 0..=0,
+            Key::MaxConnections | Key::MaxOutstandingR2T => 1..=64,
+            Key::FirstBurstLength | Key::MaxRecvDataSegmentLength => 512..=4 << 20,
+            _ => key.definition().range.clone(),
+        };
+        let parse = |value: &str| key.parse(value.trim()).filter(|number| allowed.contains(number));
+        let wish = match key.definition().rule {
+            Rule::Digest => value
+                .split(',')
+                .try_fold(0b11, |refused, value| Some(refused & !(1 << parse(value)?))),
+            _ => parse(value),
+        };
+        let (least, most) = (key.format(*allowed.start()), key.format(*allowed.end()));
+        self.0[key] = wish.ok_or_else(|| match allowed.end() - allowed.start() {
+            0 => format!("only {least} is supported"),
+            1 => format!("give {least} or {most}"),
+            _ => format!("give a number from {least} to {most}"),
+        })?;
+        Ok(())
+    }
+
+    pub fn lower(&mut self, key: Key, most: u32) {
+        self.0[key] = self.0[key].min(most);
+    }
+
+    /// A digest that we require and that has not been agreed.
+    pub fn missing_digest(&self, agreed: &Parameters) -> Option<Key> {
+        [Key::HeaderDigest, Key::DataDigest]
+            .into_iter()
+            .find(|key| self.0[*key] & 1 << agreed[*key] != 0)
+    }
+}
+
+impl Index<Key> for Wishes {
+    type Output = u32;
+
+    fn index(&self, key: Key) -> &u32 {
+        &self.0[key]
+    }
+}
+
+/// Whether RFC 7143 defines the key, so that NotUnderstood is no answer to it (6.2).
+pub fn is_standard_key(name: &str) -> bool {
+    const OTHERS: &str = "AuthMethod SendTargets TargetName InitiatorName TargetAlias InitiatorAlias TargetAddress \
+        TargetPortalGroupTag SessionType TaskReporting iSCSIProtocolLevel IFMarker OFMarker IFMarkInt OFMarkInt";
+    Key::named(name).is_some()
+        || name.starts_with("CHAP_")
+        || OTHERS.split_whitespace().any(|other| other == name)
 }

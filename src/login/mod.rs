@@ -1,17 +1,20 @@
 //! The login phase and text negotiation (RFC 7143, sections 6, 12 and 13). No I/O.
 
+pub mod chap;
 mod identity;
 mod keys;
 mod observer;
+mod requester;
 mod responder;
 mod text_exchange;
 
 use crate::pdu::{Header, LoginStatus, Opcode, Pdu, flag, text};
 
 pub use identity::Identity;
-pub use keys::{Key, Parameters};
+pub use keys::{Key, Parameters, Wishes, is_standard_key};
 pub use observer::Observer;
-pub use responder::Responder;
+pub use requester::{Offer, Requester};
+pub use responder::{Kind, Responder};
 pub use text_exchange::{TextExchange, TextStep};
 
 /// Why a login fails, for the initiator and for the log.

@@ -13,8 +13,8 @@ use socket2::SockRef;
 use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
 
-use super::buffers;
 use super::outbox::Outbox;
+use super::{Leg, LinkError, buffers};
 use crate::pdu::{Framer, Header, Opcode, Oversize, Pdu};
 
 const SLICES_PER_WRITE: usize = 128;
@@ -22,18 +22,6 @@ const SLICES_PER_WRITE: usize = 128;
 const LEAST_ROOM: usize = 16 * 1024;
 /// How long a closing connection may take to deliver its last PDUs.
 const CLOSE_TIME: Duration = Duration::from_secs(2);
-
-#[derive(Debug, thiserror::Error)]
-pub enum LinkError {
-    #[error("closed the connection")]
-    Closed,
-    #[error("closed the connection in the middle of a PDU")]
-    Truncated,
-    #[error("broke the connection: {0}")]
-    Io(#[from] io::Error),
-    #[error("sent too much: {0}")]
-    Oversize(#[from] Oversize),
-}
 
 pub struct Link {
     stream: TcpStream,
@@ -54,45 +42,6 @@ impl Link {
             inbox_pooled: false,
             outbox: Outbox::default(),
         }
-    }
-
-    pub fn stream(&self) -> &TcpStream {
-        &self.stream
-    }
-
-    /// The next PDU among the bytes already read. See [`Framer::next`] for `take_early`.
-    pub fn next_pdu(
-        &mut self,
-        take_early: impl FnOnce(&Header, usize) -> bool,
-    ) -> Result<Option<Pdu>, Oversize> {
-        self.framer.next(&mut self.inbox, take_early)
-    }
-
-    /// Whether a whole PDU has been read and not yet taken.
-    pub fn has_pdu(&self) -> bool {
-        self.framer.shortfall(&self.inbox) == Some(0)
-    }
-
-    /// Reads once, `most` bytes at most, and returns how many came.
-    pub fn poll_fill(
-        &mut self,
-        cx: &mut Context<'_>,
-        most: usize,
-    ) -> Poll<Result<usize, LinkError>> {
-        if self.stream.poll_read_ready(cx)?.is_ready() {
-            self.make_room();
-            let mut room = (&mut self.inbox).limit(most);
-            match tokio_util::io::poll_read_buf(Pin::new(&mut self.stream), cx, &mut room)? {
-                Poll::Ready(0) if self.inbox.is_empty() => return Err(LinkError::Closed).into(),
-                Poll::Ready(0) => return Err(LinkError::Truncated).into(),
-                Poll::Ready(count) => return Ok(count).into(),
-                Poll::Pending => {}
-            }
-        }
-        if self.inbox.is_empty() {
-            self.replace_inbox(BytesMut::new(), false);
-        }
-        Poll::Pending
     }
 
     /// Makes room for the rest of the PDU that has begun, so that it ends up in one piece.
@@ -116,43 +65,13 @@ impl Link {
         }
     }
 
-    pub fn queue(&mut self, pdu: Pdu) {
-        pdu.encode(self.framer.digests, &mut self.outbox);
-    }
-
-    /// Writes all that is queued. With `more`, the kernel holds a last short segment back for the
-    /// bytes that the caller is about to splice.
-    pub fn poll_flush(&mut self, cx: &mut Context<'_>, more: bool) -> Poll<io::Result<()>> {
-        let flags = SendFlags::NOSIGNAL | if more { SendFlags::MORE } else { SendFlags::empty() };
-        while !self.outbox.is_empty() {
-            ready!(self.stream.poll_write_ready(cx))?;
-            let mut slices = [IoSlice::new(&[]); SLICES_PER_WRITE];
-            let used = self.outbox.fill(&mut slices);
-            let sent = self.stream.try_io(Interest::WRITABLE, || {
-                Ok(match &slices[..used] {
-                    [only] => rustix::net::send(&self.stream, only, flags)?,
-                    many => {
-                        let no_control = &mut SendAncillaryBuffer::default();
-                        rustix::net::sendmsg(&self.stream, many, no_control, flags)?
-                    }
-                })
-            });
-            match sent {
-                Ok(count) => self.outbox.advance(count),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                Err(error) => return Poll::Ready(Err(error)),
-            }
-        }
-        Poll::Ready(Ok(()))
-    }
-
     pub async fn send(&mut self, pdu: Pdu) -> Result<(), LinkError> {
         self.queue(pdu);
         self.flush().await
     }
 
     pub async fn flush(&mut self) -> Result<(), LinkError> {
-        Ok(poll_fn(|cx| self.poll_flush(cx, false)).await?)
+        poll_fn(|cx| self.poll_flush(cx, false)).await
     }
 
     /// The next PDU. Nothing is lost if the future is dropped.
@@ -199,12 +118,74 @@ impl Link {
     /// Delivers what is queued, then closes in order.
     pub async fn close(&mut self) {
         let deliver = async {
-            poll_fn(|cx| self.poll_flush(cx, false)).await?;
+            self.flush().await.map_err(io::Error::other)?;
             self.stream.shutdown().await?;
             // Closing over unread bytes sends a reset, which can overtake our last PDU.
             tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await
         };
         let _ = tokio::time::timeout(CLOSE_TIME, deliver).await;
+    }
+}
+
+impl Leg for Link {
+    fn next_pdu(
+        &mut self,
+        take_early: impl FnOnce(&Header, usize) -> bool,
+    ) -> Result<Option<Pdu>, Oversize> {
+        self.framer.next(&mut self.inbox, take_early)
+    }
+
+    fn has_pdu(&self) -> bool {
+        self.framer.shortfall(&self.inbox) == Some(0)
+    }
+
+    fn poll_fill(&mut self, cx: &mut Context<'_>, most: usize) -> Poll<Result<usize, LinkError>> {
+        if self.stream.poll_read_ready(cx)?.is_ready() {
+            self.make_room();
+            let mut room = (&mut self.inbox).limit(most);
+            match tokio_util::io::poll_read_buf(Pin::new(&mut self.stream), cx, &mut room)? {
+                Poll::Ready(0) if self.inbox.is_empty() => return Err(LinkError::Closed).into(),
+                Poll::Ready(0) => return Err(LinkError::Truncated).into(),
+                Poll::Ready(count) => return Ok(count).into(),
+                Poll::Pending => {}
+            }
+        }
+        if self.inbox.is_empty() {
+            self.replace_inbox(BytesMut::new(), false);
+        }
+        Poll::Pending
+    }
+
+    fn queue(&mut self, pdu: Pdu) {
+        pdu.encode(self.framer.digests, &mut self.outbox);
+    }
+
+    fn poll_flush(&mut self, cx: &mut Context<'_>, more: bool) -> Poll<Result<(), LinkError>> {
+        let flags = SendFlags::NOSIGNAL | if more { SendFlags::MORE } else { SendFlags::empty() };
+        while !self.outbox.is_empty() {
+            ready!(self.stream.poll_write_ready(cx))?;
+            let mut slices = [IoSlice::new(&[]); SLICES_PER_WRITE];
+            let used = self.outbox.fill(&mut slices);
+            let sent = self.stream.try_io(Interest::WRITABLE, || {
+                Ok(match &slices[..used] {
+                    [only] => rustix::net::send(&self.stream, only, flags)?,
+                    many => {
+                        let no_control = &mut SendAncillaryBuffer::default();
+                        rustix::net::sendmsg(&self.stream, many, no_control, flags)?
+                    }
+                })
+            });
+            match sent {
+                Ok(count) => self.outbox.advance(count),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                Err(error) => return Poll::Ready(Err(error.into())),
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn socket(&self) -> Option<&TcpStream> {
+        Some(&self.stream)
     }
 }
 

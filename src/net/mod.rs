@@ -2,11 +2,13 @@
 
 mod address;
 mod buffers;
+mod leg;
 mod link;
 mod outbox;
 pub mod socket;
 mod splice;
 
 pub use address::{Bind, Host, HostPort, ISCSI_PORT, canonical};
-pub use link::{Link, LinkError};
+pub use leg::{Leg, LinkError};
+pub use link::Link;
 pub use splice::{Pipe, SpliceError};

@@ -17,6 +17,7 @@ pub mod flag {
     /// SCSI Command.
     pub const READ: u8 = 0x40;
     pub const WRITE: u8 = 0x20;
+    pub const SIMPLE: u8 = 0x01;
     /// Data-In.
     pub const ACKNOWLEDGE: u8 = 0x40;
     pub const STATUS: u8 = 0x01;
@@ -64,22 +65,22 @@ fields! {
     exp_cmd_sn / with_exp_cmd_sn at 28: u32 as Sn;
     max_cmd_sn / with_max_cmd_sn at 32: u32 as Sn;
 
-    expected_length at 20: u32;
+    expected_length / with_expected_length at 20: u32;
     response at 2: u8;
-    scsi_status at 3: u8;
-    data_sn at 36: u32;
-    buffer_offset at 40: u32;
-    residual at 44: u32;
-    desired_length at 44: u32;
+    scsi_status / with_scsi_status at 3: u8;
+    data_sn / with_data_sn at 36: u32;
+    buffer_offset / with_buffer_offset at 40: u32;
+    residual / with_residual at 44: u32;
+    desired_length / with_desired_length at 44: u32;
 
     referenced_tag at 20: u32 as Tag;
     ref_cmd_sn at 32: u32 as Sn;
-    task_response at 2: u8 as TaskResponse;
+    task_response / with_task_response at 2: u8 as TaskResponse;
 
     version_max at 2: u8;
     version_min at 3: u8;
     tsih / with_tsih at 14: u16;
-    cid at 20: u16;
+    cid / with_cid at 20: u16;
     login_status / with_login_status at 36: u16 as LoginStatus;
 
     logout_response / with_logout_response at 2: u8 as LogoutResponse;
@@ -152,6 +153,10 @@ impl Header {
         self.read(32)
     }
 
+    pub fn with_cdb(self, cdb: &[u8]) -> Self {
+        self.write(32, cdb)
+    }
+
     pub fn isid(&self) -> Isid {
         Isid(self.read(8))
     }
@@ -189,6 +194,13 @@ impl Header {
     pub fn has_stat_sn(&self) -> bool {
         self.opcode().is_from_target()
             && (self.opcode() != Opcode::DATA_IN || self.has(flag::STATUS))
+    }
+
+    /// Whether the next response has the next StatSN. An R2T or a target's ping only shows it.
+    pub fn takes_stat_sn(&self) -> bool {
+        self.has_stat_sn()
+            && self.opcode() != Opcode::R2T
+            && (self.opcode(), self.itt()) != (Opcode::NOP_IN, Tag::RESERVED)
     }
 
     /// Whether this PDU ends a SCSI task with a status.

@@ -16,7 +16,7 @@ pub use header::{Header, flag};
 pub use layout::Digests;
 use layout::{Layout, digest};
 pub use name::IscsiName;
-pub use numbers::{Isid, Sn, Tag};
+pub use numbers::{Isid, LunField, Sn, Tag};
 
 /// The most that the 24-bit DataSegmentLength can say.
 pub const MAX_DATA_SEGMENT: usize = (1 << 24) - 1;
@@ -69,6 +69,35 @@ impl Pdu {
         Self::new(header, rejected.0.to_vec())
     }
 
+    /// The NOP-Out that answers a target's ping, still without its numbering.
+    pub fn ping_answer(ping: &Header) -> Self {
+        Header::new(Opcode::NOP_OUT)
+            .with_immediate(true)
+            .with_lun(ping.lun())
+            .with_itt(Tag::RESERVED)
+            .with_ttt(ping.ttt())
+            .into()
+    }
+
+    /// The Data-Out PDUs that answer an R2T, if `data` has what it asks for.
+    pub fn data_out(r2t: &Header, data: &Bytes, segment: usize) -> Option<Vec<Self>> {
+        let start = r2t.buffer_offset() as usize;
+        let end =
+            start.checked_add(r2t.desired_length() as usize).filter(|end| *end <= data.len())?;
+        let header = Header::new(Opcode::DATA_OUT)
+            .with_lun(r2t.lun())
+            .with_itt(r2t.itt())
+            .with_ttt(r2t.ttt());
+        let piece = |(offset, data_sn): (usize, u32)| {
+            let header = header.with_data_sn(data_sn).with_buffer_offset(offset.try_into().ok()?);
+            Some(Self::new(
+                header.with_flag(flag::FINAL, offset + segment >= end),
+                data.slice(offset..end.min(offset + segment)),
+            ))
+        };
+        (start..end).step_by(segment).zip(0..).map(piece).collect()
+    }
+
     pub fn header(&self) -> &Header {
         &self.header
     }
@@ -115,6 +144,14 @@ impl Pdu {
                 let layout = Layout::of(&self.header, *digests);
                 &wire[layout.data_start..layout.data_end.min(wire.len())]
             }
+        }
+    }
+
+    /// The same bytes without a copy. They keep the buffer that they were read into alive.
+    pub fn shared_data(&self) -> Bytes {
+        match &self.body {
+            Body::Built { data } => data.clone(),
+            Body::Received { wire, .. } => wire.slice_ref(self.data()),
         }
     }
 

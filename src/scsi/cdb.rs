@@ -39,7 +39,12 @@ impl Cdb {
 
     /// The big-endian number in `len` bytes from `offset`.
     pub fn number(&self, offset: usize, len: usize) -> u64 {
-        self.0[offset..offset + len].iter().fold(0, |sum, byte| sum << 8 | u64::from(*byte))
+        super::number(&self.0, offset, len).unwrap_or(0)
+    }
+
+    /// The same, for a count of bytes.
+    pub fn length(&self, offset: usize, len: usize) -> usize {
+        self.number(offset, len).try_into().unwrap_or(usize::MAX)
     }
 
     pub fn service_action(&self) -> Option<u16> {

@@ -4,8 +4,22 @@ mod cdb;
 mod operations;
 mod sense;
 
-pub use cdb::Cdb;
-pub use sense::{Sense, Status};
+pub use cdb::{Cdb, Extent};
+pub use sense::{Detail, Sense, Status};
+
+/// The big-endian number in `len` bytes of `data` from `offset`.
+pub fn number(data: &[u8], offset: usize, len: usize) -> Option<u64> {
+    Some(data.get(offset..)?.get(..len)?.iter().fold(0, |sum, byte| sum << 8 | u64::from(*byte)))
+}
+
+/// The blocks in an UNMAP parameter list. A descriptor that is cut short does not count.
+pub fn unmap_extents(list: &[u8]) -> impl Iterator<Item = Extent> {
+    let count = number(list, 2, 2).unwrap_or(0) / 16;
+    let descriptors = list.get(8..).unwrap_or_default().chunks_exact(16).zip(0..count);
+    descriptors.filter_map(|(bytes, _)| {
+        Some(Extent { lba: number(bytes, 0, 8)?, blocks: number(bytes, 8, 4)? })
+    })
+}
 
 /// A logical unit's number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -24,6 +38,11 @@ impl Lun {
             0xe2 if rest_is_zero(6) => field >> 16 & 0xff_ffff_ffff,
             _ => field | 1 << 63,
         })
+    }
+
+    /// The peripheral form below 256, else the flat one, which ends at 16,383.
+    pub fn encode(self) -> u64 {
+        (if self.0 < 256 { self.0 } else { 0x4000 | self.0 }) << 48
     }
 }
 

@@ -5,6 +5,18 @@ use std::fmt;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status(pub u8);
 
+impl Status {
+    pub const GOOD: Self = Self(0x00);
+    pub const CHECK_CONDITION: Self = Self(0x02);
+    pub const BUSY: Self = Self(0x08);
+    pub const RESERVATION_CONFLICT: Self = Self(0x18);
+    pub const TASK_ABORTED: Self = Self(0x40);
+
+    pub fn is_good(self) -> bool {
+        self == Self::GOOD
+    }
+}
+
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self.0 {
@@ -29,7 +41,104 @@ pub struct Sense {
     pub ascq: u8,
 }
 
+/// What sense data says beyond its codes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detail {
+    None,
+    Information(u32),
+    /// Where the wrong field is.
+    CdbByte(u16),
+    ParameterByte(u16),
+}
+
+macro_rules! senses {
+    ($($name:ident = $key:literal / $asc:literal / $ascq:literal,)*) => {
+        impl Sense {
+            $(pub const $name: Self = Self { key: $key, asc: $asc, ascq: $ascq };)*
+        }
+    };
+}
+
+senses! {
+    NONE = 0 / 0x00 / 0x00,
+    NOT_READY = 2 / 0x04 / 0x03,
+    WRITE_ERROR = 3 / 0x0c / 0x00,
+    READ_ERROR = 3 / 0x11 / 0x00,
+    INTERNAL_FAILURE = 4 / 0x44 / 0x00,
+    INVALID_FIELD_IN_COMMAND = 5 / 0x0e / 0x03,
+    PARAMETER_LIST_LENGTH = 5 / 0x1a / 0x00,
+    INVALID_OPERATION = 5 / 0x20 / 0x00,
+    LBA_OUT_OF_RANGE = 5 / 0x21 / 0x00,
+    INVALID_FIELD_IN_CDB = 5 / 0x24 / 0x00,
+    NO_SUCH_LUN = 5 / 0x25 / 0x00,
+    INVALID_FIELD_IN_PARAMETERS = 5 / 0x26 / 0x00,
+    INVALID_RELEASE = 5 / 0x26 / 0x04,
+    TOO_MANY_COPY_TARGETS = 5 / 0x26 / 0x06,
+    UNSUPPORTED_COPY_TARGET = 5 / 0x26 / 0x07,
+    TOO_MANY_SEGMENTS = 5 / 0x26 / 0x08,
+    UNSUPPORTED_SEGMENT = 5 / 0x26 / 0x09,
+    INLINE_DATA_TOO_LONG = 5 / 0x26 / 0x0b,
+    SAVING_UNSUPPORTED = 5 / 0x39 / 0x00,
+    INVALID_MESSAGE = 5 / 0x49 / 0x00,
+    NO_ROOM_TO_REGISTER = 5 / 0x55 / 0x04,
+    BECAME_READY = 6 / 0x28 / 0x00,
+    RESET = 6 / 0x29 / 0x00,
+    POWERED_ON = 6 / 0x29 / 0x01,
+    UNIT_RESET = 6 / 0x29 / 0x03,
+    NEXUS_LOST = 6 / 0x29 / 0x07,
+    MODE_PARAMETERS_CHANGED = 6 / 0x2a / 0x01,
+    RESERVATIONS_PREEMPTED = 6 / 0x2a / 0x03,
+    RESERVATIONS_RELEASED = 6 / 0x2a / 0x04,
+    REGISTRATIONS_PREEMPTED = 6 / 0x2a / 0x05,
+    CAPACITY_CHANGED = 6 / 0x2a / 0x09,
+    LUNS_CHANGED = 6 / 0x3f / 0x0e,
+    CLEARED_BY_PROTOCOL_EVENT = 6 / 0x47 / 0x7f,
+    WRITE_PROTECTED = 7 / 0x27 / 0x00,
+    SPACE_ALLOCATION_FAILED = 7 / 0x27 / 0x07,
+    COPY_ABORTED = 0x0a / 0x00 / 0x00,
+    COPY_TARGET_UNREACHABLE = 0x0a / 0x0d / 0x02,
+    INEXACT_SEGMENT = 0x0a / 0x26 / 0x0a,
+    UNEXPECTED_UNSOLICITED_DATA = 0x0b / 0x0c / 0x0c,
+    INCORRECT_AMOUNT_OF_DATA = 0x0b / 0x0c / 0x0d,
+    SNACK_REJECTED = 0x0b / 0x11 / 0x13,
+    PROTOCOL_SERVICE_CRC_ERROR = 0x0b / 0x47 / 0x05,
+    MISCOMPARE = 0x0e / 0x1d / 0x00,
+}
+
 impl Sense {
+    /// Sense data in the fixed or the descriptor format.
+    pub fn encode(self, detail: Detail, descriptors: bool) -> Vec<u8> {
+        let Self { key, asc, ascq } = self;
+        let pointer = |kind: u8, byte: u16| Some([[kind].as_slice(), &byte.to_be_bytes()].concat());
+        let (information, pointer) = match detail {
+            Detail::None => (None, None),
+            Detail::Information(value) => (Some(value.to_be_bytes()), None),
+            Detail::CdbByte(byte) => (None, pointer(0xc0, byte)),
+            Detail::ParameterByte(byte) => (None, pointer(0x80, byte)),
+        };
+        match (descriptors, information, pointer) {
+            (true, Some(value), _) => {
+                [&[0x72, key, asc, ascq, 0, 0, 0, 12, 0, 10, 0x80, 0, 0, 0, 0, 0][..], &value]
+                    .concat()
+            }
+            (true, _, Some(pointer)) => {
+                [&[0x72, key, asc, ascq, 0, 0, 0, 8, 2, 6, 0, 0][..], &pointer, &[0]].concat()
+            }
+            (true, ..) => vec![0x72, key, asc, ascq, 0, 0, 0, 0],
+            (false, _, pointer) => {
+                let head = [if information.is_some() { 0xf0 } else { 0x70 }, 0, key];
+                let codes = [10, 0, 0, 0, 0, asc, ascq, 0];
+                [
+                    &head[..],
+                    &information.unwrap_or_default(),
+                    &codes,
+                    &pointer.unwrap_or(vec![0; 3]),
+                ]
+                .concat()
+            }
+        }
+    }
+
     /// Reads the fixed or the descriptor format.
     pub fn parse(data: &[u8]) -> Option<Self> {
         let byte = |index: usize| data.get(index).copied();

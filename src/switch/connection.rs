@@ -13,12 +13,12 @@ use super::paths::{Path, Trail};
 use super::portal::{Door, doors};
 use super::relay::Relay;
 use super::send_targets::SendTargets;
-use super::sessions::Registration;
-use super::{Switch, directory, discovery, passthrough, pump};
+use super::sessions::{Joined, Registration};
+use super::{Switch, directory, discovery, local, passthrough, pump};
 use crate::login::{Identity, Refusal};
 use crate::net::{Link, canonical, socket};
 use crate::pdu::{IscsiName, LoginStatus, MAX_DATA_SEGMENT, Pdu, text};
-use crate::table::{Arrival, Snapshot};
+use crate::table::{Arrival, Route, Snapshot};
 use crate::trace::{Event, Labels, Severity, Watch};
 
 /// How long a connection over the limit may take to send the request that we then refuse.
@@ -102,13 +102,20 @@ async fn converse(
     let trail = switch.paths.trail(&arrival)?;
     let mut login = Login { switch, front, registration, identity, arrival, trail, deadline };
     // The login's state is large and short-lived, so it does not stay in the connection's task.
-    match login.identity.target.clone() {
-        None => Box::pin(discovery::serve(login, request)).await,
-        Some(target) => {
-            let (mut upstream, relay) = Box::pin(login.relay_login(&target, request)).await?;
-            Err(pump::run(login.front, &mut upstream, relay).await)
-        }
+    let Some(target) = login.identity.target.clone() else {
+        return Box::pin(discovery::serve(login, request)).await;
+    };
+    let local = switch.table.snapshot().local_target(&target).cloned();
+    if let Some(target) = local {
+        let (mut link, relay) = Box::pin(local::log_in(&mut login, &target, request)).await?;
+        return Err(pump::run(login.front, &mut link, "the local target".to_owned(), relay).await);
     }
+    let (mut upstream, relay) = Box::pin(login.relay_login(&target, request)).await?;
+    let ending = pump::run(login.front, &mut upstream.link, upstream.path.to_string(), relay).await;
+    if login.front.watch.logged_out {
+        upstream.link.close_without_reset();
+    }
+    Err(ending)
 }
 
 fn too_slow(switch: &Switch) -> Ending {
@@ -136,6 +143,24 @@ impl Login<'_> {
         sent.map_err(|_| too_slow(self.switch))?
     }
 
+    /// Registers a normal login that the table admits, and returns the session that it joins.
+    pub fn enter(&mut self, route: Option<&Route>, chap_user: Option<String>) -> Option<Joined> {
+        let joined = self.switch.sessions.find(&self.identity);
+        self.front.label(|labels| {
+            labels.route = route.map(|route| route.name.to_string());
+            labels.session = joined.as_ref().map_or(labels.session, |session| session.id);
+        });
+        self.front.watch_request();
+        self.registration.identify(
+            &self.front.watch,
+            &self.identity,
+            chap_user,
+            &self.switch.table,
+        );
+        self.registration.warn_of_clone(&self.front.watch, &self.identity);
+        joined
+    }
+
     async fn relay_login(
         &mut self,
         target: &IscsiName,
@@ -145,15 +170,7 @@ impl Login<'_> {
         let route =
             table.lookup(&self.arrival, target).cloned().ok_or_else(|| no_route(&table, target))?;
         drop(table);
-        let joined = self.switch.sessions.find(&self.identity);
-        self.front.label(|labels| {
-            labels.route = Some(route.name.to_string());
-            labels.session = joined.as_ref().map_or(labels.session, |session| session.id);
-        });
-        self.front.watch_request();
-        self.registration.identify(&self.front.watch, &self.identity, &self.switch.table);
-        self.registration.warn_of_clone(&self.front.watch, &self.identity);
-
+        let joined = self.enter(Some(&route), None);
         let dialer = Dialer::new(self, route);
         let only_path = joined.as_ref().and_then(|session| session.path.clone());
         let contact = passthrough::contact(self, &dialer, only_path, &request).await?;

@@ -11,6 +11,7 @@ use crate::initiator::{Listed, parse_listing};
 use crate::net::HostPort;
 use crate::pdu::{IscsiName, text};
 use crate::table::Route;
+use crate::target::PORTAL_GROUP_TAG;
 
 /// The tag of a target whose upstream names none. Nearly every target with one group uses it.
 pub const USUAL_TAG: u16 = 1;
@@ -72,10 +73,26 @@ pub fn in_session(
                 let record = records.iter().find(|record| record.name == *name)?;
                 let is_own = *name == own_target;
                 let is_open = (is_own && door.arrival == arrival)
-                    || leads_here(table.lookup(&door.arrival, name)?);
+                    || (table.local_target(name).is_none()
+                        && leads_here(table.lookup(&door.arrival, name)?));
                 is_open.then(|| {
                     own_tag.filter(|_| is_own).unwrap_or_else(|| likeliest_tag(record, &path))
                 })
+            },
+        )
+    })
+}
+
+/// The same for a session to one of the switch's own targets, which lists nothing but itself.
+pub fn in_local_session(login: &Login) -> Rewrite {
+    let (switch, arrival) = (login.switch.clone(), login.arrival.clone());
+    Box::new(move |listing| {
+        let (table, records) = (switch.table.snapshot(), parse_listing(listing));
+        reply(
+            records.iter().map(|record| &record.name),
+            &doors(&switch.portals, &arrival),
+            |name, door| {
+                table.local_target(name)?.admits(&door.arrival).then_some(PORTAL_GROUP_TAG)
             },
         )
     })

@@ -4,6 +4,7 @@
 //! or demands authentication. Every other upstream is asked separately, without authentication.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use tokio::time::{Instant, timeout};
@@ -17,9 +18,11 @@ use super::portal::Door;
 use super::survey::{self, Failure, Listing};
 use super::{directory, passthrough};
 use crate::initiator;
-use crate::login::{Refusal, Responder};
+use crate::login::chap::Authenticator;
+use crate::login::{Kind, Refusal, Responder, Wishes};
 use crate::pdu::{Header, IscsiName, LoginStatus, Pdu, text};
-use crate::table::NextHop;
+use crate::table::{self, NextHop};
+use crate::target::PORTAL_GROUP_TAG;
 use crate::trace::Event;
 
 /// Answers gathered for the login serve a SendTargets that follows this soon.
@@ -32,7 +35,7 @@ struct Gate {
     dialer: Dialer,
     path: Path,
     /// None once it has been let go; `listing` then stands.
-    session: Option<initiator::DiscoverySession>,
+    session: Option<initiator::Session>,
     listing: Listing,
 }
 
@@ -43,20 +46,24 @@ struct Answers {
 
 pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
     let upstreams = upstreams(&login);
+    let has_local = !local_targets(&login).is_empty();
     let mut answers = None;
     let gate_dialer = match upstreams.as_slice() {
-        [only] => Some(only),
+        [only] if !has_local => Some(only),
         _ => {
             login.front.watch_request();
             let asked = answers.insert(ask(&login, &upstreams).await);
-            choose_gate(&upstreams, asked, &request)?
+            match choose_gate(&upstreams, asked, &request) {
+                None if !has_local => all_failed(asked).map_or(Ok(None), Err)?,
+                gate => gate,
+            }
         }
     };
     login
         .front
         .label(|labels| labels.route = gate_dialer.map(|dialer| dialer.route.name.to_string()));
     login.front.watch_request();
-    login.registration.identify(&login.front.watch, &login.identity, &login.switch.table);
+    login.registration.identify(&login.front.watch, &login.identity, None, &login.switch.table);
     let (last_response, gate) = match gate_dialer {
         Some(dialer) => pass_through(&mut login, dialer, &request).await?,
         None => (answer_login(&mut login, request).await?, None),
@@ -68,7 +75,7 @@ pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
     login.front.link.framer.max_data_len = text::MAX_TEXT;
     let session =
         DiscoverySession::new(&last_response, login.identity.cid, agreed.initiator_segment());
-    let patience = if upstreams.is_empty() { STRANGER_TIME } else { Duration::MAX };
+    let patience = if upstreams.is_empty() && !has_local { STRANGER_TIME } else { Duration::MAX };
     let ended = timeout(patience, converse(&mut login, session, gate, answers)).await;
     ended.unwrap_or_else(|_| Err(Ending::ordinary(Side::Switch, "no route admits this initiator")))
 }
@@ -104,6 +111,12 @@ async fn converse(
     }
 }
 
+/// The switch's own targets that admit the initiator.
+fn local_targets(login: &Login) -> Vec<Arc<table::Target>> {
+    let table = login.switch.table.snapshot();
+    table.targets().iter().filter(|target| target.admits(&login.arrival)).cloned().collect()
+}
+
 /// One dialer for each upstream that the initiator can reach at any portal.
 fn upstreams(login: &Login) -> Vec<Dialer> {
     let table = login.switch.table.snapshot();
@@ -131,16 +144,12 @@ fn choose_gate<'a>(
     upstreams: &'a [Dialer],
     answers: &Answers,
     request: &Pdu,
-) -> Result<Option<&'a Dialer>, Ending> {
-    let answer = |dialer: &Dialer| answers.by_upstream.get(survey::key(dialer));
+) -> Option<&'a Dialer> {
     let can_authenticate =
         text::value(request.data(), "AuthMethod").is_some_and(|methods| methods != "None");
-    if let Some(gate) =
-        upstreams.iter().find(|dialer| can_authenticate && wants_authentication(answer(dialer)))
-    {
-        return Ok(Some(gate));
-    }
-    all_failed(answers).map_or(Ok(None), Err)
+    upstreams.iter().find(|dialer| {
+        can_authenticate && wants_authentication(answers.by_upstream.get(survey::key(dialer)))
+    })
 }
 
 /// An empty list would make initiators forget their targets, so a total failure must be an error.
@@ -162,12 +171,9 @@ async fn pass_through(
 ) -> Result<(Header, Option<Gate>), Ending> {
     let contact = passthrough::contact(login, dialer, None, request).await?;
     let passed = passthrough::carry(login, dialer, contact).await?;
-    let agreed = &login.front.watch.negotiated.parameters;
-    let session = Some(initiator::DiscoverySession::logged_in(
-        passed.upstream.link,
-        &passed.last_response,
-        agreed,
-    ));
+    let agreed = login.front.watch.negotiated.parameters;
+    let session =
+        Some(initiator::Session::logged_in(passed.upstream.link, &passed.last_response, agreed));
     let gate = Gate {
         dialer: dialer.clone(),
         path: passed.upstream.path,
@@ -185,7 +191,13 @@ async fn answer_login(login: &mut Login<'_>, mut request: Pdu) -> Result<Header,
         )
         .into());
     }
-    let mut responder = Responder::for_discovery();
+    let accounts = local_targets(login).iter().filter_map(|target| target.accounts()).collect();
+    let mut responder = Responder::new(
+        Kind::Discovery,
+        Wishes::standard(),
+        Authenticator::offering(accounts),
+        Vec::new(),
+    );
     loop {
         let response = responder.respond(&request)?;
         if responder.is_complete() {
@@ -232,15 +244,19 @@ async fn list(
         Some(fresh) => fresh,
         None => ask(login, &others).await,
     };
+    let local = local_targets(login);
     match &mut gate {
         Some(gate) => match gate.refresh(&login.doors()).await {
-            Err(failure) if answers.by_upstream.values().any(Result::is_ok) => {
+            Err(failure)
+                if !local.is_empty() || answers.by_upstream.values().any(Result::is_ok) =>
+            {
                 login.front.watch.tell(Event { name: "discovery-failed", ..failure.event() });
                 (gate.session, gate.listing) = (None, Listing::default());
             }
             other => other?,
         },
-        None => all_failed(&answers).map_or(Ok(()), Err)?,
+        None if local.is_empty() => all_failed(&answers).map_or(Ok(()), Err)?,
+        None => {}
     }
     let listing_of = |upstream: &[NextHop]| {
         let answer = answers.by_upstream.get(upstream);
@@ -258,9 +274,11 @@ async fn list(
         .iter()
         .filter_map(|dialer| listing_of(survey::key(dialer)))
         .flat_map(|listing| &listing.names);
+    let names = local.iter().map(|target| &target.name).chain(names);
     let names = names.filter(|name| wanted.as_ref().is_none_or(|wanted| wanted == *name));
     let table = login.switch.table.snapshot();
-    Ok(directory::reply(names, &login.doors(), |name, door| {
-        listing_of(&table.lookup(&door.arrival, name)?.via)?.tags.get(name).copied()
+    Ok(directory::reply(names, &login.doors(), |name, door| match table.local_target(name) {
+        Some(target) => target.admits(&door.arrival).then_some(PORTAL_GROUP_TAG),
+        None => listing_of(&table.lookup(&door.arrival, name)?.via)?.tags.get(name).copied(),
     }))
 }

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use super::ending::{Ending, Side, initiator_lost};
 use crate::login::{self, Joiner, Refusal};
-use crate::net::{Link, LinkError};
+use crate::net::{Leg, Link, LinkError};
 use crate::pdu::{Header, LoginStatus, Opcode, Pdu, Sn};
 use crate::trace::{Labels, Severity, Watch};
 
@@ -106,11 +106,17 @@ impl Front {
         self.link.flush().await.map_err(initiator_lost)
     }
 
+    /// The StatSN that the next response will have.
+    pub fn next_stat_sn(&mut self) -> &mut Sn {
+        // Most targets start where the initiator expects, so that the legs seldom differ.
+        self.stat_sn
+            .get_or_insert(self.unanswered.map(|request| request.exp_stat_sn()).unwrap_or_default())
+    }
+
     fn queue(&mut self, response: Pdu) {
         self.watch_request();
-        // Most targets start where the initiator expects, so that the legs seldom differ.
-        let expected = self.unanswered.take().map(|request| request.exp_stat_sn());
-        let stat_sn = self.stat_sn.get_or_insert(expected.unwrap_or_default()).take();
+        let stat_sn = self.next_stat_sn().take();
+        self.unanswered = None;
         let response = response.edit(|header| header.with_stat_sn(stat_sn));
         self.watch.see(true, &response, SystemTime::now());
         self.link.queue(response);

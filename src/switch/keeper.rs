@@ -6,6 +6,7 @@ use arc_swap::ArcSwap;
 use serde::{Deserialize, Serialize};
 
 use super::Switch;
+use crate::storage::{Places, Storage};
 use crate::table::{Change, Invalid, Snapshot, Store, StoreError, Table, difference};
 use crate::trace::{Event, Severity};
 
@@ -27,20 +28,33 @@ pub enum ChangeError {
 pub struct Applied {
     pub revision: i64,
     pub changes: Vec<Change>,
+    pub warnings: Vec<String>,
 }
 
 pub struct Keeper {
     pub store: Store,
+    pub storage: Arc<Storage>,
     for_this_run: Table,
     current: ArcSwap<Snapshot>,
     one_writer: tokio::sync::Mutex<()>,
 }
 
 impl Keeper {
-    pub async fn load(store: Store, for_this_run: Table) -> Result<Self, StoreError> {
+    pub async fn load(
+        store: Store,
+        for_this_run: Table,
+        places: Places,
+    ) -> Result<Self, StoreError> {
         let (revision, stored) = store.latest().await?;
+        let storage = Arc::new(Storage::new(places, &stored));
         let current = ArcSwap::from_pointee(Snapshot::new(revision, stored, &for_this_run));
-        Ok(Self { store, for_this_run, current, one_writer: tokio::sync::Mutex::default() })
+        Ok(Self {
+            store,
+            storage,
+            for_this_run,
+            current,
+            one_writer: tokio::sync::Mutex::default(),
+        })
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
@@ -95,18 +109,43 @@ impl Switch {
         }
         let mut table = before.stored.clone();
         edit(&mut table)?;
+        let mut warnings = table.complete(&before.stored)?;
         table.validate()?;
         let changes = difference(&before.stored, &table);
-        if terms.dry_run || table == before.stored {
-            return Ok(Applied { revision: before.revision, changes });
+        let (storage, new) = (keeper.storage.clone(), table.clone());
+        let mut prepared = blocking(move || storage.prepare(&new, terms.dry_run)).await?;
+        warnings.append(&mut prepared.warnings);
+        if terms.dry_run {
+            return Ok(Applied { revision: before.revision, changes, warnings });
         }
-        let revision = before.revision + 1;
-        keeper.store.save(revision, &terms.reason, &table).await?;
+        let revision = before.revision + i64::from(!changes.is_empty());
+        if revision != before.revision {
+            keeper.store.save(revision, &terms.reason, &table).await?;
+            let message = format!("the table is at revision {revision}: {}", terms.reason);
+            self.tracer.tell(None, Event { name: "table", severity: Severity::Info, message });
+        }
+        let storage = keeper.storage.clone();
+        blocking(move || storage.commit(prepared)).await;
         let after = Arc::new(Snapshot::new(revision, table, &keeper.for_this_run));
         keeper.current.store(after.clone());
-        let message = format!("the table is at revision {revision}: {}", terms.reason);
-        self.tracer.tell(None, Event { name: "table", severity: Severity::Info, message });
         self.sessions.end_unadmitted(&after);
-        Ok(Applied { revision, changes })
+        for message in warnings.clone() {
+            self.tracer.tell(None, Event { name: "table", severity: Severity::Warning, message });
+        }
+        Ok(Applied { revision, changes, warnings })
     }
+
+    /// Flushes the disks and closes the database.
+    pub async fn close_table(&self) {
+        let _writing = self.table.one_writer.lock().await;
+        let storage = self.table.storage.clone();
+        blocking(move || storage.close()).await;
+        self.table.store.close().await;
+    }
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    tokio::task::spawn_blocking(work)
+        .await
+        .unwrap_or_else(|failure| std::panic::resume_unwind(Box::new(failure)))
 }

@@ -17,6 +17,7 @@ mod ending;
 mod front;
 mod keeper;
 mod listener;
+mod local;
 mod passthrough;
 mod paths;
 mod portal;

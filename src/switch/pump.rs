@@ -11,11 +11,10 @@ use std::time::{Duration, SystemTime};
 
 use tokio::time::{Instant, Sleep};
 
-use super::dial::Upstream;
 use super::ending::{Ending, Side};
 use super::front::Front;
 use super::relay::Relay;
-use crate::net::{Link, LinkError, Pipe, SpliceError};
+use crate::net::{Leg, LinkError, Pipe, SpliceError};
 use crate::pdu::{Header, Opcode, Pdu};
 
 /// With this much of a data segment still to come, splicing it costs less than copying it.
@@ -37,6 +36,7 @@ enum Broken {
 struct Flow {
     /// A PDU whose start has been passed on, and how many of its bytes are still to come.
     splicing: Option<(Pipe, usize)>,
+    may_splice: bool,
     after_large_segment: bool,
     /// Whether it last waited for the destination rather than the source.
     blocked: bool,
@@ -47,8 +47,8 @@ impl Flow {
     fn poll_step(
         &mut self,
         cx: &mut Context<'_>,
-        source: &mut Link,
-        destination: &mut Link,
+        source: &mut impl Leg,
+        destination: &mut impl Leg,
         mut pass: impl FnMut(Pdu, SystemTime) -> Pdu,
     ) -> Poll<Result<(), Broken>> {
         ready!(self.poll_deliver(cx, source, destination))?;
@@ -58,8 +58,7 @@ impl Flow {
             self.after_large_segment &= count < most;
         }
         let now = SystemTime::now();
-        // A data digest is checked on its way past, so those bytes must come through here.
-        let may_splice = !source.framer.digests.data;
+        let may_splice = self.may_splice;
         loop {
             let mut pipe = None;
             let take_early = |header: &Header, missing| {
@@ -94,14 +93,17 @@ impl Flow {
     fn poll_deliver(
         &mut self,
         cx: &mut Context<'_>,
-        source: &Link,
-        destination: &mut Link,
+        source: &impl Leg,
+        destination: &mut impl Leg,
     ) -> Poll<Result<(), Broken>> {
         self.blocked = true;
-        ready!(destination.poll_flush(cx, self.splicing.is_some()))
-            .map_err(|e| Broken::Destination(e.into()))?;
+        ready!(destination.poll_flush(cx, self.splicing.is_some())).map_err(Broken::Destination)?;
         if let Some((pipe, missing)) = &mut self.splicing {
-            let moved = pipe.poll_move(cx, source.stream(), destination.stream(), missing);
+            // Only a wrong header digest leads here without sockets, and the target closes on that.
+            let Some((source, destination)) = source.socket().zip(destination.socket()) else {
+                return Poll::Pending;
+            };
+            let moved = pipe.poll_move(cx, source, destination, missing);
             self.blocked = pipe.is_holding();
             ready!(moved).map_err(|error| match error {
                 SpliceError::Source(error) => Broken::Source(error),
@@ -116,9 +118,9 @@ impl Flow {
     }
 }
 
-struct Pump<'a> {
+struct Pump<'a, U> {
     front: &'a mut Front,
-    upstream: &'a mut Link,
+    upstream: &'a mut U,
     relay: Relay,
     toward_upstream: Flow,
     toward_initiator: Flow,
@@ -128,10 +130,11 @@ struct Pump<'a> {
     stall_timer_armed: bool,
 }
 
-impl Pump<'_> {
+impl<U: Leg> Pump<'_, U> {
     /// Ready with Ok when its turn is over, and with the leg that ended otherwise.
     fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), (Side, LinkError)>> {
         let Self { front: Front { link: initiator, watch, .. }, upstream, relay, .. } = self;
+        let upstream = &mut **upstream;
         for _ in 0..READS_PER_TURN {
             let mut moved = false;
             if self.upstream_failure.is_none() {
@@ -185,15 +188,22 @@ impl Pump<'_> {
     }
 }
 
-/// Relays until a leg ends.
-pub async fn run(front: &mut Front, upstream: &mut Upstream, relay: Relay) -> Ending {
+/// Relays until a leg ends. `upstream_name` is for the ending.
+pub async fn run(
+    front: &mut Front,
+    upstream: &mut impl Leg,
+    upstream_name: String,
+    relay: Relay,
+) -> Ending {
+    // A data digest is checked on its way past, so those bytes must come through here.
+    let may_splice = upstream.socket().is_some() && !front.link.framer.digests.data;
     let stall_timer = pin!(tokio::time::sleep(Duration::ZERO));
     let mut pump = Pump {
         front,
-        upstream: &mut upstream.link,
+        upstream,
         relay,
-        toward_upstream: Flow::default(),
-        toward_initiator: Flow::default(),
+        toward_upstream: Flow { may_splice, ..Flow::default() },
+        toward_initiator: Flow { may_splice, ..Flow::default() },
         upstream_failure: None,
         stall_timer,
         stall_timer_armed: false,
@@ -205,11 +215,8 @@ pub async fn run(front: &mut Front, upstream: &mut Upstream, relay: Relay) -> En
         }
     };
     match side {
-        _ if pump.front.watch.logged_out => {
-            pump.upstream.close_without_reset();
-            Ending::ordinary(Side::Initiator, "logged out")
-        }
-        Side::Upstream => Ending::fault(side, format!("{} {error}", upstream.path)),
+        _ if pump.front.watch.logged_out => Ending::ordinary(Side::Initiator, "logged out"),
+        Side::Upstream => Ending::fault(side, format!("{upstream_name} {error}")),
         _ => Ending::fault(side, format!("{error}, without a logout")),
     }
 }

@@ -12,7 +12,7 @@ use super::paths::Path;
 use super::{Keeper, SessionView};
 use crate::login::{Identity, Key, Observer, Parameters};
 use crate::pdu::{IscsiName, Isid};
-use crate::table::{Arrival, Route, Snapshot};
+use crate::table::{Arrival, Route, Snapshot, Target};
 use crate::trace::{Counters, Event, Labels, Severity, Watch};
 
 const MAX_LINGERING: usize = 16 * 1024;
@@ -48,6 +48,8 @@ pub(super) struct Known {
     pub identity: Identity,
     pub started: SystemTime,
     pub path: Option<Path>,
+    /// The account that a local target demands of it.
+    chap_user: Option<String>,
     /// Set when the login is complete.
     pub negotiated: Option<Observer>,
 }
@@ -98,9 +100,19 @@ impl Known {
     /// A connection may stay while a route that matches it has its route's name or its next hop.
     /// So editing or renaming a route ends nothing, and a catch-all to elsewhere saves nothing.
     fn is_admitted(&self, table: &Snapshot) -> bool {
-        let Labels { from, portal, route: Some(name), .. } = &*self.labels else { return true };
+        let Labels { from, portal, route, .. } = &*self.labels;
         let arrival =
             Arrival { from: *from, portal: *portal, initiator: self.identity.initiator.clone() };
+        let Some(name) = route else {
+            let Some(target) = &self.identity.target else { return true };
+            // A new secret is for the next login, but a new user is a new party.
+            let as_user = |target: &Target| {
+                target.chap.as_ref().is_none_or(|chap| Some(&chap.user) == self.chap_user.as_ref())
+            };
+            return table
+                .local_target(target)
+                .is_some_and(|target| target.admits(&arrival) && as_user(target));
+        };
         let is_ours = |route: &Route| {
             route.name.as_str() == name
                 || self.path.as_ref().is_some_and(|path| route.via.contains(&path.hop))
@@ -228,7 +240,13 @@ impl Registry {
 
 impl Registration {
     /// Records who has logged in, and checks that against a table that may have changed meanwhile.
-    pub(super) fn identify(&self, watch: &Watch, identity: &Identity, table: &Keeper) {
+    pub(super) fn identify(
+        &self,
+        watch: &Watch,
+        identity: &Identity,
+        chap_user: Option<String>,
+        table: &Keeper,
+    ) {
         let mut registry = self.registry.lock();
         if let Some(nexus) = nexus(identity) {
             registry.by_nexus.entry(nexus).or_default().push(self.id);
@@ -240,6 +258,7 @@ impl Registration {
             identity: identity.clone(),
             started: SystemTime::now(),
             path: None,
+            chap_user,
             negotiated: None,
         });
         connection.end_if_unadmitted(&table.snapshot());

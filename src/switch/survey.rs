@@ -10,8 +10,9 @@ use super::dial::{Contact, Dialer};
 use super::directory::{evident_tag, likeliest_tag};
 use super::paths::Path;
 use super::portal::Door;
-use crate::initiator::{self, DiscoverySession, Listed, TargetError};
-use crate::pdu::{IscsiName, LoginStatus};
+use crate::initiator::{self, Listed, Session, TargetError};
+use crate::login::{self, Offer, Requester};
+use crate::pdu::{IscsiName, LoginStatus, Pdu, Stage, text};
 use crate::table::NextHop;
 use crate::trace::Severity;
 
@@ -59,14 +60,21 @@ pub async fn ask_all(sources: &[Dialer], doors: &[Door]) -> Vec<Result<Listing, 
 }
 
 async fn ask(dialer: &Dialer, doors: &[Door], deadline: Instant) -> Result<Listing, Failure> {
-    let first = initiator::first_request(&doors[0].arrival.initiator, None);
-    let contact =
-        dialer.reach(None, &first, deadline.saturating_duration_since(Instant::now())).await;
+    let requester = Requester::new(initiator::discovery_offer(&doors[0].arrival.initiator));
+    let contact = dialer
+        .reach(None, &requester.first(), deadline.saturating_duration_since(Instant::now()))
+        .await;
     let Contact { upstream, response } =
         contact.map_err(|reason| Failure { status: None, reason })?;
     let path = upstream.path;
+    if text::value(response.data(), "AuthMethod").is_some_and(|method| method != "None") {
+        return Err(Failure {
+            status: Some(LoginStatus::AUTHENTICATION_FAILURE),
+            reason: format!("{path} requires authentication"),
+        });
+    }
     let list = async {
-        let mut session = DiscoverySession::finish_login(upstream.link, &first, response).await?;
+        let mut session = Session::finish_login(upstream.link, requester, response).await?;
         Ok((session.send_targets().await?, session))
     };
     let (records, session) = match timeout_at(deadline, list).await {
@@ -86,7 +94,7 @@ async fn ask(dialer: &Dialer, doors: &[Door], deadline: Instant) -> Result<Listi
     Ok(with_tags(dialer, doors, &path, records).await)
 }
 
-pub async fn log_out(session: DiscoverySession) {
+pub async fn log_out(session: Session) {
     let _ = timeout(LOGOUT_TIME, session.log_out()).await;
 }
 
@@ -131,9 +139,9 @@ async fn probe(
     target: &IscsiName,
     path: &Path,
 ) -> Option<u16> {
-    let contact = dialer
-        .reach_only(path.clone(), &initiator::first_request(initiator, Some(target)))
-        .await
-        .ok()?;
-    crate::login::portal_group_tag(contact.response.data())
+    let first = Requester::new(Offer::new(initiator.clone(), Some(target.clone()))).first();
+    let mut keys = text::without(first.data(), &["AuthMethod"]);
+    text::push(&mut keys, "AuthMethod", "CHAP,None");
+    let request = Pdu::new(first.header().with_stages(Stage::SECURITY, None), keys);
+    login::portal_group_tag(dialer.reach_only(path.clone(), &request).await.ok()?.response.data())
 }

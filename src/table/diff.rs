@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use similar::{Algorithm, DiffOp};
 
 use super::Table;
-use super::file::entries;
+use super::file::{entries, take_luns};
 
 /// Past this, more entries are reported as moved than need be.
 const ORDER_SEARCH_TIME: Duration = Duration::from_millis(500);
@@ -42,18 +42,19 @@ struct Entry {
 
 fn listed(table: &Table) -> Vec<Entry> {
     let mut counts = HashMap::new();
-    let entry = |(kind, keys): (String, toml::Table)| {
+    let entry = |(kind, mut keys): (String, toml::Table)| {
+        let luns = take_luns(&mut keys).into_iter().map(|lun| format!("lun = {lun}"));
         let position = *counts.entry(kind.clone()).and_modify(|count| *count += 1).or_insert(1);
         let name = keys.get("name").and_then(toml::Value::as_str).unwrap_or_default().to_owned();
         let others = keys.iter().filter(|(key, _)| *key != "name");
-        let lines = others.map(|(key, value)| format!("{key} = {value}")).collect();
+        let lines = others.map(|(key, value)| format!("{key} = {value}")).chain(luns).collect();
         Entry { id: (kind, name), position, lines }
     };
     entries(table).into_iter().map(entry).collect()
 }
 
 pub fn difference(old: &Table, new: &Table) -> Vec<Change> {
-    let (old, new) = (listed(old), listed(new));
+    let (old, new) = (listed(&old.masked_against(old)), listed(&new.masked_against(old)));
     let old_by_id: HashMap<_, _> = old.iter().map(|entry| (&entry.id, entry)).collect();
     let new_ids: HashSet<_> = new.iter().map(|entry| &entry.id).collect();
     let kept_before: Vec<_> = old.iter().map(|e| &e.id).filter(|id| new_ids.contains(id)).collect();

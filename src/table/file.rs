@@ -17,8 +17,28 @@ pub struct FileError {
     pub invalid: Invalid,
 }
 
+/// A table, and the file that it came from.
+pub struct Source {
+    pub table: Table,
+    name: String,
+    text: String,
+}
+
+impl Source {
+    /// The message for a fault that was found only when the table was applied.
+    pub fn blame(&self, invalid: Invalid) -> String {
+        format!("{}, {}", self.name, FileError::at_key(&self.text, invalid))
+    }
+}
+
+impl FileError {
+    fn at_key(text: &str, invalid: Invalid) -> Self {
+        Self { line: line_at(text.as_bytes(), locate(text, &invalid.key).unwrap_or(0)), invalid }
+    }
+}
+
 /// Reads a table from a file, or from standard input if the path is `-`.
-pub fn load(path: &Path) -> Result<Table, String> {
+pub fn load(path: &Path) -> Result<Source, String> {
     let mut bytes = Vec::new();
     let source: std::io::Result<Box<dyn Read>> = match path.to_str() {
         Some("-") => Ok(Box::new(std::io::stdin())),
@@ -30,7 +50,9 @@ pub fn load(path: &Path) -> Result<Table, String> {
     if bytes.len() > MAX_DOCUMENT {
         return Err(format!("{} is over the limit of {} MiB", path.display(), MAX_DOCUMENT >> 20));
     }
-    parse(&bytes).map_err(|error| format!("{}, {error}", path.display()))
+    let name = path.display().to_string();
+    let table = parse(&bytes).map_err(|error| format!("{name}, {error}"))?;
+    Ok(Source { table, name, text: decode(&bytes).unwrap_or_default().into_owned() })
 }
 
 pub fn parse(bytes: &[u8]) -> Result<Table, FileError> {
@@ -46,10 +68,7 @@ pub fn parse(bytes: &[u8]) -> Result<Table, FileError> {
         let offset = error.inner().span().map(|span| span.start).max(locate(&text, &invalid.key));
         FileError { line: line_at(text.as_bytes(), offset.unwrap_or(0)), invalid }
     })?;
-    table.validate().map_err(|invalid| FileError {
-        line: line_at(text.as_bytes(), locate(&text, &invalid.key).unwrap_or(0)),
-        invalid,
-    })?;
+    table.validate().map_err(|invalid| FileError::at_key(&text, invalid))?;
     Ok(table)
 }
 
@@ -115,13 +134,22 @@ fn locate(text: &str, key: &str) -> Option<usize> {
 /// The table as a file that [`parse`] takes.
 pub fn render(table: &Table) -> String {
     let mut text = String::new();
-    for (kind, entry) in entries(table) {
+    for (kind, mut entry) in entries(table) {
+        let luns = take_luns(&mut entry);
         let _ = writeln!(text, "{}[[{kind}]]", if text.is_empty() { "" } else { "\n" });
         for (key, value) in &entry {
             let _ = writeln!(text, "{key} = {value}");
         }
+        for lun in luns.iter().filter_map(toml::Value::as_table) {
+            let _ = write!(text, "[[{kind}.lun]]\n{lun}");
+        }
     }
     text
+}
+
+/// A target's LUNs are too long for one line.
+pub(super) fn take_luns(entry: &mut toml::Table) -> Vec<toml::Value> {
+    entry.remove("lun").and_then(|luns| luns.try_into().ok()).unwrap_or_default()
 }
 
 /// Every entry with its kind, as plain keys and values.

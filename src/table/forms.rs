@@ -3,6 +3,7 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::str::FromStr;
+use std::time::Duration;
 
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, Visitor};
@@ -32,7 +33,7 @@ macro_rules! written_as_string {
 }
 pub(super) use written_as_string;
 
-written_as_string!(HostPort, Bind, EntryName);
+written_as_string!(HostPort, Bind, EntryName, Period);
 
 /// The name of a table entry, unique among its kind without regard to case.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -81,6 +82,77 @@ impl fmt::Display for EntryName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
+}
+
+/// A length of time, such as `200ms` or `1m 30s`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Period(pub Duration);
+
+impl FromStr for Period {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let allowed = Duration::from_millis(1)..=Duration::from_secs(24 * 3600);
+        let time =
+            humantime::parse_duration(text.trim()).ok().filter(|time| allowed.contains(time));
+        time.map(Self).ok_or_else(|| {
+            format!("\"{text}\" is not a time from 1ms to 24h, such as 200ms or 30s")
+        })
+    }
+}
+
+impl fmt::Display for Period {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        humantime::format_duration(self.0).fmt(f)
+    }
+}
+
+/// A string, or a number or a boolean in its place. A boolean becomes `Yes` or `No`.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+pub struct Scalar(pub String);
+
+impl<'de> Deserialize<'de> for Scalar {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match serde_json::Value::deserialize(deserializer)? {
+            serde_json::Value::String(text) => Ok(Self(text.trim().to_owned())),
+            serde_json::Value::Number(number) => Ok(Self(number.to_string())),
+            serde_json::Value::Bool(yes) => Ok(Self(if yes { "Yes" } else { "No" }.to_owned())),
+            _ => Err(de::Error::custom("expected a string or a number")),
+        }
+    }
+}
+
+/// A name for a target of our own, which unlike a peer's must have the RFC's form (4.2.7).
+pub fn parse_target_name(text: &str) -> Result<IscsiName, String> {
+    let name = IscsiName::new(text.trim())?;
+    let has_type = ["iqn.", "eui.", "naa."]
+        .iter()
+        .any(|kind| name.folded().len() > 4 && name.folded().starts_with(kind));
+    if !has_type || !name.folded().chars().all(|c| c.is_alphanumeric() || ".-:_".contains(c)) {
+        return Err(format!(
+            "\"{name}\" is not an iSCSI name; write one like iqn.2026-12.com.example:scratch"
+        ));
+    }
+    Ok(name)
+}
+
+pub mod target_name {
+    use super::*;
+
+    pub fn serialize<S: serde::Serializer>(
+        name: &IscsiName,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(name)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<IscsiName, D::Error> {
+        parse_target_name(&String::deserialize(deserializer)?).map_err(de::Error::custom)
+    }
+}
+
+pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// A list, or one value in its place.

@@ -3,24 +3,32 @@
 mod diff;
 pub mod file;
 mod forms;
+mod lun;
 mod pattern;
 mod route;
+mod secrets;
+mod size;
 mod snapshot;
 mod store;
+mod target;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub use diff::{Change, difference};
-pub use forms::EntryName;
+pub use forms::{EntryName, parse_target_name};
+pub use lun::Lun;
 pub use pattern::{AddressPattern, HostPattern, NamePattern};
 pub use route::{Arrival, NextHop, Route};
+pub use size::Size;
 pub use snapshot::{Explanation, Snapshot};
 pub use store::{Revision, Store, StoreError};
+pub use target::{Credentials, Target};
 
 const MAX_ROUTES: usize = 50_000;
+const MAX_TARGETS: usize = 4096;
 /// The largest table file or API body.
 pub const MAX_DOCUMENT: usize = 16 << 20;
 
@@ -29,6 +37,8 @@ pub const MAX_DOCUMENT: usize = 16 << 20;
 pub struct Table {
     #[serde(default, rename = "route", deserialize_with = "forms::any_number")]
     pub routes: Vec<Route>,
+    #[serde(default, rename = "target", deserialize_with = "forms::any_number")]
+    pub targets: Vec<Target>,
 }
 
 /// What is wrong with a table, and at which key, such as `route[2].via`.
@@ -49,7 +59,7 @@ impl Invalid {
     }
 
     /// The same error, seen from the entry that holds the wrong one.
-    fn inside(self, parent: &str) -> Self {
+    pub fn inside(self, parent: &str) -> Self {
         Self::new(format!("{parent}.{}", self.key), self.message)
     }
 }
@@ -70,18 +80,77 @@ pub fn from_json<T: DeserializeOwned>(json: &[u8]) -> Result<T, Invalid> {
 impl Table {
     /// Checks what the types cannot: how values and entries fit together.
     pub fn validate(&self) -> Result<(), Invalid> {
-        if self.routes.len() > MAX_ROUTES {
-            return Err(Invalid::new("route", format!("the limit is {MAX_ROUTES} routes")));
-        }
-        let mut names = HashSet::new();
-        for (index, route) in self.routes.iter().enumerate() {
-            let inside = |error: Invalid| error.inside(&format!("route[{index}]"));
-            route.validate().map_err(inside)?;
-            if !names.insert(route.name.folded()) {
-                let message = format!("there is already a route named \"{}\"", route.name);
-                return Err(inside(Invalid::new("name", message)));
+        validate_entries("route", &self.routes, MAX_ROUTES, Route::validate, |route| {
+            route.name.folded()
+        })?;
+        validate_entries("target", &self.targets, MAX_TARGETS, Target::validate, |target| {
+            target.name.folded().to_owned()
+        })?;
+        // Multipath software takes disks whose identifiers match for one disk.
+        let mut seen = HashSet::new();
+        for (index, target) in self.targets.iter().enumerate() {
+            for (lun_index, lun) in target.luns.iter().enumerate() {
+                for (key, value) in [("serial", &lun.serial), ("naa", &lun.naa)] {
+                    if value.as_ref().is_some_and(|value| !seen.insert((key, value.to_lowercase())))
+                    {
+                        let key = format!("target[{index}].lun[{lun_index}].{key}");
+                        return Err(Invalid::new(
+                            key,
+                            "another LUN has it too; leave it out to get a new one",
+                        ));
+                    }
+                }
             }
         }
         Ok(())
     }
+
+    /// Fills in what a new table may leave to the `old` one: secrets and disk identifiers. Returns warnings.
+    pub fn complete(&mut self, old: &Self) -> Result<Vec<String>, Invalid> {
+        let old_luns = || {
+            old.targets
+                .iter()
+                .flat_map(|target| target.luns.iter().map(move |lun| (&target.name, lun)))
+        };
+        let by_place: HashMap<_, _> = old_luns().map(|(name, lun)| ((name, lun.id), lun)).collect();
+        // An image that has left its place is still the same disk in its new one.
+        let mut stays: HashSet<_> = HashSet::new();
+        for target in &self.targets {
+            stays.extend(
+                target.luns.iter().map(|lun| (target.name.clone(), lun.id, lun.path.clone())),
+            );
+        }
+        let left = old_luns()
+            .filter(|(name, lun)| !stays.contains(&((*name).clone(), lun.id, lun.path.clone())));
+        let mut moved: HashMap<_, _> =
+            left.filter_map(|(_, lun)| Some((lun.path.as_ref()?, lun))).collect();
+        for Target { name, luns, .. } in &mut self.targets {
+            for lun in luns {
+                let same_place =
+                    by_place.get(&(&*name, lun.id)).copied().filter(|old| old.path == lun.path);
+                let earlier = same_place.or_else(|| moved.remove(lun.path.as_ref()?));
+                lun.identify(earlier);
+            }
+        }
+        self.complete_secrets(old)
+    }
+}
+
+fn validate_entries<T>(
+    kind: &str,
+    entries: &[T],
+    most: usize,
+    validate: fn(&T) -> Result<(), Invalid>,
+    name: fn(&T) -> String,
+) -> Result<(), Invalid> {
+    if entries.len() > most {
+        return Err(Invalid::new(kind, format!("the limit is {most} {kind}s")));
+    }
+    let mut names = HashSet::new();
+    entries.iter().enumerate().try_for_each(|(index, entry)| {
+        let taken =
+            || Invalid::new("name", format!("there is already a {kind} named \"{}\"", name(entry)));
+        let unique = names.insert(name(entry)).then_some(()).ok_or_else(taken);
+        validate(entry).and(unique).map_err(|invalid| invalid.inside(&format!("{kind}[{index}]")))
+    })
 }

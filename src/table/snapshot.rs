@@ -1,12 +1,12 @@
 //! The table as logins see it: immutable, with the command line's entries added.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::route::Mismatch;
-use super::{AddressPattern, Arrival, NamePattern, NextHop, Route, Table};
+use super::{AddressPattern, Arrival, NamePattern, NextHop, Route, Table, Target};
 use crate::pdu::IscsiName;
 
 pub struct Snapshot {
@@ -14,6 +14,8 @@ pub struct Snapshot {
     pub stored: Table,
     /// The stored routes, then the one of `--upstream`.
     routes: Vec<Arc<Route>>,
+    targets: Vec<Arc<Target>>,
+    targets_by_name: HashMap<IscsiName, Arc<Target>>,
 }
 
 /// Which route a login would take, and why it passes over the earlier ones.
@@ -22,6 +24,9 @@ pub struct Explanation {
     pub route: Option<String>,
     pub via: Vec<NextHop>,
     pub skipped: Vec<Skipped>,
+    /// If the target is a local one, whether it admits the initiator.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub local_target_admits: Option<bool>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -34,11 +39,23 @@ impl Snapshot {
     pub fn new(revision: i64, stored: Table, for_this_run: &Table) -> Self {
         let routes =
             stored.routes.iter().chain(&for_this_run.routes).cloned().map(Arc::new).collect();
-        Self { revision, stored, routes }
+        let targets: Vec<_> = stored.targets.iter().cloned().map(Arc::new).collect();
+        let targets_by_name =
+            targets.iter().map(|target| (target.name.clone(), target.clone())).collect();
+        Self { revision, stored, routes, targets, targets_by_name }
     }
 
     pub fn routes(&self) -> &[Arc<Route>] {
         &self.routes
+    }
+
+    pub fn targets(&self) -> &[Arc<Target>] {
+        &self.targets
+    }
+
+    /// Its name beats any route.
+    pub fn local_target(&self, name: &IscsiName) -> Option<&Arc<Target>> {
+        self.targets_by_name.get(name)
     }
 
     /// The first route that matches.
@@ -71,8 +88,11 @@ impl Snapshot {
     }
 
     pub fn explain(&self, arrival: &Arrival, target: Option<&IscsiName>) -> Explanation {
-        let mut explanation = Explanation { route: None, via: Vec::new(), skipped: Vec::new() };
-        for route in &self.routes {
+        let local_target_admits =
+            target.and_then(|name| self.local_target(name)).map(|local| local.admits(arrival));
+        let mut explanation =
+            Explanation { route: None, via: Vec::new(), skipped: Vec::new(), local_target_admits };
+        for route in self.routes.iter().filter(|_| local_target_admits.is_none()) {
             let describe = |mismatch| describe(mismatch, route, arrival, target);
             let reasons: Vec<_> = route.mismatches(arrival, target).map(describe).collect();
             if reasons.is_empty() {

@@ -1,0 +1,128 @@
+//! Local targets and their LUNs.
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Api;
+use super::error::Body;
+use super::table::{Answer, Conditions, Created};
+use crate::pdu::IscsiName;
+use crate::switch::{Applied, ChangeError};
+use crate::table::{Lun, Size, Table, Target};
+
+/// The targets without their secrets; each LUN has its `bytes`, or why it is `offline`.
+pub async fn list(State(api): State<Api>) -> Json<Vec<Value>> {
+    let describe = |target: &Target| {
+        let lun = |lun: &Lun| {
+            let mut entry = json!(lun);
+            match api.switch.table.storage.state(&target.name, lun.id) {
+                Some(Ok(bytes)) => entry["bytes"] = bytes.into(),
+                Some(Err(why)) => entry["offline"] = why.into(),
+                None => {}
+            }
+            entry
+        };
+        let mut entry = json!(target);
+        entry["lun"] = target.luns.iter().map(lun).collect();
+        entry
+    };
+    Json(
+        api.switch.table.snapshot().stored.without_secrets().targets.iter().map(describe).collect(),
+    )
+}
+
+fn position(table: &Table, name: &str) -> Result<usize, ChangeError> {
+    let folded = IscsiName::fold(name.trim());
+    let found = table.targets.iter().position(|target| target.name.folded() == folded);
+    found.ok_or_else(|| ChangeError::NotFound(format!("there is no local target named \"{name}\"")))
+}
+
+fn luns_of<'a>(table: &'a mut Table, name: &str) -> Result<&'a mut Vec<Lun>, ChangeError> {
+    position(table, name).map(|index| &mut table.targets[index].luns)
+}
+
+fn lun_position(luns: &[Lun], id: &str) -> Result<usize, ChangeError> {
+    luns.iter()
+        .position(|lun| id.parse() == Ok(lun.id))
+        .ok_or_else(|| ChangeError::NotFound(format!("the target has no LUN {id}")))
+}
+
+pub async fn add(
+    State(api): State<Api>,
+    conditions: Conditions,
+    Body(target): Body<Target>,
+) -> Created {
+    target.validate()?;
+    let terms = conditions.because(format!("add target {}", target.name));
+    let add = move |table: &mut Table| {
+        if position(table, target.name.as_str()).is_ok() {
+            let message = format!(
+                "there is already a target named {}; `target lun add` gives it another disk",
+                target.name
+            );
+            return Err(ChangeError::Conflict(message));
+        }
+        table.targets.push(target);
+        Ok(())
+    };
+    Ok((StatusCode::CREATED, Json(api.switch.change_table(terms, add).await?)))
+}
+
+pub async fn remove(
+    State(api): State<Api>,
+    Path(name): Path<String>,
+    conditions: Conditions,
+) -> Answer<Applied> {
+    let terms = conditions.because(format!("remove target {name}"));
+    let remove = move |table: &mut Table| {
+        position(table, &name).map(|index| drop(table.targets.remove(index)))
+    };
+    Ok(Json(api.switch.change_table(terms, remove).await?))
+}
+
+pub async fn add_lun(
+    State(api): State<Api>,
+    Path(name): Path<String>,
+    conditions: Conditions,
+    Body(lun): Body<Lun>,
+) -> Created {
+    let terms = conditions.because(format!("add LUN {} to {name}", lun.id));
+    let add = move |table: &mut Table| luns_of(table, &name).map(|luns| luns.push(lun));
+    Ok((StatusCode::CREATED, Json(api.switch.change_table(terms, add).await?)))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Growth {
+    size: Size,
+}
+
+pub async fn grow_lun(
+    State(api): State<Api>,
+    Path((name, id)): Path<(String, String)>,
+    conditions: Conditions,
+    Body(Growth { size }): Body<Growth>,
+) -> Answer<Applied> {
+    let terms = conditions.because(format!("grow LUN {id} of {name} to {size}"));
+    let grow = move |table: &mut Table| {
+        let luns = luns_of(table, &name)?;
+        lun_position(luns, &id).map(|index| luns[index].size = Some(size))
+    };
+    Ok(Json(api.switch.change_table(terms, grow).await?))
+}
+
+pub async fn remove_lun(
+    State(api): State<Api>,
+    Path((name, id)): Path<(String, String)>,
+    conditions: Conditions,
+) -> Answer<Applied> {
+    let terms = conditions.because(format!("remove LUN {id} of {name}"));
+    let remove = move |table: &mut Table| {
+        let luns = luns_of(table, &name)?;
+        lun_position(luns, &id).map(|index| drop(luns.remove(index)))
+    };
+    Ok(Json(api.switch.change_table(terms, remove).await?))
+}

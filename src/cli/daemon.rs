@@ -1,0 +1,181 @@
+//! Starts and stops one switch with its console, for `run` and `demo`.
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
+
+use super::Failure;
+use super::run::Run;
+use crate::api::{self, Api};
+use crate::data_dir::{DataDir, Lock};
+use crate::net::socket::Reserved;
+use crate::storage::Places;
+use crate::switch::{ChangeError, Keeper, Listeners, Portal, Switch, Terms};
+use crate::table::{Store, Table, file};
+
+/// How long API requests under way get to finish at shutdown.
+const API_STOP_TIME: Duration = Duration::from_secs(1);
+
+pub struct Daemon {
+    pub switch: Arc<Switch>,
+    pub console: SocketAddr,
+    token: String,
+    listeners: Listeners,
+    stop_api: oneshot::Sender<()>,
+    api: JoinHandle<io::Result<()>>,
+    _lock: Lock,
+}
+
+fn cannot_listen(flag: &str, address: SocketAddr) -> impl FnOnce(io::Error) -> String {
+    let advice = format!("; stop what uses the port, or choose another with {flag}");
+    move |error| {
+        let advice = if error.kind() == io::ErrorKind::AddrInUse { &advice } else { "" };
+        format!("cannot listen on {address}: {error}{advice}")
+    }
+}
+
+impl Daemon {
+    /// Everything that can fail comes before the table is touched, and the portals open last.
+    pub async fn start(options: &Run, data_dir: &DataDir) -> Result<Self, Failure> {
+        let config =
+            options.config.as_deref().map(file::load).transpose().map_err(Failure::BadInput)?;
+        let for_this_run = options.table_for_this_run()?;
+        options.check_portals()?;
+        let lock = data_dir.lock()?;
+        let (portals, sockets) = reserve_portals(options)?;
+        let console = Reserved::bind(options.console, false)
+            .map_err(cannot_listen("--console", options.console))?;
+        raise_descriptor_limit();
+
+        let trusted = config.iter().flat_map(|source| image_paths(&source.table)).collect();
+        let places =
+            Places::new(data_dir.path(), &options.allow_dir, trusted).map_err(Failure::BadInput)?;
+        let token = data_dir.ensure_token()?;
+        let database = data_dir.database()?;
+        let in_database = |error| format!("{}: {error}", database.display());
+        let store = Store::open(&database).await.map_err(in_database)?;
+        let table = Keeper::load(store, for_this_run, places).await.map_err(in_database)?;
+        let switch = Switch::new(options.settings(), portals, table);
+        let managed_by = options.config.as_ref().map(|path| path.display().to_string());
+        let terms = Terms {
+            reason: format!("--config {}", managed_by.as_deref().unwrap_or_default()),
+            ..Terms::default()
+        };
+        // Applying the stored table to itself opens its disks.
+        let table = config
+            .as_ref()
+            .map_or_else(|| switch.table.snapshot().stored.clone(), |source| source.table.clone());
+        switch.replace_table(terms, table).await.map_err(|error| match (error, &config) {
+            (ChangeError::Invalid(invalid), Some(source)) => {
+                Failure::BadInput(source.blame(invalid))
+            }
+            (other, _) => Failure::Failed(other.to_string()),
+        })?;
+
+        let listen = |flag, socket: Reserved| {
+            let failed = cannot_listen(flag, socket.address);
+            socket.listen().map_err(failed)
+        };
+        let sockets = sockets
+            .into_iter()
+            .map(|socket| listen("--listen", socket))
+            .collect::<Result<_, _>>()?;
+        let (address, console) = (reachable(console.address), listen("--console", console)?);
+        data_dir.write_console(address)?;
+        let listeners = Listeners::start(switch.clone(), sockets)
+            .map_err(|error| format!("cannot start: {error}"))?;
+        let api = Api {
+            switch: switch.clone(),
+            token: token.as_str().into(),
+            managed_by: managed_by.map(Into::into),
+        };
+        let (stop_api, api_stopped) = oneshot::channel();
+        let serving = axum::serve(console, api::router(api))
+            .with_graceful_shutdown(async { drop(api_stopped.await) });
+        Ok(Self {
+            switch,
+            console: address,
+            token,
+            listeners,
+            stop_api,
+            api: tokio::spawn(serving.into_future()),
+            _lock: lock,
+        })
+    }
+
+    /// It holds the token, so it must not go into a log.
+    pub fn console_link(&self) -> String {
+        format!("http://{}/#token={}", self.console, self.token)
+    }
+
+    pub async fn stop(self) {
+        drop(self.stop_api);
+        self.listeners.stop().await;
+        self.switch.tracer.finish();
+        let _ = tokio::time::timeout(API_STOP_TIME, self.api).await;
+        self.switch.close_table().await;
+    }
+}
+
+/// Resolves at SIGTERM or Ctrl-C, which are caught from this call on.
+pub fn stop_signal() -> Result<impl Future<Output = ()>, String> {
+    let catch = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
+    let (mut terminate, mut interrupt) =
+        (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
+    // Caught, a write past a file size limit fails instead of ending the process.
+    drop(catch(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+fn image_paths(table: &Table) -> impl Iterator<Item = PathBuf> {
+    table.targets.iter().flat_map(|target| &target.luns).filter_map(|lun| lun.path.clone())
+}
+
+fn reserve_portals(options: &Run) -> Result<(Vec<Portal>, Vec<Reserved>), String> {
+    let reserve = |(index, address): (usize, &SocketAddr)| {
+        let ipv6_only =
+            options.listen.iter().any(|other| other.is_ipv4() && other.port() == address.port());
+        let socket =
+            Reserved::bind(*address, ipv6_only).map_err(cannot_listen("--listen", *address))?;
+        let advertise = options.advertise.get(index).or(options.advertise.first()).cloned();
+        Ok((
+            Portal {
+                listen: socket.address,
+                dual_stack: address.is_ipv6() && !ipv6_only,
+                advertise,
+            },
+            socket,
+        ))
+    };
+    options.listen.iter().enumerate().map(reserve).collect()
+}
+
+/// A wildcard address as something to connect to.
+fn reachable(address: SocketAddr) -> SocketAddr {
+    match address {
+        _ if !address.ip().is_unspecified() => address,
+        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, address.port()).into(),
+        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, address.port()).into(),
+    }
+}
+
+/// A relayed connection takes two descriptors, and the usual soft limit is 1,024.
+fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, limit) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+}

@@ -1,0 +1,48 @@
+//! What the relay needs of either side of a connection, be it a socket or the embedded target.
+
+use std::io;
+use std::task::{Context, Poll};
+
+use tokio::net::TcpStream;
+
+use crate::pdu::{Header, Oversize, Pdu};
+
+/// Reads as the rest of a sentence about the peer.
+#[derive(Debug, thiserror::Error)]
+pub enum LinkError {
+    #[error("closed the connection")]
+    Closed,
+    #[error("closed the connection in the middle of a PDU")]
+    Truncated,
+    #[error("broke the connection: {0}")]
+    Io(#[from] io::Error),
+    #[error("sent too much: {0}")]
+    Oversize(#[from] Oversize),
+    #[error("closed the connection: {0}")]
+    Ended(&'static str),
+}
+
+pub trait Leg {
+    /// Whether a whole PDU has been read and not yet taken.
+    fn has_pdu(&self) -> bool;
+
+    /// The next PDU among those already read. See [`crate::pdu::Framer::next`] for `take_early`.
+    fn next_pdu(
+        &mut self,
+        take_early: impl FnOnce(&Header, usize) -> bool,
+    ) -> Result<Option<Pdu>, Oversize>;
+
+    /// Reads once, `most` bytes at most, and returns how many came.
+    fn poll_fill(&mut self, cx: &mut Context<'_>, most: usize) -> Poll<Result<usize, LinkError>>;
+
+    fn queue(&mut self, pdu: Pdu);
+
+    /// Writes all that is queued. With `more`, the kernel holds a last short segment back for the
+    /// bytes that the caller is about to splice.
+    fn poll_flush(&mut self, cx: &mut Context<'_>, more: bool) -> Poll<Result<(), LinkError>>;
+
+    /// The socket, if bytes can be spliced to and from it.
+    fn socket(&self) -> Option<&TcpStream> {
+        None
+    }
+}

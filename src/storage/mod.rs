@@ -1,0 +1,201 @@
+//! Makes the running targets and their disks equal to the table. Everything here may block.
+//!
+//! A change has two steps. `prepare` does all that can fail and can be undone; `commit`, after the
+//! table is stored, cannot fail.
+
+mod opening;
+mod places;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+
+pub use places::Places;
+
+use crate::disk::{Backing, Identity, Unit};
+use crate::pdu::IscsiName;
+use crate::scsi;
+use crate::table::{Invalid, Lun, Table};
+use crate::target::Target;
+use opening::{Opened, Opening, Undo};
+
+/// How long a disk that is taken away gets to finish its commands and flush.
+const RETIRE_TIME: Duration = Duration::from_secs(10);
+
+pub struct Storage {
+    places: Places,
+    current: ArcSwap<Running>,
+}
+
+#[derive(Default)]
+struct Running {
+    targets: HashMap<IscsiName, Arc<Target>>,
+    disks: HashMap<(IscsiName, u16), Disk>,
+}
+
+#[derive(Clone)]
+struct Disk {
+    config: Lun,
+    unit: Option<Arc<Unit>>,
+    /// Or why it is offline.
+    opened: Result<Opened, String>,
+}
+
+pub struct Prepared {
+    next: Running,
+    undo: Undo,
+    pub warnings: Vec<String>,
+}
+
+impl Storage {
+    /// Knows the stored disks, but opens none until the first commit.
+    pub fn new(places: Places, stored: &Table) -> Self {
+        let luns = stored
+            .targets
+            .iter()
+            .flat_map(|target| target.luns.iter().map(|lun| (target.name.clone(), lun)));
+        let unopened =
+            |lun: &Lun| Disk { config: lun.clone(), unit: None, opened: Err(String::new()) };
+        let disks = luns.map(|(name, lun)| ((name, lun.id), unopened(lun))).collect();
+        Self { places, current: ArcSwap::from_pointee(Running { targets: HashMap::new(), disks }) }
+    }
+
+    pub fn target(&self, name: &IscsiName) -> Option<Arc<Target>> {
+        self.current.load().targets.get(name).cloned()
+    }
+
+    /// A disk's size in bytes, or why it is offline.
+    pub fn state(&self, target: &IscsiName, id: u16) -> Option<Result<u64, String>> {
+        let current = self.current.load();
+        Some(
+            current
+                .disks
+                .get(&(target.clone(), id))?
+                .opened
+                .as_ref()
+                .map(|opened| opened.size)
+                .map_err(Clone::clone),
+        )
+    }
+
+    /// A disk that was offline already stays so with a warning, and holds no other change up.
+    pub fn prepare(&self, table: &Table, dry_run: bool) -> Result<Prepared, Invalid> {
+        let current = self.current.load();
+        let locks =
+            current.disks.values().filter_map(|disk| disk.opened.as_ref().ok()?.lock.clone());
+        let mut opening = Opening::new(&self.places, locks.collect(), dry_run);
+        let (mut next, mut warnings) = (Running::default(), Vec::new());
+        for (target_index, target) in table.targets.iter().enumerate() {
+            let running = current.targets.get(&target.name).cloned();
+            next.targets.insert(
+                target.name.clone(),
+                running.unwrap_or_else(|| Target::new(target.name.clone())),
+            );
+            for (index, lun) in target.luns.iter().enumerate() {
+                let (key, name) =
+                    ((target.name.clone(), lun.id), format!("{} LUN {}", target.name, lun.id));
+                let old = current
+                    .disks
+                    .get(&key)
+                    .filter(|old| (&old.config.path, old.config.ram) == (&lun.path, lun.ram));
+                let unit = self.unit(&name, lun, old);
+                let opened = unit
+                    .as_ref()
+                    .map_err(|why| Invalid::new("naa", why))
+                    .and_then(|_| open(&mut opening, lun, old));
+                let opened = match opened {
+                    Err(invalid)
+                        if old.is_some_and(|old| old.config == *lun && old.opened.is_err()) =>
+                    {
+                        warnings.push(format!("{name} is offline: {}", invalid.message));
+                        Err(invalid.message)
+                    }
+                    other => other
+                        .map_err(|invalid| {
+                            invalid.inside(&format!("target[{target_index}].lun[{index}]"))
+                        })?
+                        .ok_or(String::new()),
+                };
+                next.disks.insert(key, Disk { config: lun.clone(), unit: unit.ok(), opened });
+            }
+        }
+        Ok(Prepared { next, undo: opening.finish(), warnings })
+    }
+
+    /// A unit lives on, with its reservations, for as long as initiators would call it the same disk.
+    fn unit(&self, name: &str, lun: &Lun, old: Option<&Disk>) -> Result<Arc<Unit>, String> {
+        let identity = Identity {
+            serial: lun.serial.clone().unwrap_or_default(),
+            naa: lun.naa_bytes().unwrap_or_default(),
+        };
+        let same_blocks = old.filter(|old| old.config.block_size() == lun.block_size());
+        if let Some(unit) =
+            same_blocks.and_then(|old| old.unit.clone()).filter(|unit| unit.identity == identity)
+        {
+            return Ok(unit);
+        }
+        let file = self.places.reservation_file(&identity.naa);
+        Unit::new(name.to_owned(), identity, file.clone())
+            .map_err(|error| format!("cannot read its reservations in {}: {error}", file.display()))
+    }
+
+    pub fn commit(&self, Prepared { next, undo, .. }: Prepared) {
+        undo.keep();
+        let old = self.current.load_full();
+        // What goes is drained first, since its image may come back under another LUN.
+        for (_, target) in old.targets.iter().filter(|(name, _)| !next.targets.contains_key(name)) {
+            target.end_sessions("the target was removed");
+        }
+        for (key, unit) in
+            old.disks.iter().filter_map(|(key, disk)| Some((key, disk.unit.as_ref()?)))
+        {
+            if !next
+                .disks
+                .get(key)
+                .and_then(|disk| disk.unit.as_ref())
+                .is_some_and(|kept| Arc::ptr_eq(kept, unit))
+            {
+                unit.retire(RETIRE_TIME);
+            }
+        }
+        let mut units: HashMap<_, BTreeMap<_, _>> = HashMap::new();
+        for ((target, id), disk) in &next.disks {
+            let Some(unit) = &disk.unit else { continue };
+            if let Ok(Opened { image, size, lock }) = &disk.opened {
+                let (block_size, read_only) = (disk.config.block_size(), disk.config.read_only);
+                unit.set_backing(Backing {
+                    medium: image.clone(),
+                    block_size,
+                    blocks: size / u64::from(block_size),
+                    read_only,
+                });
+                // Going from exclusive to shared cannot be refused.
+                lock.iter().filter(|_| read_only).for_each(|(_, lock)| drop(lock.acquire(true)));
+            }
+            units.entry(target).or_default().insert(scsi::Lun((*id).into()), unit.clone());
+        }
+        next.targets.iter().for_each(|(name, target)| {
+            target.device.set_units(units.remove(name).unwrap_or_default())
+        });
+        self.current.store(Arc::new(next));
+    }
+
+    /// Lets running commands finish, and flushes every disk.
+    pub fn close(&self) {
+        self.commit(Prepared {
+            next: Running::default(),
+            undo: Undo::default(),
+            warnings: Vec::new(),
+        });
+    }
+}
+
+fn open(opening: &mut Opening, lun: &Lun, old: Option<&Disk>) -> Result<Option<Opened>, Invalid> {
+    let size_is_new = old.is_none_or(|old| old.config.size != lun.size);
+    match old.map(|old| (&old.opened, lun.ram || old.config.read_only == lun.read_only)) {
+        Some((Ok(opened), true)) => opening.reuse(lun, opened, size_is_new).map(Some),
+        _ => opening.open(lun, old.is_none(), size_is_new),
+    }
+}

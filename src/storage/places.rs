@@ -1,0 +1,112 @@
+//! Where disk images may be, and opening them without being led elsewhere.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
+use rustix::io::Errno;
+
+pub struct Places {
+    data_dir: PathBuf,
+    disks: PathBuf,
+    directories: Vec<PathBuf>,
+    /// The images in `--config`, which whoever started the switch has chosen.
+    trusted: Vec<PathBuf>,
+}
+
+/// An image's path without symbolic links, inside an allowed directory.
+pub struct Place {
+    pub path: PathBuf,
+    /// None if there is no such file yet.
+    pub existing: Option<Existing>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Existing {
+    File { filesystem: u64, inode: u64 },
+    Device(u64),
+}
+
+impl Existing {
+    pub fn of(metadata: &fs::Metadata) -> Option<Self> {
+        match metadata.file_type() {
+            kind if kind.is_block_device() => Some(Self::Device(metadata.rdev())),
+            kind => kind
+                .is_file()
+                .then(|| Self::File { filesystem: metadata.dev(), inode: metadata.ino() }),
+        }
+    }
+}
+
+impl Places {
+    pub fn new(
+        data_dir: &Path,
+        directories: &[PathBuf],
+        trusted: Vec<PathBuf>,
+    ) -> Result<Self, String> {
+        let real = |path: &Path| {
+            path.canonicalize().map_err(|error| format!("cannot use {}: {error}", path.display()))
+        };
+        let directories =
+            directories.iter().map(|directory| real(directory)).collect::<Result<_, _>>()?;
+        Ok(Self {
+            data_dir: real(data_dir)?,
+            disks: real(&data_dir.join("disks"))?,
+            directories,
+            trusted,
+        })
+    }
+
+    pub fn reservation_file(&self, naa: &[u8]) -> PathBuf {
+        self.data_dir.join("reservations").join(format!("{}.json", hex::encode(naa)))
+    }
+
+    pub fn resolve(&self, written: &Path) -> Result<Place, String> {
+        let joined = self.disks.join(written);
+        // Judged by as much of the path as exists, so that an error tells nothing of other places.
+        let resolved = joined
+            .ancestors()
+            .find_map(|head| Some((head.canonicalize().ok()?, joined.strip_prefix(head).ok()?)));
+        let (head, missing) = resolved.unwrap_or((PathBuf::new(), &joined));
+        let is_allowed = self.trusted.iter().any(|path| path == written)
+            || self.directories.iter().any(|allowed| head.starts_with(allowed));
+        if !head.starts_with(&self.disks) && (!is_allowed || head.starts_with(&self.data_dir)) {
+            return Err(format!(
+                "{} leads outside {}; to allow another directory, give `run` --allow-dir",
+                written.display(),
+                self.disks.display()
+            ));
+        }
+        match missing.components().count() {
+            0 => {
+                let existing = fs::metadata(&head).ok().as_ref().and_then(Existing::of);
+                existing.ok_or_else(|| {
+                    format!("{} is neither a file nor a block device", head.display())
+                })?;
+                Ok(Place { path: head, existing })
+            }
+            1 if head.join(missing).is_symlink() => {
+                Err(format!("{} is a symbolic link to nothing", joined.display()))
+            }
+            1 => Ok(Place { path: head.join(missing), existing: None }),
+            _ => Err(format!("the directory of {} does not exist", joined.display())),
+        }
+    }
+}
+
+impl Place {
+    /// Fails if a symbolic link has been put into the path since it was resolved.
+    pub fn open(&self, flags: OFlags) -> io::Result<File> {
+        let flags = flags | OFlags::CLOEXEC | OFlags::NOCTTY | OFlags::NOFOLLOW;
+        let mode =
+            if flags.contains(OFlags::CREATE) { Mode::RUSR | Mode::WUSR } else { Mode::empty() };
+        let opened =
+            match rustix::fs::openat2(CWD, &self.path, flags, mode, ResolveFlags::NO_SYMLINKS) {
+                Err(Errno::NOSYS) => rustix::fs::open(&self.path, flags, mode),
+                other => other,
+            };
+        Ok(opened?.into())
+    }
+}

@@ -1,0 +1,109 @@
+//! Secrets are write-only: they leave the switch only when asked for by name, and a table that comes
+//! back without them keeps the stored ones.
+
+use std::collections::{HashMap, HashSet};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::{Credentials, Invalid, Table};
+use crate::login::chap::Secret;
+
+/// Where an account is in a table.
+struct Slot<'a> {
+    /// Such as `target[1].chap`.
+    key: String,
+    /// The same in another revision: the entry's name, the account's key and its user.
+    id: (String, &'static str, String),
+    /// Whether the switch proves itself with it, rather than checks it.
+    is_ours: bool,
+    secret: &'a mut Option<Secret>,
+}
+
+impl Table {
+    fn slots(&mut self) -> Vec<Slot<'_>> {
+        let mut slots = Vec::new();
+        for (index, target) in self.targets.iter_mut().enumerate() {
+            for (name, is_ours, credentials) in
+                [("chap", false, &mut target.chap), ("mutual_chap", true, &mut target.mutual_chap)]
+            {
+                if let Some(Credentials { user, secret }) = credentials {
+                    let id = (target.name.folded().to_owned(), name, user.clone());
+                    slots.push(Slot {
+                        key: format!("target[{index}].{name}"),
+                        id,
+                        is_ours,
+                        secret,
+                    });
+                }
+            }
+        }
+        slots
+    }
+
+    fn secrets(&self) -> HashMap<(String, &'static str, String), Secret> {
+        self.clone()
+            .slots()
+            .into_iter()
+            .filter_map(|slot| Some((slot.id, slot.secret.take()?)))
+            .collect()
+    }
+
+    pub fn without_secrets(&self) -> Self {
+        let mut table = self.clone();
+        table.slots().into_iter().for_each(|slot| *slot.secret = None);
+        table
+    }
+
+    /// A copy that shows only whether each secret differs from that in `old`.
+    pub(super) fn masked_against(&self, old: &Self) -> Self {
+        let (mut table, known) = (self.clone(), old.secrets());
+        for slot in table.slots() {
+            let mask =
+                if known.get(&slot.id) == slot.secret.as_ref() { "***" } else { "*** (new)" };
+            *slot.secret = Some(Secret(mask.to_owned()));
+        }
+        table
+    }
+
+    /// Fills in the secrets that are left out, and returns warnings about the new ones.
+    pub(super) fn complete_secrets(&mut self, old: &Self) -> Result<Vec<String>, Invalid> {
+        let (known, mut warnings) = (old.secrets(), Vec::new());
+        let mut by_role = [HashSet::new(), HashSet::new()];
+        for Slot { key, id, is_ours, secret } in self.slots() {
+            let wrong = |message| Invalid::new(format!("{key}.secret"), message);
+            *secret = secret.take().or_else(|| known.get(&id).cloned());
+            let secret = secret.as_ref().ok_or_else(|| {
+                wrong("it is missing, and none is stored; `export --secrets` includes them")
+            })?;
+            if by_role[usize::from(!is_ours)].contains(secret) {
+                return Err(wrong(
+                    "a secret must not serve both to check initiators and to prove a target (RFC 7143, 9.2.1)",
+                ));
+            }
+            by_role[usize::from(is_ours)].insert(secret.clone());
+            if known.get(&id) != Some(secret) && !(12..=16).contains(&secret.0.len()) {
+                let weak = if secret.0.len() < 12 { "it is easy to guess, and " } else { "" };
+                warnings.push(format!(
+                    "the {} secret of {}: {weak}Windows takes only secrets of 12 to 16 characters",
+                    id.1, id.0
+                ));
+            }
+        }
+        Ok(warnings)
+    }
+}
+
+impl Serialize for Secret {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        // serde's own message would quote the value.
+        String::deserialize(deserializer)
+            .map(Self)
+            .map_err(|_| serde::de::Error::custom("write the secret in quotes"))
+    }
+}

@@ -1,0 +1,111 @@
+//! One connection to the embedded target, shaped like a connection to any other.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use tokio::time::Sleep;
+
+use super::Target;
+use super::connection::ConnectionId;
+use super::session::Session;
+use crate::net::{Leg, LinkError};
+use crate::pdu::{Header, Oversize, Pdu, Sn};
+
+pub struct LocalLink {
+    target: Arc<Target>,
+    session: Arc<Mutex<Session>>,
+    connection: ConnectionId,
+    to_target: Vec<Pdu>,
+    from_target: VecDeque<Pdu>,
+    timer: Pin<Box<Sleep>>,
+}
+
+impl LocalLink {
+    pub(super) fn new(
+        target: Arc<Target>,
+        session: Arc<Mutex<Session>>,
+        connection: ConnectionId,
+    ) -> Self {
+        let timer = Box::pin(tokio::time::sleep_until(Instant::now().into()));
+        Self {
+            target,
+            session,
+            connection,
+            to_target: Vec::new(),
+            from_target: VecDeque::new(),
+            timer,
+        }
+    }
+
+    /// ExpCmdSN and MaxCmdSN, for the last login response.
+    pub fn window(&self) -> (Sn, Sn) {
+        self.session.lock().window.advertise()
+    }
+}
+
+impl Leg for LocalLink {
+    fn has_pdu(&self) -> bool {
+        !self.from_target.is_empty()
+    }
+
+    fn next_pdu(
+        &mut self,
+        _: impl FnOnce(&Header, usize) -> bool,
+    ) -> Result<Option<Pdu>, Oversize> {
+        Ok(self.from_target.pop_front())
+    }
+
+    fn poll_fill(&mut self, cx: &mut Context<'_>, _: usize) -> Poll<Result<usize, LinkError>> {
+        let mut session = self.session.lock();
+        let now = Instant::now();
+        if now >= self.timer.deadline().into_std() {
+            session.handle_timeout(self.connection, now);
+        }
+        let closed = session.transmit(self.connection, cx.waker(), now, &mut self.from_target);
+        // The timer is only ever moved when it is late or has fired, not for every PDU.
+        let next = session.next_timeout(self.connection, now);
+        let cold_reset = std::mem::take(&mut session.wants_cold_reset);
+        drop(session);
+        if cold_reset {
+            self.target.end_sessions("an initiator asked for a cold reset");
+        }
+        let deadline = self.timer.deadline().into_std();
+        if next < deadline || now >= deadline {
+            self.timer.as_mut().reset(next.into());
+        }
+        match closed {
+            _ if self.has_pdu() => Poll::Ready(Ok(self.from_target.len())),
+            Some(reason) => Poll::Ready(Err(LinkError::Ended(reason))),
+            None => self.timer.as_mut().poll(cx).map(|()| Ok(0)),
+        }
+    }
+
+    fn queue(&mut self, pdu: Pdu) {
+        self.to_target.push(pdu);
+    }
+
+    /// Pending while the initiator leaves too many responses unread. Reading them is the same
+    /// task's other direction, so no waker is needed.
+    fn poll_flush(&mut self, _: &mut Context<'_>, _: bool) -> Poll<Result<(), LinkError>> {
+        if self.to_target.is_empty() {
+            return Poll::Ready(Ok(()));
+        }
+        let mut session = self.session.lock();
+        if session.is_backlogged(self.connection) {
+            return Poll::Pending;
+        }
+        let now = Instant::now();
+        self.to_target.drain(..).for_each(|pdu| session.handle(self.connection, pdu, now));
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl Drop for LocalLink {
+    fn drop(&mut self) {
+        self.session.lock().disconnect(self.connection);
+    }
+}

@@ -1,0 +1,81 @@
+//! Brings results from the disk threads to a session, and wakes the connections that drive it.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+
+use parking_lot::Mutex;
+
+use super::connection::ConnectionId;
+use crate::disk::Completion;
+
+/// The number is that of the command or task management request.
+pub enum Letter {
+    Completed(u64, Completion),
+    UnitReset(u64),
+}
+
+#[derive(Default)]
+pub struct Mailbox(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    letters: Vec<Letter>,
+    /// Commands that the disk has not finished.
+    running: usize,
+    /// Those without a connection wait for the session to drain.
+    wakers: Vec<(Option<ConnectionId>, Waker)>,
+}
+
+impl State {
+    fn listen(&mut self, connection: Option<ConnectionId>, waker: &Waker) {
+        if !self.wakers.iter().any(|(_, known)| known.will_wake(waker)) {
+            self.wakers.push((connection, waker.clone()));
+        }
+    }
+}
+
+impl Mailbox {
+    /// Counts a command as running until the returned function is called.
+    pub fn expect(self: &Arc<Self>, command: u64) -> impl FnOnce(Completion) + use<> {
+        self.0.lock().running += 1;
+        let mailbox = self.clone();
+        move |completion| mailbox.post(Letter::Completed(command, completion))
+    }
+
+    pub fn post(&self, letter: Letter) {
+        let mut state = self.0.lock();
+        state.running -= usize::from(matches!(letter, Letter::Completed(..)));
+        state.letters.push(letter);
+        let wakers = std::mem::take(&mut state.wakers);
+        drop(state);
+        wakers.into_iter().for_each(|(_, waker)| waker.wake());
+    }
+
+    /// Takes the letters, and has `waker` woken by the next.
+    pub fn collect(&self, connection: ConnectionId, waker: &Waker) -> Vec<Letter> {
+        let mut state = self.0.lock();
+        state.listen(Some(connection), waker);
+        std::mem::take(&mut state.letters)
+    }
+
+    pub fn wake(&self, connection: ConnectionId) {
+        self.0
+            .lock()
+            .wakers
+            .extract_if(.., |(id, _)| *id == Some(connection))
+            .for_each(|(_, waker)| waker.wake());
+    }
+
+    pub async fn drained(&self) {
+        poll_fn(|cx| {
+            let mut state = self.0.lock();
+            if state.running == 0 {
+                return Poll::Ready(());
+            }
+            state.listen(None, cx.waker());
+            Poll::Pending
+        })
+        .await;
+    }
+}
