@@ -126,7 +126,9 @@ impl Disk {
         let Self { size, path, ram, lun, block_size, read_only } = self;
         let id = lun.unwrap_or(first_free);
         let path = path.or_else(|| {
-            (!ram).then(|| format!("{}-{id}.img", target.trim().to_lowercase()).into())
+            (!ram).then(|| {
+                format!("{}-{id}.img", target.trim().to_lowercase().replace(':', "_")).into()
+            })
         });
         Lun { id, path, ram, size, block_size, read_only, ..Lun::default() }
     }

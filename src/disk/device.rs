@@ -44,9 +44,9 @@ impl Device {
 
     pub fn set_units(&self, units: BTreeMap<Lun, Arc<Unit>>) {
         let old = self.units.swap(Arc::new(units.clone()));
-        let same =
-            |(a, b): ((&Lun, &Arc<Unit>), (&Lun, &Arc<Unit>))| a.0 == b.0 && Arc::ptr_eq(a.1, b.1);
-        if old.len() != units.len() || !old.iter().zip(&units).all(same) {
+        if !old.keys().eq(units.keys())
+            || !old.values().map(Arc::as_ptr).eq(units.values().map(Arc::as_ptr))
+        {
             self.inventory.fetch_add(1, Relaxed);
         }
     }

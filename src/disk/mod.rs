@@ -30,4 +30,4 @@ pub use task::{Attribute, Task};
 pub use unit::{Backing, Identity, Unit};
 
 /// The most data that one command moves.
-pub const MAX_TRANSFER: usize = 16 << 20;
+pub const MAX_TRANSFER: usize = 32 << 20;

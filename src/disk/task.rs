@@ -70,11 +70,6 @@ impl Task {
         Self { access: Access::Nothing, data_out: 0, data_in: 0, step: Step::Done(completion) }
     }
 
-    pub fn returns_data(&self) -> bool {
-        self.data_in > 0
-            || matches!(&self.step, Step::Done(done) if done.status.is_good() && !done.data.is_empty())
-    }
-
     /// Ends the command without running it, for a fault of the transport.
     pub fn fail(self, sense: Sense) -> Completion {
         match self.step {

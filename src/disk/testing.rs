@@ -1,1 +1,111 @@
+//! A medium that tests can watch, stall and break.
 
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::{Condvar, Mutex};
+
+use super::medium::Hint;
+use super::{Backing, Identity, Image, Medium, Unit};
+
+#[derive(Default)]
+pub struct Script {
+    /// The operations that have finished.
+    pub log: Vec<&'static str>,
+    /// The kind of operation that waits, and how many do.
+    pub stalled: Option<&'static str>,
+    pub waiting: usize,
+    /// The next operation of this kind fails.
+    pub failing: Option<(&'static str, io::ErrorKind)>,
+}
+
+pub struct Puppet {
+    image: Image,
+    script: Mutex<Script>,
+    changed: Condvar,
+}
+
+impl Puppet {
+    /// A unit of 1 MiB, and its medium.
+    pub fn unit() -> (Arc<Unit>, Arc<Self>) {
+        let image = Image::in_memory().unwrap();
+        image.resize(1 << 20).unwrap();
+        let puppet = Arc::new(Self { image, script: Mutex::default(), changed: Condvar::new() });
+        let identity = Identity { serial: "test".into(), naa: vec![0x30; 8] };
+        let unit = Unit::new("test".into(), identity, "/nonexistent/reservations".into()).unwrap();
+        unit.set_backing(Backing {
+            medium: puppet.clone(),
+            block_size: 512,
+            blocks: 2048,
+            read_only: false,
+        });
+        (unit, puppet)
+    }
+
+    pub fn direct<T>(&self, change: impl FnOnce(&mut Script) -> T) -> T {
+        let result = change(&mut self.script.lock());
+        self.changed.notify_all();
+        result
+    }
+
+    pub fn wait_until_stalled(&self, count: usize) {
+        self.changed.wait_while(&mut self.script.lock(), |script| script.waiting < count);
+    }
+
+    fn perform(
+        &self,
+        name: &'static str,
+        operation: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut script = self.script.lock();
+        if script.stalled == Some(name) {
+            script.waiting += 1;
+            self.changed.notify_all();
+            self.changed.wait_while(&mut script, |script| script.stalled == Some(name));
+            script.waiting -= 1;
+        }
+        script.log.push(name);
+        script
+            .failing
+            .take_if(|(failing, _)| *failing == name)
+            .map_or_else(operation, |(_, kind)| Err(kind.into()))
+    }
+}
+
+impl Medium for Puppet {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.perform("read", || self.image.read(offset, buffer))
+    }
+
+    fn read_now(&self, _: u64, _: &mut [u8]) -> bool {
+        false
+    }
+
+    fn write(&self, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
+        self.perform("write", || self.image.write(offset, pieces))
+    }
+
+    fn is_memory(&self) -> bool {
+        false
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.perform("sync", || Ok(()))
+    }
+
+    fn is_thin(&self) -> bool {
+        true
+    }
+
+    fn deallocate(&self, range: Range<u64>) -> io::Result<()> {
+        self.image.deallocate(range)
+    }
+
+    fn next_allocated(&self, offset: u64) -> io::Result<Option<Range<u64>>> {
+        self.image.next_allocated(offset)
+    }
+
+    fn advise(&self, _: Range<u64>, _: Hint) {}
+}

@@ -150,10 +150,6 @@ impl Unit {
         }))
     }
 
-    pub fn backing(&self) -> Option<Arc<Backing>> {
-        self.state.lock().backing.clone()
-    }
-
     /// Serves from `new` from now on, and tells initiators what that changes.
     pub fn set_backing(&self, new: Backing) {
         let mut state = self.state.lock();

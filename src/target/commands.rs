@@ -16,7 +16,7 @@ use crate::pdu::{Header, Pdu, RejectReason, Tag, flag};
 use crate::scsi::{Cdb, Lun, Sense};
 
 /// The memory for solicited data and read data. Commands get it in order, so none can starve.
-const BUDGET: usize = 2 * MAX_TRANSFER;
+const BUDGET: usize = MAX_TRANSFER;
 /// Data for a task that has just been ended is on its way, and is no error.
 const ENDED_TAGS_KEPT: usize = 1024;
 
@@ -201,8 +201,7 @@ impl Session {
         let header = &arrival.header;
         let wrong_way = match (header.has(flag::READ), header.has(flag::WRITE)) {
             (true, true) => true,
-            (_, true) => data_out == 0 && task.as_ref().is_some_and(Task::returns_data),
-            _ => data_out > 0,
+            (_, writes) => data_out > 0 && !writes,
         };
         if wrong_way && header.expected_length() > 0 {
             arrival.data.fail(Sense::INVALID_FIELD_IN_COMMAND);

@@ -48,11 +48,8 @@ impl Reply {
         let (mut data, sense) =
             if status.is_good() { (data, Bytes::new()) } else { (Bytes::new(), data) };
         let presented = if status.is_good() { data_out.max(data.len()) } else { 0 };
-        let expected = if command.has(flag::READ | flag::WRITE) {
-            command.expected_length() as usize
-        } else {
-            0
-        };
+        let direction = if data.is_empty() { flag::READ | flag::WRITE } else { flag::READ };
+        let expected = if command.has(direction) { command.expected_length() as usize } else { 0 };
         data.truncate(expected);
         let residual = match presented.cmp(&expected) {
             std::cmp::Ordering::Greater => (flag::OVERFLOW, to_u32(presented - expected)),

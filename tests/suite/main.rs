@@ -4,6 +4,7 @@
 
 mod bad_input;
 mod discovery;
+mod local;
 mod login;
 mod peers;
 mod relay;

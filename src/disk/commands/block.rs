@@ -70,7 +70,7 @@ impl Context {
     }
 
     /// The same, for commands in which no blocks means all to the end.
-    pub(super) fn span_to_end(&self) -> Outcome<Span<'_>> {
+    fn span_to_end(&self) -> Outcome<Span<'_>> {
         let span = self.span()?;
         let end = if span.blocks.is_empty() { span.backing.blocks } else { span.blocks.end };
         Ok(Span { blocks: span.blocks.start..end, ..span })

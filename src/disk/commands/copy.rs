@@ -98,7 +98,7 @@ fn run(context: &Context, data: &[Bytes]) -> Outcome {
             .lock()
             .ports
             .entry(context.nexus.port.clone())
-            .and_modify(|port| drop(port.copies.insert(list_id, progress)));
+            .and_modify(|port| port.copies.extend([(list_id, progress)]));
     }
     outcome.map(|()| Bytes::new())
 }
@@ -106,8 +106,7 @@ fn run(context: &Context, data: &[Bytes]) -> Outcome {
 /// Only units of this device can be named, and the initiator reaches all of those.
 fn party(context: &Context, descriptor: &[u8]) -> Outcome<Party> {
     require(descriptor[0] == BY_IDENTIFIER, Sense::UNSUPPORTED_COPY_TARGET)?;
-    require(descriptor[1] & 0xc0 == 0, Sense::INVALID_FIELD_IN_CDB)?;
-    let is_disk_by_naa = descriptor[1] == 0 && descriptor[5] & 0x3f == NAA_DESIGNATOR;
+    let is_disk_by_naa = descriptor[1] & 0x1f == 0 && descriptor[5] & 0x3f == NAA_DESIGNATOR;
     let naa = descriptor[8..28].get(..descriptor[7].into()).filter(|_| is_disk_by_naa);
     let units = context.nexus.device.units.load();
     let unit = units

@@ -95,10 +95,11 @@ fn designators(context: &Context) -> Vec<u8> {
 }
 
 fn block_limits(backing: &Backing) -> Vec<u8> {
+    const WSNZ: u8 = 0x01;
     let blocks = |bytes| backing.blocks_in(bytes);
     let if_thin = |value: u64| if backing.medium.is_thin() { value } else { 0 };
     fields()
-        .bytes(&[0, u8::MAX])
+        .bytes(&[WSNZ, u8::MAX])
         .number(2, blocks(PHYSICAL_BLOCK))
         .number(4, blocks(MAX_TRANSFER))
         .number(4, blocks(OPTIMAL_TRANSFER))

@@ -12,7 +12,7 @@ use crate::scsi::{Sense, unmap_extents};
 
 /// These keep one command, and so an abort that waits for it, short.
 pub const MAX_WRITE_SAME: usize = 256 << 20;
-pub const MAX_UNMAP: usize = 2 << 30;
+pub const MAX_UNMAP: usize = 512 << 20;
 pub const MAX_UNMAP_DESCRIPTORS: usize = 256;
 const MAX_STATUS_DESCRIPTORS: usize = 1024;
 
@@ -38,7 +38,7 @@ impl Span<'_> {
 
 pub fn write_same(context: &Context) -> Outcome<Plan> {
     fn run(context: &Context, data: &[Bytes]) -> Outcome {
-        let span = context.span_to_end()?;
+        let span = context.span()?;
         let mut block = data.concat();
         block.resize(span.backing.block_len(), 0);
         // Deallocated blocks read as zeros, so any other pattern must be written (5.42).
@@ -50,15 +50,15 @@ pub fn write_same(context: &Context) -> Outcome<Plan> {
         context.settle(&span, false)
     }
     context.refuse_protection()?;
-    let span = context.span_to_end()?;
+    let span = context.span()?;
     let no_data = context.has(1, NO_DATA);
     require(
         !context.has(1, ANCHOR | OBSOLETE) && (!no_data || context.cdb.size() == 16),
         Fault::in_cdb(1),
     )?;
     require(!context.has(1, UNMAP) || span.backing.medium.is_thin(), Fault::in_cdb(1))?;
-    require(!span.blocks.is_empty(), Sense::LBA_OUT_OF_RANGE)?;
-    require(span.len() <= MAX_WRITE_SAME, context.bad_length())?;
+    // No blocks could mean "to the end of the disk", which WSNZ says that we refuse.
+    require((1..=MAX_WRITE_SAME).contains(&span.len()), context.bad_length())?;
     let data_out = if no_data { 0 } else { span.backing.block_len() };
     require(context.buffer_len == data_out, Fault::in_cdb(1))?;
     Work::new(Access::Write(span.blocks), run).taking(data_out).plan()

@@ -111,12 +111,10 @@ fn run(context: &Context, data: &[Bytes]) -> Outcome {
         new.generation = new.generation.wrapping_add(1);
     }
     if new.persists || old.persists {
-        let stored = new.store(&unit.reservation_file);
-        stored
-            .inspect_err(|error| {
-                drop(unit.failed("store the reservations", error, Sense::INTERNAL_FAILURE))
-            })
-            .map_err(|_| Sense::NO_ROOM_TO_REGISTER)?;
+        new.store(&unit.reservation_file).map_err(|error| {
+            unit.failed("store the reservations", &error, Sense::INTERNAL_FAILURE);
+            Sense::NO_ROOM_TO_REGISTER
+        })?;
     }
     let mut state = unit.state.lock();
     state.reservations = new;

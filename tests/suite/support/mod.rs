@@ -1,3 +1,4 @@
+mod host;
 mod mock;
 mod switch;
 mod wire;
@@ -6,6 +7,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::process::{Child, Command, Output};
 use std::time::{Duration, Instant};
 
+pub use host::*;
 pub use mock::*;
 pub use switch::*;
 pub use wire::*;

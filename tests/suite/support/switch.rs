@@ -16,6 +16,15 @@ pub fn binary() -> String {
     std::env::var("ISCSI_SWITCH_BINARY").unwrap_or(env!("CARGO_BIN_EXE_iscsi-switch").to_owned())
 }
 
+pub const FILE_LUN: &str = "path = 'disk.img'\nsize = '64MiB'";
+
+pub fn disk_table(target_keys: &str, lun_keys: &str) -> String {
+    format!(
+        "[[target]]\nname = '{}'\n{target_keys}\n[[target.lun]]\nid = 0\n{lun_keys}\n",
+        super::DISK
+    )
+}
+
 pub struct Switch {
     pub process: Process,
     pub portals: Vec<SocketAddr>,
@@ -43,8 +52,17 @@ impl Switch {
         Self::start_in(dir, &format!("--config first.toml {arguments}"))
     }
 
-    fn start_in(dir: TempDir, arguments: &str) -> Self {
-        let mut command = Command::new(binary());
+    /// A target named `DISK` with these keys, and a LUN 0 with those.
+    pub fn with_disk(target_keys: &str, lun_keys: &str) -> Self {
+        Self::with_table(&disk_table(target_keys, lun_keys))
+    }
+
+    pub fn start_in(dir: TempDir, arguments: &str) -> Self {
+        Self::start_by(Command::new(binary()), dir, arguments)
+    }
+
+    /// `command` runs the binary, perhaps under another program that then becomes it.
+    pub fn start_by(mut command: Command, dir: TempDir, arguments: &str) -> Self {
         command.current_dir(&dir).args(["run", "--data-dir", "data", "--console", "127.0.0.1:0"]);
         if !arguments.contains("--listen") {
             command.args(["--listen", "127.0.0.1:0"]);
@@ -175,7 +193,8 @@ impl Drop for Switch {
         self.process.kill();
         let log = self.log();
         if std::thread::panicking() {
-            eprintln!("--- the switch's log ---\n{log}");
+            let lines: Vec<_> = log.lines().collect();
+eprintln!("--- the end of the switch's log ---\n{}", lines[lines.len().saturating_sub(8)..].join("\n"));
         } else {
             assert!(!log.contains("panicked"), "{log}");
         }

@@ -9,6 +9,7 @@ use super::{HOST, PATIENCE};
 
 pub const NOP_OUT: u8 = 0x00;
 pub const COMMAND: u8 = 0x01;
+pub const TASK: u8 = 0x02;
 pub const LOGIN: u8 = 0x03;
 pub const TEXT: u8 = 0x04;
 pub const DATA_OUT: u8 = 0x05;
@@ -19,6 +20,7 @@ pub const RESPONSE: u8 = 0x21;
 pub const TEXT_RESPONSE: u8 = 0x24;
 pub const DATA_IN: u8 = 0x25;
 pub const LOGOUT_RESPONSE: u8 = 0x26;
+pub const R2T: u8 = 0x31;
 pub const REJECT: u8 = 0x3f;
 pub const IMMEDIATE: u8 = 0x40;
 

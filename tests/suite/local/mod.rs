@@ -1,0 +1,33 @@
+//! The embedded target.
+
+mod images;
+mod login;
+pub mod media;
+mod model;
+mod recovery;
+mod reservations;
+mod scsi;
+
+use std::process::Command;
+
+use crate::support::*;
+
+#[test]
+fn the_demo_shows_verified_traffic_and_leaves_nothing_behind() {
+    let temporary = tempfile::tempdir().unwrap();
+    let mut demo = Command::new(binary());
+    let shown =
+        Ran::of(demo.env("TMPDIR", temporary.path()).args(["demo", "--duration", "3s"])).ok();
+    for expected in [
+        "/#token=",
+        "iscsi://127.0.0.1:",
+        "SendTargets=All",
+        "WRITE(10)",
+        "READ(10)",
+        "iB were read back and verified",
+    ] {
+        assert!(shown.contains(expected), "{expected} is missing from {shown}");
+    }
+    assert!(!shown.contains("stopped"), "{shown}");
+    assert_eq!(temporary.path().read_dir().unwrap().count(), 0);
+}
