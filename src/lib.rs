@@ -4,6 +4,7 @@
 //! and nothing else. `docs/architecture.md` maps the modules.
 
 mod api;
+mod check;
 mod cli;
 mod data_dir;
 mod disk;

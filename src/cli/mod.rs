@@ -1,6 +1,7 @@
 //! The command line, one file a command.
 
 mod apply;
+mod check;
 mod client;
 mod daemon;
 mod demo;
@@ -54,6 +55,8 @@ enum Command {
     Sessions(sessions::Sessions),
     /// Print PDUs as they pass
     Trace(trace::Trace),
+    /// Run the conformance cases against any target
+    Check(check::Check),
 }
 
 /// Why a command ends early.
@@ -104,6 +107,7 @@ impl Command {
             Self::Run(run) => run.run(place.data_dir()).await,
             Self::Apply(apply) => apply.run(place).await,
             Self::Export(export) => export.run(place).await,
+            Self::Check(check) => check.run(),
             Self::Demo(demo) => demo.run().await,
             Self::Target(target) => target.run(place).await,
             Self::History(history) => history.run(place).await,

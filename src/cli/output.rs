@@ -26,6 +26,11 @@ pub fn json(value: &impl Serialize) -> Outcome {
     raw((printable::json(text) + "\n").as_bytes())
 }
 
+pub fn json_line(value: &impl Serialize) -> Outcome {
+    let text = serde_json::to_string(value).map_err(|error| error.to_string())?;
+    raw((printable::json(text) + "\n").as_bytes())
+}
+
 /// Aligned columns, or `when_empty` if there is no row.
 pub fn table<const N: usize>(
     titles: [&str; N],

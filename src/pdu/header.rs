@@ -74,7 +74,7 @@ fields! {
     desired_length / with_desired_length at 44: u32;
 
     referenced_tag at 20: u32 as Tag;
-    ref_cmd_sn at 32: u32 as Sn;
+    ref_cmd_sn / with_ref_cmd_sn at 32: u32 as Sn;
     task_response / with_task_response at 2: u8 as TaskResponse;
 
     version_max at 2: u8;
@@ -88,7 +88,7 @@ fields! {
     time2retain at 42: u16;
 
     beg_run / with_beg_run at 40: u32;
-    run_length at 44: u32;
+    run_length / with_run_length at 44: u32;
     reject_reason / with_reject_reason at 2: u8 as RejectReason;
     async_event at 36: u8 as AsyncEvent;
 }

@@ -18,7 +18,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub use diff::{Change, difference};
-pub use forms::{EntryName, parse_target_name};
+pub use forms::{EntryName, Period, parse_target_name};
 pub use lun::Lun;
 pub use pattern::{AddressPattern, HostPattern, NamePattern};
 pub use route::{Arrival, NextHop, Route};

@@ -11,4 +11,4 @@ mod watch;
 pub use record::{Event, Labels, Record, Severity};
 pub use render::Format;
 pub use tracer::{Subscription, Tracer};
-pub use watch::{Counters, Watch};
+pub use watch::{Counters, Watch, summary};

@@ -158,6 +158,24 @@ impl Watch {
     }
 }
 
+/// One PDU in words, without what only its connection's history could add.
+pub fn summary(from_target: bool, pdu: &Pdu) -> String {
+    let record = PduRecord {
+        from_target,
+        header: *pdu.header(),
+        header_intact: pdu.header_intact(),
+        data_intact: pdu.data_intact(),
+        command: (pdu.opcode() == Opcode::SCSI_COMMAND).then(|| command_of(pdu)),
+        latency: None,
+        payload: if pdu.opcode().carries_text() {
+            Payload::Keys(masked(pdu.data()).into())
+        } else {
+            prefix(pdu)
+        },
+    };
+    record.to_string()
+}
+
 fn command_of(pdu: &Pdu) -> Command {
     let header = pdu.header();
     Command { lun: Lun::decode(header.lun().0), cdb: Cdb::new(&header.cdb(), pdu.extended_cdb()) }

@@ -50,7 +50,10 @@ fn data_and_status_are_sent_again_until_they_are_acknowledged() {
     let sent = [(); 4].map(|()| host.wire.receive());
     let stat_sn = sent[3].get(STAT_SN);
     assert_eq!(sent.each_ref().map(Pdu::flags), [0, FINAL | 0x40, 0, FINAL | 1]);
-    assert_eq!(host.wire.ask(&snack(0, itt, 1, 1)), sent[1].clone().set(MAX_CMD_SN, sent[3].get(MAX_CMD_SN)));
+    assert_eq!(
+        host.wire.ask(&snack(0, itt, 1, 1)),
+        sent[1].clone().set(MAX_CMD_SN, sent[3].get(MAX_CMD_SN))
+    );
     assert_eq!(host.wire.ask(&snack(1, RESERVED, stat_sn, 1)), sent[3]);
 
     host.wire.send(&snack(2, RESERVED, 2, 0).set(TTT, sent[1].get(TTT)));

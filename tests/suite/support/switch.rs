@@ -194,7 +194,10 @@ impl Drop for Switch {
         let log = self.log();
         if std::thread::panicking() {
             let lines: Vec<_> = log.lines().collect();
-eprintln!("--- the end of the switch's log ---\n{}", lines[lines.len().saturating_sub(8)..].join("\n"));
+            eprintln!(
+                "--- the end of the switch's log ---\n{}",
+                lines[lines.len().saturating_sub(8)..].join("\n")
+            );
         } else {
             assert!(!log.contains("panicked"), "{log}");
         }
