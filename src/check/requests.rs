@@ -275,13 +275,16 @@ impl Station<'_> {
         }
     }
 
-    /// Expects the command to end in CHECK CONDITION with this ASC and ASCQ. Rejects may come first.
+    /// Expects the command to end in CHECK CONDITION with this ASC and ASCQ. Rejects and data may
+    /// come first.
     pub fn expect_sense(&mut self, command: &Pdu, expected: Sense) -> Step {
         let wanted =
             format!("CHECK CONDITION with ASC/ASCQ {:02x}/{:02x}", expected.asc, expected.ascq);
         loop {
             let pdu = self.receive(&wanted)?;
-            if pdu.opcode() != Opcode::REJECT {
+            if pdu.opcode() != Opcode::REJECT
+                && (pdu.opcode() != Opcode::DATA_IN || pdu.header().has_scsi_status())
+            {
                 let fits = sense_of(&pdu)
                     .is_some_and(|sense| (sense.asc, sense.ascq) == (expected.asc, expected.ascq));
                 let is_check = pdu.header().itt() == command.header().itt()

@@ -26,7 +26,7 @@ pub use device::{Device, Nexus, Reset};
 pub use image::{Image, ImageLock};
 pub use medium::Medium;
 pub use outcome::Completion;
-pub use task::{Attribute, Task};
+pub use task::{Attribute, Started, Task, Ticket};
 pub use unit::{Backing, Identity, Unit};
 
 /// The most data that one command moves.

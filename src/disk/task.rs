@@ -1,8 +1,8 @@
 //! One command, from its admission to its completion.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
@@ -30,6 +30,26 @@ pub struct Task {
     pub data_out: usize,
     pub data_in: usize,
     step: Step,
+}
+
+pub enum Started {
+    Done(Completion),
+    Later(Ticket),
+}
+
+/// Decides the race between a queued command's start and its abort.
+#[derive(Clone, Default)]
+pub struct Ticket(Arc<OnceLock<bool>>);
+
+impl Ticket {
+    /// Keeps the command from starting. False if it has started already.
+    pub fn cancel(&self) -> bool {
+        *self.0.get_or_init(|| true)
+    }
+
+    fn redeem(&self) -> bool {
+        !self.0.get_or_init(|| false)
+    }
 }
 
 enum Step {
@@ -70,6 +90,13 @@ impl Task {
         Self { access: Access::Nothing, data_out: 0, data_in: 0, step: Step::Done(completion) }
     }
 
+    /// The unit attention that it would report, which must be raised again if it is aborted.
+    pub fn attention(&self) -> Option<Sense> {
+        let Step::Done(completion) = &self.step else { return None };
+        Sense::parse(&completion.data)
+            .filter(|sense| !completion.status.is_good() && sense.key == Sense::RESET.key)
+    }
+
     /// Ends the command without running it, for a fault of the transport.
     pub fn fail(self, sense: Sense) -> Completion {
         match self.step {
@@ -82,31 +109,35 @@ impl Task {
 
     /// Runs the command. Either it completes now, or the function that `later` makes is called on
     /// another thread.
-    pub fn start<F>(self, data: Vec<Bytes>, later: impl FnOnce() -> F) -> Option<Completion>
+    pub fn start<F>(self, data: Vec<Bytes>, later: impl FnOnce() -> F) -> Started
     where
         F: FnOnce(Completion) + Send + 'static,
     {
         let (context, definition, work) = match self.step {
-            Step::Done(completion) => return Some(completion),
+            Step::Done(completion) => return Started::Done(completion),
             Step::Run(context, definition, work) => (context, definition, work),
         };
         let (access, unit) = (self.access.claimed(), context.unit.clone());
         let claim = {
             let mut state = unit.state.lock();
             if let Err(fault) = context.may_run(&state, definition) {
-                return Some(context.complete(Err(fault)));
+                return Started::Done(context.complete(Err(fault)));
             }
             unit.try_claim(&mut state, &access)
         };
         if claim.is_some()
             && work.data_in + work.data_out <= MAX_INLINE
-            && let Some(outcome) = work.run_now.and_then(|run_now| run_now(&context, &data))
+            && let Some(outcome) = work.try_now(&context, &data)
         {
-            return Some(context.complete(outcome));
+            return Started::Done(context.complete(outcome));
         }
-        let report = later();
+        let (report, ticket) = (later(), Ticket::default());
+        let (own_ticket, claims_as_it_goes) = (ticket.clone(), self.access == Access::AnyUnit);
         let job = move |claim| {
-            let permitted = context.may_run(&context.unit.state.lock(), definition);
+            // Its further claims would queue behind whatever waits for this one.
+            let claim = (!claims_as_it_goes).then_some(claim);
+            let permitted = require(own_ticket.redeem(), Fault::ABORTED)
+                .and_then(|()| context.may_run(&context.unit.state.lock(), definition));
             let run = AssertUnwindSafe(|| (work.run)(&context, &data));
             let outcome = permitted
                 .and_then(|()| catch_unwind(run).unwrap_or(Err(Sense::INTERNAL_FAILURE.into())));
@@ -117,7 +148,7 @@ impl Task {
             Some(claim) => pool::spawn(move || job(claim)),
             None => unit.run_claimed(access, job),
         }
-        None
+        Started::Later(ticket)
     }
 }
 
@@ -151,7 +182,7 @@ fn plan(
         nexus: nexus.clone(),
         unit: unit.clone(),
         backing: state.backing.clone(),
-        modes: state.modes,
+
         cdb,
         buffer_len,
         aborts,

@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout};
 use super::connection::{Conversation, Login};
 use super::dial::Dialer;
 use super::discovery_session::{DiscoverySession, Step};
-use super::ending::{Ending, Side};
+use super::ending::{Ending, Side, initiator_lost};
 use super::paths::Path;
 use super::portal::Door;
 use super::survey::{self, Failure, Listing};
@@ -86,6 +86,7 @@ async fn converse(
     mut gate: Option<Gate>,
     mut answers: Option<Answers>,
 ) -> Conversation {
+    login.front.link.flush().await.map_err(initiator_lost)?;
     loop {
         let request = login.front.link.receive().await;
         // Many initiators end discovery without a logout.

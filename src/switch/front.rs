@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use super::ending::{Ending, Side, initiator_lost};
 use crate::login::{self, Joiner, Refusal};
 use crate::net::{Leg, Link, LinkError};
-use crate::pdu::{Header, LoginStatus, Opcode, Pdu, Sn};
+use crate::pdu::{Header, LoginStatus, Opcode, Pdu, Sn, Stage};
 use crate::trace::{Labels, Severity, Watch};
 
 pub struct Front {
@@ -87,7 +87,8 @@ impl Front {
         if self.has_spoken { ending } else { Ending { severity: Severity::Debug, ..ending } }
     }
 
-    /// Sends a whole login response under the next StatSN, in several PDUs if it must.
+    /// Sends a whole login response under the next StatSN, in several PDUs if it must. The PDU that
+    /// completes the login is only queued, so that the session is registered before anyone can join it.
     pub async fn respond_whole(&mut self, response: Pdu) -> Result<(), Ending> {
         for (index, piece) in login::split(response).into_iter().enumerate() {
             if index > 0 && !self.login_pdu().await?.data().is_empty() {
@@ -95,7 +96,12 @@ impl Front {
                     Refusal::initiator_error("it sent keys in the middle of our response").into()
                 );
             }
-            self.respond(piece).await?;
+            match piece.header().transit() {
+                Some(Stage::FULL_FEATURE) if piece.header().login_status().is_success() => {
+                    self.queue(piece)
+                }
+                _ => self.respond(piece).await?,
+            }
         }
         Ok(())
     }

@@ -64,7 +64,6 @@ pub async fn log_in(
     let stat_sn = login::split(response.clone())
         .iter()
         .fold(*login.front.next_stat_sn(), |stat_sn, _| stat_sn.plus(1));
-    login.registration.replace_older(Some(PORTAL_GROUP_TAG)).await;
     let admitted = Admitted {
         identity: &login.identity,
         agreed,
@@ -77,6 +76,7 @@ pub async fn log_in(
     };
     let (tsih, link) =
         timeout_at(login.deadline, target.connect(admitted)).await.map_err(still_writing)??;
+    login.registration.replace_older(Some(PORTAL_GROUP_TAG)).await;
     login
         .respond(response.edit(|header| with_window(header.with_tsih(tsih), link.window())))
         .await?;

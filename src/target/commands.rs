@@ -10,7 +10,7 @@ use super::reply::Reply;
 use super::sequencing::{Early, Window};
 use super::session::Session;
 use super::write_data::WriteData;
-use crate::disk::{Access, Attribute, Completion, MAX_TRANSFER, Task};
+use crate::disk::{Access, Attribute, Completion, MAX_TRANSFER, Started, Task, Ticket};
 use crate::login::{Key, Parameters};
 use crate::pdu::{Header, Pdu, RejectReason, Tag, flag};
 use crate::scsi::{Cdb, Lun, Sense};
@@ -74,7 +74,8 @@ pub struct Command {
     pub arrival: Arrival,
     /// None while the disk has it, or if it was aborted before it was admitted.
     task: Option<Task>,
-    running: bool,
+    /// Set while the disk has it.
+    running: Option<Ticket>,
     access: Access,
     /// The bytes that the CDB asks for, and those of them that the initiator has.
     data_out: usize,
@@ -86,9 +87,11 @@ pub struct Command {
 }
 
 impl Command {
-    /// An abort is complete only when this is false.
+    /// For an aborted command, which this keeps from starting if it has not yet. The abort is
+    /// complete only when this is false.
     pub fn may_still_write(&self) -> bool {
-        self.running && !matches!(self.access, Access::Nothing | Access::Read(_) | Access::Flush)
+        self.running.as_ref().is_some_and(|ticket| !ticket.cancel())
+            && !matches!(self.access, Access::Nothing | Access::Read(_) | Access::Flush)
     }
 
     fn must_follow(&self, earlier: &Self) -> bool {
@@ -96,7 +99,11 @@ impl Command {
         let either_spans_units =
             self.access == Access::AnyUnit || earlier.access == Access::AnyUnit;
         let may_overtake = self.arrival.attribute() == Attribute::HeadOfQueue;
-        let matters = if earlier.aborted.is_some() { earlier.running } else { !may_overtake };
+        let matters = if earlier.aborted.is_some() {
+            earlier.running.as_ref().is_some_and(|ticket| !ticket.cancel())
+        } else {
+            !may_overtake
+        };
         matters && (either_spans_units || (same_unit && self.access.follows(&earlier.access)))
     }
 
@@ -213,7 +220,7 @@ impl Session {
             id,
             arrival,
             task,
-            running: false,
+            running: None,
             access,
             data_out,
             wanted,
@@ -233,7 +240,12 @@ impl Session {
                 self.commands.budget_used += if command.funded { command.budget } else { 0 };
             }
             match command.aborted {
-                _ if command.running => index += 1,
+                aborted if command.running.is_some() => {
+                    if let Some(ticket) = aborted.and(command.running.as_ref()) {
+                        ticket.cancel();
+                    }
+                    index += 1;
+                }
                 Some(Abort::AfterData) if command.arrival.data.is_receiving() => index += 1,
                 Some(_) => self.finish(index, None),
                 None if !command.funded => index += 1,
@@ -271,9 +283,11 @@ impl Session {
         }
         let command = list.get_mut(index)?;
         let data = command.arrival.data.take(command.wanted);
-        let completion = command.task.take()?.start(data, || mailbox.expect(command.id));
-        command.running = completion.is_none();
-        completion
+        match command.task.take()?.start(data, || mailbox.expect(command.id)) {
+            Started::Done(completion) => return Some(completion),
+            Started::Later(ticket) => command.running = Some(ticket),
+        }
+        None
     }
 
     pub(super) fn completed(&mut self, id: u64, completion: Completion) {
@@ -286,7 +300,10 @@ impl Session {
     /// Removes a command, and queues its reply if it has one.
     fn finish(&mut self, index: usize, completion: Option<Completion>) {
         let Some(command) = self.commands.list.remove(index) else { return };
-        let Arrival { connection, header, .. } = command.arrival;
+        let Arrival { connection, header, lun, .. } = command.arrival;
+        if let Some(unreported) = command.task.as_ref().and_then(Task::attention) {
+            self.nexus.tell(lun, unreported);
+        }
         if header.has(flag::WRITE)
             && !completion.as_ref().is_some_and(|completion| completion.status.is_good())
         {

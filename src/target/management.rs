@@ -166,15 +166,25 @@ impl Session {
         now: Instant,
     ) -> Option<TaskResponse> {
         let covers = |other: Lun| lun.is_none_or(|only| only == other);
-        for command in self.commands.list.iter_mut().filter(|command| covers(command.arrival.lun)) {
+        // A later command may have overtaken the request on another connection (11.5.1).
+        let is_earlier = |arrival: &Arrival| {
+            arrival.connection == id
+                || arrival.header.is_immediate()
+                || arrival.header.cmd_sn().precedes(request.cmd_sn())
+        };
+        for command in self
+            .commands
+            .list
+            .iter_mut()
+            .filter(|command| covers(command.arrival.lun) && is_earlier(&command.arrival))
+        {
             command.aborted.get_or_insert(Abort::AfterData);
         }
         let is_read_data = |item: &Outgoing| matches!(item, Outgoing::Reply(reply, ..) if reply.data_len() > 0 && covers(Lun::decode(reply.lun.0)));
-        let slots: Vec<_> = self
-            .connections
-            .iter_mut()
-            .flat_map(|connection| connection.discard_output(is_read_data))
-            .collect();
+        let slots = self
+            .connection(id)
+            .map(|connection| connection.discard_output(is_read_data))
+            .unwrap_or_default();
         slots.into_iter().for_each(|slot| self.release(slot));
 
         let (nexus, mailbox) = (self.nexus.clone(), self.mailbox.clone());
@@ -269,7 +279,11 @@ impl Session {
             let overdue = self.management.iter().find(|pending| {
                 pending.id == id && pending.is_collective && now >= pending.deadline
             });
-            if let Some(cmd_sn) = overdue.map(|pending| pending.request.cmd_sn()) {
+            // On another connection a missing command may just be late, and be for another unit.
+            if let Some(cmd_sn) = overdue
+                .map(|pending| pending.request.cmd_sn())
+                .filter(|_| self.connections.len() == 1)
+            {
                 self.plug_before(cmd_sn, now);
             }
             if let Some(index) = self.management.iter().position(|pending| pending.id == id)
@@ -297,7 +311,8 @@ impl Session {
         });
         if waits_for_task
             || pending.units_resetting > 0
-            || (patient && self.missing_before(pending.request.cmd_sn()).next().is_some())
+            || (pending.is_collective
+                && self.missing_before(pending.request.cmd_sn()).next().is_some())
         {
             return false;
         }

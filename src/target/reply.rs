@@ -50,7 +50,10 @@ impl Reply {
         let presented = if status.is_good() { data_out.max(data.len()) } else { 0 };
         let direction = if data.is_empty() { flag::READ | flag::WRITE } else { flag::READ };
         let expected = if command.has(direction) { command.expected_length() as usize } else { 0 };
-        data.truncate(expected);
+        if data.len() > expected {
+            // A slice would keep the whole buffer alive without its being counted.
+            data = Bytes::copy_from_slice(&data[..expected]);
+        }
         let residual = match presented.cmp(&expected) {
             std::cmp::Ordering::Greater => (flag::OVERFLOW, to_u32(presented - expected)),
             std::cmp::Ordering::Less => (flag::UNDERFLOW, to_u32(expected - presented)),

@@ -351,3 +351,56 @@ fn a_stalled_negotiation_is_forgotten() {
     assert_eq!(host.receive().header().reject_reason(), RejectReason::INVALID_FIELD);
     assert_eq!(host.session.lock().connections[0].segment, 8192);
 }
+
+#[test]
+fn an_aborted_write_that_waits_for_another_host_never_starts() {
+    let (target, disk) = target();
+    let (mut host, mut other) =
+        (Host::new(&target, "a", SETTINGS), Host::new(&target, "b", SETTINGS));
+    disk.direct(|script| script.stalled = Some("read"));
+    other.command(READ, &[]);
+    disk.wait_until_stalled(1);
+    let write = host.command(WRITE, &[1; 512]);
+    host.manage(TaskFunction::ABORT_TASK, write);
+    assert_eq!(host.receive().header().task_response(), TaskResponse::COMPLETE);
+    disk.direct(|script| script.stalled = None);
+    host.command(READ, &[]);
+    assert_eq!(host.receive().data(), [0; 512]);
+}
+
+#[test]
+fn a_write_behind_a_mode_select_obeys_the_new_cache_setting() {
+    let (target, disk) = target();
+    let mut host = Host::new(&target, "a", SETTINGS);
+    let select =
+        Header::new(Opcode::SCSI_COMMAND).with_flag(flag::WRITE, true).with_expected_length(24);
+    disk.direct(|script| script.stalled = Some("sync"));
+    host.send(
+        select.with_cdb(&[0x15, 0x10, 0, 0, 24]),
+        &[&[0, 0, 0, 0, 0x08, 18][..], &[0; 18]].concat(),
+    );
+    host.command(WRITE, &[1; 512]);
+    disk.direct(|script| script.stalled = None);
+    assert_eq!([host.outcome(), host.outcome()], [GOOD; 2]);
+    assert_eq!(disk.direct(|script| script.log.clone()), ["sync", "write", "sync"]);
+}
+
+#[test]
+fn a_copy_and_a_command_that_runs_alone_do_not_deadlock() {
+    let (target, disk) = target();
+    let (mut host, mut other) =
+        (Host::new(&target, "a", SETTINGS), Host::new(&target, "b", SETTINGS));
+    let list = hex_literal::hex!(
+        "0018 0020 00000000 0000001c 00000000"
+        "e4000000 01030008 3030303030303030 0000000000000000 00000000 00000200"
+        "02000018 0000 0000 0000 0001 0000000000000000 0000000000000008"
+    );
+    let copy =
+        Header::new(Opcode::SCSI_COMMAND).with_flag(flag::WRITE, true).with_expected_length(76);
+    disk.direct(|script| script.stalled = Some("read"));
+    host.send(copy.with_cdb(&hex_literal::hex!("83 00 0000000000000000 0000004c")), &list);
+    disk.wait_until_stalled(1);
+    other.command([0x17, 0, 0, 0, 0, 0, 0, 0, 0, 0], &[]);
+    disk.direct(|script| script.stalled = None);
+    assert_eq!([host.outcome(), other.outcome()], [GOOD; 2]);
+}

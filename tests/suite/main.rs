@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::cast_possible_truncation)]
 
 mod bad_input;
+mod check;
 mod discovery;
 mod local;
 mod login;

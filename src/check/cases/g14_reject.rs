@@ -53,7 +53,11 @@ fn snack_at_level_0(lab: &Lab) -> Step {
     let mut station = lab.ready(SOLICITED)?;
     let (_, r2t) = station.start_write(2)?;
     let snack = station.send(snack(SnackType::DATA_OR_R2T, &r2t, 0, 1))?;
-    let answer = station.receive(Opcode::REJECT)?;
+    // Recovery beyond the agreed level may fail in any way (7.1.5), so only a Reject is judged.
+    let answer = match station.receive_within(Opcode::REJECT, lab.options.quiet * 3) {
+        Ok(Some(answer)) => answer,
+        other => return other.map(drop).or_ended(),
+    };
     match answer.opcode() {
         Opcode::R2T => unsupported("the target serves a SNACK even at ErrorRecoveryLevel 0"),
         Opcode::REJECT => check_reject(&answer, &snack)

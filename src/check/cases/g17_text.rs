@@ -266,7 +266,12 @@ fn continued_and_final(lab: &Lab) -> Step {
     let station = &mut lab.normal(MEDIUM)?;
     let (before, header) = (longest_data_in(station)?, start(station));
     let answered = exchange(station, header, flag::CONTINUE | flag::FINAL, terminated(SMALL));
-    answered.and_then(|_| check_segments(station, before..=before)).or_ended()
+    let judge = |(_, answer): (Pdu, Pdu)| match check_segments(station, before..=before) {
+        // A Reject is enough for the case, whatever becomes of the connection.
+        Err(Stop::Silent { .. }) if answer.opcode() == Opcode::REJECT => Ok(()),
+        other => other,
+    };
+    answered.and_then(judge).or_ended()
 }
 
 fn continued_key(lab: &Lab) -> Step {

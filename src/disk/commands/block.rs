@@ -103,12 +103,12 @@ impl Context {
     }
 
     fn writes_through(&self) -> bool {
-        self.has_option(FUA) || !self.modes.write_cache
+        self.has_option(FUA) || !self.modes().write_cache
     }
 
     /// Ends a command that has written. If it must be durable, GOOD comes only after the sync.
     pub(super) fn settle(&self, span: &Span, forced: bool) -> Outcome {
-        if forced || !self.modes.write_cache {
+        if forced || !self.modes().write_cache {
             span.unit.flush(span.backing)?;
         }
         Ok(Bytes::new())

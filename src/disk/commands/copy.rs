@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::block::Span;
 use super::inquiry::NAA_DESIGNATOR;
-use super::{Context, Fields, Plan, Work, answer, fields, good};
+use super::{Context, Fields, Plan, Work, allocated, answer, fields, good};
 use crate::disk::outcome::{Fault, Outcome, require};
 use crate::disk::reservations::Class;
 use crate::disk::unit::{Claim, State};
@@ -171,6 +171,7 @@ fn copy(context: &Context, Segment { source, destination }: &Segment) -> Outcome
 /// Claims blocks under the same conditions as a READ or WRITE sent to that unit.
 fn claim(context: &Context, party: &Party, access: Access, class: Class) -> Outcome<Claim> {
     let claim = party.unit.claim(access)?;
+    require(aborts(context, &mut context.unit.state.lock()) == context.aborts, Fault::ABORTED)?;
     let check = |state: &mut State| {
         require(
             !context.nexus.lost.load(Relaxed) && aborts(context, state) == party.aborts,
@@ -191,7 +192,11 @@ fn claim(context: &Context, party: &Party, access: Access, class: Class) -> Outc
     checked.map(|()| claim)
 }
 
-pub fn copy_status(context: &Context) -> Outcome<Plan> {
+pub fn copy_status(_: &Context) -> Outcome<Plan> {
+    Work::in_memory(Access::Nothing, report)
+}
+
+fn report(context: &Context, _: &[Bytes]) -> Outcome {
     let mut state = context.unit.state.lock();
     let progress =
         state.port(&context.nexus.port).copies.get(&context.cdb.0[2]).ok_or(Fault::in_cdb(2))?;
@@ -200,7 +205,7 @@ pub fn copy_status(context: &Context) -> Outcome<Plan> {
         .number(2, progress.segments)
         .number(1, 0)
         .number(4, progress.bytes);
-    answer(fields().counted(4, &status.0).0, context.cdb.number(10, 4))
+    Ok(allocated(fields().counted(4, &status.0).0, context.cdb.number(10, 4)))
 }
 
 pub fn operating_parameters(context: &Context) -> Outcome<Plan> {

@@ -26,7 +26,6 @@ pub struct Context {
     pub nexus: Arc<Nexus>,
     pub unit: Arc<Unit>,
     pub backing: Option<Arc<Backing>>,
-    pub modes: Modes,
     pub cdb: Cdb,
     /// The size of the initiator's data-out buffer.
     pub buffer_len: usize,
@@ -46,13 +45,27 @@ pub struct Work {
     pub data_out: usize,
     pub data_in: usize,
     /// Tried first, on a network thread. It must not block, and gives None if it would.
-    pub run_now: Option<RunNow>,
+    run_now: Option<RunNow>,
+    never_blocks: bool,
     pub run: Run,
 }
 
 impl Work {
     fn new(access: Access, run: Run) -> Self {
-        Self { access, data_out: 0, data_in: 0, run_now: None, run }
+        Self { access, data_out: 0, data_in: 0, run_now: None, never_blocks: false, run }
+    }
+
+    /// For a report on state that earlier commands may change, so that it is made in its turn.
+    fn in_memory(access: Access, run: Run) -> Outcome<Plan> {
+        Self { never_blocks: true, ..Self::new(access, run) }.plan()
+    }
+
+    pub fn try_now(&self, context: &Context, data: &[Bytes]) -> Option<Outcome> {
+        if self.never_blocks {
+            Some((self.run)(context, data))
+        } else {
+            self.run_now?(context, data)
+        }
     }
 
     fn taking(self, data_out: usize) -> Self {
@@ -236,6 +249,11 @@ fn fields() -> Fields {
 impl Context {
     fn backing(&self) -> Outcome<&Backing> {
         Ok(self.backing.as_ref().ok_or(Sense::NOT_READY)?)
+    }
+
+    /// As they are now, which may differ from when the command was admitted.
+    fn modes(&self) -> Modes {
+        self.unit.state.lock().modes
     }
 
     /// Whether any of these bits of a CDB byte is set.

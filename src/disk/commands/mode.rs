@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Context, Plan, Work, answer, fields, good};
+use super::{Context, Plan, Work, allocated, fields, good};
 use crate::disk::outcome::{Fault, Outcome, require};
 use crate::disk::unit::Modes;
 use crate::disk::{Access, Backing};
@@ -59,7 +59,11 @@ fn block_descriptor(backing: &Backing, long: bool) -> Vec<u8> {
     }
 }
 
-pub fn sense(context: &Context) -> Outcome<Plan> {
+pub fn sense(_: &Context) -> Outcome<Plan> {
+    Work::in_memory(Access::Nothing, report)
+}
+
+fn report(context: &Context, _: &[Bytes]) -> Outcome {
     const WRITE_PROTECTED: u8 = 0x80;
     const HAS_DPO_AND_FUA: u8 = 0x10;
     let (cdb, backing) = (&context.cdb, context.backing()?);
@@ -68,7 +72,7 @@ pub fn sense(context: &Context) -> Outcome<Plan> {
     require(wanted == ALL_PAGES || PAGES.contains(&wanted), Fault::in_cdb(2))?;
     require(matches!(cdb.0[3], 0 | 0xff), Fault::in_cdb(3))?;
     let render = |code: &u8| match control {
-        0 => page(*code, context.modes),
+        0 => page(*code, context.modes()),
         1 => changeable(*code),
         _ => page(*code, Modes::DEFAULT),
     };
@@ -78,16 +82,16 @@ pub fn sense(context: &Context) -> Outcome<Plan> {
     let long = cdb.size() == 10 && context.has(1, 0x10) && !context.has(1, 0x08);
     let descriptor =
         if context.has(1, 0x08) { Vec::new() } else { block_descriptor(backing, long) };
-    let protected = backing.read_only || context.modes.write_protect;
+    let protected = backing.read_only || context.modes().write_protect;
     let head = fields().bytes(&[0, HAS_DPO_AND_FUA | if protected { WRITE_PROTECTED } else { 0 }]);
     match cdb.size() {
-        6 => answer(
+        6 => Ok(allocated(
             fields().counted(1, &head.counted(1, &descriptor).bytes(&pages).0).0,
             cdb.number(4, 1),
-        ),
+        )),
         _ => {
             let rest = head.bytes(&[long.into(), 0]).counted(2, &descriptor).bytes(&pages);
-            answer(fields().counted(2, &rest.0).0, cdb.number(7, 2))
+            Ok(allocated(fields().counted(2, &rest.0).0, cdb.number(7, 2)))
         }
     }
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
-use super::{Context, Plan, Work, answer, fields};
+use super::{Context, Plan, Work, allocated, fields};
 use crate::disk::Access;
 use crate::disk::outcome::{Fault, Outcome, require};
 use crate::disk::reservations::{Effects, Port, Reservations, Type};
@@ -39,7 +39,7 @@ pub fn plain(context: &Context) -> Outcome<Plan> {
             .set_plain(&context.nexus.port, context.cdb.code() & 1 == 0)
             .map(|()| Bytes::new())
     }
-    Work::new(Access::Unit, run).or_now(|context, data| Some(run(context, data))).plan()
+    Work::in_memory(Access::Unit, run)
 }
 
 fn transport_id(port: &Port) -> Vec<u8> {
@@ -65,7 +65,11 @@ fn ports(list: &[u8], mut offset: usize, len: u64) -> Outcome<Vec<Port>> {
     Ok(ports)
 }
 
-pub fn persistent_in(context: &Context) -> Outcome<Plan> {
+pub fn persistent_in(_: &Context) -> Outcome<Plan> {
+    Work::in_memory(Access::Nothing, report)
+}
+
+fn report(context: &Context, _: &[Bytes]) -> Outcome {
     let state = context.unit.state.lock();
     let held = &state.reservations;
     require(!held.has_plain_holder(), Fault::CONFLICT)?;
@@ -86,11 +90,11 @@ pub fn persistent_in(context: &Context) -> Outcome<Plan> {
         2 => {
             // CRH, SIP_C, ATP_C and PTPL_C; the type mask is valid, and has all six types.
             let capabilities = vec![0, 8, 0x1d, 0x80 | u8::from(held.persists), 0xea, 0x01, 0, 0];
-            return answer(capabilities, context.cdb.number(7, 2));
+            return Ok(allocated(capabilities, context.cdb.number(7, 2)));
         }
         _ => held.keys.iter().flat_map(full_status).collect(),
     };
-    answer(fields().number(4, held.generation).counted(4, &body).0, context.cdb.number(7, 2))
+    Ok(allocated(fields().number(4, held.generation).counted(4, &body).0, context.cdb.number(7, 2)))
 }
 
 /// It runs alone on the unit, so no command of a preempted port is running or will run after it.

@@ -165,3 +165,16 @@ fn connections_share_one_order_and_end_one_at_a_time() {
     assert_eq!(b.ask(Pdu::new(LOGOUT, FINAL)).header[2], 0);
     a.wire.expect_closed();
 }
+
+#[test]
+fn a_sessions_only_connection_can_be_reinstated() {
+    let switch = Switch::with_disk("", FILE_LUN);
+    let mut old = Host::of(&switch);
+    assert_eq!(old.put("16", &[]), GOOD);
+    let mut new = Host::by(switch.portal(), &joining(&old, 0));
+    old.wire.expect_closed();
+    assert_eq!(
+        [new.test_unit_ready(), Host::named(&switch, "other").test_unit_ready()],
+        [GOOD, CONFLICT]
+    );
+}
