@@ -73,15 +73,15 @@ fn equal<T: PartialEq + Display>(what: &str, got: T, expected: T) -> Step {
 /// What a case makes of a target that ends the connection.
 trait IfEnded {
     fn or_ended(self) -> Step;
-    fn unsupported_if_ended(self) -> Step;
+    fn unsupported_if_ended(self) -> Self;
 }
 
-impl IfEnded for Step {
+impl<T> IfEnded for Step<T> {
     fn or_ended(self) -> Step {
-        if matches!(self, Err(Stop::Ended { .. })) { Ok(()) } else { self }
+        if matches!(self, Err(Stop::Ended { .. })) { Ok(()) } else { self.map(drop) }
     }
 
-    fn unsupported_if_ended(self) -> Step {
+    fn unsupported_if_ended(self) -> Self {
         if let Err(Stop::Ended { how, .. }) = self {
             unsupported(format_args!("the target {how}"))
         } else {

@@ -18,7 +18,7 @@ pub struct Answer {
     pub r2ts: Vec<Header>,
     pub data_in: Vec<Pdu>,
     /// The PDU with the status.
-    last: Option<Pdu>,
+    pub last: Option<Pdu>,
 }
 
 pub fn sense_of(response: &Pdu) -> Option<Sense> {
@@ -109,8 +109,19 @@ pub fn check_reject(reject: &Pdu, rejected: &Pdu) -> Step {
     ensure(
         reject.data().starts_with(&rejected.header().0),
         "the rejected header in the Reject",
-        "other data",
+        difference(rejected.header(), reject.data()),
     )
+}
+
+/// Where a copy of a header departs from it.
+pub fn difference(header: &Header, copy: &[u8]) -> String {
+    match (0..header.0.len()).find(|at| copy.get(*at) != header.0.get(*at)) {
+        None => "the same header".to_owned(),
+        Some(at) if at == copy.len() => format!("only {at} bytes"),
+        Some(at) => {
+            format!("{:#04x} for {:#04x} in byte {at} of the header", copy[at], header.0[at])
+        }
+    }
 }
 
 impl Station<'_> {

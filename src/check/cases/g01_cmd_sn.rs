@@ -33,27 +33,42 @@ fn outside_the_window(lab: &Lab) -> Step {
     (0..3).try_for_each(|_| station.run_write(2).map(drop))
 }
 
-/// Sends writes with CmdSNs this far from the next one. A repeated number must be ignored.
+/// Sends writes with CmdSNs this far from the next one. Of two with one number, either may be ignored.
 fn shuffled(mut station: Station, steps: &[u32]) -> Step {
-    let (first, mut writes, mut valid) = (station.cmd_sn, Vec::new(), Vec::new());
-    for (index, step) in steps.iter().enumerate() {
-        let write =
-            station.write(2).with_cmd_sn(first.plus(*step)).with_exp_stat_sn(station.exp_stat_sn);
-        writes.push(write.into());
-        if !steps[..index].contains(step) {
-            valid.push(write.itt());
-            station.cmd_sn.take();
+    let first = station.cmd_sn;
+    let writes: Vec<Pdu> = steps
+        .iter()
+        .map(|step| {
+            station
+                .write(2)
+                .with_cmd_sn(first.plus(*step))
+                .with_exp_stat_sn(station.exp_stat_sn)
+                .into()
+        })
+        .collect();
+    let numbers = steps.iter().max().map_or(0, |last| last + 1);
+    station.cmd_sn = first.plus(numbers);
+    station.send_as_is(&writes, |_| {})?;
+
+    let (mut served, mut finished) = (std::collections::HashMap::new(), 0);
+    while finished < numbers {
+        let pdu = station.receive("every write to go on to its status").unsupported_if_ended()?;
+        let itt = pdu.header().itt();
+        let step =
+            writes.iter().position(|write| write.header().itt() == itt).map(|index| steps[index]);
+        let is_first_of_its_number =
+            step.is_some_and(|step| *served.entry(step).or_insert(itt) == itt);
+        match pdu.opcode() {
+            Opcode::REJECT => {
+                return unsupported("the target rejects commands that are out of order");
+            }
+            Opcode::R2T if is_first_of_its_number => station.supply_from(pdu.header(), 0, 0)?,
+            Opcode::SCSI_RESPONSE if is_first_of_its_number => {
+                Answer { last: Some(pdu), ..Answer::default() }.good_or_attention()?;
+                finished += 1;
+            }
+            _ => return fail("no answer to the duplicate", summary(true, &pdu)),
         }
     }
-    station.send_as_is(&writes, |_| {})?;
-    let answers = station.finish_with(&valid, |other| match other.opcode() {
-        Opcode::REJECT => unsupported("the target rejects commands that are out of order"),
-        _ => fail("no answer to the duplicate", summary(true, &other)),
-    });
-    let all_good = answers.and_then(|answers| {
-        answers.into_iter().try_for_each(|answer| answer.good_or_attention().map(drop))
-    });
-    all_good
-        .and_then(|()| station.expect_silence("no answer to the duplicate"))
-        .unsupported_if_ended()
+    station.expect_silence("no answer to the duplicate").unsupported_if_ended()
 }

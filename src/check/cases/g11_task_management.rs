@@ -11,7 +11,10 @@ cases! {
 const RECOVERING: &str = "ErrorRecoveryLevel=1";
 
 fn is_declined(response: &Header) -> bool {
-    matches!(response.task_response(), TaskResponse::UNSUPPORTED | TaskResponse::UNAUTHORIZED)
+    matches!(
+        response.task_response(),
+        TaskResponse::UNSUPPORTED | TaskResponse::UNAUTHORIZED | TaskResponse::REJECTED
+    )
 }
 
 fn beside_an_immediate_command(lab: &Lab) -> Step {
@@ -30,6 +33,7 @@ fn beside_an_immediate_command(lab: &Lab) -> Step {
         }
         // The data of a task that is gone may be rejected.
         Opcode::REJECT if pdu.data().first() == Some(&Opcode::DATA_OUT.0) => Ok(()),
+        Opcode::REJECT => fail("both immediate requests to be served", summary(true, &pdu)),
         _ => fail("nothing more for the aborted write", summary(true, &pdu)),
     };
     let answer = station
@@ -147,7 +151,7 @@ fn cold_reset(lab: &Lab) -> Step {
         match station.receive(Opcode::TASK_RESPONSE) {
             Ok(pdu) if pdu.header().itt() == read.itt() => {}
             Ok(pdu) => break pdu,
-            Err(stop) => return Err(stop).or_ended(),
+            Err(stop) => return Err::<(), _>(stop).or_ended(),
         }
     };
     ensure(

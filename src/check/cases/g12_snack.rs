@@ -44,11 +44,14 @@ fn check_replica(station: &Station, original: &Pdu, replica: &Pdu) -> Step {
         original.header().with_exp_cmd_sn(header.exp_cmd_sn()).with_max_cmd_sn(header.max_cmd_sn());
     if original.opcode() == Opcode::R2T {
         expected = expected.with_stat_sn(station.exp_stat_sn);
+    } else if !header.has_stat_sn() {
+        // The field is reserved here, and receivers ignore it.
+        expected = expected.with_stat_sn(header.stat_sn());
     }
     ensure(
         *header == expected && replica.data() == original.data(),
         format_args!("a replica of {}", summary(true, original)),
-        summary(true, replica),
+        format_args!("{} ({})", summary(true, replica), difference(&expected, &header.0)),
     )?;
     equal("the current ExpCmdSN,", header.exp_cmd_sn().0, station.cmd_sn.0)?;
     station.check_window_advances()

@@ -203,7 +203,7 @@ fn reset(lab: &Lab) -> Step {
     let station = &mut lab.normal("")?;
     let itt = match change_task_tag(station) {
         Ok(itt) => itt,
-        Err(stop) => return Err(stop).or_ended(),
+        Err(stop) => return Err::<(), _>(stop).or_ended(),
     };
     let again = start(station).with_itt(itt);
     declare_small(station, again)
