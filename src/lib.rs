@@ -4,16 +4,20 @@
 //! and nothing else. `docs/architecture.md` maps the modules.
 
 mod api;
+mod capture;
 mod check;
 mod cli;
 mod data_dir;
 mod disk;
+mod filter;
 mod initiator;
 mod login;
 mod net;
 mod pdu;
 mod printable;
 mod scsi;
+mod sinks;
+mod size;
 mod storage;
 mod switch;
 mod table;

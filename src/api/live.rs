@@ -1,20 +1,15 @@
 //! What the switch is doing now.
 
-use std::convert::Infallible;
-
 use axum::Json;
-use axum::body::Body;
-use axum::extract::State;
+use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use axum::http::header::CONTENT_TYPE;
-use axum::response::IntoResponse;
 use serde::Deserialize;
 use serde_json::json;
 
 use super::Api;
 use super::error::{ApiError, Query};
 use crate::switch::SessionView;
-use crate::trace::{Format, Record, Severity, Subscription};
+use crate::trace::Record;
 
 pub async fn status(State(api): State<Api>) -> Json<serde_json::Value> {
     let portals = api.switch.portals.iter().map(
@@ -32,58 +27,31 @@ pub async fn status(State(api): State<Api>) -> Json<serde_json::Value> {
 pub struct Which {
     #[serde(default)]
     all: bool,
+    #[serde(default)]
+    ended: bool,
 }
 
 pub async fn sessions(
     State(api): State<Api>,
     Query(which): Query<Which>,
 ) -> Json<Vec<SessionView>> {
-    Json(api.switch.sessions.list(which.all))
+    let sessions = &api.switch.sessions;
+    Json(if which.ended { sessions.list_ended() } else { sessions.list(which.all) })
 }
 
-#[derive(Clone, Copy, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct TraceOptions {
-    #[serde(default)]
-    format: Format,
-    /// Whether to include routine events besides the warnings.
-    #[serde(default)]
-    events: bool,
+pub fn described(api: &Api, id: &str) -> Result<(SessionView, Vec<Record>), ApiError> {
+    let found = id.parse().ok().and_then(|id| api.switch.sessions.describe(id));
+    found.ok_or_else(|| {
+        ApiError::new(
+            StatusCode::NOT_FOUND,
+            format!("there is no session {id}, live or in the history"),
+        )
+    })
 }
 
-/// Streams one line a record. Tracing has begun when the response's headers arrive.
-pub async fn trace(
+pub async fn session(
     State(api): State<Api>,
-    Query(options): Query<TraceOptions>,
-) -> Result<impl IntoResponse, ApiError> {
-    let subscription = api
-        .switch
-        .tracer
-        .subscribe()
-        .map_err(|why| ApiError::new(StatusCode::TOO_MANY_REQUESTS, why))?;
-    let wanted = move |record: &&Record| {
-        options.events || record.event().is_none_or(|e| e.severity >= Severity::Warning)
-    };
-    let chunks = futures_util::stream::unfold(
-        subscription,
-        move |mut subscription: Subscription| async move {
-            let mut lines = String::new();
-            while lines.is_empty() {
-                let batch = subscription.next().await?;
-                batch
-                    .records
-                    .iter()
-                    .filter(wanted)
-                    .for_each(|record| options.format.write_line(record, &mut lines));
-            }
-            // Formatting shares its thread with the rest of the API.
-            tokio::task::yield_now().await;
-            Some((Ok::<_, Infallible>(lines), subscription))
-        },
-    );
-    let content_type = match options.format {
-        Format::Json => "application/x-ndjson",
-        Format::Text => "text/plain; charset=utf-8",
-    };
-    Ok(([(CONTENT_TYPE, content_type)], Body::from_stream(chunks)))
+    Path(id): Path<String>,
+) -> Result<Json<SessionView>, ApiError> {
+    Ok(Json(described(&api, &id)?.0))
 }

@@ -1,9 +1,12 @@
 //! The HTTP API. Everything under `/api/v1/` needs the token.
 
+mod entries;
 mod error;
 mod live;
+mod metrics;
 mod table;
 mod targets;
+mod trace;
 
 use std::sync::Arc;
 
@@ -17,7 +20,7 @@ use axum::routing::{delete, get, post};
 use subtle::ConstantTimeEq;
 
 use crate::switch::Switch;
-use crate::table::MAX_DOCUMENT;
+use crate::table::{MAX_DOCUMENT, Route, Sink};
 use error::ApiError;
 pub use error::ErrorBody;
 
@@ -33,12 +36,18 @@ pub fn router(api: Api) -> Router {
     let protected = Router::new()
         .route("/status", get(live::status))
         .route("/sessions", get(live::sessions))
-        .route("/trace", get(live::trace))
+        .route("/sessions/{id}", get(live::session))
+        .route("/sessions/{id}/trace", get(trace::of_session))
+        .route("/trace", get(trace::stream))
+        .route("/findings", get(trace::findings))
+        .route("/fields", get(trace::fields))
+        .route("/sinks", get(entries::sinks).post(entries::add::<Sink>))
+        .route("/sinks/{name}", delete(entries::remove::<Sink>))
         .route("/table", get(table::read).put(table::replace))
         .route("/history", get(table::history))
         .route("/restore", post(table::restore))
-        .route("/routes", get(table::routes).post(table::add_route))
-        .route("/routes/{name}", delete(table::remove_route))
+        .route("/routes", get(entries::routes).post(entries::add::<Route>))
+        .route("/routes/{name}", delete(entries::remove::<Route>))
         .route("/targets", get(targets::list).post(targets::add))
         .route("/targets/{name}", delete(targets::remove))
         .route("/targets/{name}/luns", post(targets::add_lun))
@@ -52,6 +61,10 @@ pub fn router(api: Api) -> Router {
         .layer(middleware::from_fn_with_state(api.clone(), require_token));
     Router::new()
         .route("/", get(async || "iscsi-switch is running. Its API is under /api/v1/.\n"))
+        .route(
+            "/metrics",
+            get(metrics::metrics).layer(middleware::from_fn_with_state(api.clone(), require_token)),
+        )
         .route("/healthz", get(async || "ok\n"))
         .nest("/api/v1", protected)
         .with_state(api)

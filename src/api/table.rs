@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 
 use axum::Json;
-use axum::extract::{FromRequestParts, Path, State};
+use axum::extract::{FromRequestParts, State};
 use axum::http::StatusCode;
 use axum::http::header::{ETAG, IF_MATCH};
 use axum::http::request::Parts;
@@ -15,7 +15,7 @@ use super::error::{ApiError, Body, Query};
 use crate::net::{Bind, ISCSI_PORT};
 use crate::pdu::IscsiName;
 use crate::switch::{Applied, ChangeError, Terms};
-use crate::table::{Arrival, Explanation, Invalid, Revision, Route, Table};
+use crate::table::{Arrival, Explanation, Invalid, Revision, Table};
 
 pub type Answer<T> = Result<Json<T>, ApiError>;
 pub type Created = Result<(StatusCode, Json<Applied>), ApiError>;
@@ -113,68 +113,6 @@ pub async fn restore(
             .replace_table(conditions.because(format!("restore revision {revision}")), old)
             .await?,
     ))
-}
-
-pub async fn routes(State(api): State<Api>) -> Json<Vec<serde_json::Value>> {
-    let snapshot = api.switch.table.snapshot();
-    let listed = snapshot.routes().iter().enumerate().map(|(index, route)| {
-        let mut entry = serde_json::json!(**route);
-        if index >= snapshot.stored.routes.len() {
-            entry["stored"] = false.into();
-        }
-        entry
-    });
-    Json(listed.collect())
-}
-
-#[derive(Deserialize)]
-pub struct Place {
-    before: Option<String>,
-}
-
-fn position(table: &Table, name: &str) -> Result<usize, ChangeError> {
-    table.routes.iter().position(|route| route.name.is(name)).ok_or_else(|| {
-        ChangeError::NotFound(match name.starts_with("--") {
-            true => format!(
-                "the route {name} comes from the command line of `run`, and lasts until that stops"
-            ),
-            false => format!("there is no route named \"{name}\""),
-        })
-    })
-}
-
-pub async fn add_route(
-    State(api): State<Api>,
-    conditions: Conditions,
-    Query(place): Query<Place>,
-    Body(route): Body<Route>,
-) -> Created {
-    route.validate()?;
-    let terms = conditions.because(format!("add route {}", route.name));
-    let add = move |table: &mut Table| {
-        if position(table, route.name.as_str()).is_ok() {
-            return Err(ChangeError::Conflict(format!(
-                "there is already a route named \"{}\"",
-                route.name
-            )));
-        }
-        let index = place.before.map_or(Ok(table.routes.len()), |other| position(table, &other))?;
-        table.routes.insert(index, route);
-        Ok(())
-    };
-    Ok((StatusCode::CREATED, Json(api.switch.change_table(terms, add).await?)))
-}
-
-pub async fn remove_route(
-    State(api): State<Api>,
-    Path(name): Path<String>,
-    conditions: Conditions,
-) -> Answer<Applied> {
-    let terms = conditions.because(format!("remove route {name}"));
-    let remove = move |table: &mut Table| {
-        position(table, &name).map(|index| drop(table.routes.remove(index)))
-    };
-    Ok(Json(api.switch.change_table(terms, remove).await?))
 }
 
 #[derive(Deserialize)]

@@ -6,7 +6,10 @@ use std::time::Duration;
 use reqwest::{Method, RequestBuilder, Response, StatusCode, Url};
 use serde::de::DeserializeOwned;
 
-use super::Failure;
+use serde::Serialize;
+use serde_json::Value;
+
+use super::{Failure, Outcome, output};
 use crate::api::ErrorBody;
 use crate::data_dir::DataDir;
 use crate::table::Invalid;
@@ -108,6 +111,31 @@ impl Client {
         response.json().await.map_err(|error| {
             format!("cannot read the answer of {}: {}", self.base, cause(&error)).into()
         })
+    }
+
+    pub async fn add(&self, list: &str, entry: &impl Serialize, before: Option<String>) -> Outcome {
+        let request = self.request(Method::POST, &[list]).query(&[("before", before)]);
+        output::applied(&self.call(request.json(entry)).await?, false)
+    }
+
+    pub async fn remove(&self, list: &str, name: &str) -> Outcome {
+        output::applied(&self.call(self.request(Method::DELETE, &[list, name])).await?, false)
+    }
+
+    pub async fn list<const N: usize>(
+        &self,
+        list: &str,
+        json: bool,
+        titles: [&str; N],
+        row: impl Fn(&Value) -> [String; N],
+        when_empty: &str,
+    ) -> Outcome {
+        let entries: Vec<Value> = self.call(self.get(list)).await?;
+        if json {
+            output::json(&entries)
+        } else {
+            output::table(titles, entries.iter().map(row), when_empty)
+        }
     }
 
     pub fn unreachable(&self, error: &reqwest::Error) -> Failure {

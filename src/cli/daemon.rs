@@ -18,7 +18,7 @@ use crate::data_dir::{DataDir, Lock};
 use crate::net::socket::Reserved;
 use crate::storage::Places;
 use crate::switch::{ChangeError, Keeper, Listeners, Portal, Switch, Terms};
-use crate::table::{Store, Table, file};
+use crate::table::{Destination, Store, Table, file};
 
 /// How long API requests under way get to finish at shutdown.
 const API_STOP_TIME: Duration = Duration::from_secs(1);
@@ -54,7 +54,12 @@ impl Daemon {
             .map_err(cannot_listen("--console", options.console))?;
         raise_descriptor_limit();
 
-        let trusted = config.iter().flat_map(|source| image_paths(&source.table)).collect();
+        let trusted = config
+            .iter()
+            .map(|source| &source.table)
+            .chain([&for_this_run])
+            .flat_map(paths)
+            .collect();
         let places =
             Places::new(data_dir.path(), &options.allow_dir, trusted).map_err(Failure::BadInput)?;
         let token = data_dir.ensure_token()?;
@@ -139,8 +144,16 @@ pub fn stop_signal() -> Result<impl Future<Output = ()>, String> {
     })
 }
 
-fn image_paths(table: &Table) -> impl Iterator<Item = PathBuf> {
-    table.targets.iter().flat_map(|target| &target.luns).filter_map(|lun| lun.path.clone())
+fn paths(table: &Table) -> impl Iterator<Item = PathBuf> {
+    let logs = table.sinks.iter().filter_map(|sink| {
+        if let Destination::File(path) = &sink.url { Some(path.clone()) } else { None }
+    });
+    table
+        .targets
+        .iter()
+        .flat_map(|target| &target.luns)
+        .filter_map(|lun| lun.path.clone())
+        .chain(logs)
 }
 
 fn reserve_portals(options: &Run) -> Result<(Vec<Portal>, Vec<Reserved>), String> {

@@ -7,7 +7,7 @@ use super::{Failure, Outcome, log, output};
 use crate::data_dir::DataDir;
 use crate::initiator::Workload;
 use crate::pdu::IscsiName;
-use crate::trace::{Format, Subscription};
+use crate::trace::{Format, Interest, Labels, Record, Subscription};
 
 const INITIATOR: &str = "iqn.2026-12.demo:host";
 const BUSY_TARGET: &str = "iqn.2026-12.demo:disk";
@@ -70,7 +70,7 @@ impl Demo {
             biased;
             () = stopped => Ok(()),
             () = tokio::time::sleep(self.duration.unwrap_or(Duration::MAX)) => Ok(()),
-            outcome = show(relay.switch.tracer.subscribe()?, &banner) => outcome,
+            outcome = show(relay.switch.tracer.subscribe(built_in_traffic())?, &banner) => outcome,
             outcome = keep_working(&mut workload) => outcome,
         };
         relay.stop().await;
@@ -95,7 +95,17 @@ async fn keep_working(workload: &mut Workload) -> Outcome {
     }
 }
 
-async fn show(mut subscription: Subscription, banner: &[String]) -> Outcome {
+/// The user's own traffic can be far more than a terminal shows, and has `trace` and the console.
+fn built_in_traffic() -> Interest {
+    let is_built_in =
+        |labels: &Labels| labels.initiator.as_ref().is_some_and(|name| name.as_str() == INITIATOR);
+    let wants = move |record: &Record| {
+        record.event().is_some() || record.labels.as_deref().is_some_and(is_built_in)
+    };
+    Interest { wants: Box::new(wants), user_data: false }
+}
+
+async fn show(subscription: Subscription, banner: &[String]) -> Outcome {
     let mut shown = REMIND_EVERY_LINES;
     loop {
         if shown >= REMIND_EVERY_LINES {
@@ -103,21 +113,9 @@ async fn show(mut subscription: Subscription, banner: &[String]) -> Outcome {
             shown = 0;
         }
         let Some(batch) = subscription.next().await else { return Ok(()) };
-        // The user's own traffic can be far more than a terminal shows, and has `trace` and the console.
-        let is_built_in = |record: &&crate::trace::Record| {
-            record
-                .labels
-                .as_ref()
-                .and_then(|l| l.initiator.as_ref())
-                .is_some_and(|name| name.as_str() == INITIATOR)
-        };
-        let mut lines = String::new();
-        for record in
-            batch.records.iter().filter(|record| record.event().is_some() || is_built_in(record))
-        {
-            Format::Text.write_line(record, &mut lines);
-            shown += 1;
-        }
-        output::raw(lines.as_bytes())?;
+        let mut lines = Vec::new();
+        batch.iter().for_each(|record| Format::Text.write_line(record, &mut lines));
+        shown += batch.len();
+        output::raw(&lines)?;
     }
 }

@@ -5,13 +5,16 @@ mod check;
 mod client;
 mod daemon;
 mod demo;
+mod dissect;
 mod export;
+mod fields;
 mod history;
 mod log;
 mod output;
 mod route;
 mod run;
 mod sessions;
+mod sink;
 mod target;
 mod trace;
 
@@ -51,10 +54,17 @@ enum Command {
     /// Add, list and remove the targets that the switch serves itself
     #[command(subcommand)]
     Target(target::TargetCommand),
-    /// List the live sessions
+    /// Add, list and remove the places that records are shipped to
+    #[command(subcommand)]
+    Sink(sink::SinkCommand),
+    /// List sessions, or show one
     Sessions(sessions::Sessions),
     /// Print PDUs as they pass
     Trace(trace::Trace),
+    /// Print the PDUs and findings of a capture file
+    Dissect(dissect::Dissect),
+    /// List the fields that filters and JSON records have
+    Fields(fields::Fields),
     /// Run the conformance cases against any target
     Check(check::Check),
 }
@@ -107,6 +117,9 @@ impl Command {
             Self::Run(run) => run.run(place.data_dir()).await,
             Self::Apply(apply) => apply.run(place).await,
             Self::Export(export) => export.run(place).await,
+            Self::Sink(sink) => sink.run(place).await,
+            Self::Dissect(dissect) => dissect.run(),
+            Self::Fields(fields) => fields.run(),
             Self::Check(check) => check.run(),
             Self::Demo(demo) => demo.run().await,
             Self::Target(target) => target.run(place).await,

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use serde::Serialize;
+use serde_json::Value;
 
 use super::{Failure, Outcome};
 use crate::printable::{self, Printable};
@@ -49,6 +50,24 @@ pub fn table<const N: usize>(
             row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
         line(cells.join("  ").trim_end())
     })
+}
+
+/// A value of an entry as a table shows it.
+pub fn cell(value: &Value) -> String {
+    match value {
+        Value::Null => "any".to_owned(),
+        Value::String(text) => text.clone(),
+        Value::Array(values) => values.iter().map(cell).collect::<Vec<_>>().join(", "),
+        Value::Object(hop) => match hop.get("bind") {
+            Some(bind) => format!("{} from {}", cell(&value["address"]), cell(bind)),
+            None => cell(&value["address"]),
+        },
+        other => other.to_string(),
+    }
+}
+
+pub fn entry_name(entry: &Value, name: String) -> String {
+    if entry["stored"] == false { name + " (this run)" } else { name }
 }
 
 pub fn applied(applied: &Applied, dry_run: bool) -> Outcome {

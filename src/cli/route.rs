@@ -1,4 +1,3 @@
-use reqwest::Method;
 use serde_json::Value;
 
 use super::client::{Client, Place};
@@ -79,10 +78,7 @@ impl RouteCommand {
         match self {
             Self::Add(add) => add.run(&client).await,
             Self::List { json } => list(&client, json).await,
-            Self::Remove { name } => output::applied(
-                &client.call(client.request(Method::DELETE, &["routes", &name])).await?,
-                false,
-            ),
+            Self::Remove { name } => client.remove("routes", &name).await,
             Self::Explain(explain) => explain.run(&client).await,
         }
     }
@@ -98,42 +94,21 @@ impl Add {
             |(index, address)| NextHop { address, bind: bind.get(index).or(bind.first()).copied() };
         let via = via.into_iter().enumerate().map(hop).collect();
         let route = Route { name, from, initiator, target, portal, via, redirects };
-        let request = client.request(Method::POST, &["routes"]).query(&[("before", before)]);
-        output::applied(&client.call(request.json(&route)).await?, false)
+        client.add("routes", &route, before).await
     }
 }
 
 async fn list(client: &Client, json: bool) -> Outcome {
-    let routes: Vec<Value> = client.call(client.get("routes")).await?;
-    if json {
-        return output::json(&routes);
-    }
     let row = |route: &Value| {
-        let mut cells =
-            ["name", "from", "initiator", "target", "portal", "via"].map(|key| cell(&route[key]));
-        if route["stored"] == false {
-            cells[0] += " (this run)";
-        }
-        cells
+        let [name, from, initiator, target, portal, via] =
+            ["name", "from", "initiator", "target", "portal", "via"]
+                .map(|key| output::cell(&route[key]));
+        [output::entry_name(route, name), from, initiator, target, portal, via]
     };
     let none = "No routes, so no initiator is relayed. Add one with `iscsi-switch route add NAME --via HOST`.";
-    output::table(
-        ["NAME", "FROM", "INITIATOR", "TARGET", "PORTAL", "VIA"],
-        routes.iter().map(row),
-        none,
-    )
-}
-
-fn cell(value: &Value) -> String {
-    match value {
-        Value::String(text) => text.clone(),
-        Value::Array(values) => values.iter().map(cell).collect::<Vec<_>>().join(", "),
-        Value::Object(hop) => match hop.get("bind") {
-            Some(bind) => format!("{} from {}", cell(&value["address"]), cell(bind)),
-            None => cell(&value["address"]),
-        },
-        _ => "any".to_owned(),
-    }
+    client
+        .list("routes", json, ["NAME", "FROM", "INITIATOR", "TARGET", "PORTAL", "VIA"], row, none)
+        .await
 }
 
 impl Explain {

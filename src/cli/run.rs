@@ -11,7 +11,7 @@ use crate::data_dir::DataDir;
 use crate::net::{Host, HostPort, ISCSI_PORT};
 use crate::printable::Printable;
 use crate::switch::{Advertise, Settings};
-use crate::table::{EntryName, Route, Table};
+use crate::table::{Destination, EntryName, Route, Sink, Table};
 
 const CONSOLE_PORT: u16 = 8326;
 
@@ -29,12 +29,18 @@ pub struct Run {
     /// Make the table equal to this file at start
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// A directory besides disks/ in which the API may use images and devices; repeat it for more
+    /// A further directory in which the API may use images, devices and trace files; repeat it for more
     #[arg(long, value_name = "DIR")]
     pub allow_dir: Vec<PathBuf>,
     /// Relay to this target whatever no route matches, for this run only
     #[arg(long, value_name = "HOST[:PORT]")]
     upstream: Option<HostPort>,
+    /// Ship every PDU, event and finding there, for this run only: udp://, tcp://, tls:// or unix://
+    #[arg(long, value_name = "URL")]
+    syslog: Option<Destination>,
+    /// How long a command may go unanswered before that is a finding
+    #[arg(long, value_name = "TIME", default_value = "20s", value_parser = timeout)]
+    unanswered_after: Duration,
     /// How long an initiator may take to log in
     #[arg(long, value_name = "TIME", default_value = "15s", value_parser = timeout)]
     login_timeout: Duration,
@@ -91,8 +97,9 @@ impl Run {
     }
 
     pub fn settings(&self) -> Settings {
-        let Self { login_timeout, dead_peer_timeout, max_connections, .. } = *self;
-        Settings { login_timeout, dead_peer_timeout, max_connections }
+        let Self { login_timeout, dead_peer_timeout, max_connections, unanswered_after, .. } =
+            *self;
+        Settings { login_timeout, dead_peer_timeout, max_connections, unanswered_after }
     }
 
     pub fn table_for_this_run(&self) -> Result<Table, Failure> {
@@ -101,6 +108,11 @@ impl Run {
         };
         let table = Table {
             routes: self.upstream.clone().map(catch_all).into_iter().collect(),
+            sinks: self
+                .syslog
+                .iter()
+                .map(|url| Sink::of_everything(EntryName::of_flag("syslog"), url.clone()))
+                .collect(),
             ..Table::default()
         };
         table

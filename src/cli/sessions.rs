@@ -1,24 +1,78 @@
-use super::client::Place;
+use std::path::PathBuf;
+
+use reqwest::Method;
+
+use super::client::{Client, Place};
+use super::trace::CaptureFile;
 use super::{Outcome, output};
 use crate::switch::SessionView;
 
 #[derive(clap::Args)]
 pub struct Sessions {
-    /// Print a JSON array
-    #[arg(long)]
+    #[command(subcommand)]
+    command: Option<SessionCommand>,
+    /// Print JSON
+    #[arg(long, global = true)]
     json: bool,
     /// Include discovery sessions and logins under way
     #[arg(long)]
     all: bool,
+    /// List the sessions that have ended, and why
+    #[arg(long, conflicts_with = "all")]
+    ended: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum SessionCommand {
+    /// Show a live or ended session: its keys, findings and last PDUs
+    Show {
+        id: u64,
+        /// Write the last PDUs to a capture
+        #[arg(long, value_name = "FILE.pcapng")]
+        write: Option<PathBuf>,
+    },
+}
+
+fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or("-".to_owned(), |value| value.to_string())
 }
 
 impl Sessions {
     pub async fn run(self, place: &Place) -> Outcome {
         let client = place.client()?;
-        let sessions: Vec<SessionView> =
-            client.call(client.get("sessions").query(&[("all", self.all)])).await?;
+        match self.command {
+            Some(SessionCommand::Show { id, write }) => {
+                show(&client, &id.to_string(), self.json, write).await
+            }
+            None => self.list(&client).await,
+        }
+    }
+
+    async fn list(&self, client: &Client) -> Outcome {
+        let sessions: Vec<SessionView> = client
+            .call(client.get("sessions").query(&[("all", self.all), ("ended", self.ended)]))
+            .await?;
         if self.json {
             return output::json(&sessions);
+        }
+        if self.ended {
+            let row = |session: SessionView| {
+                let (time, reason) =
+                    session.ended.map(|ended| (ended.time, ended.reason)).unwrap_or_default();
+                [
+                    session.id.to_string(),
+                    time,
+                    session.initiator,
+                    session.from.to_string(),
+                    session.target.unwrap_or(session.kind),
+                    reason,
+                ]
+            };
+            return output::table(
+                ["ID", "ENDED", "INITIATOR", "FROM", "TARGET", "WHY"],
+                sessions.into_iter().map(row),
+                "No session has ended.",
+            );
         }
         let row = |session: SessionView| {
             [
@@ -26,11 +80,12 @@ impl Sessions {
                 session.initiator,
                 session.from.to_string(),
                 session.target.unwrap_or(session.kind),
-                session.route.unwrap_or("-".to_owned()),
-                session.next_hop.map_or("-".to_owned(), |address| address.to_string()),
+                or_dash(session.route),
+                or_dash(session.next_hop),
                 session.connections.len().to_string(),
                 output::size(session.bytes_read),
                 output::size(session.bytes_written),
+                session.findings.to_string(),
                 session.started,
             ]
         };
@@ -44,8 +99,61 @@ impl Sessions {
             "CONNS",
             "READ",
             "WRITTEN",
+            "FINDINGS",
             "SINCE",
         ];
         output::table(titles, sessions.into_iter().map(row), "No sessions.")
     }
+}
+
+async fn show(client: &Client, id: &str, json: bool, write: Option<PathBuf>) -> Outcome {
+    let records = async |format| {
+        let response = client
+            .open(
+                client
+                    .request(Method::GET, &["sessions", id, "trace"])
+                    .query(&[("format", format)]),
+            )
+            .await?;
+        response.bytes().await.map_err(|error| client.unreachable(&error))
+    };
+    if let Some(path) = write {
+        let capture = records("pcapng").await?;
+        return CaptureFile::create(&path)?.add(&capture);
+    }
+    let session: SessionView = client.call(client.request(Method::GET, &["sessions", id])).await?;
+    if json {
+        let mut whole = serde_json::json!(session);
+        let lines = records("json").await?;
+        whole["records"] = serde_json::Deserializer::from_slice(&lines)
+            .into_iter::<serde_json::Value>()
+            .filter_map(Result::ok)
+            .collect();
+        return output::json(&whole);
+    }
+    let SessionView { initiator, from, started, commands, errors, .. } = &session;
+    output::line(format_args!(
+        "Session {id}: {initiator} at {from} to {}, since {started}",
+        session.target.as_ref().unwrap_or(&session.kind)
+    ))?;
+    output::line(format_args!(
+        "{commands} commands, {errors} failed; {} read, {} written",
+        output::size(session.bytes_read),
+        output::size(session.bytes_written)
+    ))?;
+    for connection in session.connections {
+        output::line("")?;
+        output::line(match connection.ended {
+            Some(ended) => {
+                format!("Connection {} ended at {}: {}", connection.id, ended.time, ended.reason)
+            }
+            None => format!("Connection {} is open", connection.id),
+        })?;
+        let rows = connection
+            .negotiation
+            .into_iter()
+            .map(|key| [key.key, or_dash(key.initiator), or_dash(key.target), or_dash(key.agreed)]);
+        output::table(["KEY", "INITIATOR", "TARGET", "AGREED"], rows, "No keys were exchanged.")?;
+    }
+    output::line("").and(output::raw(&records("text").await?))
 }

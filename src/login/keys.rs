@@ -131,6 +131,20 @@ impl Key {
         }
     }
 
+    /// Whether the key's rule lets `answer` follow `offer`.
+    pub fn may_answer(self, offer: &str, answer: &str) -> bool {
+        let Some(answered) = self.parse(answer) else {
+            return matches!(answer, "Reject" | "Irrelevant" | "NotUnderstood");
+        };
+        match (self.definition().rule, self.parse(offer)) {
+            (Rule::Digest, _) => offer.split(',').any(|value| value.trim() == answer),
+            (Rule::Minimum, Some(offered)) => answered <= offered,
+            (Rule::Maximum, Some(offered)) => answered >= offered,
+            // Either side can work out a Boolean result from any answer.
+            _ => true,
+        }
+    }
+
     /// The result, if the offer settles it and so needs no answer (6.2.2).
     pub fn settled_by(self, offer: &str) -> Option<u32> {
         match (self.definition().rule, self.parse(offer)?) {

@@ -5,10 +5,12 @@ mod buffers;
 mod leg;
 mod link;
 mod outbox;
+mod pattern;
 pub mod socket;
 mod splice;
 
 pub use address::{Bind, Host, HostPort, ISCSI_PORT, canonical};
 pub use leg::{Leg, LinkError};
 pub use link::Link;
+pub use pattern::AddressPattern;
 pub use splice::{Pipe, SpliceError};

@@ -63,6 +63,15 @@ impl Opcode {
         self.0 & 0x20 != 0
     }
 
+    /// Whether it has a CmdSN and gets a response.
+    pub fn is_request(self) -> bool {
+        self.0 <= Self::LOGOUT_REQUEST.0 && self != Self::DATA_OUT
+    }
+
+    pub fn is_vendor_specific(self) -> bool {
+        matches!(self.0, 0x1c..=0x1e | 0x3c..=0x3e)
+    }
+
     pub fn carries_text(self) -> bool {
         matches!(
             self,

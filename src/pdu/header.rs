@@ -77,15 +77,12 @@ fields! {
     ref_cmd_sn / with_ref_cmd_sn at 32: u32 as Sn;
     task_response / with_task_response at 2: u8 as TaskResponse;
 
-    version_max at 2: u8;
     version_min at 3: u8;
     tsih / with_tsih at 14: u16;
     cid / with_cid at 20: u16;
     login_status / with_login_status at 36: u16 as LoginStatus;
 
     logout_response / with_logout_response at 2: u8 as LogoutResponse;
-    time2wait at 40: u16;
-    time2retain at 42: u16;
 
     beg_run / with_beg_run at 40: u32;
     run_length / with_run_length at 44: u32;
@@ -201,6 +198,12 @@ impl Header {
         self.has_stat_sn()
             && self.opcode() != Opcode::R2T
             && (self.opcode(), self.itt()) != (Opcode::NOP_IN, Tag::RESERVED)
+    }
+
+    /// For a PDU with a SCSI status: whether the command failed. CONDITION MET is a success.
+    pub fn tells_of_failure(&self) -> bool {
+        !matches!(self.scsi_status(), 0x00 | 0x04)
+            || (self.opcode() == Opcode::SCSI_RESPONSE && self.response() != 0)
     }
 
     /// Whether this PDU ends a SCSI task with a status.

@@ -13,8 +13,7 @@ use bytes::Bytes;
 pub use codes::*;
 pub use framer::{Framer, Oversize};
 pub use header::{Header, flag};
-pub use layout::Digests;
-use layout::{Layout, digest};
+pub use layout::{Digests, Layout, digest};
 pub use name::IscsiName;
 pub use numbers::{Isid, LunField, Sn, Tag};
 
@@ -125,15 +124,16 @@ impl Pdu {
     /// The bytes of a CDB past the sixteenth (RFC 7143, 11.2.2.3).
     pub fn extended_cdb(&self) -> &[u8] {
         const EXTENDED_CDB: u8 = 1;
-        let mut segments = self.ahs();
-        while let [high, low, kind, rest @ ..] = segments {
-            let len = usize::from(u16::from_be_bytes([*high, *low]));
-            if *kind & 0x3f == EXTENDED_CDB {
-                return rest.get(1..len).unwrap_or_default();
-            }
-            segments = segments.get((3 + len).next_multiple_of(4)..).unwrap_or_default();
-        }
-        &[]
+        let found = ahs_segments(self.ahs()).find(|(kind, _)| *kind == EXTENDED_CDB);
+        found.and_then(|(_, body)| body.get(1..)).unwrap_or_default()
+    }
+
+    /// The header digest and the data digest that came with it.
+    pub fn sent_digests(&self) -> [Option<u32>; 2] {
+        let Body::Received { wire, digests, .. } = &self.body else { return [None; 2] };
+        let layout = Layout::of(&self.header, *digests);
+        [layout.ahs_end..layout.data_start, layout.padding_end..layout.end]
+            .map(|bytes| Some(u32::from_be_bytes(wire.get(bytes)?.try_into().ok()?)))
     }
 
     /// The data segment without its padding; for a PDU that is still arriving, what has come of it.
@@ -205,6 +205,17 @@ impl Pdu {
             }
         }
     }
+}
+
+/// The type and the body of each additional header segment (RFC 7143, 11.2.2).
+pub fn ahs_segments(mut ahs: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
+    std::iter::from_fn(move || {
+        let [high, low, kind, rest @ ..] = ahs else { return None };
+        let len = usize::from(u16::from_be_bytes([*high, *low]));
+        let segment = (kind & 0x3f, rest.get(..len)?);
+        ahs = ahs.get((3 + len).next_multiple_of(4)..).unwrap_or_default();
+        Some(segment)
+    })
 }
 
 fn encode_header(header: &Header, ahs: &[u8], digests: Digests, sink: &mut impl Sink) {

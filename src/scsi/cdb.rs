@@ -66,6 +66,66 @@ impl Cdb {
         }
     }
 
+    /// The names of all known operations.
+    pub fn names() -> Vec<&'static str> {
+        let known = (0..=u8::MAX).flat_map(|code| {
+            (0..32).filter_map(move |action| operations::lookup(code, Some(action)))
+        });
+        known
+            .map(|operation| operation.name)
+            .collect::<std::collections::BTreeSet<_>>()
+            .into_iter()
+            .collect()
+    }
+
+    /// READ, in any size.
+    pub fn is_read(&self) -> bool {
+        matches!(self.code(), 0x08 | 0x28 | 0x88 | 0xa8) || (self.code(), self.0[9]) == (0x7f, 0x09)
+    }
+
+    /// WRITE or WRITE AND VERIFY, in any size.
+    pub fn is_write(&self) -> bool {
+        matches!(self.code(), 0x0a | 0x2a | 0x8a | 0xaa | 0x2e | 0x8e | 0xae)
+            || (self.code() == 0x7f && matches!(self.0[9], 0x0b | 0x0c))
+    }
+
+    /// The FUA bit, where there is one.
+    pub fn forces_unit_access(&self) -> Option<bool> {
+        matches!(self.code(), 0x28 | 0x2a | 0x88..=0x8b | 0xa8 | 0xaa)
+            .then(|| self.0[1] & 0x08 != 0)
+    }
+
+    /// Whether its data is known to describe the device, and to hold nothing that users stored.
+    pub fn moves_only_parameters(&self) -> bool {
+        match self.code() {
+            0x9e => matches!(self.service_action(), Some(0x10 | 0x12)),
+            code => matches!(
+                code,
+                0x03 | 0x05
+                    | 0x12
+                    | 0x15
+                    | 0x1a
+                    | 0x23
+                    | 0x25
+                    | 0x37
+                    | 0x42
+                    | 0x43
+                    | 0x46
+                    | 0x4a
+                    | 0x4d
+                    | 0x55
+                    | 0x5a
+                    | 0x5e
+                    | 0x5f
+                    | 0x84
+                    | 0xa0
+                    | 0xa3
+                    | 0xb7
+                    | 0xb8
+            ),
+        }
+    }
+
     /// True unless the operation is known to change nothing.
     pub fn modifies(&self) -> bool {
         self.operation().is_none_or(|operation| operation.modifies)

@@ -2,9 +2,12 @@
 
 mod cdb;
 mod operations;
+mod reply;
 mod sense;
+mod sense_words;
 
 pub use cdb::{Cdb, Extent};
+pub use reply::Reply;
 pub use sense::{Detail, Sense, Status};
 
 /// The big-endian number in `len` bytes of `data` from `offset`.

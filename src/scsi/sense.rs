@@ -15,11 +15,9 @@ impl Status {
     pub fn is_good(self) -> bool {
         self == Self::GOOD
     }
-}
 
-impl fmt::Display for Status {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self.0 {
+    pub fn name(self) -> Option<&'static str> {
+        Some(match self.0 {
             0x00 => "GOOD",
             0x02 => "CHECK CONDITION",
             0x04 => "CONDITION MET",
@@ -28,8 +26,17 @@ impl fmt::Display for Status {
             0x28 => "TASK SET FULL",
             0x30 => "ACA ACTIVE",
             0x40 => "TASK ABORTED",
-            other => return write!(f, "{other:#04x}"),
+            _ => return None,
         })
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.name() {
+            Some(name) => f.write_str(name),
+            None => write!(f, "{:#04x}", self.0),
+        }
     }
 }
 

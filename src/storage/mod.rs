@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-pub use places::Places;
+pub use places::{Place, Places};
 
 use crate::disk::{Backing, Identity, Unit};
 use crate::pdu::IscsiName;
@@ -25,7 +25,7 @@ use opening::{Opened, Opening, Undo};
 const RETIRE_TIME: Duration = Duration::from_secs(10);
 
 pub struct Storage {
-    places: Places,
+    pub places: Places,
     current: ArcSwap<Running>,
 }
 

@@ -1,4 +1,4 @@
-//! Where disk images may be, and opening them without being led elsewhere.
+//! Where disk images and trace files may be, and opening them without being led elsewhere.
 
 use std::fs::{self, File};
 use std::io;
@@ -12,7 +12,7 @@ pub struct Places {
     data_dir: PathBuf,
     disks: PathBuf,
     directories: Vec<PathBuf>,
-    /// The images in `--config`, which whoever started the switch has chosen.
+    /// The files in `--config`, which whoever started the switch has chosen.
     trusted: Vec<PathBuf>,
 }
 
@@ -92,6 +92,37 @@ impl Places {
             }
             1 => Ok(Place { path: head.join(missing), existing: None }),
             _ => Err(format!("the directory of {} does not exist", joined.display())),
+        }
+    }
+
+    /// The file of a sink. Its ending keeps it from being the database, an image or a program.
+    pub fn resolve_log(&self, written: &Path) -> Result<PathBuf, String> {
+        let joined = self.data_dir.join(written);
+        let is_log = |name: &&std::ffi::OsStr| {
+            [".jsonl", ".ndjson", ".json", ".log"]
+                .iter()
+                .any(|ending| name.to_string_lossy().ends_with(ending))
+        };
+        let name = joined
+            .file_name()
+            .filter(is_log)
+            .ok_or("the file's name must end in .jsonl, .ndjson, .json or .log")?;
+        let is_allowed = |directory: &PathBuf| match directory.strip_prefix(&self.data_dir) {
+            Ok(inside) => !inside.starts_with("disks") && !inside.starts_with("reservations"),
+            Err(_) => {
+                self.trusted.iter().any(|path| path == written)
+                    || self.directories.iter().any(|allowed| directory.starts_with(allowed))
+            }
+        };
+        let directory = joined.parent().and_then(|parent| parent.canonicalize().ok()).filter(is_allowed).ok_or_else(|| {
+            format!("{} is not in an existing directory under {}; to allow another, give `run` --allow-dir", written.display(), self.data_dir.display())
+        })?;
+        let path = directory.join(name);
+        match path.symlink_metadata() {
+            Ok(metadata) if !metadata.is_file() => {
+                Err(format!("{} is not a plain file", path.display()))
+            }
+            _ => Ok(path),
         }
     }
 }

@@ -49,24 +49,20 @@ pub async fn serve(switch: Arc<Switch>, stream: std::net::TcpStream, over_limit:
     let Ok((from, portal, stream)) = prepare() else { return };
     let (registration, mut stop) = switch.sessions.register();
     let id = registration.id;
-    let labels = Labels {
-        connection: id,
-        session: id,
-        from,
-        portal,
-        initiator: None,
-        target: None,
-        route: None,
-    };
-    let watch = Watch::new(switch.tracer.clone(), labels);
+    let watch = Watch::live(
+        switch.tracer.clone(),
+        Labels::unnamed(id, from, portal),
+        switch.settings.unanswered_after,
+    );
     let mut front = Front::new(Link::new(stream, text::DEFAULT_SEGMENT), watch);
     let ending = tokio::select! {
         biased;
         Ok(ending) = &mut stop => ending,
         Err(ending) = converse(&switch, &mut front, &registration, over_limit) => ending,
     };
-    drop(registration);
-    front.finish(ending).await;
+    let ending = front.conclude(ending);
+    registration.end(&front.watch, &ending);
+    front.link.close().await;
 }
 
 /// Never succeeds: every conversation has an ending.
@@ -150,6 +146,7 @@ impl Login<'_> {
             labels.route = route.map(|route| route.name.to_string());
             labels.session = joined.as_ref().map_or(labels.session, |session| session.id);
         });
+        self.front.watch.journal.lock().has_siblings = self.identity.tsih != 0;
         self.front.watch_request();
         self.registration.identify(
             &self.front.watch,
@@ -157,7 +154,7 @@ impl Login<'_> {
             chap_user,
             &self.switch.table,
         );
-        self.registration.warn_of_clone(&self.front.watch, &self.identity);
+        self.registration.warn_of_clone(&mut self.front.watch, &self.identity);
         joined
     }
 
@@ -192,13 +189,13 @@ impl Login<'_> {
         Ok((upstream, Relay::new(passed.stat_sn_offset, SendTargets::new(rewrite))))
     }
 
-    pub fn logged_in(&self, tsih: u16, path: Option<&Path>) {
-        let watch = &self.front.watch;
+    pub fn logged_in(&mut self, tsih: u16, path: Option<&Path>) {
+        let watch = &mut self.front.watch;
         let message = match (path, &watch.labels.route) {
             (Some(path), Some(route)) => format!("logged in by route {route}, at {path}"),
             _ => "logged in".to_owned(),
         };
-        watch.tell(Event { name: "login", severity: Severity::Info, message });
+        watch.tell(Event::new("login", Severity::Info, message));
         self.registration.establish(watch, tsih);
     }
 }

@@ -190,7 +190,7 @@ impl Dialer {
     }
 
     pub fn tell(&self, name: &'static str, severity: Severity, message: String) {
-        self.switch.tracer.tell(Some(&self.labels), Event { name, severity, message });
+        self.switch.tracer.tell(Some(&self.labels), Event::new(name, severity, message));
     }
 }
 

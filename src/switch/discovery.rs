@@ -231,7 +231,7 @@ impl Gate {
 
 /// The reply to one SendTargets, by the table as it is now.
 async fn list(
-    login: &Login<'_>,
+    login: &mut Login<'_>,
     mut gate: Option<&mut Gate>,
     earlier: Option<Answers>,
     wanted: Option<IscsiName>,

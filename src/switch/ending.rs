@@ -5,7 +5,7 @@ use std::fmt;
 use crate::login::Refusal;
 use crate::net::LinkError;
 use crate::pdu::LoginStatus;
-use crate::trace::{Event, Severity};
+use crate::trace::{Event, Party, Severity};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Side {
@@ -43,7 +43,12 @@ impl Ending {
 
     pub fn event(&self) -> Event {
         let name = if self.status.is_some() { "refused" } else { "closed" };
-        Event { name, severity: self.severity, message: self.to_string() }
+        let party = match self.side {
+            Side::Initiator => Party::Initiator,
+            Side::Upstream => Party::Target,
+            Side::Switch => Party::Switch,
+        };
+        Event::new(name, self.severity, self.to_string()).by(party)
     }
 }
 

@@ -7,7 +7,7 @@ use super::ending::{Ending, Side, initiator_lost};
 use crate::login::{self, Joiner, Refusal};
 use crate::net::{Leg, Link, LinkError};
 use crate::pdu::{Header, LoginStatus, Opcode, Pdu, Sn, Stage};
-use crate::trace::{Labels, Severity, Watch};
+use crate::trace::{Event, Labels, Severity, Watch};
 
 pub struct Front {
     pub link: Link,
@@ -128,8 +128,8 @@ impl Front {
         self.link.queue(response);
     }
 
-    /// Tells the initiator what can be told, records the ending and closes.
-    pub async fn finish(mut self, mut ending: Ending) {
+    /// Queues what the initiator can be told, and records the ending.
+    pub fn conclude(&mut self, mut ending: Ending) -> Event {
         self.watch_request();
         match (ending.status, self.unanswered) {
             (Some(status), Some(request)) => {
@@ -139,7 +139,8 @@ impl Front {
             }
             _ => ending.status = None,
         }
-        self.watch.tell(ending.event());
-        self.link.close().await;
+        let event = ending.event();
+        let name = if self.watch.refusal.is_some() { "refused" } else { event.name };
+        self.watch.close(Event { name, ..event }, SystemTime::now())
     }
 }

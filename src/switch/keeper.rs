@@ -112,6 +112,8 @@ impl Switch {
         let mut warnings = table.complete(&before.stored)?;
         table.validate()?;
         let changes = difference(&before.stored, &table);
+        let all_sinks = [&table.sinks[..], &keeper.for_this_run.sinks].concat();
+        let sinks = crate::sinks::plan(&all_sinks, &before.stored.sinks, &keeper.storage.places)?;
         let (storage, new) = (keeper.storage.clone(), table.clone());
         let mut prepared = blocking(move || storage.prepare(&new, terms.dry_run)).await?;
         warnings.append(&mut prepared.warnings);
@@ -122,23 +124,25 @@ impl Switch {
         if revision != before.revision {
             keeper.store.save(revision, &terms.reason, &table).await?;
             let message = format!("the table is at revision {revision}: {}", terms.reason);
-            self.tracer.tell(None, Event { name: "table", severity: Severity::Info, message });
+            self.tracer.tell(None, Event::new("table", Severity::Info, message));
         }
         let storage = keeper.storage.clone();
         blocking(move || storage.commit(prepared)).await;
         let after = Arc::new(Snapshot::new(revision, table, &keeper.for_this_run));
         keeper.current.store(after.clone());
         self.sessions.end_unadmitted(&after);
+        self.sinks.replace(sinks, &self.tracer).await;
         for message in warnings.clone() {
-            self.tracer.tell(None, Event { name: "table", severity: Severity::Warning, message });
+            self.tracer.tell(None, Event::new("table", Severity::Warning, message));
         }
         Ok(Applied { revision, changes, warnings })
     }
 
-    /// Flushes the disks and closes the database.
+    /// Flushes the sinks and the disks, and closes the database.
     pub async fn close_table(&self) {
         let _writing = self.table.one_writer.lock().await;
         let storage = self.table.storage.clone();
+        self.sinks.replace(Vec::new(), &self.tracer).await;
         blocking(move || storage.close()).await;
         self.table.store.close().await;
     }

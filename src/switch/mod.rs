@@ -15,6 +15,7 @@ mod discovery;
 mod discovery_session;
 mod ending;
 mod front;
+mod history;
 mod keeper;
 mod listener;
 mod local;
@@ -24,6 +25,7 @@ mod portal;
 mod pump;
 mod relay;
 mod send_targets;
+mod session_lists;
 mod session_view;
 mod sessions;
 mod survey;
@@ -36,12 +38,14 @@ pub use listener::Listeners;
 pub use portal::{Advertise, Portal};
 pub use session_view::SessionView;
 
+use crate::sinks::Sinks;
 use crate::trace::Tracer;
 
 pub struct Settings {
     pub login_timeout: Duration,
     pub dead_peer_timeout: Duration,
     pub max_connections: usize,
+    pub unanswered_after: Duration,
 }
 
 pub struct Switch {
@@ -50,12 +54,13 @@ pub struct Switch {
     pub table: Keeper,
     pub sessions: sessions::Sessions,
     pub tracer: Arc<Tracer>,
+    pub sinks: Sinks,
     paths: paths::Paths,
 }
 
 impl Switch {
     pub fn new(settings: Settings, portals: Vec<Portal>, table: Keeper) -> Arc<Self> {
-        let (sessions, paths) = Default::default();
-        Arc::new(Self { settings, portals, table, sessions, tracer: Tracer::start(), paths })
+        let (sessions, sinks, paths) = Default::default();
+        Arc::new(Self { settings, portals, table, sessions, tracer: Tracer::start(), sinks, paths })
     }
 }

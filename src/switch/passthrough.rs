@@ -11,6 +11,7 @@ use super::paths::{Path, Visitor};
 use crate::initiator;
 use crate::login::{self, Refusal};
 use crate::pdu::{Header, LoginStatus, Pdu, Stage, text};
+use crate::trace::explain_refusal;
 
 /// For all next hops together, and for each later answer: well inside an initiator's 15 s.
 const UPSTREAM_TIME: Duration = Duration::from_secs(8);
@@ -100,8 +101,11 @@ pub async fn carry(
         }
         login.respond(without_key(response, "TargetAddress")).await?;
         if !status.is_success() {
-            let reason =
-                format!("{} refused the login with {:#06x} ({status})", upstream.path, status.0);
+            let why = explain_refusal(status, &login.front.watch.journal.lock().negotiated);
+            let reason = format!(
+                "{} refused the login with {:#06x} ({status}); {why}",
+                upstream.path, status.0
+            );
             return Err(Ending::fault(Side::Upstream, reason));
         }
         let stat_sn_offset =

@@ -122,12 +122,14 @@ struct Pump<'a, U> {
     front: &'a mut Front,
     upstream: &'a mut U,
     relay: Relay,
+    may_splice: bool,
     toward_upstream: Flow,
     toward_initiator: Flow,
     /// Set when the upstream takes no more. What it sent before that still goes to the initiator.
     upstream_failure: Option<LinkError>,
     stall_timer: Pin<&'a mut Sleep>,
     stall_timer_armed: bool,
+    review_timer: Pin<&'a mut Sleep>,
 }
 
 impl<U: Leg> Pump<'_, U> {
@@ -137,6 +139,9 @@ impl<U: Leg> Pump<'_, U> {
         let upstream = &mut **upstream;
         for _ in 0..READS_PER_TURN {
             let mut moved = false;
+            let may_splice = self.may_splice && !watch.needs_user_data();
+            (self.toward_upstream.may_splice, self.toward_initiator.may_splice) =
+                (may_splice, may_splice);
             if self.upstream_failure.is_none() {
                 let pass = |pdu, now| relay.toward_upstream(pdu, watch, now);
                 match self.toward_upstream.poll_step(cx, initiator, upstream, pass) {
@@ -172,6 +177,10 @@ impl<U: Leg> Pump<'_, U> {
     /// A blocked direction does not read, so it would not see its source die. Writes that are stuck
     /// behind a dead initiator must be dropped before it logs in again.
     fn poll_stall(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), (Side, LinkError)>> {
+        while self.review_timer.as_mut().poll(cx).is_ready() {
+            self.front.watch.review(SystemTime::now());
+            self.review_timer.as_mut().reset(Instant::now() + self.front.watch.review_period());
+        }
         if !self.toward_upstream.blocked {
             return Poll::Pending;
         }
@@ -198,15 +207,18 @@ pub async fn run(
     // A data digest is checked on its way past, so those bytes must come through here.
     let may_splice = upstream.socket().is_some() && !front.link.framer.digests.data;
     let stall_timer = pin!(tokio::time::sleep(Duration::ZERO));
+    let review_timer = pin!(tokio::time::sleep(front.watch.review_period()));
     let mut pump = Pump {
         front,
         upstream,
         relay,
-        toward_upstream: Flow { may_splice, ..Flow::default() },
-        toward_initiator: Flow { may_splice, ..Flow::default() },
+        may_splice,
+        toward_upstream: Flow::default(),
+        toward_initiator: Flow::default(),
         upstream_failure: None,
         stall_timer,
         stall_timer_armed: false,
+        review_timer,
     };
     let (side, error) = loop {
         match poll_fn(|cx| pump.poll_turn(cx)).await {

@@ -7,13 +7,14 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use super::Keeper;
 use super::ending::{Ending, Side};
+use super::history::History;
 use super::paths::Path;
-use super::{Keeper, SessionView};
 use crate::login::{Identity, Key, Observer, Parameters};
 use crate::pdu::{IscsiName, Isid};
 use crate::table::{Arrival, Route, Snapshot, Target};
-use crate::trace::{Counters, Event, Labels, Severity, Watch};
+use crate::trace::{Journal, Labels, Severity, Watch, duplicate_initiator};
 
 const MAX_LINGERING: usize = 16 * 1024;
 
@@ -21,10 +22,11 @@ const MAX_LINGERING: usize = 16 * 1024;
 type Nexus = (IscsiName, Isid, IscsiName);
 
 #[derive(Default)]
-pub struct Sessions(Arc<Mutex<Registry>>);
+pub struct Sessions(pub(super) Arc<Mutex<Registry>>);
 
 #[derive(Default)]
-struct Registry {
+pub(super) struct Registry {
+    pub history: History,
     last_id: u64,
     connections: BTreeMap<u64, Connection>,
     by_nexus: HashMap<Nexus, Vec<u64>>,
@@ -42,9 +44,10 @@ struct Connection {
 }
 
 /// A connection whose first login request has been admitted.
+#[derive(Clone)]
 pub(super) struct Known {
     pub labels: Arc<Labels>,
-    pub counters: Arc<Counters>,
+    pub journal: Journal,
     pub identity: Identity,
     pub started: SystemTime,
     pub path: Option<Path>,
@@ -65,7 +68,7 @@ pub struct Joined {
 
 /// A connection's entry, removed on drop.
 pub struct Registration {
-    registry: Arc<Mutex<Registry>>,
+    pub(super) registry: Arc<Mutex<Registry>>,
     pub id: u64,
 }
 
@@ -193,17 +196,15 @@ impl Sessions {
         registry.connections.values_mut().for_each(|connection| connection.end(stopping()));
     }
 
-    /// Normal sessions that have logged in; with `all`, discovery sessions and logins too.
-    pub fn list(&self, all: bool) -> Vec<SessionView> {
-        let mut sessions = BTreeMap::new();
-        for known in self.0.lock().connections.values().filter_map(Connection::live) {
-            if all || (known.negotiated.is_some() && known.identity.target.is_some()) {
-                let session =
-                    sessions.entry(known.labels.session).or_insert_with(|| SessionView::of(known));
-                session.add(known);
-            }
-        }
-        sessions.into_values().collect()
+    pub(super) fn live(&self, is_wanted: impl Fn(&Known) -> bool) -> Vec<Known> {
+        self.0
+            .lock()
+            .connections
+            .values()
+            .filter_map(Connection::live)
+            .filter(|known| is_wanted(known))
+            .cloned()
+            .collect()
     }
 }
 
@@ -213,7 +214,7 @@ impl Registry {
         ids.filter_map(|id| self.connections.get(id)?.live())
     }
 
-    fn known_mut(&mut self, id: u64) -> Option<&mut Known> {
+    pub fn known_mut(&mut self, id: u64) -> Option<&mut Known> {
         self.connections.get_mut(&id)?.known.as_mut()
     }
 
@@ -249,12 +250,18 @@ impl Registration {
     ) {
         let mut registry = self.registry.lock();
         if let Some(nexus) = nexus(identity) {
+            for sibling in registry
+                .of_nexus(&nexus)
+                .filter(|known| known.labels.session == watch.labels.session)
+            {
+                sibling.journal.lock().has_siblings = true;
+            }
             registry.by_nexus.entry(nexus).or_default().push(self.id);
         }
         let Some(connection) = registry.connections.get_mut(&self.id) else { return };
         connection.known = Some(Known {
             labels: watch.labels.clone(),
-            counters: watch.counters.clone(),
+            journal: watch.journal.clone(),
             identity: identity.clone(),
             started: SystemTime::now(),
             path: None,
@@ -301,7 +308,7 @@ impl Registration {
     }
 
     /// Warns if another host is logged in under this name and ISID.
-    pub(super) fn warn_of_clone(&self, watch: &Watch, identity: &Identity) {
+    pub(super) fn warn_of_clone(&self, watch: &mut Watch, identity: &Identity) {
         let Some(nexus) = nexus(identity).filter(|_| identity.tsih == 0) else { return };
         let here = watch.labels.from;
         let is_clone = |other: &&Known| {
@@ -314,12 +321,7 @@ impl Registration {
         else {
             return;
         };
-        let message = format!(
-            "initiator: {here} logs in with the same name and ISID ({}) as the live session from {there}; if \
-             these are two hosts they will evict each other for ever, so give each its own InitiatorName",
-            identity.isid
-        );
-        watch.tell(Event { name: "duplicate-initiator", severity: Severity::Warning, message });
+        watch.tell(duplicate_initiator(here, there, identity.isid));
     }
 }
 

@@ -8,9 +8,11 @@ use std::time::Duration;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, Visitor};
 
+use crate::filter::Filter;
 use crate::net::{Bind, HostPort};
 use crate::pdu::IscsiName;
 use crate::printable::is_hidden;
+use crate::size::Size;
 
 /// The most values in one key's list.
 const MAX_LIST: usize = 1024;
@@ -33,7 +35,7 @@ macro_rules! written_as_string {
 }
 pub(super) use written_as_string;
 
-written_as_string!(HostPort, Bind, EntryName, Period);
+written_as_string!(HostPort, Bind, EntryName, Period, Filter);
 
 /// The name of a table entry, unique among its kind without regard to case.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,6 +47,10 @@ impl EntryName {
     /// For entries that come from the command line. No stored entry can have such a name.
     pub fn of_flag(flag: &str) -> Self {
         Self(format!("--{flag}"))
+    }
+
+    pub fn is_of_flag(&self) -> bool {
+        self.0.starts_with("--")
     }
 
     pub fn as_str(&self) -> &str {
@@ -119,6 +125,18 @@ impl<'de> Deserialize<'de> for Scalar {
             serde_json::Value::Bool(yes) => Ok(Self(if yes { "Yes" } else { "No" }.to_owned())),
             _ => Err(de::Error::custom("expected a string or a number")),
         }
+    }
+}
+
+impl serde::Serialize for Size {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Scalar::deserialize(deserializer)?.0.parse().map_err(de::Error::custom)
     }
 }
 

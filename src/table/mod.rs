@@ -7,7 +7,7 @@ mod lun;
 mod pattern;
 mod route;
 mod secrets;
-mod size;
+mod sink;
 mod snapshot;
 mod store;
 mod target;
@@ -17,18 +17,21 @@ use std::collections::{HashMap, HashSet};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+pub use crate::net::AddressPattern;
+pub use crate::size::Size;
 pub use diff::{Change, difference};
 pub use forms::{EntryName, Period, parse_target_name};
 pub use lun::Lun;
-pub use pattern::{AddressPattern, HostPattern, NamePattern};
+pub use pattern::{HostPattern, NamePattern};
 pub use route::{Arrival, NextHop, Route};
-pub use size::Size;
+pub use sink::{Destination, Sink, SyslogFormat};
 pub use snapshot::{Explanation, Snapshot};
 pub use store::{Revision, Store, StoreError};
 pub use target::{Credentials, Target};
 
 const MAX_ROUTES: usize = 50_000;
 const MAX_TARGETS: usize = 4096;
+const MAX_SINKS: usize = 32;
 /// The largest table file or API body.
 pub const MAX_DOCUMENT: usize = 16 << 20;
 
@@ -39,6 +42,8 @@ pub struct Table {
     pub routes: Vec<Route>,
     #[serde(default, rename = "target", deserialize_with = "forms::any_number")]
     pub targets: Vec<Target>,
+    #[serde(default, rename = "sink", deserialize_with = "forms::any_number")]
+    pub sinks: Vec<Sink>,
 }
 
 /// What is wrong with a table, and at which key, such as `route[2].via`.
@@ -85,6 +90,9 @@ impl Table {
         })?;
         validate_entries("target", &self.targets, MAX_TARGETS, Target::validate, |target| {
             target.name.folded().to_owned()
+        })?;
+        validate_entries("sink", &self.sinks, MAX_SINKS, Sink::validate, |sink| {
+            sink.name.folded()
         })?;
         // Multipath software takes disks whose identifiers match for one disk.
         let mut seen = HashSet::new();

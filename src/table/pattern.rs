@@ -1,13 +1,10 @@
-//! Patterns over names and addresses.
+//! Patterns over names and hosts.
 
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
-use ipnet::IpNet;
-
 use super::forms::written_as_string;
-use crate::net::Host;
+use crate::net::{AddressPattern, Host};
 use crate::pdu::IscsiName;
 use crate::printable::is_hidden;
 
@@ -66,77 +63,6 @@ impl FromStr for NamePattern {
 impl fmt::Display for NamePattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.text.fmt(f)
-    }
-}
-
-/// An address or network, a port, or both.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct AddressPattern {
-    network: Option<IpNet>,
-    port: Option<u16>,
-}
-
-impl AddressPattern {
-    pub fn matches(&self, address: SocketAddr) -> bool {
-        self.port.is_none_or(|port| port == address.port())
-            && self.network.is_none_or(|network| network.contains(&address.ip().to_canonical()))
-    }
-
-    /// As a pattern for a portal, where people write a wildcard address as they do for `--listen`.
-    pub fn matches_portal(&self, portal: SocketAddr) -> bool {
-        let is_wildcard = |net: &IpNet| net.addr().is_unspecified() && is_one_address(net);
-        Self { network: self.network.filter(|net| !is_wildcard(net)), ..*self }.matches(portal)
-    }
-}
-
-fn is_one_address(network: &IpNet) -> bool {
-    network.prefix_len() == network.max_prefix_len()
-}
-
-fn parse_network(text: &str) -> Option<IpNet> {
-    let bare = text.replace(['[', ']'], "");
-    let one_address = || bare.parse::<IpAddr>().ok().map(|ip| ip.to_canonical().into());
-    bare.parse::<IpNet>().ok().or_else(one_address)
-}
-
-impl FromStr for AddressPattern {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let text = text.trim();
-        let wrong = || {
-            format!(
-                "\"{text}\" is not an address or network such as 192.0.2.7, 192.0.2.0/24, \
-                 192.0.2.7:4000, [2001:db8::/32]:4000 or *:4000"
-            )
-        };
-        let (network, port) = match text.rsplit_once(':') {
-            Some((network, port)) if !network.contains(':') || network.contains([']', '/']) => {
-                (network, Some(port.parse().ok().filter(|port| *port != 0).ok_or_else(wrong)?))
-            }
-            _ => (text, None),
-        };
-        let network = match network {
-            "*" => None,
-            "" if port.is_some() => None,
-            _ => Some(parse_network(network).ok_or_else(wrong)?),
-        };
-        Ok(Self { network, port })
-    }
-}
-
-impl fmt::Display for AddressPattern {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let network = match self.network {
-            None => "*".to_owned(),
-            Some(network) if is_one_address(&network) => network.addr().to_string(),
-            Some(network) => network.to_string(),
-        };
-        match self.port {
-            None => f.write_str(&network),
-            Some(port) if network.contains(':') => write!(f, "[{network}]:{port}"),
-            Some(port) => write!(f, "{network}:{port}"),
-        }
     }
 }
 

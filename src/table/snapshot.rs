@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::route::Mismatch;
-use super::{AddressPattern, Arrival, NamePattern, NextHop, Route, Table, Target};
+use super::{AddressPattern, Arrival, NamePattern, NextHop, Route, Sink, Table, Target};
 use crate::pdu::IscsiName;
 
 pub struct Snapshot {
@@ -14,6 +14,8 @@ pub struct Snapshot {
     pub stored: Table,
     /// The stored routes, then the one of `--upstream`.
     routes: Vec<Arc<Route>>,
+    /// The same, with `--syslog`.
+    pub sinks: Vec<Sink>,
     targets: Vec<Arc<Target>>,
     targets_by_name: HashMap<IscsiName, Arc<Target>>,
 }
@@ -42,7 +44,8 @@ impl Snapshot {
         let targets: Vec<_> = stored.targets.iter().cloned().map(Arc::new).collect();
         let targets_by_name =
             targets.iter().map(|target| (target.name.clone(), target.clone())).collect();
-        Self { revision, stored, routes, targets, targets_by_name }
+        let sinks = [&stored.sinks[..], &for_this_run.sinks].concat();
+        Self { revision, stored, routes, sinks, targets, targets_by_name }
     }
 
     pub fn routes(&self) -> &[Arc<Route>] {

@@ -1,14 +1,26 @@
-//! Seeing traffic. [`Watch`] follows a connection inline; records go through the [`Tracer`]'s ring
-//! to subscribers, who dissect and format them away from the data path.
+//! Seeing traffic. [`Watch`] follows a connection inline: its tasks, counters, health and last PDUs.
+//! Records go through the [`Tracer`]'s ring to subscribers, who dissect and format them away from
+//! the data path.
 
 mod fields;
+mod health;
+mod journal;
 mod keys;
+mod metrics;
 mod record;
 mod render;
+mod subscription;
+mod tasks;
 mod tracer;
 mod watch;
 
-pub use record::{Event, Labels, Record, Severity};
-pub use render::Format;
-pub use tracer::{Subscription, Tracer};
-pub use watch::{Counters, Watch, summary};
+pub use fields::{FIELDS, Field, Type, Value, View};
+pub use health::{duplicate_initiator, explain_refusal};
+pub use journal::Journal;
+pub use keys::Negotiated;
+pub use metrics::Exposition;
+pub use record::{Body, Event, Labels, MAX_KEPT, Party, PduRecord, Record, Severity};
+pub use render::{Format, Words, summary, who};
+pub use subscription::{Interest, Subscription};
+pub use tracer::Tracer;
+pub use watch::Watch;

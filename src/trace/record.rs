@@ -4,11 +4,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use crate::pdu::{Header, IscsiName, Opcode};
-use crate::scsi::{Cdb, Lun, Sense};
+use super::View;
+use crate::pdu::{Digests, Header, IscsiName, Opcode, Pdu, TaskResponse};
+use crate::scsi::{Cdb, Lun, Reply, Sense, Status};
 
-/// Holds the sense data of a response or the header in a Reject.
-pub const PREFIX_LEN: usize = 64;
+/// The most of a data segment that a record keeps, unless a capture asks for all.
+pub const MAX_KEPT: usize = 16 * 1024;
 
 /// What is known of a connection. The names come with its first login request.
 #[derive(Clone, Debug)]
@@ -21,6 +22,20 @@ pub struct Labels {
     pub initiator: Option<IscsiName>,
     pub target: Option<IscsiName>,
     pub route: Option<String>,
+}
+
+impl Labels {
+    pub fn unnamed(id: u64, from: SocketAddr, portal: SocketAddr) -> Self {
+        Self {
+            connection: id,
+            session: id,
+            from,
+            portal,
+            initiator: None,
+            target: None,
+            route: None,
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -40,14 +55,22 @@ pub enum Body {
 #[derive(Clone)]
 pub struct PduRecord {
     pub from_target: bool,
+    /// Counts the connection's PDUs, so that a reader can tell where some are missing.
+    pub number: u32,
     pub header: Header,
     pub header_intact: bool,
     pub data_intact: bool,
+    pub digests: Digests,
+    /// The header's and the data's, as they came.
+    pub sent_digests: [Option<u32>; 2],
     /// The SCSI command that this PDU belongs to.
     pub command: Option<Command>,
     /// For the PDU that answers a request.
     pub latency: Option<Duration>,
-    pub payload: Payload,
+    /// None for nearly all PDUs, which therefore cost no allocation.
+    pub kept: Option<Arc<Kept>>,
+    /// The rest of what a data segment may hold: blocks and ping data.
+    pub user_data: Option<Arc<[u8]>>,
 }
 
 #[derive(Clone, Copy)]
@@ -56,15 +79,20 @@ pub struct Command {
     pub cdb: Cdb,
 }
 
-#[derive(Clone)]
-pub enum Payload {
-    None,
-    Prefix {
-        bytes: [u8; PREFIX_LEN],
-        len: usize,
-    },
-    /// The pairs that end in this PDU, with secrets masked.
-    Keys(Arc<[u8]>),
+impl Command {
+    pub fn of(pdu: &Pdu) -> Self {
+        let header = pdu.header();
+        Self { lun: Lun::decode(header.lun().0), cdb: Cdb::new(&header.cdb(), pdu.extended_cdb()) }
+    }
+}
+
+/// What follows the header and belongs to the protocol, with secrets masked.
+#[derive(Default)]
+pub struct Kept {
+    pub ahs: Vec<u8>,
+    pub data: Vec<u8>,
+    /// The text pairs that end in this PDU.
+    pub keys: Vec<u8>,
 }
 
 #[derive(Clone)]
@@ -72,26 +100,76 @@ pub struct Event {
     pub name: &'static str,
     pub severity: Severity,
     pub message: String,
+    /// Whose doing it is.
+    pub party: Option<Party>,
+    /// Of RFC 7143.
+    pub clause: Option<&'static str>,
+    /// For a gap in a trace: how many records are missing.
+    pub dropped: Option<u64>,
+}
+
+impl Event {
+    pub fn new(name: &'static str, severity: Severity, message: impl Into<String>) -> Self {
+        Self { name, severity, message: message.into(), party: None, clause: None, dropped: None }
+    }
+
+    pub fn by(self, party: Party) -> Self {
+        Self { party: Some(party), ..self }
+    }
+
+    /// Whether it says what is wrong with a connection.
+    pub fn is_finding(&self) -> bool {
+        self.party.is_some() && self.severity >= Severity::Notice
+    }
+
+    /// Whether a party broke the protocol.
+    pub fn is_violation(&self) -> bool {
+        self.clause.is_some() && self.severity == Severity::Error
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Party {
+    Initiator,
+    Target,
+    Switch,
+    Capture,
+}
+
+impl Party {
+    pub const NAMES: &[&str] = &["initiator", "target", "switch", "capture"];
+
+    pub fn sender(from_target: bool) -> Self {
+        if from_target { Self::Target } else { Self::Initiator }
+    }
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
     Debug,
     Info,
+    Notice,
     Warning,
+    Error,
 }
 
 impl Severity {
+    pub const NAMES: &[&str] = &["debug", "info", "notice", "warning", "error"];
+
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Debug => "debug",
-            Self::Info => "info",
-            Self::Warning => "warning",
-        }
+        Self::NAMES[self as usize]
     }
 }
 
 impl Record {
+    pub fn of_switch(event: Event) -> Self {
+        Self { time: SystemTime::now(), labels: None, body: Body::Event(event) }
+    }
+
     pub fn pdu(&self) -> Option<&PduRecord> {
         match &self.body {
             Body::Pdu(pdu) => Some(pdu),
@@ -106,42 +184,154 @@ impl Record {
         }
     }
 
+    pub fn view(&self) -> View<'_> {
+        View {
+            time: self.time,
+            labels: self.labels.as_deref(),
+            pdu: self.pdu(),
+            event: self.event(),
+        }
+    }
+
     /// Roughly the memory that it holds, for bounding queues.
     pub fn weight(&self) -> usize {
         size_of::<Self>()
             + match &self.body {
-                Body::Pdu(PduRecord { payload: Payload::Keys(text), .. }) => text.len(),
-                Body::Pdu(_) => 0,
+                Body::Pdu(pdu) => pdu.held_bytes(),
                 Body::Event(event) => event.message.len(),
             }
     }
 }
 
 impl PduRecord {
-    pub fn keys(&self) -> &[u8] {
-        match &self.payload {
-            Payload::Keys(text) => text,
-            _ => &[],
+    /// What the PDU alone can say, without its data.
+    pub fn bare(from_target: bool, pdu: &Pdu) -> Self {
+        let [header_digest, data_digest] = pdu.sent_digests();
+        Self {
+            from_target,
+            number: 0,
+            header: *pdu.header(),
+            header_intact: pdu.header_intact(),
+            data_intact: pdu.data_intact(),
+            digests: Digests::default(),
+            // The digest of a text would help to guess what is masked in it.
+            sent_digests: [header_digest, data_digest.filter(|_| !pdu.opcode().carries_text())],
+            command: None,
+            latency: None,
+            kept: None,
+            user_data: None,
         }
     }
 
-    pub fn prefix(&self) -> &[u8] {
-        match &self.payload {
-            Payload::Prefix { bytes, len } => &bytes[..*len],
-            _ => &[],
+    /// Keeps the AHS, and the data if it is known to be neither blocks nor text.
+    pub fn keep_protocol_data(&mut self, pdu: &Pdu) {
+        let is_protocol = match pdu.opcode() {
+            _ if pdu.data().is_empty() || !self.header_intact => false,
+            Opcode::SCSI_RESPONSE | Opcode::ASYNC_MESSAGE | Opcode::REJECT => true,
+            Opcode::SCSI_COMMAND | Opcode::DATA_IN | Opcode::DATA_OUT => {
+                self.command.is_some_and(|command| command.cdb.moves_only_parameters())
+            }
+            _ => false,
+        };
+        if is_protocol || !pdu.ahs().is_empty() {
+            // Some targets quote more than the header of what they reject.
+            let most = if pdu.opcode() == Opcode::REJECT { Header::LEN } else { MAX_KEPT };
+            let data =
+                pdu.data().iter().take(if is_protocol { most } else { 0 }).copied().collect();
+            self.kept = Some(Arc::new(Kept { ahs: pdu.ahs().to_vec(), data, keys: Vec::new() }));
         }
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        let kept =
+            self.kept.as_ref().map_or(0, |kept| kept.ahs.len() + kept.data.len() + kept.keys.len());
+        kept + self.user_data.as_ref().map_or(0, |data| data.len())
+    }
+
+    pub fn ahs(&self) -> &[u8] {
+        self.kept.as_ref().map_or(&[], |kept| &kept.ahs)
+    }
+
+    pub fn keys(&self) -> &[u8] {
+        self.kept.as_ref().map_or(&[], |kept| &kept.keys)
+    }
+
+    /// The start of the data segment, if it was kept.
+    pub fn data(&self) -> &[u8] {
+        self.kept.as_ref().map_or(&[], |kept| &kept.data)
+    }
+
+    pub fn lun(&self) -> Option<Lun> {
+        let addressed =
+            matches!(self.header.opcode(), Opcode::TASK_REQUEST | Opcode::ASYNC_MESSAGE);
+        self.command
+            .map(|command| command.lun)
+            .or_else(|| addressed.then(|| Lun::decode(self.header.lun().0)))
+    }
+
+    pub fn status(&self) -> Option<Status> {
+        self.header.has_scsi_status().then(|| Status(self.header.scsi_status()))
     }
 
     /// The length field that comes before sense data, and the data.
     pub fn sense_segment(&self) -> Option<(u16, &[u8])> {
         let has_sense =
             matches!(self.header.opcode(), Opcode::SCSI_RESPONSE | Opcode::ASYNC_MESSAGE);
-        let (length, data) = self.prefix().split_first_chunk().filter(|_| has_sense)?;
+        let (length, data) = self.data().split_first_chunk().filter(|_| has_sense)?;
         let length = u16::from_be_bytes(*length);
         Some((length, data.get(..length.into()).unwrap_or(data)))
     }
 
     pub fn sense(&self) -> Option<Sense> {
         Sense::parse(self.sense_segment()?.1)
+    }
+
+    /// The start of what a command returns.
+    pub fn reply(&self) -> Option<Reply<'_>> {
+        let is_first = self.header.opcode() == Opcode::DATA_IN && self.header.buffer_offset() == 0;
+        Reply::to(
+            &self.command.as_ref().filter(|_| is_first && self.kept.is_some())?.cdb,
+            self.data(),
+        )
+    }
+
+    /// The header that a Reject quotes.
+    pub fn rejected(&self) -> Option<Header> {
+        self.data()
+            .first_chunk()
+            .filter(|_| self.header.opcode() == Opcode::REJECT)
+            .copied()
+            .map(Header)
+    }
+
+    pub fn severity(&self) -> Severity {
+        let header = &self.header;
+        let failed = |is_failure| if is_failure { Severity::Warning } else { Severity::Info };
+        match header.opcode() {
+            _ if !self.header_intact || !self.data_intact => Severity::Error,
+            Opcode::SCSI_RESPONSE if header.response() != 0 => Severity::Error,
+            Opcode::SCSI_RESPONSE if header.scsi_status() != 0 => match self.sense() {
+                Some(sense) if sense.is_fault_of_device() => Severity::Error,
+                Some(sense) if sense.is_routine() => Severity::Notice,
+                _ => Severity::Warning,
+            },
+            Opcode::REJECT => Severity::Warning,
+            Opcode::LOGIN_RESPONSE => {
+                failed(!header.login_status().is_success() && !header.login_status().is_redirect())
+            }
+            Opcode::LOGOUT_RESPONSE => failed(header.response() != 0),
+            Opcode::TASK_RESPONSE if header.task_response() != TaskResponse::COMPLETE => {
+                Severity::Warning
+            }
+            Opcode::TASK_REQUEST
+            | Opcode::TASK_RESPONSE
+            | Opcode::ASYNC_MESSAGE
+            | Opcode::SNACK => Severity::Notice,
+            Opcode::LOGIN_REQUEST
+            | Opcode::LOGOUT_REQUEST
+            | Opcode::TEXT_REQUEST
+            | Opcode::TEXT_RESPONSE => Severity::Info,
+            _ => Severity::Debug,
+        }
     }
 }

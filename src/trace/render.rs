@@ -1,59 +1,97 @@
 //! A record as one line: JSON for programs, or a summary for people.
 
-use std::fmt::{self, Write};
+use std::fmt;
 
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use super::fields::{FIELDS, Value};
-use super::record::{Body, PduRecord};
-use super::{Labels, Record};
-use crate::pdu::{Header, Opcode, SnackType, Tag, TaskFunction, flag, text};
+use super::keys::masked;
+use super::record::{Body, Command, Kept, PduRecord};
+use super::{FIELDS, Labels, Record};
+use crate::pdu::{Header, Opcode, Pdu, SnackType, Tag, TaskFunction, flag, text};
 use crate::printable::{self, Printable};
-use crate::scsi::{Lun, Status};
+use crate::scsi::{Lun, Reply, Status};
 
-#[derive(Clone, Copy, Debug, Default, serde::Deserialize, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug)]
 pub enum Format {
-    #[default]
     Json,
+    /// JSON with the keys of [`Detailed`].
+    Detailed,
     Text,
 }
 
 impl Format {
-    pub fn write_line(self, record: &Record, out: &mut String) {
-        // Neither a String nor these values can fail to be written.
-        let _ = match self {
-            Self::Json => writeln!(
-                out,
-                "{}",
-                printable::json(serde_json::to_string(record).unwrap_or_default())
-            ),
-            Self::Text => writeln!(out, "{}", Printable(record)),
+    pub fn write_line(self, record: &Record, out: &mut Vec<u8>) {
+        // Neither a Vec nor these values can fail to be written.
+        let line = match self {
+            Self::Json => printable::json(serde_json::to_string(record).unwrap_or_default()),
+            Self::Detailed => {
+                printable::json(serde_json::to_string(&Detailed(record)).unwrap_or_default())
+            }
+            Self::Text => Printable(record).to_string(),
         };
+        out.extend_from_slice(line.as_bytes());
+        out.push(b'\n');
     }
+}
+
+fn serialize_fields<M: SerializeMap>(record: &Record, object: &mut M) -> Result<(), M::Error> {
+    let view = record.view();
+    FIELDS.iter().try_for_each(|field| {
+        field.read(&view).map_or(Ok(()), |value| object.serialize_entry(field.name, &value))
+    })
 }
 
 impl Serialize for Record {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut object = serializer.serialize_map(None)?;
-        for field in FIELDS {
-            match field.read(self) {
-                None => {}
-                Some(Value::Number(number)) => object.serialize_entry(field.name, &number)?,
-                Some(Value::Flag(flag)) => object.serialize_entry(field.name, &flag)?,
-                Some(Value::Duration(time)) => {
-                    object.serialize_entry(field.name, &time.as_secs_f64())?
-                }
-                Some(Value::Text(text)) => object.serialize_entry(field.name, &text)?,
-                Some(Value::List(list)) => object.serialize_entry(field.name, &list)?,
-            }
+        serialize_fields(self, &mut object)?;
+        object.end()
+    }
+}
+
+/// A record with two more keys: `summary`, in words, and `raw`, the bytes that were kept, in hex.
+struct Detailed<'a>(pub &'a Record);
+
+impl Serialize for Detailed<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut object = serializer.serialize_map(None)?;
+        serialize_fields(self.0, &mut object)?;
+        object.serialize_entry("summary", &Printable(Words(self.0)).to_string())?;
+        if let Some(pdu) = self.0.pdu() {
+            object.serialize_entry(
+                "raw",
+                &hex::encode([&pdu.header.0, pdu.ahs(), pdu.data()].concat()),
+            )?;
         }
         object.end()
     }
 }
 
+/// What a record says, without when and of whom.
+pub struct Words<'a>(pub &'a Record);
+
+impl fmt::Display for Words<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0.body {
+            Body::Pdu(pdu) => pdu.fmt(f),
+            Body::Event(event) => f.write_str(&event.message),
+        }
+    }
+}
+
+/// One PDU in words, without what only its connection's history could add.
+pub fn summary(from_target: bool, pdu: &Pdu) -> String {
+    let mut record = PduRecord::bare(from_target, pdu);
+    record.command = (pdu.opcode() == Opcode::SCSI_COMMAND).then(|| Command::of(pdu));
+    record.keep_protocol_data(pdu);
+    if pdu.opcode().carries_text() {
+        record.kept = Some(Kept { keys: masked(pdu.data()), ..Kept::default() }.into());
+    }
+    record.to_string()
+}
+
 /// The connection, as the log names it.
-pub(super) fn who(labels: &Labels) -> String {
+pub fn who(labels: &Labels) -> String {
     let Labels { session, from, .. } = labels;
     match (&labels.initiator, &labels.target) {
         (Some(initiator), Some(target)) => {
@@ -102,8 +140,9 @@ impl fmt::Display for PduRecord {
         }
         particulars(self, f)?;
         if let Some(sense) = self.sense() {
-            write!(f, " sense={sense}")?;
+            write!(f, " sense={sense} ({}: {})", sense.key_name(), sense.meaning())?;
         }
+        self.reply().map_or(Ok(()), |reply| device_data(reply, f))?;
         numbering(header, f)?;
         if let Some(latency) = self.latency {
             write!(f, " latency={latency:.1?}")?;
@@ -165,8 +204,7 @@ fn particulars(pdu: &PduRecord, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         Opcode::ASYNC_MESSAGE => write!(f, " ({})", h.async_event()),
         Opcode::REJECT => {
             write!(f, " ({})", h.reject_reason())?;
-            let rejected = pdu.prefix().first_chunk().copied().map(Header);
-            rejected.map_or(Ok(()), |r| write!(f, " of {} task={:#x}", r.opcode(), r.itt().0))
+            pdu.rejected().map_or(Ok(()), |r| write!(f, " of {} task={:#x}", r.opcode(), r.itt().0))
         }
         _ => Ok(()),
     }?;
@@ -184,6 +222,23 @@ fn particulars(pdu: &PduRecord, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         }
     }
     Ok(())
+}
+
+fn device_data(reply: Reply<'_>, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    if reply.peripheral().is_some_and(|byte| byte >> 5 == 3) {
+        return f.write_str(" (no such LUN)");
+    }
+    if let (Some(vendor), Some(product)) =
+        (reply.identification(8..16), reply.identification(16..32))
+    {
+        write!(f, " ({vendor} {product})")?;
+    }
+    reply.serial().map_or(Ok(()), |serial| write!(f, " serial={serial}"))?;
+    reply.designators().iter().flatten().try_for_each(|name| write!(f, " id={name}"))?;
+    reply.capacity().map_or(Ok(()), |(last, size, _)| {
+        write!(f, " ({} blocks of {size} bytes)", u128::from(last) + 1)
+    })?;
+    reply.luns().map_or(Ok(()), |(_, luns)| write!(f, " luns={luns:?}"))
 }
 
 fn numbering(h: &Header, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -1,50 +1,41 @@
 //! The ring between the data path and the subscribers. Nobody on the data path ever waits: a full
-//! ring or queue loses records, and each subscriber is told how many.
+//! ring loses records, PDUs first, and each subscriber is told how many.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::thread::Thread;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
 
-use super::record::Body;
-use super::{Event, Labels, Record, Severity};
+use super::metrics::Metrics;
+use super::subscription::Channel;
+use super::{Event, Interest, Labels, PduRecord, Record, Severity, Subscription};
 use crate::printable::Printable;
 
-const RING_RECORDS: usize = 16 * 1024;
+const RING_RECORDS: usize = 32 * 1024;
+/// The slots that only events may use.
+const RING_EVENTS: usize = 2048;
+const RING_DATA_BYTES: usize = 128 << 20;
 /// The ring is polled, so that the data path makes no system call to wake anyone.
 const DRAIN_EVERY: Duration = Duration::from_millis(5);
 const BATCH_RECORDS: usize = 512;
-const QUEUE_BATCHES: usize = 4096;
-const QUEUE_BYTES: usize = 16 << 20;
-const MAX_SUBSCRIBERS: usize = 64;
+const MAX_SUBSCRIBERS: usize = 128;
+const RECENT_FINDINGS: usize = 500;
 
 pub struct Tracer {
+    pub metrics: Metrics,
     ring: ArrayQueue<Record>,
+    data_in_ring: AtomicUsize,
     lost_in_ring: AtomicU64,
-    subscriber_count: AtomicUsize,
-    subscribers: Mutex<Vec<Subscriber>>,
+    lost_in_all: AtomicU64,
+    is_wanted: AtomicBool,
+    is_user_data_wanted: AtomicBool,
+    subscribers: Mutex<Vec<Weak<Channel>>>,
+    findings: Mutex<VecDeque<Record>>,
     dispatcher: Thread,
-}
-
-pub struct Batch {
-    pub records: Vec<Record>,
-    weight: usize,
-}
-
-struct Subscriber {
-    queue: mpsc::Sender<Arc<Batch>>,
-    queued_bytes: Arc<AtomicUsize>,
-    /// Lost since the last batch that it got.
-    lost: u64,
-}
-
-pub struct Subscription {
-    queue: mpsc::Receiver<Arc<Batch>>,
-    queued_bytes: Arc<AtomicUsize>,
 }
 
 impl Tracer {
@@ -54,10 +45,15 @@ impl Tracer {
             let thread = std::thread::Builder::new().name("trace".into());
             let thread = thread.spawn(move || dispatch(&tracer)).expect("a thread at start-up");
             Self {
+                metrics: Metrics::default(),
                 ring: ArrayQueue::new(RING_RECORDS),
-                lost_in_ring: AtomicU64::new(0),
-                subscriber_count: AtomicUsize::new(0),
+                data_in_ring: 0.into(),
+                lost_in_ring: 0.into(),
+                lost_in_all: 0.into(),
+                is_wanted: false.into(),
+                is_user_data_wanted: false.into(),
                 subscribers: Mutex::default(),
+                findings: Mutex::default(),
                 dispatcher: thread.thread().clone(),
             }
         })
@@ -65,67 +61,111 @@ impl Tracer {
 
     /// Whether anyone would read a record.
     pub fn is_wanted(&self) -> bool {
-        self.subscriber_count.load(Relaxed) > 0
+        self.is_wanted.load(Relaxed)
+    }
+
+    pub fn is_user_data_wanted(&self) -> bool {
+        self.is_user_data_wanted.load(Relaxed)
     }
 
     pub fn push(&self, record: Record) {
-        if self.ring.push(record).is_err() {
+        let held = record.pdu().map_or(0, PduRecord::held_bytes);
+        let is_full = (held > 0 && self.data_in_ring.fetch_add(held, Relaxed) > RING_DATA_BYTES)
+            || (record.pdu().is_some() && self.ring.len() >= RING_RECORDS - RING_EVENTS);
+        if is_full || self.ring.push(record).is_err() {
+            self.data_in_ring.fetch_sub(held, Relaxed);
             self.lost_in_ring.fetch_add(1, Relaxed);
         }
     }
 
-    /// Writes an event to the daemon's log and to the trace.
     pub fn tell(&self, labels: Option<&Arc<Labels>>, event: Event) {
-        let line = Printable(match labels {
+        self.announce(Record { labels: labels.cloned(), ..Record::of_switch(event) });
+    }
+
+    /// Writes an event to the daemon's log and to the trace.
+    pub(super) fn announce(&self, record: Record) {
+        let Some(event) = record.event() else { return };
+        let line = Printable(match &record.labels {
             Some(labels) => format!("{}: {}", super::render::who(labels), event.message),
             None => event.message.clone(),
         });
         match event.severity {
-            Severity::Debug => tracing::debug!("{line}"),
-            Severity::Info => tracing::info!("{line}"),
-            Severity::Warning => tracing::warn!("{line}"),
+            Severity::Debug => return tracing::debug!("{line}"),
+            Severity::Info if event.name == "negotiated" => tracing::debug!("{line}"),
+            Severity::Info | Severity::Notice => tracing::info!("{line}"),
+            Severity::Warning | Severity::Error => tracing::warn!("{line}"),
         }
-        if self.is_wanted() && event.severity > Severity::Debug {
-            self.push(Record {
-                time: SystemTime::now(),
-                labels: labels.cloned(),
-                body: Body::Event(event),
-            });
+        if event.is_finding() {
+            self.metrics.count_finding(event);
+            let mut findings = self.findings.lock();
+            findings.truncate(RECENT_FINDINGS - 1);
+            findings.push_front(record.clone());
+        }
+        if self.is_wanted() {
+            self.push(record);
         }
     }
 
-    pub fn subscribe(&self) -> Result<Subscription, String> {
+    /// The newest first.
+    pub fn recent_findings(&self) -> Vec<Record> {
+        self.findings.lock().iter().cloned().collect()
+    }
+
+    /// Records that any subscriber has lost.
+    pub fn lost(&self) -> u64 {
+        self.lost_in_all.load(Relaxed)
+    }
+
+    pub fn subscribe(&self, interest: Interest) -> Result<Subscription, String> {
+        // What passed before this moment is not the new subscriber's.
+        self.flush();
         let mut subscribers = self.subscribers.lock();
         if subscribers.len() >= MAX_SUBSCRIBERS {
-            return Err(format!("{MAX_SUBSCRIBERS} traces are running, which is the limit"));
+            return Err(format!(
+                "{MAX_SUBSCRIBERS} traces and sinks are running, which is the limit"
+            ));
         }
-        let (sender, queue) = mpsc::channel(QUEUE_BATCHES);
-        let queued_bytes = Arc::<AtomicUsize>::default();
-        subscribers.push(Subscriber { queue: sender, queued_bytes: queued_bytes.clone(), lost: 0 });
-        self.subscriber_count.store(subscribers.len(), Relaxed);
+        self.is_user_data_wanted.fetch_or(interest.user_data, Relaxed);
+        self.is_wanted.store(true, Relaxed);
+        let channel = Channel::new(interest);
+        subscribers.push(Arc::downgrade(&channel));
         self.dispatcher.unpark();
-        Ok(Subscription { queue, queued_bytes })
+        Ok(Subscription(channel))
+    }
+
+    /// Delivers what is in the ring now.
+    pub fn flush(&self) {
+        (0..RING_RECORDS / BATCH_RECORDS).find(|_| !self.drain_one_batch());
     }
 
     /// Delivers what is left and ends every subscription.
     pub fn finish(&self) {
-        while self.drain_one_batch() {}
-        self.subscribers.lock().clear();
+        self.flush();
+        self.subscribers
+            .lock()
+            .drain(..)
+            .filter_map(|channel| channel.upgrade())
+            .for_each(|channel| channel.finish());
     }
 
     /// Returns whether the ring may hold more.
     fn drain_one_batch(&self) -> bool {
         let mut subscribers = self.subscribers.lock();
-        let records: Vec<_> = std::iter::from_fn(|| self.ring.pop()).take(BATCH_RECORDS).collect();
-        let batch = Batch::of(records);
-        let lost = self.lost_in_ring.swap(0, Relaxed);
-        subscribers.retain(|subscriber| !subscriber.queue.is_closed());
-        self.subscriber_count.store(subscribers.len(), Relaxed);
-        for subscriber in subscribers.iter_mut() {
-            subscriber.deliver(&batch);
-            subscriber.lost += lost;
-        }
-        batch.records.len() == BATCH_RECORDS
+        let batch: Vec<_> = std::iter::from_fn(|| self.ring.pop()).take(BATCH_RECORDS).collect();
+        self.data_in_ring.fetch_sub(
+            batch.iter().filter_map(Record::pdu).map(PduRecord::held_bytes).sum(),
+            Relaxed,
+        );
+        let (lost, mut is_user_data_wanted) = (self.lost_in_ring.swap(0, Relaxed), false);
+        subscribers.retain(|channel| {
+            let Some(channel) = channel.upgrade() else { return false };
+            self.lost_in_all.fetch_add(channel.deliver(&batch, lost), Relaxed);
+            is_user_data_wanted |= channel.interest.user_data;
+            true
+        });
+        self.is_wanted.store(!subscribers.is_empty(), Relaxed);
+        self.is_user_data_wanted.store(is_user_data_wanted, Relaxed);
+        batch.len() == BATCH_RECORDS
     }
 }
 
@@ -145,77 +185,38 @@ fn dispatch(tracer: &Weak<Tracer>) {
     }
 }
 
-impl Batch {
-    fn of(records: Vec<Record>) -> Arc<Self> {
-        Arc::new(Self { weight: records.iter().map(Record::weight).sum(), records })
-    }
-}
-
-impl Subscriber {
-    fn deliver(&mut self, batch: &Arc<Batch>) {
-        if self.lost > 0 && self.has_room(batch) && self.offer(&Batch::of(vec![gap(self.lost)])) {
-            self.lost = 0;
-        }
-        if !batch.records.is_empty() && (self.lost > 0 || !self.offer(batch)) {
-            self.lost += batch.records.len() as u64;
-        }
-    }
-
-    fn has_room(&self, batch: &Batch) -> bool {
-        self.queued_bytes.load(Relaxed) + batch.weight <= QUEUE_BYTES
-    }
-
-    fn offer(&self, batch: &Arc<Batch>) -> bool {
-        let Some(slot) = self.queue.try_reserve().ok().filter(|_| self.has_room(batch)) else {
-            return false;
-        };
-        self.queued_bytes.fetch_add(batch.weight, Relaxed);
-        slot.send(batch.clone());
-        true
-    }
-}
-
-fn gap(lost: u64) -> Record {
-    let message = format!("{lost} records were dropped because this trace was read too slowly");
-    let event = Event { name: "gap", severity: Severity::Warning, message };
-    Record { time: SystemTime::now(), labels: None, body: Body::Event(event) }
-}
-
-impl Subscription {
-    /// None once the switch stops.
-    pub async fn next(&mut self) -> Option<Arc<Batch>> {
-        let batch = self.queue.recv().await?;
-        self.queued_bytes.fetch_sub(batch.weight, Relaxed);
-        Some(batch)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::pdu::{Header, Opcode};
+    use crate::trace::Body;
 
     #[tokio::test]
-    async fn a_slow_reader_is_told_exactly_what_it_lost() {
+    async fn a_slow_reader_loses_pdus_first_and_is_told_exactly_how_many() {
         const SENT: u64 = 200_000;
         let tracer = Tracer::start();
-        let mut subscription = tracer.subscribe().unwrap();
-        for _ in 0..SENT {
-            let event = Event { name: "test", severity: Severity::Info, message: String::new() };
-            tracer.push(Record { time: SystemTime::now(), labels: None, body: Body::Event(event) });
+        let subscription =
+            tracer.subscribe(Interest { wants: Box::new(|_| true), user_data: false }).unwrap();
+        let event = Record::of_switch(Event::new("test", Severity::Info, ""));
+        let pdu = PduRecord::bare(false, &Header::new(Opcode::NOP_OUT).into());
+        for index in 0..SENT {
+            let body = if index % 1000 == 0 { event.body.clone() } else { Body::Pdu(pdu.clone()) };
+            tracer.push(Record { body, ..event.clone() });
         }
-        let (mut received, mut lost) = (0, 0);
-        while received + lost < SENT {
-            for event in subscription.next().await.unwrap().records.iter().filter_map(Record::event)
-            {
-                match event.name {
-                    "gap" => {
-                        lost += event.message.split(' ').next().unwrap().parse::<u64>().unwrap()
+        tracer.finish();
+        let (mut pdus, mut events, mut lost) = (0, 0, 0);
+        while let Some(batch) = subscription.next().await {
+            for record in batch {
+                match record.event() {
+                    None => pdus += 1,
+                    Some(gap) if gap.name == "gap" => {
+                        lost += gap.message.split(' ').next().unwrap().parse::<u64>().unwrap()
                     }
-                    _ => received += 1,
+                    Some(_) => events += 1,
                 }
             }
         }
         assert!(lost > 0);
-        assert_eq!(received + lost, SENT);
+        assert_eq!((events, pdus + events + lost, tracer.lost()), (SENT / 1000, SENT, lost));
     }
 }

@@ -1,192 +1,305 @@
-//! Follows every PDU of one connection, inline: plain state, no locks, nothing formatted.
+//! Follows every PDU of one connection, inline, on state that is the connection's own.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use super::keys::{PairJoiner, masked};
-use super::record::{Body, Command, PREFIX_LEN, Payload, PduRecord};
-use super::{Event, Labels, Record, Tracer};
-use crate::login::Observer;
-use crate::pdu::{LogoutReason, LogoutResponse, Opcode, Pdu, Tag, flag};
-use crate::scsi::{Cdb, Lun};
+use super::health::{self, Checker, Seen};
+use super::keys::{self, PairJoiner};
+use super::metrics::Meter;
+use super::record::Kept;
+use super::tasks::{Task, Tasks};
+use super::{Body, Event, Journal, Labels, PduRecord, Record, Severity, Tracer};
+use crate::login::{Key, Observer};
+use crate::pdu::{AsyncEvent, LoginStatus, LogoutReason, LogoutResponse, Opcode, Pdu, Stage, flag};
 
-/// Far above any command window. Tasks that end without a response, as aborted ones do, stay until
-/// their tag is reused or the table fills.
-const MAX_TASKS: usize = 8192;
-
-/// Written by the connection's task alone, read by the API.
-#[derive(Default)]
-pub struct Counters {
-    pub pdus_from_initiator: AtomicU64,
-    pub pdus_to_initiator: AtomicU64,
-    pub commands: AtomicU64,
-    pub bytes_written: AtomicU64,
-    pub bytes_read: AtomicU64,
-}
-
-/// With one writer, this needs no locked instruction.
-fn add(counter: &AtomicU64, amount: usize) {
-    counter.store(counter.load(Relaxed).wrapping_add(amount as u64), Relaxed);
-}
-
-#[derive(Clone, Copy)]
-struct Task {
-    started: SystemTime,
-    command: Option<Command>,
+/// Where records go.
+enum Outlet {
+    Live(Arc<Tracer>, Meter),
+    /// For whoever reads a capture to take.
+    Kept(Vec<Record>),
 }
 
 pub struct Watch {
-    tracer: Arc<Tracer>,
+    outlet: Outlet,
     pub labels: Arc<Labels>,
-    pub counters: Arc<Counters>,
+    pub journal: Journal,
     pub negotiated: Observer,
+    /// False where a capture lacks some of the login.
+    pub knows_keys: bool,
+    pub is_logged_in: bool,
+    /// The status with which the login failed.
+    pub refusal: Option<LoginStatus>,
     /// Whether the target has agreed to a logout of this connection.
     pub logged_out: bool,
     logging_out: bool,
     cid: Option<u16>,
-    tasks: foldhash::HashMap<Tag, Task>,
+    pdus: u32,
+    tasks: Tasks,
+    health: Checker,
+    /// How long a request may go unanswered before that is a finding.
+    patience: Duration,
+    next_review: SystemTime,
     /// The initiator's text, then the target's.
     joiners: [PairJoiner; 2],
 }
 
 impl Watch {
-    pub fn new(tracer: Arc<Tracer>, labels: Labels) -> Self {
+    /// Before most initiators give up on a command, which they do after 30 seconds.
+    pub const USUAL_PATIENCE: Duration = Duration::from_secs(20);
+
+    pub fn live(tracer: Arc<Tracer>, labels: Labels, patience: Duration) -> Self {
+        Self::new(Outlet::Live(tracer, Meter::default()), labels, patience)
+    }
+
+    pub fn of_capture(labels: Labels) -> Self {
+        Self::new(Outlet::Kept(Vec::new()), labels, Self::USUAL_PATIENCE)
+    }
+
+    fn new(outlet: Outlet, labels: Labels, patience: Duration) -> Self {
         Self {
-            tracer,
+            outlet,
             labels: Arc::new(labels),
-            counters: Arc::default(),
+            journal: Journal::default(),
             negotiated: Observer::default(),
+            knows_keys: true,
+            is_logged_in: false,
+            refusal: None,
             logged_out: false,
             logging_out: false,
             cid: None,
-            tasks: foldhash::HashMap::default(),
+            pdus: 0,
+            tasks: Tasks::default(),
+            health: Checker::default(),
+            patience,
+            next_review: SystemTime::UNIX_EPOCH,
             joiners: Default::default(),
         }
     }
 
     pub fn see(&mut self, from_target: bool, pdu: &Pdu, now: SystemTime) {
-        self.count(from_target, pdu);
-        let (task, answered) = self.follow_task(pdu, now);
-        let keys = pdu.opcode().carries_text().then(|| self.follow_text(from_target, pdu));
-        if self.tracer.is_wanted() {
-            let record = PduRecord {
-                from_target,
-                header: *pdu.header(),
-                header_intact: pdu.header_intact(),
-                data_intact: pdu.data_intact(),
-                command: task.and_then(|task| task.command),
-                latency: task.filter(|_| answered).and_then(|t| now.duration_since(t.started).ok()),
-                payload: keys
-                    .map_or_else(|| prefix(pdu), |keys| Payload::Keys(masked(&keys).into())),
-            };
-            let labels = Some(self.labels.clone());
-            self.tracer.push(Record { time: now, labels, body: Body::Pdu(record) });
+        let record = self.observe(from_target, pdu, now);
+        self.publish(record, pdu, now);
+    }
+
+    /// Follows a PDU. Its record must then be published.
+    pub fn observe(&mut self, from_target: bool, pdu: &Pdu, now: SystemTime) -> PduRecord {
+        let mut record = PduRecord::bare(from_target, pdu);
+        self.pdus = self.pdus.wrapping_add(1);
+        record.number = self.pdus;
+        if self.is_logged_in {
+            record.digests = self.negotiated.parameters.digests();
+        }
+        let is_sound = self.health.is_sound(&record);
+        if is_sound {
+            self.follow_task(&mut record, pdu, now);
+        }
+        match pdu.opcode().carries_text() {
+            true => self.follow_text(&mut record, pdu),
+            false => record.keep_protocol_data(pdu),
+        }
+        if is_sound {
+            self.follow_connection(&record);
+        }
+        record
+    }
+
+    pub fn publish(&mut self, mut record: PduRecord, pdu: &Pdu, now: SystemTime) {
+        {
+            let mut journal = self.journal.lock();
+            journal.add_pdu(now, &record);
+            self.health.has_siblings = journal.has_siblings;
+        }
+        let labelled = |record| Record {
+            time: now,
+            labels: Some(self.labels.clone()),
+            body: Body::Pdu(record),
+        };
+        match &mut self.outlet {
+            Outlet::Kept(records) => records.push(labelled(record)),
+            Outlet::Live(tracer, meter) => {
+                meter.count(&tracer.metrics, &self.labels, &record);
+                if tracer.is_wanted() {
+                    if tracer.is_user_data_wanted()
+                        && record.data().len() < pdu.data().len()
+                        && !pdu.opcode().carries_text()
+                    {
+                        record.user_data = Some(pdu.data().into());
+                    }
+                    tracer.push(labelled(record));
+                }
+            }
+        }
+        if now >= self.next_review {
+            self.review(now);
+        } else if self.health.has_found() {
+            self.report(now);
         }
     }
 
-    pub fn tell(&self, event: Event) {
-        self.tracer.tell(Some(&self.labels), event);
+    /// Whether a capture is running that needs every byte to pass through memory.
+    pub fn needs_user_data(&self) -> bool {
+        matches!(&self.outlet, Outlet::Live(tracer, _) if tracer.is_user_data_wanted())
     }
 
-    fn count(&mut self, from_target: bool, pdu: &Pdu) {
-        let counters = &*self.counters;
-        add(
-            if from_target { &counters.pdus_to_initiator } else { &counters.pdus_from_initiator },
-            1,
-        );
-        let data_len = pdu.header().data_len();
-        match pdu.opcode() {
-            Opcode::SCSI_COMMAND => {
-                add(&counters.commands, 1);
-                add(&counters.bytes_written, data_len);
+    /// How often [`Self::review`] is due while no PDU passes.
+    pub fn review_period(&self) -> Duration {
+        self.patience / 4
+    }
+
+    /// Looks for requests that are overdue.
+    pub fn review(&mut self, now: SystemTime) {
+        self.next_review = now.checked_add(self.review_period()).unwrap_or(now);
+        self.tasks.forget_excused(now);
+        self.health.check_overdue(&mut self.tasks, self.patience, now);
+        self.report(now);
+    }
+
+    fn report(&mut self, now: SystemTime) {
+        for (event, is_shown) in self.health.take_found() {
+            match &self.outlet {
+                Outlet::Live(tracer, _) if !is_shown => tracer.metrics.count_finding(&event),
+                _ if is_shown => self.tell_at(event, now),
+                _ => {}
             }
-            Opcode::DATA_OUT => add(&counters.bytes_written, data_len),
-            Opcode::DATA_IN => add(&counters.bytes_read, data_len),
+        }
+    }
+
+    pub fn tell(&mut self, event: Event) {
+        self.tell_at(event, SystemTime::now());
+    }
+
+    pub fn tell_at(&mut self, event: Event, time: SystemTime) {
+        self.journal.lock().add_event(time, &event);
+        let record = Record { time, labels: Some(self.labels.clone()), body: Body::Event(event) };
+        match &mut self.outlet {
+            Outlet::Live(tracer, _) => tracer.announce(record),
+            Outlet::Kept(records) => records.push(record),
+        }
+    }
+
+    /// Records how the connection ended, with what it left unanswered.
+    pub fn close(&mut self, mut ending: Event, now: SystemTime) -> Event {
+        if !self.logged_out && self.is_logged_in {
+            self.health.check_abandoned(&self.tasks, now);
+            self.report(now);
+        } else if !self.is_logged_in && self.refusal.is_none() {
+            ending.message += health::explain_broken_login(&self.journal.lock().negotiated);
+        }
+        self.tell_at(ending.clone(), now);
+        ending
+    }
+
+    /// PDUs may have passed unseen, so nothing can be concluded from what came before.
+    pub fn lose_track(&mut self) {
+        self.knows_keys &= self.is_logged_in;
+        self.joiners = Default::default();
+        self.health.lose_track();
+    }
+
+    /// The records of a capture since the last call.
+    pub fn take_records(&mut self, into: &mut Vec<Record>) {
+        if let Outlet::Kept(records) = &mut self.outlet {
+            into.append(records);
+        }
+    }
+
+    fn follow_task(&mut self, record: &mut PduRecord, pdu: &Pdu, now: SystemTime) {
+        let header = pdu.header();
+        let agreed = (self.knows_keys && self.is_logged_in).then_some(&self.negotiated.parameters);
+        let seen = Seen {
+            header,
+            party: super::Party::sender(record.from_target),
+            agreed,
+            is_logged_in: self.is_logged_in,
+        };
+        if let Some(mut task) = Task::opened_by(pdu, now) {
+            if self.tasks.make_room() {
+                self.health.lose_track();
+            }
+            self.health.check(&seen, Some(&mut task), true);
+            record.command = task.command;
+            if let Some(earlier) = self.tasks.by_tag.insert(header.itt(), task) {
+                self.health.check_reused_tag(header, &earlier);
+            }
+            return;
+        }
+        let mut task = self.tasks.by_tag.get_mut(&header.itt());
+        self.health.check(&seen, task.as_deref_mut(), false);
+        let Some(task) = task else { return };
+        record.command = task.command;
+        if header.takes_stat_sn() && !std::mem::replace(&mut task.is_answered, true) {
+            record.latency = Some(task.age(now));
+            task.is_excused = true;
+            // A write that is answered early may still have data on its way.
+            if !task.writes || task.progress.written >= task.expected {
+                self.tasks.by_tag.remove(&header.itt());
+            }
+        }
+    }
+
+    fn follow_text(&mut self, record: &mut PduRecord, pdu: &Pdu) {
+        let joiner = &mut self.joiners[usize::from(record.from_target)];
+        let continues = pdu.header().has(flag::CONTINUE);
+        let data = joiner.overwrite_secrets(pdu.data(), continues);
+        let pairs = joiner.add(pdu.data(), continues);
+        self.negotiated.hear(record.from_target, &pairs);
+        let keys = keys::masked(&pairs);
+        if !self.is_logged_in {
+            keys::note(&mut self.journal.lock().negotiated, record.from_target, &keys);
+        }
+        record.kept = Some(Arc::new(Kept { ahs: pdu.ahs().to_vec(), data, keys }));
+    }
+
+    fn follow_connection(&mut self, record: &PduRecord) {
+        let header = &record.header;
+        match header.opcode() {
+            Opcode::LOGIN_REQUEST => self.cid = Some(header.cid()),
+            Opcode::LOGIN_RESPONSE if !header.login_status().is_success() => {
+                self.refusal = Some(header.login_status())
+            }
+            Opcode::LOGIN_RESPONSE
+                if header.transit() == Some(Stage::FULL_FEATURE) && !self.is_logged_in =>
+            {
+                self.complete_login()
+            }
             Opcode::LOGOUT_REQUEST => {
-                let header = pdu.header();
                 self.logging_out = header.logout_reason() == LogoutReason::CLOSE_SESSION
-                    || Some(header.cid()) == self.cid;
+                    || self.cid.is_none_or(|cid| cid == header.cid());
             }
             Opcode::LOGOUT_RESPONSE => {
                 self.logged_out |=
-                    self.logging_out && pdu.header().logout_response() == LogoutResponse::CLOSED;
+                    self.logging_out && header.logout_response() == LogoutResponse::CLOSED
             }
-            Opcode::LOGIN_REQUEST => self.cid = Some(pdu.header().cid()),
+            Opcode::TASK_REQUEST => self.tasks.manage(header),
+            Opcode::SNACK => self.tasks.excuse(header.itt()),
+            Opcode::REJECT => {
+                record.rejected().inspect(|rejected| self.tasks.excuse(rejected.itt()));
+                self.health.note_reject(record);
+            }
+            Opcode::ASYNC_MESSAGE if header.async_event() != AsyncEvent::SCSI => {
+                self.health.note_async(header)
+            }
             _ => {}
         }
     }
 
-    /// The PDU's task, and whether the PDU answers it.
-    fn follow_task(&mut self, pdu: &Pdu, now: SystemTime) -> (Option<Task>, bool) {
-        let header = pdu.header();
-        if header.itt() == Tag::RESERVED || !pdu.header_intact() {
-            return (None, false);
+    fn complete_login(&mut self) {
+        self.is_logged_in = true;
+        let (agreed, mut journal) = (&self.negotiated.parameters, self.journal.lock());
+        if matches!(self.outlet, Outlet::Kept(_)) {
+            // A capture need not hold every connection of a session.
+            journal.has_siblings |= !self.knows_keys || agreed[Key::MaxConnections] > 1;
         }
-        let command = match header.opcode() {
-            Opcode::SCSI_COMMAND => Some(command_of(pdu)),
-            Opcode::NOP_OUT
-            | Opcode::TASK_REQUEST
-            | Opcode::LOGIN_REQUEST
-            | Opcode::TEXT_REQUEST
-            | Opcode::LOGOUT_REQUEST => None,
-            opcode if opcode != Opcode::R2T && header.has_stat_sn() => {
-                return (self.tasks.remove(&header.itt()), true);
-            }
-            _ => return (self.tasks.get(&header.itt()).copied(), false),
-        };
-        if self.tasks.len() >= MAX_TASKS {
-            self.forget_older_half();
+        if self.knows_keys {
+            keys::settle(&mut journal.negotiated, agreed);
+            let is_leading_normal =
+                self.labels.target.is_some() && self.labels.session == self.labels.connection;
+            self.health.check_login(&journal.negotiated, agreed, is_leading_normal);
+            self.health.note(Event::new(
+                "negotiated",
+                Severity::Info,
+                keys::describe(&journal.negotiated),
+            ));
         }
-        let task = Task { started: now, command };
-        self.tasks.insert(header.itt(), task);
-        (Some(task), false)
     }
-
-    #[cold]
-    fn forget_older_half(&mut self) {
-        let mut starts: Vec<_> = self.tasks.values().map(|task| task.started).collect();
-        let median = *starts.select_nth_unstable(MAX_TASKS / 2).1;
-        self.tasks.retain(|_, task| task.started > median);
-    }
-
-    fn follow_text(&mut self, from_target: bool, pdu: &Pdu) -> Vec<u8> {
-        let continues = pdu.header().has(flag::CONTINUE);
-        let pairs = self.joiners[usize::from(from_target)].add(pdu.data(), continues);
-        self.negotiated.hear(from_target, &pairs);
-        pairs
-    }
-}
-
-/// One PDU in words, without what only its connection's history could add.
-pub fn summary(from_target: bool, pdu: &Pdu) -> String {
-    let record = PduRecord {
-        from_target,
-        header: *pdu.header(),
-        header_intact: pdu.header_intact(),
-        data_intact: pdu.data_intact(),
-        command: (pdu.opcode() == Opcode::SCSI_COMMAND).then(|| command_of(pdu)),
-        latency: None,
-        payload: if pdu.opcode().carries_text() {
-            Payload::Keys(masked(pdu.data()).into())
-        } else {
-            prefix(pdu)
-        },
-    };
-    record.to_string()
-}
-
-fn command_of(pdu: &Pdu) -> Command {
-    let header = pdu.header();
-    Command { lun: Lun::decode(header.lun().0), cdb: Cdb::new(&header.cdb(), pdu.extended_cdb()) }
-}
-
-/// Block data and ping data stay out of traces.
-fn prefix(pdu: &Pdu) -> Payload {
-    if !matches!(pdu.opcode(), Opcode::SCSI_RESPONSE | Opcode::ASYNC_MESSAGE | Opcode::REJECT) {
-        return Payload::None;
-    }
-    let (mut bytes, len) = ([0; PREFIX_LEN], pdu.data().len().min(PREFIX_LEN));
-    bytes[..len].copy_from_slice(&pdu.data()[..len]);
-    Payload::Prefix { bytes, len }
 }

@@ -3,12 +3,16 @@
 #![allow(clippy::unwrap_used, clippy::cast_possible_truncation)]
 
 mod bad_input;
+mod capture;
 mod check;
 mod discovery;
+mod health;
 mod local;
 mod login;
+mod metrics;
 mod peers;
 mod relay;
+mod sinks;
 mod support;
 mod table;
 mod trace;

@@ -9,8 +9,10 @@ fn a_command_and_its_response_are_decoded_in_both_formats() {
     let mock = Mock::new();
     let switch = Switch::to(mock.address);
     let (mut initiator, mut upstream) = mock.session(&switch, DISK);
-    let (mut json, mut text) =
-        (switch.trace(&["--json", "--count", "2"]), switch.trace(&["--count", "2"]));
+    let (mut json, mut text) = (
+        switch.trace(&["--json", "--count", "2", "--filter", "pdu"]),
+        switch.trace(&["--count", "2", "--filter", "pdu"]),
+    );
     let write = Pdu::new(COMMAND, 0xa0).put(9, &[3]).set(ITT, 0x42).set(20, 512).set(CMD_SN, 7);
     initiator
         .send(&write.put(32, &[0x2a, 0, 0, 0, 8, 0, 0, 0, 1]).with_data(&b"SECRET!!".repeat(64)));

@@ -1,8 +1,10 @@
 //! Tests against software that we did not write. A missing peer fails them; `tests/run` installs all.
 
 mod relay;
+mod rsyslog;
 mod target;
 mod tgt;
+mod wireshark;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -76,3 +78,14 @@ pub const GUEST_FILESYSTEM: &str = "
     cmp /tmp/data /mnt/data; diff -r /modules /mnt/modules; umount /mnt
     e2fsck -fn /dev/sda; iscsiadm -m node --logout
 ";
+
+/// Checks the `switch.log` of a switch that ran beside the guest.
+#[track_caller]
+pub fn assert_no_violation_logged(dir: &Path) {
+    let log = std::fs::read_to_string(dir.join("switch.log")).unwrap();
+    assert!(
+        log.contains("logged in")
+            && !log.lines().any(|line| line.contains("WARN") && line.contains("(RFC 7143")),
+        "{log}"
+    );
+}

@@ -29,6 +29,7 @@ fn qemu_writes_through_the_switch_what_it_then_reads_directly() {
     for portal in [tgt.portal, switch.portal()] {
         run(&format!("qemu-img compare -f raw -F raw {source} {}", url(portal, DISK, 1))).ok();
     }
+    assert_eq!(switch.violations(), [""; 0]);
 }
 
 #[test]
@@ -79,13 +80,14 @@ fn open_iscsi_keeps_a_filesystem_through_the_switch() {
          admin --op bind --mode account --tid 1 --user host
          admin --op bind --mode account --tid 1 --user array --outgoing
          admin --op bind --mode target --tid 1 -I ALL
-         $SWITCH run --data-dir data --listen 0.0.0.0 --upstream 127.0.0.1:3261"
+         $SWITCH run --data-dir data --listen 0.0.0.0 --upstream 127.0.0.1:3261 2>switch.log"
     );
     let console = linux_guest(
         dir.path(),
         &(guest_login(&BOTH_DIGESTS_AND_MUTUAL_CHAP) + GUEST_FILESYSTEM),
         &host,
     );
+    assert_no_violation_logged(dir.path());
     assert!(console.contains(&format!("10.77.0.1:3260,1 {DISK}")), "{console}");
     assert!(
         console.contains("HeaderDigest: CRC32C") && console.contains("DataDigest: CRC32C"),

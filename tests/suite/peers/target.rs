@@ -29,8 +29,9 @@ fn open_iscsi_keeps_a_filesystem_with_mutual_chap_and_both_digests() {
     let console = linux_guest(
         dir.path(),
         &guest,
-        "$SWITCH run --data-dir data --listen 0.0.0.0 --config table.toml",
+        "$SWITCH run --data-dir data --listen 0.0.0.0 --config table.toml 2>switch.log",
     );
+    assert_no_violation_logged(dir.path());
     for expected in ["HeaderDigest: CRC32C", "DataDigest: CRC32C", "write back\nunmap"] {
         assert!(console.contains(expected), "{console}");
     }

@@ -186,6 +186,45 @@ impl Switch {
         assert!(banner.starts_with("Tracing"), "{banner}");
         Trace { lines: BufReader::new(process.0.stdout.take().unwrap()).lines(), process }
     }
+
+    /// The body of a successful request to any path of the console.
+    #[track_caller]
+    pub fn text(&self, path: &str) -> String {
+        let (status, body) =
+            self.http("GET", path, &[("Authorization", &format!("Bearer {}", self.token()))], "");
+        assert_eq!(status, 200, "{body}");
+        body
+    }
+
+    /// The recent findings that blame a side for breaking the protocol.
+    pub fn violations(&self) -> Vec<String> {
+        let findings = self.get("findings");
+        let violations =
+            findings.as_array().unwrap().iter().filter(|finding| finding["violation"] == true);
+        violations.map(|finding| finding["message"].as_str().unwrap().to_owned()).collect()
+    }
+
+    /// The sum of the samples whose lines have all of `parts`.
+    pub fn metric(&self, parts: &[&str]) -> f64 {
+        let text = self.text("/metrics");
+        let samples = text
+            .lines()
+            .filter(|line| !line.starts_with('#') && parts.iter().all(|part| line.contains(part)));
+        samples.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+    }
+}
+
+pub fn json_lines(text: &str) -> Vec<Value> {
+    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+/// The records that `iscsi-switch dissect --json` prints.
+#[track_caller]
+pub fn dissect(capture: &std::path::Path, arguments: &[&str]) -> Vec<Value> {
+    json_lines(
+        &Ran::of(Command::new(binary()).args(["dissect", "--json"]).arg(capture).args(arguments))
+            .ok(),
+    )
 }
 
 impl Drop for Switch {

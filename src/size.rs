@@ -3,10 +3,6 @@
 use std::fmt;
 use std::str::FromStr;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-use super::forms::Scalar;
-
 const PREFIXES: [char; 6] = ['K', 'M', 'G', 'T', 'P', 'E'];
 
 /// As with `truncate` and `dd`, `G` and `GiB` are 2^30 bytes and `GB` is 10^9.
@@ -62,18 +58,6 @@ impl fmt::Display for Size {
             Some((factor, prefix, suffix)) => write!(f, "{}{prefix}{suffix}", self.0 / factor),
             None => write!(f, "{}B", self.0),
         }
-    }
-}
-
-impl Serialize for Size {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
-
-impl<'de> Deserialize<'de> for Size {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Scalar::deserialize(deserializer)?.0.parse().map_err(serde::de::Error::custom)
     }
 }
 

@@ -1,0 +1,121 @@
+//! Adding and removing the entries that have a name of their own.
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::Api;
+use super::error::{Body, Query};
+use super::table::{Answer, Conditions, Created};
+use crate::switch::{Applied, ChangeError};
+use crate::table::{EntryName, Invalid, Route, Sink, Table};
+
+pub trait Entry: DeserializeOwned + Send + 'static {
+    const KIND: &str;
+    fn name(&self) -> &EntryName;
+    fn check(&self) -> Result<(), Invalid>;
+    fn all_in(table: &mut Table) -> &mut Vec<Self>;
+}
+
+macro_rules! entries {
+    ($($type:ident $kind:literal $list:ident;)*) => {$(
+        impl Entry for $type {
+            const KIND: &str = $kind;
+
+            fn name(&self) -> &EntryName {
+                &self.name
+            }
+
+            fn check(&self) -> Result<(), Invalid> {
+                self.validate()
+            }
+
+            fn all_in(table: &mut Table) -> &mut Vec<Self> {
+                &mut table.$list
+            }
+        }
+    )*};
+}
+
+entries! {
+    Route "route" routes;
+    Sink "sink" sinks;
+}
+
+/// An entry with the keys of `state` added, and marked if it comes from the command line.
+fn listed(entry: &(impl Entry + Serialize), state: impl Serialize) -> Value {
+    let mut listed = json!(entry);
+    if let (Some(keys), Value::Object(state)) = (listed.as_object_mut(), json!(state)) {
+        keys.extend(state);
+    }
+    if entry.name().is_of_flag() {
+        listed["stored"] = false.into();
+    }
+    listed
+}
+
+pub async fn routes(State(api): State<Api>) -> Json<Vec<Value>> {
+    Json(api.switch.table.snapshot().routes().iter().map(|route| listed(&**route, ())).collect())
+}
+
+pub async fn sinks(State(api): State<Api>) -> Json<Vec<Value>> {
+    let state = |sink: &Sink| api.switch.sinks.state(sink.name.as_str()).unwrap_or_default();
+    Json(api.switch.table.snapshot().sinks.iter().map(|sink| listed(sink, state(sink))).collect())
+}
+
+fn position<E: Entry>(entries: &[E], name: &str) -> Result<usize, ChangeError> {
+    entries.iter().position(|entry| entry.name().is(name)).ok_or_else(|| {
+        ChangeError::NotFound(match name.starts_with("--") {
+            true => format!(
+                "the {} {name} comes from the command line of `run`, and lasts until that stops",
+                E::KIND
+            ),
+            false => format!("there is no {} named \"{name}\"", E::KIND),
+        })
+    })
+}
+
+#[derive(Deserialize)]
+pub struct Place {
+    before: Option<String>,
+}
+
+pub async fn add<E: Entry>(
+    State(api): State<Api>,
+    conditions: Conditions,
+    Query(place): Query<Place>,
+    Body(entry): Body<E>,
+) -> Created {
+    entry.check()?;
+    let terms = conditions.because(format!("add {} {}", E::KIND, entry.name()));
+    let add = move |table: &mut Table| {
+        let entries = E::all_in(table);
+        if position(entries, entry.name().as_str()).is_ok() {
+            return Err(ChangeError::Conflict(format!(
+                "there is already a {} named \"{}\"",
+                E::KIND,
+                entry.name()
+            )));
+        }
+        let index = place.before.map_or(Ok(entries.len()), |other| position(entries, &other))?;
+        entries.insert(index, entry);
+        Ok(())
+    };
+    Ok((StatusCode::CREATED, Json(api.switch.change_table(terms, add).await?)))
+}
+
+pub async fn remove<E: Entry>(
+    State(api): State<Api>,
+    Path(name): Path<String>,
+    conditions: Conditions,
+) -> Answer<Applied> {
+    let terms = conditions.because(format!("remove {} {name}", E::KIND));
+    let remove = move |table: &mut Table| {
+        let entries = E::all_in(table);
+        position(entries, &name).map(|index| drop(entries.remove(index)))
+    };
+    Ok(Json(api.switch.change_table(terms, remove).await?))
+}

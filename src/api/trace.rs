@@ -1,0 +1,185 @@
+//! Records, as lines or as a capture.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use serde::Deserialize;
+
+use super::Api;
+use super::error::{ApiError, Query};
+use super::live::described;
+use crate::capture::CaptureWriter;
+use crate::filter::Filter;
+use crate::table::Invalid;
+use crate::trace::{FIELDS, Field, Format, Interest, Record, Severity, Subscription};
+
+const CHUNK_BYTES: usize = 256 * 1024;
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Encoding {
+    #[default]
+    Json,
+    Detailed,
+    Text,
+    Pcapng,
+}
+
+enum Encoder {
+    Lines(Format, Vec<u8>),
+    Capture(Box<CaptureWriter>),
+}
+
+impl Encoding {
+    fn encoder(self) -> (Encoder, [(axum::http::HeaderName, &'static str); 1]) {
+        let (encoder, content_type) = match self {
+            Self::Json => (Encoder::Lines(Format::Json, Vec::new()), "application/x-ndjson"),
+            Self::Detailed => {
+                (Encoder::Lines(Format::Detailed, Vec::new()), "application/x-ndjson")
+            }
+            Self::Text => (Encoder::Lines(Format::Text, Vec::new()), "text/plain; charset=utf-8"),
+            Self::Pcapng => {
+                (Encoder::Capture(Box::new(CaptureWriter::new())), "application/x-pcapng")
+            }
+        };
+        (encoder, [(CONTENT_TYPE, content_type)])
+    }
+}
+
+impl Encoder {
+    /// Returns whether the record counts as shown.
+    fn write(&mut self, record: &Record) -> bool {
+        match self {
+            Self::Lines(format, lines) => format.write_line(record, lines),
+            Self::Capture(writer) => writer.write(record),
+        }
+        matches!(self, Self::Lines(..)) || record.pdu().is_some()
+    }
+
+    fn bytes(&mut self) -> &mut Vec<u8> {
+        match self {
+            Self::Lines(_, lines) => lines,
+            Self::Capture(writer) => writer.bytes(),
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Options {
+    #[serde(default)]
+    format: Encoding,
+    filter: Option<String>,
+    /// Whether to include routine events when there is no filter.
+    #[serde(default)]
+    events: bool,
+    /// Whether a capture holds block data.
+    #[serde(default)]
+    data: bool,
+    count: Option<u64>,
+}
+
+impl Options {
+    fn filter(&self) -> Result<Option<Filter>, Invalid> {
+        let text = self.filter.as_ref().filter(|text| !text.trim().is_empty());
+        text.map(|text| text.parse::<Filter>())
+            .transpose()
+            .map_err(|error| Invalid::new("filter", error.to_string()))
+    }
+
+    fn whole(&self, records: &[Record]) -> Result<Response, ApiError> {
+        let (filter, (mut encoder, headers)) = (self.filter()?, self.format.encoder());
+        let wanted = records
+            .iter()
+            .filter(|record| filter.as_ref().is_none_or(|filter| filter.matches(&record.view())));
+        for record in
+            wanted.take(self.count.and_then(|count| count.try_into().ok()).unwrap_or(usize::MAX))
+        {
+            encoder.write(record);
+        }
+        Ok((headers, std::mem::take(encoder.bytes())).into_response())
+    }
+}
+
+struct Stream {
+    subscription: Subscription,
+    encoder: Encoder,
+    unwritten: VecDeque<Record>,
+    left: u64,
+}
+
+impl Stream {
+    async fn next_chunk(&mut self) -> Option<Vec<u8>> {
+        while self.encoder.bytes().is_empty() {
+            if self.left == 0 {
+                return None;
+            } else if self.unwritten.is_empty() {
+                self.unwritten = self.subscription.next().await?.into();
+            }
+            while self.left > 0
+                && self.encoder.bytes().len() < CHUNK_BYTES
+                && let Some(record) = self.unwritten.pop_front()
+            {
+                self.left -= u64::from(self.encoder.write(&record));
+            }
+        }
+        // Formatting shares its thread with the rest of the API.
+        tokio::task::yield_now().await;
+        Some(std::mem::take(self.encoder.bytes()))
+    }
+}
+
+/// Streams records. Tracing has begun when the response's headers arrive.
+pub async fn stream(
+    State(api): State<Api>,
+    Query(options): Query<Options>,
+) -> Result<impl IntoResponse, ApiError> {
+    let (filter, is_capture, events) =
+        (options.filter()?, options.format == Encoding::Pcapng, options.events);
+    if options.data && !is_capture {
+        return Err(Invalid::new("data", "only a pcapng capture holds block data").into());
+    }
+    let wants = move |record: &Record| match (record.event(), &filter) {
+        // A capture ends a connection where its event is.
+        (Some(_), _) if is_capture => true,
+        (_, Some(filter)) => filter.matches(&record.view()),
+        (event, None) => events || event.is_none_or(|event| event.severity >= Severity::Notice),
+    };
+    let subscription =
+        api.switch.tracer.subscribe(Interest { wants: Box::new(wants), user_data: options.data });
+    let subscription =
+        subscription.map_err(|why| ApiError::new(StatusCode::TOO_MANY_REQUESTS, why))?;
+    let (encoder, headers) = options.format.encoder();
+    let stream = Stream {
+        subscription,
+        encoder,
+        unwritten: VecDeque::new(),
+        left: options.count.unwrap_or(u64::MAX),
+    };
+    let chunks = futures_util::stream::unfold(stream, |mut stream| async {
+        Some((Ok::<_, Infallible>(stream.next_chunk().await?), stream))
+    });
+    Ok((headers, Body::from_stream(chunks)))
+}
+
+pub async fn of_session(
+    State(api): State<Api>,
+    Path(id): Path<String>,
+    Query(options): Query<Options>,
+) -> Result<Response, ApiError> {
+    options.whole(&described(&api, &id)?.1)
+}
+
+pub async fn findings(State(api): State<Api>) -> Json<Vec<Record>> {
+    Json(api.switch.tracer.recent_findings())
+}
+
+pub async fn fields() -> Json<&'static [Field]> {
+    Json(FIELDS)
+}

@@ -1,0 +1,301 @@
+//! One TCP connection of a capture.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use super::packets::Segment;
+use super::reassembly::{Piece, Reassembly};
+use super::recognition::{Knowledge, Stream};
+use crate::login::{Identity, Joiner, Key};
+use crate::net::ISCSI_PORT;
+use crate::pdu::{Opcode, Pdu};
+use crate::trace::{Event, Labels, Party, Record, Severity, Watch, explain_refusal};
+
+/// Both arrays are indexed by the sender's place among the two addresses.
+pub struct Conversation {
+    tcp: [Reassembly; 2],
+    reader: Reader,
+    /// The sequence number of the SYN that opened it.
+    opened_with: Option<u32>,
+    pub last_heard: SystemTime,
+}
+
+struct Reader {
+    addresses: [SocketAddr; 2],
+    streams: [Stream; 2],
+    knowledge: Knowledge,
+    /// Set when it starts like another protocol, on another protocol's port.
+    is_foreign: bool,
+    /// Made at the first PDU.
+    watch: Option<Box<Watch>>,
+    identity: Option<Identity>,
+    first_request: Joiner,
+    now: SystemTime,
+    gaps: u64,
+    is_closed: bool,
+}
+
+impl Conversation {
+    pub fn new(addresses: [SocketAddr; 2]) -> Self {
+        let is_iscsi = addresses.iter().any(|address| address.port() == ISCSI_PORT);
+        let reader = Reader {
+            addresses,
+            streams: Default::default(),
+            knowledge: Knowledge { is_iscsi, ..Knowledge::default() },
+            is_foreign: false,
+            watch: None,
+            identity: None,
+            first_request: Joiner::default(),
+            now: UNIX_EPOCH,
+            gaps: 0,
+            is_closed: false,
+        };
+        Self { tcp: Default::default(), reader, opened_with: None, last_heard: UNIX_EPOCH }
+    }
+
+    /// Whether the segment opens a new connection between the same ports.
+    pub fn is_replaced_by(&self, segment: &Segment<'_>) -> bool {
+        segment.syn && segment.ack.is_none() && self.opened_with != Some(segment.seq)
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.tcp
+            .iter()
+            .map(|tcp| tcp.waiting_bytes)
+            .chain(self.reader.streams.iter().map(Stream::held_bytes))
+            .sum()
+    }
+
+    pub fn identity(&self) -> Option<&Identity> {
+        self.reader.identity.as_ref()
+    }
+
+    /// Who it is, while it is logged in.
+    pub fn session(&self) -> Option<(&Identity, &Watch)> {
+        let watch = self
+            .reader
+            .watch
+            .as_deref()
+            .filter(|watch| watch.is_logged_in && !self.reader.is_closed);
+        self.identity().zip(watch)
+    }
+
+    pub fn join(&mut self, leading: &Watch) {
+        if let Some(watch) = &mut self.reader.watch {
+            Arc::make_mut(&mut watch.labels).session = leading.labels.session;
+            watch.negotiated.parameters.inherit(&leading.negotiated.parameters);
+            watch.knows_keys = leading.knows_keys;
+        }
+    }
+
+    pub fn tell(&mut self, event: Event) {
+        self.reader
+            .watch
+            .iter_mut()
+            .for_each(|watch| watch.tell_at(event.clone(), self.last_heard));
+    }
+
+    pub fn take_records(&mut self, into: &mut Vec<Record>) {
+        self.reader.watch.iter_mut().for_each(|watch| watch.take_records(into));
+    }
+
+    pub fn take(&mut self, segment: &Segment<'_>, last_id: &mut u64) {
+        let Self { tcp, reader, .. } = self;
+        (self.last_heard, reader.now) = (segment.time, segment.time);
+        let sender = usize::from(segment.from == reader.addresses[1]);
+        if reader.is_foreign {
+            return;
+        }
+        if segment.syn && reader.watch.is_none() {
+            reader.assign_roles(sender, segment.ack.is_some());
+            reader.streams[sender].is_in_step = true;
+            self.opened_with = Some(segment.ack.map_or(segment.seq, |ack| ack.wrapping_sub(1)));
+        }
+        if let Some(ack) = segment.ack.filter(|_| !segment.rst) {
+            tcp[1 - sender].acknowledge(ack, &mut |piece| reader.take(1 - sender, piece, last_id));
+        }
+        // What this segment answers may be missing, or only late.
+        let is_blind =
+            tcp[1 - sender].is_behind() && segment.ack.is_some() && reader.watch.is_some();
+        if let Some(watch) = reader.watch.as_mut().filter(|_| is_blind) {
+            watch.lose_track();
+        }
+        if !segment.rst {
+            tcp[sender].add(segment, &mut |piece| reader.take(sender, piece, last_id));
+        }
+        if let Some(watch) = reader.watch.as_mut().filter(|_| is_blind) {
+            watch.lose_track();
+        }
+        if segment.fin || segment.rst {
+            reader.close(sender, if segment.rst { "reset" } else { "closed" });
+        }
+    }
+
+    pub fn finish(&mut self, last_id: &mut u64) {
+        let Self { tcp, reader, .. } = self;
+        for (sender, tcp) in tcp.iter_mut().enumerate() {
+            tcp.finish(&mut |piece| reader.take(sender, piece, last_id));
+            // The start of a PDU that the capture does not finish is worth showing too.
+            reader.streams[sender].skip(usize::MAX, &reader.knowledge);
+            reader.read_pdus(sender, last_id);
+        }
+    }
+}
+
+impl Reader {
+    fn assign_roles(&mut self, sender: usize, is_target: bool) {
+        self.streams[sender].from_target = Some(is_target);
+        self.streams[1 - sender].from_target = Some(!is_target);
+    }
+
+    fn take(&mut self, sender: usize, piece: Piece<'_>, last_id: &mut u64) {
+        let stream = &mut self.streams[sender];
+        match piece {
+            _ if self.is_foreign => return,
+            Piece::Bytes(bytes) => {
+                let is_opening =
+                    stream.is_in_step && self.watch.is_none() && stream.held_bytes() == 0;
+                let is_login = bytes.first().is_some_and(|byte| {
+                    matches!(
+                        Opcode::of_first_byte(*byte),
+                        Opcode::LOGIN_REQUEST | Opcode::LOGIN_RESPONSE
+                    )
+                });
+                self.is_foreign = is_opening && !is_login && !self.knowledge.is_iscsi;
+                stream.add(bytes, &self.knowledge);
+            }
+            Piece::Gap(len) => {
+                let may_hide_pdus = stream.skip(len, &self.knowledge);
+                self.read_pdus(sender, last_id);
+                self.report_gap(sender, len, may_hide_pdus);
+            }
+        }
+        self.read_pdus(sender, last_id);
+    }
+
+    fn report_gap(&mut self, sender: usize, len: usize, may_hide_pdus: bool) {
+        let Some(watch) = &mut self.watch else { return };
+        self.gaps += 1;
+        if may_hide_pdus {
+            watch.lose_track();
+        }
+        if self.gaps.is_power_of_two() {
+            let party = Party::sender(self.streams[sender].from_target == Some(true)).name();
+            let effect = if may_hide_pdus {
+                "PDUs may be missing, and nothing is judged across the gap"
+            } else {
+                "they are data of one PDU"
+            };
+            let count =
+                if self.gaps > 1 { format!("; {} gaps so far", self.gaps) } else { String::new() };
+            let message =
+                format!("the capture lacks {len} bytes from the {party}: {effect}{count}");
+            watch.tell_at(
+                Event::new("capture-gap", Severity::Notice, message).by(Party::Capture),
+                self.now,
+            );
+        }
+    }
+
+    fn read_pdus(&mut self, sender: usize, last_id: &mut u64) {
+        while let Some((pdu, follows_on)) = self.streams[sender].next(&mut self.knowledge) {
+            let from_target =
+                self.streams[sender].from_target.unwrap_or(pdu.opcode().is_from_target());
+            if self.watch.is_none() {
+                self.begin(sender, from_target, &pdu, last_id);
+            }
+            self.see(from_target, &pdu, follows_on);
+        }
+    }
+
+    fn begin(&mut self, sender: usize, from_target: bool, first: &Pdu, last_id: &mut u64) {
+        self.assign_roles(sender, from_target);
+        self.knowledge.is_iscsi = true;
+        *last_id += 1;
+        let initiator = if from_target { 1 - sender } else { sender };
+        let mut watch = Watch::of_capture(Labels::unnamed(
+            *last_id,
+            self.addresses[initiator],
+            self.addresses[1 - initiator],
+        ));
+        if first.opcode() != Opcode::LOGIN_REQUEST {
+            watch.lose_track();
+            watch.journal.lock().has_siblings = true;
+            let message =
+                "the capture starts after this connection did, so its names and keys are unknown";
+            watch.tell_at(
+                Event::new("capture-gap", Severity::Notice, message).by(Party::Capture),
+                self.now,
+            );
+        }
+        self.watch = Some(Box::new(watch));
+    }
+
+    fn see(&mut self, from_target: bool, pdu: &Pdu, follows_on: bool) {
+        let Some(watch) = &mut self.watch else { return };
+        let is_login = matches!(pdu.opcode(), Opcode::LOGIN_REQUEST | Opcode::LOGIN_RESPONSE);
+        if !(follows_on || is_login) || (is_login && pdu.missing() > 0) {
+            watch.lose_track();
+        }
+        watch.is_logged_in |= !is_login && !watch.knows_keys;
+        if pdu.opcode() == Opcode::LOGIN_REQUEST
+            && self.identity.is_none()
+            && let Ok(Some(whole)) = self.first_request.add(pdu.clone())
+        {
+            self.identity = Identity::of_first_request(&whole).ok();
+            watch.knows_keys &= self.identity.as_ref().is_some_and(|identity| identity.tsih == 0);
+            if let Some(identity) = &self.identity {
+                let labels = Arc::make_mut(&mut watch.labels);
+                (labels.initiator, labels.target) =
+                    (Some(identity.initiator.clone()), identity.target.clone());
+            }
+        }
+        if !watch.knows_keys {
+            watch.negotiated.parameters[Key::HeaderDigest] =
+                (self.knowledge.header_digest == Some(true)).into();
+            watch.negotiated.parameters[Key::DataDigest] =
+                (self.knowledge.data_digest == Some(true)).into();
+        }
+        let was_logged_in = watch.is_logged_in;
+        watch.see(from_target, pdu, self.now);
+        if is_login && watch.is_logged_in && !was_logged_in {
+            let digests = watch.negotiated.parameters.digests();
+            if watch.knows_keys {
+                (self.knowledge.header_digest, self.knowledge.data_digest) =
+                    (Some(digests.header), Some(digests.data));
+            }
+            self.identity.iter_mut().for_each(|identity| identity.tsih = pdu.header().tsih());
+            watch.tell_at(Event::new("login", Severity::Info, "logged in"), self.now);
+        }
+        if let Some(status) =
+            watch.refusal.filter(|_| !std::mem::replace(&mut self.is_closed, true))
+        {
+            let why = explain_refusal(status, &watch.journal.lock().negotiated);
+            let severity = if status.is_redirect() { Severity::Info } else { Severity::Warning };
+            let message =
+                format!("the target refused the login with {:#06x} ({status}); {why}", status.0);
+            watch.close(Event::new("refused", severity, message).by(Party::Target), self.now);
+        }
+    }
+
+    fn close(&mut self, sender: usize, how: &str) {
+        let Some(watch) =
+            self.watch.as_mut().filter(|_| !std::mem::replace(&mut self.is_closed, true))
+        else {
+            return;
+        };
+        let party = Party::sender(self.streams[sender].from_target == Some(true));
+        let is_discovery = self.identity.as_ref().is_some_and(|identity| identity.target.is_none());
+        let (party, severity, message) = match watch.is_logged_in {
+            _ if watch.logged_out => (Party::Initiator, Severity::Info, "logged out".to_owned()),
+            false => (party, Severity::Warning, format!("{how} the connection, during login")),
+            true if is_discovery => (party, Severity::Info, format!("{how} the connection")),
+            true => (party, Severity::Warning, format!("{how} the connection, without a logout")),
+        };
+        watch.close(
+            Event::new("closed", severity, format!("{}: {message}", party.name())).by(party),
+            self.now,
+        );
+    }
+}

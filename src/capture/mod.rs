@@ -1,0 +1,125 @@
+//! Capture files. Reading goes packets → TCP segments → byte streams → PDUs, and then through the
+//! same [`Watch`](crate::trace::Watch) as live traffic.
+
+mod conversation;
+mod packets;
+mod reassembly;
+mod recognition;
+mod writer;
+
+use std::io::Read;
+use std::net::SocketAddr;
+
+use conversation::Conversation;
+use packets::Segment;
+pub use writer::CaptureWriter;
+
+use crate::trace::{Event, Party, Record, Severity, duplicate_initiator};
+
+/// Past either of these, the connections that were quiet longest are given up.
+const MAX_CONNECTIONS: usize = 16 * 1024;
+const MAX_HELD_BYTES: usize = 64 << 20;
+
+#[derive(Default)]
+pub struct Summary {
+    pub packets: u64,
+    pub connections: u64,
+}
+
+#[derive(Default)]
+struct Dissector {
+    /// By their two addresses, the lower first.
+    open: foldhash::HashMap<[SocketAddr; 2], Conversation>,
+    held_bytes: usize,
+    last_id: u64,
+    records: Vec<Record>,
+}
+
+/// Passes every record of a capture to `show`, until that returns false. What came before an error is shown too.
+pub fn dissect(
+    source: impl Read,
+    mut show: impl FnMut(&Record) -> bool,
+) -> Result<Summary, String> {
+    let (mut dissector, mut is_wanted, mut last_time) =
+        (Dissector::default(), true, std::time::UNIX_EPOCH);
+    let read = packets::read(source, |segment| {
+        last_time = segment.time;
+        dissector.take(&segment);
+        is_wanted = dissector.records.drain(..).all(|record| show(&record));
+        is_wanted
+    });
+    dissector.give_up(usize::MAX);
+    if let Ok((_, true)) = read {
+        let event =
+            Event::new("capture-gap", Severity::Warning, "the file ends in the middle of a packet")
+                .by(Party::Capture);
+        dissector.records.push(Record { time: last_time, ..Record::of_switch(event) });
+    }
+    let _ = is_wanted && dissector.records.iter().all(show);
+    read.map(|(packets, _)| Summary { packets, connections: dissector.last_id })
+}
+
+impl Dissector {
+    fn take(&mut self, segment: &Segment<'_>) {
+        let key = [segment.from.min(segment.to), segment.from.max(segment.to)];
+        if self.open.get(&key).is_some_and(|old| old.is_replaced_by(segment)) {
+            self.close(&key);
+        }
+        if self.open.len() >= MAX_CONNECTIONS || self.held_bytes > MAX_HELD_BYTES {
+            self.give_up(self.open.len().div_ceil(4));
+        }
+        let conversation = self.open.entry(key).or_insert_with(|| Conversation::new(key));
+        self.held_bytes -= conversation.held_bytes();
+        let was_named = conversation.identity().is_some();
+        conversation.take(segment, &mut self.last_id);
+        self.held_bytes += conversation.held_bytes();
+        if !was_named && conversation.identity().is_some() {
+            self.introduce(&key, segment);
+        } else {
+            conversation.take_records(&mut self.records);
+        }
+    }
+
+    /// Relates a new login to the connections that are open.
+    fn introduce(&mut self, key: &[SocketAddr; 2], segment: &Segment<'_>) {
+        let Some(mut new) = self.open.remove(key) else { return };
+        if let Some(identity) = new.identity().cloned() {
+            let same_port =
+                self.open.values().filter_map(Conversation::session).filter(|(other, _)| {
+                    (&other.initiator, other.isid, &other.target)
+                        == (&identity.initiator, identity.isid, &identity.target)
+                        && identity.target.is_some()
+                });
+            for (other, watch) in same_port {
+                if identity.tsih != 0 && other.tsih == identity.tsih {
+                    new.join(watch);
+                } else if identity.tsih == 0
+                    && watch.labels.portal == segment.to
+                    && watch.labels.from.ip() != segment.from.ip()
+                {
+                    new.tell(duplicate_initiator(segment.from, watch.labels.from, identity.isid));
+                }
+            }
+        }
+        new.take_records(&mut self.records);
+        self.open.insert(*key, new);
+    }
+
+    fn close(&mut self, key: &[SocketAddr; 2]) {
+        if let Some(mut conversation) = self.open.remove(key) {
+            self.held_bytes -= conversation.held_bytes();
+            conversation.finish(&mut self.last_id);
+            conversation.take_records(&mut self.records);
+        }
+    }
+
+    fn give_up(&mut self, count: usize) {
+        let mut by_age: Vec<_> = self
+            .open
+            .iter()
+            .map(|(key, open)| (open.session().is_some(), open.last_heard, *key))
+            .collect();
+        by_age.sort_unstable();
+        by_age.iter().take(count).for_each(|(.., key)| self.close(key));
+    }
+}

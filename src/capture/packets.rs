@@ -1,0 +1,181 @@
+//! The TCP segments in a pcap or pcapng file, gzipped or not.
+
+use std::io::{self, BufReader, Read};
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use etherparse::{EtherType, LaxNetSlice, LaxSlicedPacket, TransportSlice};
+use pcap_file::DataLink;
+use pcap_file::pcap::{PcapReader, PcapTsResolution};
+use pcap_file::pcapng::{Block, PcapNgReader};
+
+const NOT_A_CAPTURE: &str = "it is neither pcap nor pcapng";
+/// The end of the year 9999. A later time cannot be printed.
+const LAST_TIME: Duration = Duration::from_secs(253_402_300_799);
+
+pub struct Segment<'a> {
+    pub time: SystemTime,
+    pub from: SocketAddr,
+    pub to: SocketAddr,
+    pub seq: u32,
+    pub ack: Option<u32>,
+    pub syn: bool,
+    pub fin: bool,
+    pub rst: bool,
+    pub payload: &'a [u8],
+    /// How much of its payload the capture left out.
+    pub cut: usize,
+}
+
+fn slice(link: DataLink, frame: &[u8]) -> Result<Option<LaxSlicedPacket<'_>>, String> {
+    let cooked = |type_at: usize, len: usize| {
+        let ether_type = u16::from_be_bytes(*frame.get(type_at..)?.first_chunk()?);
+        Some(LaxSlicedPacket::from_ether_type(EtherType(ether_type), frame.get(len..)?))
+    };
+    Ok(match link {
+        DataLink::ETHERNET => LaxSlicedPacket::from_ethernet(frame).ok(),
+        DataLink::LINUX_SLL => cooked(14, 16),
+        DataLink::LINUX_SLL2 => cooked(0, 20),
+        DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => LaxSlicedPacket::from_ip(frame).ok(),
+        DataLink::NULL | DataLink::LOOP => {
+            frame.get(4..).and_then(|packet| LaxSlicedPacket::from_ip(packet).ok())
+        }
+        other => {
+            return Err(format!(
+                "its link type is {other:?}; Ethernet, Linux cooked, loopback and raw IP can be read"
+            ));
+        }
+    })
+}
+
+fn segment<'a>(
+    packet: &LaxSlicedPacket<'a>,
+    time: Duration,
+    left_out: usize,
+) -> Option<Segment<'a>> {
+    let Some(TransportSlice::Tcp(tcp)) = &packet.transport else { return None };
+    let (from, to, claimed): (IpAddr, IpAddr, usize) = match packet.net.as_ref()? {
+        LaxNetSlice::Ipv4(ip) => (
+            ip.header().source_addr().into(),
+            ip.header().destination_addr().into(),
+            ip.header().payload_len().unwrap_or(0).into(),
+        ),
+        LaxNetSlice::Ipv6(ip) => {
+            let len = usize::from(ip.header().payload_length())
+                .saturating_sub(ip.extensions().slice().len());
+            (ip.header().source_addr().into(), ip.header().destination_addr().into(), len)
+        }
+        _ => return None,
+    };
+    // With segmentation offload, IP may claim no length at all.
+    let cut = if claimed == 0 { left_out } else { claimed.saturating_sub(tcp.slice().len()) };
+    Some(Segment {
+        time: UNIX_EPOCH + time.min(LAST_TIME),
+        from: (from, tcp.source_port()).into(),
+        to: (to, tcp.destination_port()).into(),
+        seq: tcp.sequence_number(),
+        ack: tcp.ack().then(|| tcp.acknowledgment_number()),
+        syn: tcp.syn(),
+        fin: tcp.fin(),
+        rst: tcp.rst(),
+        payload: tcp.payload(),
+        cut,
+    })
+}
+
+/// The first four bytes, and a reader that still has them.
+fn peek<'a>(mut source: impl Read + 'a) -> Result<([u8; 4], Box<dyn Read + 'a>), String> {
+    let mut magic = [0; 4];
+    source.read_exact(&mut magic).map_err(|error| match error.kind() {
+        io::ErrorKind::UnexpectedEof => NOT_A_CAPTURE.to_owned(),
+        _ => error.to_string(),
+    })?;
+    Ok((magic, Box::new(io::Cursor::new(magic).chain(source))))
+}
+
+fn is_cut_short(error: &(dyn std::error::Error + 'static)) -> bool {
+    let mut causes = std::iter::successors(Some(error), |error| error.source());
+    causes.any(|cause| {
+        cause
+            .downcast_ref::<io::Error>()
+            .is_some_and(|error| error.kind() == io::ErrorKind::UnexpectedEof)
+    })
+}
+
+/// Calls `take` until it returns false. Returns the number of packets, and whether the last is cut short.
+pub fn read(
+    source: impl Read,
+    mut take: impl FnMut(Segment<'_>) -> bool,
+) -> Result<(u64, bool), String> {
+    let (mut magic, mut source) = peek(source)?;
+    if magic.starts_with(&[0x1f, 0x8b]) {
+        (magic, source) =
+            peek(flate2::bufread::MultiGzDecoder::new(BufReader::with_capacity(1 << 16, source)))?;
+    }
+    let (mut count, mut readable, mut unreadable) = (0, false, None);
+    let mut frame = |link, time, data: &[u8], len: u32| {
+        count += 1;
+        let packet = slice(link, data)
+            .inspect(|_| readable = true)
+            .unwrap_or_else(|why| unreadable.replace(why).and(None));
+        packet
+            .and_then(|packet| segment(&packet, time, (len as usize).saturating_sub(data.len())))
+            .is_none_or(&mut take)
+    };
+    let failure: Option<Box<dyn std::error::Error>> = if magic == [0x0a, 0x0d, 0x0d, 0x0a] {
+        let mut reader = PcapNgReader::new(source).map_err(|_| NOT_A_CAPTURE)?;
+        loop {
+            let (block, state) = match reader.next_block() {
+                Some(Ok(next)) => next,
+                other => break other.and_then(Result::err).map(Into::into),
+            };
+            let (interface, time, data, len) = match &block {
+                Block::EnhancedPacket(packet) => (
+                    packet.interface_id as usize,
+                    packet.timestamp,
+                    &packet.data,
+                    packet.original_len,
+                ),
+                Block::Packet(packet) => (
+                    packet.interface_id.into(),
+                    packet.timestamp,
+                    &packet.data,
+                    packet.original_len,
+                ),
+                Block::SimplePacket(packet) => {
+                    (0, Duration::ZERO, &packet.data, packet.original_len)
+                }
+                _ => continue,
+            };
+            if state
+                .interfaces()
+                .get(interface)
+                .is_some_and(|interface| !frame(interface.linktype, time, data, len))
+            {
+                break None;
+            }
+        }
+    } else {
+        let mut reader = PcapReader::new(source).map_err(|_| NOT_A_CAPTURE)?;
+        let header = reader.header();
+        let tick = if header.ts_resolution == PcapTsResolution::MicroSecond { 1000 } else { 1 };
+        loop {
+            let packet = match reader.next_raw_packet() {
+                Some(Ok(packet)) => packet,
+                other => break other.and_then(Result::err).map(Into::into),
+            };
+            let time = Duration::from_secs(packet.ts_sec.into())
+                + Duration::from_nanos(u64::from(packet.ts_frac) * tick);
+            if !frame(header.datalink, time, &packet.data, packet.orig_len) {
+                break None;
+            }
+        }
+    };
+    match (failure, unreadable) {
+        (Some(error), _) if !is_cut_short(&*error) => {
+            Err(format!("it is damaged after packet {count}: {error}"))
+        }
+        (_, Some(why)) if !readable => Err(why),
+        (failure, _) => Ok((count, failure.is_some())),
+    }
+}

@@ -1,0 +1,121 @@
+//! One direction of a TCP connection, put back in order.
+
+use std::collections::BTreeMap;
+
+use super::packets::Segment;
+
+/// How much may wait behind a hole for its retransmission, when no acknowledgement settles it.
+const MAX_WAITING_BYTES: usize = 8 << 20;
+const ENTRY_BYTES: usize = 64;
+
+pub enum Piece<'a> {
+    Bytes(&'a [u8]),
+    /// So many bytes passed that the capture lacks.
+    Gap(usize),
+}
+
+/// Positions count from an arbitrary start and, unlike sequence numbers, never wrap.
+#[derive(Default)]
+pub struct Reassembly {
+    next: Option<u64>,
+    /// What the receiver has acknowledged.
+    acknowledged: u64,
+    /// Payloads that came early, each with what was cut from it.
+    waiting: BTreeMap<u64, (Vec<u8>, usize)>,
+    pub waiting_bytes: usize,
+    fin: Option<u64>,
+}
+
+impl Reassembly {
+    fn position(next: u64, seq: u32) -> u64 {
+        let [.., a, b, c, d] = next.to_be_bytes();
+        next.saturating_add_signed(
+            seq.wrapping_sub(u32::from_be_bytes([a, b, c, d])).cast_signed().into(),
+        )
+    }
+
+    pub fn add(&mut self, segment: &Segment<'_>, take: &mut impl FnMut(Piece<'_>)) {
+        let seq = segment.seq.wrapping_add(segment.syn.into());
+        // A keep-alive probe lies one byte back, so it cannot say where the stream is.
+        if self.next.is_none()
+            && !segment.syn
+            && !segment.fin
+            && segment.payload.len() + segment.cut <= 1
+        {
+            return;
+        }
+        let next = *self.next.get_or_insert((1 << 32) + u64::from(seq));
+        let (start, len) = (Self::position(next, seq), segment.payload.len() + segment.cut);
+        if segment.fin {
+            self.fin = Some(start + len as u64);
+        }
+        if start <= next {
+            self.deliver(start, segment.payload, segment.cut, take);
+        } else if len > 0
+            && self.waiting.get(&start).is_none_or(|(known, _)| known.len() < segment.payload.len())
+        {
+            self.waiting_bytes += segment.payload.len() + ENTRY_BYTES;
+            let replaced = self.waiting.insert(start, (segment.payload.to_vec(), segment.cut));
+            self.waiting_bytes -= replaced.map_or(0, |(payload, _)| payload.len() + ENTRY_BYTES);
+        }
+        self.release(false, take);
+    }
+
+    /// The receiver has all before `ack`, so no retransmission will fill a hole there.
+    pub fn acknowledge(&mut self, ack: u32, take: &mut impl FnMut(Piece<'_>)) {
+        if let Some(next) = self.next {
+            self.acknowledged = self.acknowledged.max(Self::position(next, ack));
+            self.release(false, take);
+        }
+    }
+
+    /// Whether the receiver has bytes that we have not seen.
+    pub fn is_behind(&self) -> bool {
+        self.next.is_none_or(|next| self.acknowledged > next + u64::from(self.fin == Some(next)))
+    }
+
+    /// Delivers all that waits, across any holes.
+    pub fn finish(&mut self, take: &mut impl FnMut(Piece<'_>)) {
+        self.release(true, take);
+        // The last number acknowledged may be that of a FIN that was not captured.
+        let end = self.fin.unwrap_or(self.acknowledged.saturating_sub(1));
+        self.deliver(end, &[], 0, take);
+    }
+
+    fn release(&mut self, is_last_chance: bool, take: &mut impl FnMut(Piece<'_>)) {
+        while let Some(first) = self.waiting.first_entry()
+            && (is_last_chance
+                || self.waiting_bytes > MAX_WAITING_BYTES
+                || Some(*first.key()) <= self.next.max(Some(self.acknowledged)))
+        {
+            let (start, (payload, cut)) = first.remove_entry();
+            self.waiting_bytes -= payload.len() + ENTRY_BYTES;
+            self.deliver(start, &payload, cut, take);
+        }
+    }
+
+    fn deliver(
+        &mut self,
+        start: u64,
+        payload: &[u8],
+        cut: usize,
+        take: &mut impl FnMut(Piece<'_>),
+    ) {
+        let Some(next) = &mut self.next else { return };
+        let distance =
+            |from: u64, to: u64| usize::try_from(to.saturating_sub(from)).unwrap_or(usize::MAX);
+        let (payload_end, end) =
+            (start + payload.len() as u64, start + (payload.len() + cut) as u64);
+        let fresh = payload.get(distance(start, *next)..).unwrap_or_default();
+        for piece in [
+            Piece::Gap(distance(*next, start)),
+            Piece::Bytes(fresh),
+            Piece::Gap(distance(payload_end.max(*next), end)),
+        ] {
+            if !matches!(piece, Piece::Gap(0) | Piece::Bytes([])) {
+                take(piece);
+            }
+        }
+        *next = end.max(*next);
+    }
+}

@@ -1,0 +1,242 @@
+//! What a comparison demands of one field's value.
+
+use std::ops::RangeInclusive;
+
+use wildmatch::WildMatch;
+
+use super::{FilterError, suggestion};
+use crate::net::AddressPattern;
+use crate::pdu::IscsiName;
+use crate::size::Size;
+use crate::trace::{Field, Severity, Type, Value};
+
+pub struct Literal {
+    pub text: String,
+    pub column: usize,
+}
+
+#[derive(Clone)]
+pub enum Test {
+    Present,
+    /// Whatever has an order is a number: a flag, a severity's rank, a duration's nanoseconds.
+    Within(Vec<RangeInclusive<u64>>),
+    Texts(Vec<Pattern>),
+    Addresses(Vec<AddressPattern>),
+}
+
+/// All ignore case.
+#[derive(Clone)]
+pub enum Pattern {
+    Equal(String),
+    Glob(WildMatch),
+}
+
+impl Pattern {
+    fn new(text: &str) -> Self {
+        let folded = IscsiName::fold(text);
+        if text.contains(['*', '?']) {
+            Self::Glob(WildMatch::new_case_insensitive(&folded))
+        } else {
+            Self::Equal(folded)
+        }
+    }
+
+    fn matches(&self, text: &str) -> bool {
+        let matches = |text: &str| match self {
+            Self::Equal(wanted) => wanted.eq_ignore_ascii_case(text),
+            Self::Glob(glob) => glob.matches(text),
+        };
+        if text.is_ascii() { matches(text) } else { matches(&IscsiName::fold(text)) }
+    }
+}
+
+impl Literal {
+    fn wrong(&self, field: &Field, expected: &str) -> FilterError {
+        FilterError::at(
+            self.column,
+            format!("{} needs {expected}, not \"{}\"", field.name, self.text),
+        )
+    }
+
+    fn number(&self, field: &Field) -> Result<u64, FilterError> {
+        let text = self.text.trim().to_ascii_lowercase();
+        let (number, expected) = match field.kind {
+            Type::Flag => (
+                ["false", "true", "0", "1"]
+                    .iter()
+                    .zip(0..)
+                    .find(|(word, _)| **word == text)
+                    .map(|(_, index)| index % 2),
+                "true or false",
+            ),
+            Type::Severity => (
+                Severity::NAMES
+                    .iter()
+                    .zip(0..)
+                    .find(|(name, _)| **name == text)
+                    .map(|(_, rank)| rank),
+                "debug, info, notice, warning or error",
+            ),
+            Type::Duration => (nanoseconds(&text), "a time such as 20ms"),
+            _ => {
+                let size = || {
+                    text.parse::<Size>()
+                        .ok()
+                        .filter(|_| text.ends_with(char::is_alphabetic))
+                        .map(|size| size.0)
+                };
+                (
+                    text.strip_prefix("0x").map_or_else(
+                        || text.parse().ok().or_else(size),
+                        |hex| u64::from_str_radix(hex, 16).ok(),
+                    ),
+                    "a number such as 7, 0x2a or 64KiB",
+                )
+            }
+        };
+        number.ok_or_else(|| self.wrong(field, expected))
+    }
+
+    /// A word that the field never has is a slip, which in a rule would let everything through.
+    fn pattern(&self, field: &Field, pattern: Pattern) -> Result<Pattern, FilterError> {
+        let words = field.kind.words();
+        if words.is_empty()
+            || self.text.starts_with("0x")
+            || words.iter().any(|word| pattern.matches(word))
+        {
+            return Ok(pattern);
+        }
+        let hint = suggestion(&self.text, words.into_iter());
+        Err(FilterError::at(
+            self.column,
+            format!("{} is never \"{}\"{hint}", field.name, self.text),
+        ))
+    }
+}
+
+/// A decimal fraction is seconds, as in JSON. A whole number other than 0 could be anything.
+fn nanoseconds(text: &str) -> Option<u64> {
+    let seconds = text.parse::<f64>().ok().filter(|seconds| text.contains('.') || *seconds == 0.0);
+    let time = seconds.map_or_else(
+        || humantime::parse_duration(text).ok(),
+        |seconds| std::time::Duration::try_from_secs_f64(seconds).ok(),
+    );
+    time?.as_nanos().try_into().ok()
+}
+
+fn is_ordered(field: &Field) -> bool {
+    matches!(field.kind, Type::Number | Type::Flag | Type::Duration | Type::Severity)
+}
+
+fn cannot(field: &Field, column: usize, what: &str) -> FilterError {
+    FilterError::at(
+        column,
+        format!("{} is of type {}, so it cannot take {what}", field.name, field.kind.name()),
+    )
+}
+
+impl Test {
+    pub fn of_bare(field: &Field) -> Self {
+        if matches!(field.kind, Type::Flag) { Self::Within(vec![1..=1]) } else { Self::Present }
+    }
+
+    /// Each member is a value, or the first and last of a range.
+    pub fn among(
+        field: &Field,
+        members: &[(Literal, Option<Literal>)],
+    ) -> Result<Self, FilterError> {
+        if is_ordered(field) {
+            let range = |(first, last): &(Literal, Option<Literal>)| {
+                let range = first.number(field)?..=last.as_ref().unwrap_or(first).number(field)?;
+                if range.is_empty() {
+                    Err(FilterError::at(first.column, "this range ends before it starts"))
+                } else {
+                    Ok(range)
+                }
+            };
+            return members.iter().map(range).collect::<Result<_, _>>().map(Self::Within);
+        }
+        if let Some((first, _)) = members.iter().find(|(_, last)| last.is_some()) {
+            return Err(cannot(field, first.column, "a range"));
+        }
+        let values = members.iter().map(|(value, _)| value);
+        if matches!(field.kind, Type::Address) {
+            let address = |value: &Literal| {
+                value.text.parse().map_err(|why: String| FilterError::at(value.column, why))
+            };
+            return values.map(address).collect::<Result<_, _>>().map(Self::Addresses);
+        }
+        values
+            .map(|value| value.pattern(field, Pattern::new(&value.text)))
+            .collect::<Result<_, _>>()
+            .map(Self::Texts)
+    }
+
+    pub fn of_text(
+        field: &Field,
+        anywhere: bool,
+        column: usize,
+        value: &Literal,
+    ) -> Result<Self, FilterError> {
+        if !matches!(field.kind, Type::Text | Type::Word(_)) {
+            return Err(cannot(field, column, "a pattern"));
+        }
+        if !anywhere && (value.text.starts_with('^') || value.text.ends_with('$')) {
+            return Err(FilterError::at(
+                value.column,
+                "a pattern is a glob with * and ?, not a regular expression",
+            ));
+        }
+        let glob = if anywhere { format!("*{}*", value.text) } else { value.text.clone() };
+        Ok(Self::Texts(vec![value.pattern(field, Pattern::new(&glob))?]))
+    }
+
+    pub fn ordering(
+        field: &Field,
+        sign: &str,
+        column: usize,
+        value: &Literal,
+    ) -> Result<Self, FilterError> {
+        if !is_ordered(field) {
+            return Err(cannot(field, column, sign));
+        }
+        let bound = value.number(field)?;
+        let range = match sign {
+            "<" => bound.checked_sub(1).map(|last| 0..=last),
+            "<=" => Some(0..=bound),
+            ">" => bound.checked_add(1).map(|first| first..=u64::MAX),
+            _ => Some(bound..=u64::MAX),
+        };
+        Ok(Self::Within(range.into_iter().collect()))
+    }
+
+    /// A field with several values passes if one of them does.
+    pub fn passes(&self, value: &Value<'_>) -> bool {
+        match (self, value) {
+            (Self::Present, _) => true,
+            (Self::Within(ranges), value) => {
+                let is_within = |number: u64| ranges.iter().any(|range| range.contains(&number));
+                match value {
+                    Value::Number(number) => is_within(*number),
+                    Value::Numbers(numbers) => numbers.iter().copied().any(is_within),
+                    Value::Flag(flag) => is_within((*flag).into()),
+                    Value::Duration(time) => {
+                        is_within(time.as_nanos().try_into().unwrap_or(u64::MAX))
+                    }
+                    Value::Severity(severity) => is_within(*severity as u64),
+                    _ => false,
+                }
+            }
+            (Self::Texts(patterns), Value::Text(text)) => {
+                patterns.iter().any(|pattern| pattern.matches(text))
+            }
+            (Self::Texts(patterns), Value::Texts(texts)) => {
+                texts.iter().any(|text| patterns.iter().any(|pattern| pattern.matches(text)))
+            }
+            (Self::Addresses(patterns), Value::Address(address)) => {
+                patterns.iter().any(|pattern| pattern.matches(*address))
+            }
+            _ => false,
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! Carries syslog messages over UDP, TCP, TLS and the local socket, and reconnects.
+
+use std::collections::VecDeque;
+use std::io::{self, Read};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpStream, UdpSocket, UnixDatagram, UnixStream};
+
+use super::message::Formatter;
+use super::{Plan, Shipment};
+use crate::net::{Host, HostPort, socket};
+use crate::table::Destination;
+
+const CONNECT_TIME: Duration = Duration::from_secs(5);
+const DEAD_COLLECTOR_TIME: Duration = Duration::from_secs(30);
+const MAX_CA_FILE: u64 = 4 << 20;
+
+trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+
+enum Connection {
+    Udp(UdpSocket),
+    Local(UnixDatagram),
+    /// Messages end with a newline.
+    LocalStream(Box<dyn Stream>),
+    /// Messages start with their length (RFC 6587, 3.4.1).
+    Counted(Box<dyn Stream>),
+}
+
+pub fn tls_config(ca: Option<&Path>) -> Result<Arc<rustls::ClientConfig>, String> {
+    let authorities = match ca {
+        None => rustls_native_certs::load_native_certs().certs,
+        Some(path) => {
+            // One message for all failures, so that the API tells nothing of other files.
+            let mut pem = Vec::new();
+            if path.is_file() {
+                let _ = std::fs::File::open(path)
+                    .and_then(|file| file.take(MAX_CA_FILE).read_to_end(&mut pem));
+            }
+            CertificateDer::pem_slice_iter(&pem).filter_map(Result::ok).collect()
+        }
+    };
+    let mut roots = rustls::RootCertStore::empty();
+    if roots.add_parsable_certificates(authorities).0 == 0 {
+        return Err(ca.map_or(
+            "this system has no certificate authorities, so name a PEM file".to_owned(),
+            |path| format!("cannot read a PEM certificate from {}", path.display()),
+        ));
+    }
+    let builder = rustls::ClientConfig::builder_with_provider(
+        rustls::crypto::aws_lc_rs::default_provider().into(),
+    );
+    let builder =
+        builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
+    Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()))
+}
+
+async fn tcp(address: &HostPort) -> io::Result<TcpStream> {
+    let stream = TcpStream::connect(address.to_string()).await?;
+    socket::tune(&stream, DEAD_COLLECTOR_TIME).map(|()| stream)
+}
+
+impl Connection {
+    async fn open(plan: &Plan) -> io::Result<Self> {
+        Ok(match (&plan.sink.url, &plan.tls) {
+            (Destination::Udp(address), _) => {
+                let peer = tokio::net::lookup_host(address.to_string())
+                    .await?
+                    .min_by_key(SocketAddr::is_ipv6)
+                    .ok_or(io::ErrorKind::NotFound)?;
+                let any = if peer.is_ipv4() {
+                    SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0))
+                } else {
+                    (Ipv6Addr::UNSPECIFIED, 0).into()
+                };
+                let socket = UdpSocket::bind(any).await?;
+                socket.connect(peer).await.map(|()| Self::Udp(socket))?
+            }
+            (Destination::Tcp(address), _) => Self::Counted(Box::new(tcp(address).await?)),
+            (Destination::Tls(address), Some(config)) => {
+                let name = match &address.host {
+                    Host::Ip(ip) => ServerName::from(*ip),
+                    Host::Name(name) => {
+                        ServerName::try_from(name.to_string()).map_err(io::Error::other)?
+                    }
+                };
+                Self::Counted(Box::new(
+                    tokio_rustls::TlsConnector::from(config.clone())
+                        .connect(name, tcp(address).await?)
+                        .await?,
+                ))
+            }
+            (Destination::Unix(path), _) => {
+                let socket = UnixDatagram::unbound()?;
+                match socket.connect(path) {
+                    Ok(()) => Self::Local(socket),
+                    Err(_) => Self::LocalStream(Box::new(UnixStream::connect(path).await?)),
+                }
+            }
+            _ => return Err(io::ErrorKind::Unsupported.into()),
+        })
+    }
+
+    /// Takes what it has sent off `messages`. After an error, a stream's are all sent again.
+    async fn send(&mut self, messages: &mut VecDeque<Vec<u8>>) -> io::Result<()> {
+        let is_counted = matches!(self, Self::Counted(_));
+        while let Some(message) = messages.front() {
+            match self {
+                Self::Udp(socket) => socket.send(message).await?,
+                Self::Local(socket) => socket.send(message).await?,
+                Self::LocalStream(stream) | Self::Counted(stream) => {
+                    let frame = |message: &Vec<u8>| match is_counted {
+                        true => [format!("{} ", message.len()).as_bytes(), message].concat(),
+                        false => [message, &b"\n"[..]].concat(),
+                    };
+                    stream
+                        .write_all(&messages.iter().map(frame).collect::<Vec<_>>().concat())
+                        .await?;
+                    return stream.flush().await.map(|()| messages.clear());
+                }
+            };
+            messages.pop_front();
+        }
+        Ok(())
+    }
+
+    /// Without this, the first records after a collector's restart would be written to nobody.
+    async fn closed(&mut self) -> io::Error {
+        let (Self::LocalStream(stream) | Self::Counted(stream)) = self else {
+            return std::future::pending().await;
+        };
+        while stream.read(&mut [0; 512]).await.is_ok_and(|count| count > 0) {}
+        io::Error::other("the collector closed the connection")
+    }
+}
+
+async fn deliver(
+    plan: &Plan,
+    shipment: &Shipment,
+    unsent: &mut VecDeque<Vec<u8>>,
+) -> io::Result<()> {
+    let formatter = Formatter::new(&plan.sink);
+    let mut connection = tokio::time::timeout(CONNECT_TIME, Connection::open(plan)).await??;
+    // Only a second datagram learns that the first was refused.
+    let mut is_proven = !matches!(connection, Connection::Udp(_));
+    loop {
+        let count = unsent.len();
+        let sent = connection.send(unsent).await;
+        shipment.count_sent(count - unsent.len());
+        if sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+            && matches!(connection, Connection::Udp(_))
+        {
+            shipment.records.lose(1);
+        }
+        sent?;
+        if is_proven {
+            shipment.succeed();
+        }
+        is_proven |= count > 0;
+        let batch = tokio::select! {
+            biased;
+            error = connection.closed() => return Err(error),
+            batch = shipment.records.next() => batch,
+        };
+        let Some(batch) = batch else { break };
+        unsent.extend(batch.iter().map(|record| formatter.format(record)));
+    }
+    match &mut connection {
+        Connection::LocalStream(stream) | Connection::Counted(stream) => stream.shutdown().await,
+        _ => Ok(()),
+    }
+}
+
+pub async fn ship(plan: &Plan, shipment: &Shipment) {
+    let mut unsent = VecDeque::new();
+    while let Err(error) = deliver(plan, shipment, &mut unsent).await {
+        shipment.fail(format!("cannot deliver to {}: {error}", plan.sink.url)).await;
+    }
+}

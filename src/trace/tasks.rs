@@ -1,0 +1,117 @@
+//! The requests of one connection that await their responses.
+
+use std::time::{Duration, SystemTime};
+
+use super::record::Command;
+use crate::pdu::{Header, Opcode, Pdu, Sn, Tag, TaskFunction, flag};
+use crate::scsi::Lun;
+
+/// Far above any command window.
+const MAX_TASKS: usize = 8192;
+/// How long a task that needs no response is kept, for PDUs of it that are still on their way.
+const EXCUSED_TIME: Duration = Duration::from_secs(300);
+
+#[derive(Clone, Copy)]
+pub struct Task {
+    pub started: SystemTime,
+    pub opcode: Opcode,
+    pub cmd_sn: Sn,
+    pub command: Option<Command>,
+    pub expected: u32,
+    pub reads: bool,
+    pub writes: bool,
+    /// Aborted, rejected or answered early: whether more of it comes is anybody's guess.
+    pub is_excused: bool,
+    pub is_answered: bool,
+    pub is_reported_late: bool,
+    pub progress: Progress,
+}
+
+/// How far its data has come, for the health checker.
+#[derive(Clone, Copy, Default)]
+pub struct Progress {
+    /// The checker judges only tasks of which it has missed nothing.
+    pub epoch: u32,
+    pub read: u32,
+    pub read_in_burst: u32,
+    pub written: u32,
+    /// Of the next Data-In or R2T.
+    pub data_sn: u32,
+    pub open_bursts: u32,
+}
+
+impl Task {
+    /// The task that this PDU begins.
+    pub fn opened_by(pdu: &Pdu, now: SystemTime) -> Option<Self> {
+        let header = pdu.header();
+        if !header.opcode().is_request() || header.itt() == Tag::RESERVED {
+            return None;
+        }
+        let is_command = header.opcode() == Opcode::SCSI_COMMAND;
+        Some(Self {
+            started: now,
+            opcode: header.opcode(),
+            cmd_sn: header.cmd_sn(),
+            command: is_command.then(|| Command::of(pdu)),
+            expected: if is_command { header.expected_length() } else { 0 },
+            reads: is_command && header.has(flag::READ),
+            writes: is_command && header.has(flag::WRITE),
+            is_excused: false,
+            is_answered: false,
+            is_reported_late: false,
+            progress: Progress::default(),
+        })
+    }
+
+    pub fn age(&self, now: SystemTime) -> Duration {
+        now.duration_since(self.started).unwrap_or_default()
+    }
+
+    pub fn name(&self) -> String {
+        self.command.map_or_else(|| self.opcode.to_string(), |command| command.cdb.name().into())
+    }
+}
+
+#[derive(Default)]
+pub struct Tasks {
+    pub by_tag: foldhash::HashMap<Tag, Task>,
+}
+
+impl Tasks {
+    /// Makes room for one more. Returns whether tasks were forgotten for it.
+    pub fn make_room(&mut self) -> bool {
+        let is_full = self.by_tag.len() >= MAX_TASKS;
+        if is_full {
+            let mut starts: Vec<_> = self.by_tag.values().map(|task| task.started).collect();
+            let median = *starts.select_nth_unstable(MAX_TASKS / 2).1;
+            self.by_tag.retain(|_, task| task.started > median);
+        }
+        is_full
+    }
+
+    pub fn forget_excused(&mut self, now: SystemTime) {
+        self.by_tag.retain(|_, task| !task.is_excused || task.age(now) < EXCUSED_TIME);
+    }
+
+    pub fn excuse(&mut self, tag: Tag) {
+        if let Some(task) = self.by_tag.get_mut(&tag) {
+            task.is_excused = true;
+        }
+    }
+
+    /// Excuses the tasks that a task management request may end.
+    pub fn manage(&mut self, request: &Header) {
+        let lun = match request.task_function() {
+            TaskFunction::ABORT_TASK => return self.excuse(request.referenced_tag()),
+            TaskFunction::ABORT_TASK_SET
+            | TaskFunction::CLEAR_TASK_SET
+            | TaskFunction::LOGICAL_UNIT_RESET => Some(Lun::decode(request.lun().0)),
+            TaskFunction::TARGET_WARM_RESET | TaskFunction::TARGET_COLD_RESET => None,
+            _ => return,
+        };
+        for task in self.by_tag.values_mut() {
+            task.is_excused |=
+                task.command.is_some_and(|command| lun.is_none_or(|lun| lun == command.lun));
+        }
+    }
+}
