@@ -15,6 +15,7 @@ mod login;
 mod net;
 mod pdu;
 mod printable;
+mod rules;
 mod scsi;
 mod sinks;
 mod size;

@@ -11,7 +11,7 @@ use super::Api;
 use super::error::{Body, Query};
 use super::table::{Answer, Conditions, Created};
 use crate::switch::{Applied, ChangeError};
-use crate::table::{EntryName, Invalid, Route, Sink, Table};
+use crate::table::{EntryName, Invalid, Route, Rule, Sink, Table};
 
 pub trait Entry: DeserializeOwned + Send + 'static {
     const KIND: &str;
@@ -42,6 +42,7 @@ macro_rules! entries {
 
 entries! {
     Route "route" routes;
+    Rule "rule" rules;
     Sink "sink" sinks;
 }
 
@@ -59,6 +60,18 @@ fn listed(entry: &(impl Entry + Serialize), state: impl Serialize) -> Value {
 
 pub async fn routes(State(api): State<Api>) -> Json<Vec<Value>> {
     Json(api.switch.table.snapshot().routes().iter().map(|route| listed(&**route, ())).collect())
+}
+
+pub async fn rules(State(api): State<Api>) -> Json<Vec<Value>> {
+    Json(api.switch.rules.states().iter().map(|(rule, state)| listed(rule, state)).collect())
+}
+
+pub async fn remove_faults(State(api): State<Api>, conditions: Conditions) -> Answer<Applied> {
+    let remove = |table: &mut Table| {
+        table.rules.retain(|rule| !rule.action.is_fault());
+        Ok(())
+    };
+    Ok(Json(api.switch.change_table(conditions.because("rule reset"), remove).await?))
 }
 
 pub async fn sinks(State(api): State<Api>) -> Json<Vec<Value>> {

@@ -20,6 +20,8 @@ pub async fn status(State(api): State<Api>) -> Json<serde_json::Value> {
         "portals": portals.collect::<Vec<_>>(),
         "revision": api.switch.table.snapshot().revision,
         "managed_by": api.managed_by.as_deref(),
+        "allow_faults": api.switch.rules.allows_faults,
+        "faults": api.switch.rules.active_faults(),
     }))
 }
 
@@ -54,4 +56,17 @@ pub async fn session(
     Path(id): Path<String>,
 ) -> Result<Json<SessionView>, ApiError> {
     Ok(Json(described(&api, &id)?.0))
+}
+
+pub async fn dismiss<const POLITELY: bool>(
+    State(api): State<Api>,
+    Path(id): Path<String>,
+) -> Result<Json<serde_json::Value>, ApiError> {
+    match id.parse().map_or(0, |id| api.switch.sessions.dismiss(id, POLITELY)) {
+        0 => Err(ApiError::new(
+            StatusCode::NOT_FOUND,
+            format!("there is no live session or connection {id}"),
+        )),
+        count => Ok(Json(json!({ "connections": count }))),
+    }
 }

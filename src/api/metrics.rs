@@ -33,6 +33,15 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
         out.sample("", &[("route", route), ("target", target)], count)
     });
 
+    out.family("rule_hits_total", "counter", "Hits of a rule since it was last changed.");
+    switch
+        .rules
+        .states()
+        .iter()
+        .for_each(|(rule, state)| out.sample("", &[("rule", rule.name.as_str())], state.hits));
+    out.family("faults_active", "gauge", "Fault rules that can still strike.");
+    out.sample("", &[], switch.rules.active_faults().len());
+
     out.family(
         "records_dropped_total",
         "counter",

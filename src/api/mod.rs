@@ -20,7 +20,7 @@ use axum::routing::{delete, get, post};
 use subtle::ConstantTimeEq;
 
 use crate::switch::Switch;
-use crate::table::{MAX_DOCUMENT, Route, Sink};
+use crate::table::{MAX_DOCUMENT, Route, Rule, Sink};
 use error::ApiError;
 pub use error::ErrorBody;
 
@@ -41,6 +41,11 @@ pub fn router(api: Api) -> Router {
         .route("/trace", get(trace::stream))
         .route("/findings", get(trace::findings))
         .route("/fields", get(trace::fields))
+        .route("/sessions/{id}/close", post(live::dismiss::<false>))
+        .route("/sessions/{id}/logout", post(live::dismiss::<true>))
+        .route("/rules", get(entries::rules).post(entries::add::<Rule>))
+        .route("/rules/{name}", delete(entries::remove::<Rule>))
+        .route("/faults", delete(entries::remove_faults))
         .route("/sinks", get(entries::sinks).post(entries::add::<Sink>))
         .route("/sinks/{name}", delete(entries::remove::<Sink>))
         .route("/table", get(table::read).put(table::replace))

@@ -12,6 +12,7 @@ mod history;
 mod log;
 mod output;
 mod route;
+mod rule;
 mod run;
 mod sessions;
 mod sink;
@@ -54,10 +55,13 @@ enum Command {
     /// Add, list and remove the targets that the switch serves itself
     #[command(subcommand)]
     Target(target::TargetCommand),
+    /// Add, list and remove policies and faults
+    #[command(subcommand)]
+    Rule(rule::RuleCommand),
     /// Add, list and remove the places that records are shipped to
     #[command(subcommand)]
     Sink(sink::SinkCommand),
-    /// List sessions, or show one
+    /// List sessions, or show or end one
     Sessions(sessions::Sessions),
     /// Print PDUs as they pass
     Trace(trace::Trace),
@@ -117,6 +121,7 @@ impl Command {
             Self::Run(run) => run.run(place.data_dir()).await,
             Self::Apply(apply) => apply.run(place).await,
             Self::Export(export) => export.run(place).await,
+            Self::Rule(rule) => rule.run(place).await,
             Self::Sink(sink) => sink.run(place).await,
             Self::Dissect(dissect) => dissect.run(),
             Self::Fields(fields) => fields.run(),

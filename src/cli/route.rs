@@ -4,7 +4,8 @@ use super::client::{Client, Place};
 use super::{Failure, Outcome, output};
 use crate::net::{Bind, HostPort};
 use crate::table::{
-    AddressPattern, EntryName, Explanation, HostPattern, NamePattern, NextHop, Route,
+    AddressPattern, EntryName, Explanation, HostPattern, NamePattern, NextHop, Requirement, Route,
+    Scalar,
 };
 
 #[derive(clap::Subcommand)]
@@ -47,6 +48,15 @@ pub struct Add {
     /// Where a next hop may redirect a login, besides its own host
     #[arg(long, value_name = "CIDR|HOST", value_delimiter = ',')]
     redirects: Vec<HostPattern>,
+    /// What a login must agree on
+    #[arg(long, value_delimiter = ',')]
+    require: Vec<Requirement>,
+    /// The most that a key may be negotiated to
+    #[arg(long, value_name = "KEY=VALUE", value_delimiter = ',', value_parser = key_and_value)]
+    cap: Vec<(String, Scalar)>,
+    /// End a session that breaks the protocol
+    #[arg(long)]
+    strict: bool,
     /// Put the route ahead of this one
     #[arg(long, value_name = "ROUTE")]
     before: Option<String>,
@@ -72,6 +82,11 @@ pub struct Explain {
     json: bool,
 }
 
+fn key_and_value(text: &str) -> Result<(String, Scalar), String> {
+    let (key, value) = text.split_once('=').ok_or("write it as MaxBurstLength=65536")?;
+    Ok((key.trim().to_owned(), Scalar(value.trim().to_owned())))
+}
+
 impl RouteCommand {
     pub async fn run(self, place: &Place) -> Outcome {
         let client = place.client()?;
@@ -86,14 +101,38 @@ impl RouteCommand {
 
 impl Add {
     async fn run(self, client: &Client) -> Outcome {
-        let Self { name, via, bind, from, initiator, target, portal, redirects, before } = self;
+        let Self {
+            name,
+            via,
+            bind,
+            from,
+            initiator,
+            target,
+            portal,
+            redirects,
+            require,
+            cap,
+            strict,
+            before,
+        } = self;
         if bind.len() > 1 && bind.len() != via.len() {
             return Err(Failure::BadInput("give one --bind, or one for each --via".to_owned()));
         }
         let hop =
             |(index, address)| NextHop { address, bind: bind.get(index).or(bind.first()).copied() };
         let via = via.into_iter().enumerate().map(hop).collect();
-        let route = Route { name, from, initiator, target, portal, via, redirects };
+        let route = Route {
+            name,
+            from,
+            initiator,
+            target,
+            portal,
+            via,
+            redirects,
+            require,
+            cap: cap.into_iter().collect(),
+            strict,
+        };
         client.add("routes", &route, before).await
     }
 }

@@ -38,6 +38,9 @@ pub struct Run {
     /// Ship every PDU, event and finding there, for this run only: udp://, tcp://, tls:// or unix://
     #[arg(long, value_name = "URL")]
     syslog: Option<Destination>,
+    /// Let rules delay, fail and corrupt traffic
+    #[arg(long)]
+    allow_faults: bool,
     /// How long a command may go unanswered before that is a finding
     #[arg(long, value_name = "TIME", default_value = "20s", value_parser = timeout)]
     unanswered_after: Duration,
@@ -92,14 +95,27 @@ impl Run {
             listen: vec![free],
             console: free,
             config: Some(config),
+            allow_faults: true,
             ..Self::parse_from(["run"])
         }
     }
 
     pub fn settings(&self) -> Settings {
-        let Self { login_timeout, dead_peer_timeout, max_connections, unanswered_after, .. } =
-            *self;
-        Settings { login_timeout, dead_peer_timeout, max_connections, unanswered_after }
+        let Self {
+            login_timeout,
+            dead_peer_timeout,
+            max_connections,
+            unanswered_after,
+            allow_faults,
+            ..
+        } = *self;
+        Settings {
+            login_timeout,
+            dead_peer_timeout,
+            max_connections,
+            unanswered_after,
+            allow_faults,
+        }
     }
 
     pub fn table_for_this_run(&self) -> Result<Table, Failure> {

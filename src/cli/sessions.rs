@@ -31,6 +31,10 @@ enum SessionCommand {
         #[arg(long, value_name = "FILE.pcapng")]
         write: Option<PathBuf>,
     },
+    /// Cut a session, or one connection of it
+    Close { id: u64 },
+    /// Ask the initiator to log out, and cut the session if it has not after 10 seconds
+    Logout { id: u64 },
 }
 
 fn or_dash(value: Option<impl ToString>) -> String {
@@ -43,6 +47,10 @@ impl Sessions {
         match self.command {
             Some(SessionCommand::Show { id, write }) => {
                 show(&client, &id.to_string(), self.json, write).await
+            }
+            Some(SessionCommand::Close { id }) => dismiss(&client, id, "close", "Closed").await,
+            Some(SessionCommand::Logout { id }) => {
+                dismiss(&client, id, "logout", "Asked for a logout on").await
             }
             None => self.list(&client).await,
         }
@@ -104,6 +112,13 @@ impl Sessions {
         ];
         output::table(titles, sessions.into_iter().map(row), "No sessions.")
     }
+}
+
+async fn dismiss(client: &Client, id: u64, how: &str, done: &str) -> Outcome {
+    let answer: serde_json::Value =
+        client.call(client.request(Method::POST, &["sessions", &id.to_string(), how])).await?;
+    let count = &answer["connections"];
+    output::line(format_args!("{done} {count} connection{}.", if count == 1 { "" } else { "s" }))
 }
 
 async fn show(client: &Client, id: &str, json: bool, write: Option<PathBuf>) -> Outcome {

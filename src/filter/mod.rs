@@ -10,7 +10,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use crate::trace::{Field, View};
+use crate::trace::{Field, Scope, Value, View};
 use comparison::Test;
 
 const MAX_CHARS: usize = 8192;
@@ -44,27 +44,127 @@ enum Node {
     /// If `negated`, the field must be there and fail the test, as with Wireshark's `!=`.
     Test {
         field: &'static Field,
+        scope: Scope,
         test: Test,
         negated: bool,
     },
 }
 
 impl Node {
+    fn weigh(&self, view: &View<'_>, given: &impl Fn(Scope) -> Given) -> Truth {
+        match self {
+            Self::All(nodes) => Truth::all(nodes.iter().map(|node| node.weigh(view, given))),
+            Self::Any(nodes) => {
+                Truth::all(nodes.iter().map(|node| node.weigh(view, given).not())).not()
+            }
+            Self::Not(node) => node.weigh(view, given).not(),
+            Self::Test { field, scope, test, negated } => {
+                let value = match given(*scope) {
+                    Given::Read => field.read(view),
+                    Given::Number(number) => Some(Value::Number(number)),
+                    Given::Free => return Truth { can_hold: true, can_fail: true },
+                };
+                let absent = Truth { can_hold: false, can_fail: matches!(test, Test::Present) };
+                value.map_or(absent, |value| Truth::of(test.passes(&value) != *negated))
+            }
+        }
+    }
+
+    fn tests(&self) -> Vec<(&'static Field, &Test)> {
+        match self {
+            Self::All(nodes) | Self::Any(nodes) => nodes.iter().flat_map(Self::tests).collect(),
+            Self::Not(node) => node.tests(),
+            Self::Test { field, test, .. } => vec![(field, test)],
+        }
+    }
+
     fn matches(&self, view: &View<'_>) -> bool {
         match self {
             Self::All(nodes) => nodes.iter().all(|node| node.matches(view)),
             Self::Any(nodes) => nodes.iter().any(|node| node.matches(view)),
             Self::Not(node) => !node.matches(view),
-            Self::Test { field, test, negated } => {
+            Self::Test { field, test, negated, .. } => {
                 field.read(view).is_some_and(|value| test.passes(&value) != *negated)
             }
         }
     }
 }
 
+/// What to take a field's value to be.
+#[derive(Clone, Copy)]
+pub enum Given {
+    Read,
+    Number(u64),
+    /// Anything at all.
+    Free,
+}
+
+/// What a filter can come to. Where it rests on a field that is not there, it can do neither.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Truth {
+    pub can_hold: bool,
+    pub can_fail: bool,
+}
+
+impl Truth {
+    pub const TRUE: Self = Self::of(true);
+
+    const fn of(holds: bool) -> Self {
+        Self { can_hold: holds, can_fail: !holds }
+    }
+
+    fn not(self) -> Self {
+        Self { can_hold: self.can_fail, can_fail: self.can_hold }
+    }
+
+    /// Stops at the first that can only fail.
+    fn all(truths: impl Iterator<Item = Self>) -> Self {
+        let mut all = Self::TRUE;
+        for truth in truths {
+            all = Self {
+                can_hold: all.can_hold && truth.can_hold,
+                can_fail: all.can_fail || truth.can_fail,
+            };
+            if all == Self::of(false) {
+                break;
+            }
+        }
+        all
+    }
+}
+
+impl Given {
+    /// For asking what can hold on a connection, whatever it sends.
+    pub fn only_the_session(scope: Scope) -> Self {
+        if matches!(scope, Scope::Who | Scope::Where) { Self::Read } else { Self::Free }
+    }
+}
+
 impl Filter {
+    /// As for display: a comparison with a field that is not there is false, and its negation true.
     pub fn matches(&self, view: &View<'_>) -> bool {
         self.root.matches(view)
+    }
+
+    /// As for rules: neither a comparison with a field that is not there, nor its negation, holds.
+    pub fn weigh(&self, view: &View<'_>, given: &impl Fn(Scope) -> Given) -> Truth {
+        self.root.weigh(view, given)
+    }
+
+    pub fn fields(&self) -> impl Iterator<Item = &'static Field> {
+        self.root.tests().into_iter().map(|(field, _)| field)
+    }
+
+    /// Each number at which a test of a field in that scope may change its answer.
+    pub fn edges(&self, scope: Scope) -> Vec<u64> {
+        let tests = self.root.tests().into_iter().filter(|(field, _)| field.scope() == scope);
+        let ranges = tests.flat_map(|(_, test)| {
+            if let Test::Within(ranges) = test { &ranges[..] } else { &[0..=u64::MAX] }
+        });
+        ranges
+            .flat_map(|range| [Some(*range.start()), range.end().checked_add(1)])
+            .flatten()
+            .collect()
     }
 }
 

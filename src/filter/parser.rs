@@ -110,6 +110,7 @@ impl Parser {
         if self.take("in") {
             return Ok(Node::Test {
                 field,
+                scope: field.scope(),
                 test: Test::among(field, &self.set()?)?,
                 negated: is_not_in,
             });
@@ -127,7 +128,7 @@ impl Parser {
             }
             Some(sign) => Test::ordering(field, sign, column, &self.value()?)?,
         };
-        Ok(Node::Test { field, test, negated: sign == Some("!=") })
+        Ok(Node::Test { field, scope: field.scope(), test, negated: sign == Some("!=") })
     }
 
     fn set(&mut self) -> Result<Vec<(Literal, Option<Literal>)>, FilterError> {

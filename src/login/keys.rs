@@ -89,6 +89,11 @@ impl Key {
         self.definition().rule == Rule::Declared
     }
 
+    /// Whether lowering an offer lowers the result.
+    pub fn can_be_capped(self) -> bool {
+        matches!(self.definition().rule, Rule::Minimum | Rule::And | Rule::Declared)
+    }
+
     pub fn is_session_wide(self) -> bool {
         self.definition().scope != Scope::Connection
     }

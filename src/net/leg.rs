@@ -3,6 +3,7 @@
 use std::io;
 use std::task::{Context, Poll};
 
+use bytes::Bytes;
 use tokio::net::TcpStream;
 
 use crate::pdu::{Header, Oversize, Pdu};
@@ -36,6 +37,9 @@ pub trait Leg {
     fn poll_fill(&mut self, cx: &mut Context<'_>, most: usize) -> Poll<Result<usize, LinkError>>;
 
     fn queue(&mut self, pdu: Pdu);
+
+    /// Queues part of an encoded PDU. Only a leg with a socket is given any.
+    fn queue_piece(&mut self, _: Bytes) {}
 
     /// Writes all that is queued. With `more`, the kernel holds a last short segment back for the
     /// bytes that the caller is about to splice.

@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::{BufMut, BytesMut};
+use bytes::{BufMut, Bytes, BytesMut};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::net::{SendAncillaryBuffer, SendFlags};
 use socket2::SockRef;
@@ -15,7 +15,7 @@ use tokio::net::TcpStream;
 
 use super::outbox::Outbox;
 use super::{Leg, LinkError, buffers};
-use crate::pdu::{Framer, Header, Opcode, Oversize, Pdu};
+use crate::pdu::{Framer, Header, Opcode, Oversize, Pdu, Sink};
 
 const SLICES_PER_WRITE: usize = 128;
 /// With less room than this, a fresh buffer is cheaper than the short read.
@@ -158,6 +158,10 @@ impl Leg for Link {
 
     fn queue(&mut self, pdu: Pdu) {
         pdu.encode(self.framer.digests, &mut self.outbox);
+    }
+
+    fn queue_piece(&mut self, bytes: Bytes) {
+        self.outbox.share(bytes);
     }
 
     fn poll_flush(&mut self, cx: &mut Context<'_>, more: bool) -> Poll<Result<(), LinkError>> {

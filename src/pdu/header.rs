@@ -87,7 +87,7 @@ fields! {
     beg_run / with_beg_run at 40: u32;
     run_length / with_run_length at 44: u32;
     reject_reason / with_reject_reason at 2: u8 as RejectReason;
-    async_event at 36: u8 as AsyncEvent;
+    async_event / with_async_event at 36: u8 as AsyncEvent;
 }
 
 impl Header {
@@ -185,6 +185,24 @@ impl Header {
 
     pub fn snack_type(&self) -> SnackType {
         SnackType(self.flags() & 0x0f)
+    }
+
+    /// Parameter3 of an Async Message.
+    pub fn with_async_seconds(self, seconds: u16) -> Self {
+        self.write(42, &seconds.to_be_bytes())
+    }
+
+    /// For a task management request: whether it ends the task with this tag. `is_its_lun` says
+    /// whether a LUN field names the task's logical unit.
+    pub fn aborts_task(&self, tag: Tag, is_its_lun: impl FnOnce(LunField) -> bool) -> bool {
+        match self.task_function() {
+            TaskFunction::ABORT_TASK => self.referenced_tag() == tag,
+            TaskFunction::ABORT_TASK_SET
+            | TaskFunction::CLEAR_TASK_SET
+            | TaskFunction::LOGICAL_UNIT_RESET => is_its_lun(self.lun()),
+            TaskFunction::TARGET_WARM_RESET | TaskFunction::TARGET_COLD_RESET => true,
+            _ => false,
+        }
     }
 
     /// Whether the StatSN field holds a number. It is reserved in a Data-In without status.

@@ -62,6 +62,11 @@ impl Pdu {
         Self { header: header.with_lengths(0, data.len()), body: Body::Built { data } }
     }
 
+    /// A header that keeps its lengths, without what they announce. It can be judged but not sent.
+    pub fn bare(header: Header) -> Self {
+        Self { header, body: Body::Built { data: Bytes::new() } }
+    }
+
     /// A Reject of `rejected`, still without its numbering.
     pub fn reject(reason: RejectReason, rejected: &Header) -> Self {
         let header = Header::new(Opcode::REJECT).with_reject_reason(reason).with_itt(Tag::RESERVED);
@@ -112,6 +117,58 @@ impl Pdu {
             self.header = change(self.header);
         }
         self
+    }
+
+    /// The same PDU in memory of its own, so that keeping it keeps no read buffer.
+    pub fn detached(mut self) -> Self {
+        let (Body::Built { data: bytes } | Body::Received { wire: bytes, .. }) = &mut self.body;
+        *bytes = Bytes::copy_from_slice(bytes);
+        self
+    }
+
+    /// Changes the data in place, with a digest to match. A damaged PDU stays as it is.
+    pub fn alter_data(mut self, change: impl FnOnce(&mut [u8])) -> Self {
+        if !self.is_intact() || self.missing() > 0 {
+            return self;
+        }
+        let (layout, bytes) = match &mut self.body {
+            Body::Built { data } => (None, data),
+            Body::Received { wire, digests, .. } => {
+                (Some(Layout::of(&self.header, *digests)), wire)
+            }
+        };
+        let mut altered = bytes.to_vec();
+        match layout {
+            None => change(&mut altered),
+            Some(layout) => {
+                change(&mut altered[layout.data_start..layout.data_end]);
+                let sum = digest(&[&altered[layout.data_start..layout.padding_end]]);
+                altered[layout.padding_end..].iter_mut().zip(sum).for_each(|(to, from)| *to = from);
+            }
+        }
+        *bytes = altered.into();
+        self
+    }
+
+    /// Spoils its header digest or its data digest, if it has that.
+    pub fn with_wrong_digest(self, digests: Digests, of_header: bool) -> Self {
+        let (header, layout, mut wire) =
+            (self.header, Layout::of(&self.header, digests), Vec::new());
+        self.encode(digests, &mut wire);
+        let spoiled = if of_header {
+            layout.ahs_end..layout.data_start
+        } else {
+            layout.padding_end..layout.end
+        };
+        wire.get_mut(spoiled).into_iter().flatten().for_each(|byte| *byte = !*byte);
+        Self {
+            header,
+            body: Body::Received {
+                wire: wire.into(),
+                digests,
+                header_intact: !(of_header && digests.header),
+            },
+        }
     }
 
     pub fn ahs(&self) -> &[u8] {

@@ -15,6 +15,27 @@ pub struct Extent {
     pub blocks: u64,
 }
 
+/// The blocks that a command may touch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    Nothing,
+    Blocks(Extent),
+    /// Those in its UNMAP parameter list.
+    InList,
+    Unknown,
+}
+
+impl Reach {
+    /// All blocks, where the CDB does not say.
+    pub fn extent(self) -> Option<Extent> {
+        match self {
+            Self::Nothing => None,
+            Self::Blocks(extent) => Some(extent),
+            Self::InList | Self::Unknown => Some(Extent { lba: 0, blocks: u64::MAX }),
+        }
+    }
+}
+
 impl Cdb {
     pub fn new(head: &[u8], extension: &[u8]) -> Self {
         let mut bytes = [0; 32];
@@ -129,6 +150,31 @@ impl Cdb {
     /// True unless the operation is known to change nothing.
     pub fn modifies(&self) -> bool {
         self.operation().is_none_or(|operation| operation.modifies)
+    }
+
+    /// EXTENDED COPY or one of the token commands.
+    pub fn is_copy(&self) -> bool {
+        self.code() == 0x83
+    }
+
+    pub fn reach(&self) -> Reach {
+        let is_write_same = matches!(self.code(), 0x41 | 0x93)
+            || (self.code(), self.service_action()) == (0x7f, Some(0x0d));
+        match (self.extent(), self.code(), self.service_action()) {
+            // Zero blocks means all that follow.
+            (Some(Extent { lba, blocks: 0 }), ..) if is_write_same => {
+                Reach::Blocks(Extent { lba, blocks: u64::MAX })
+            }
+            (Some(extent), ..) => Reach::Blocks(extent),
+            (_, 0x42, _) => Reach::InList,
+            // READ LONG and READ BUFFER change nothing, but can return any block.
+            (_, 0x3e | 0x3c, _) | (_, 0x9e, Some(0x11)) => Reach::Unknown,
+            // Settings and reservations.
+            (_, 0x15..=0x17 | 0x1b | 0x4c | 0x55..=0x57 | 0x5f, _)
+            | (_, 0xa4, Some(0x06 | 0x0a)) => Reach::Nothing,
+            _ if self.modifies() => Reach::Unknown,
+            _ => Reach::Nothing,
+        }
     }
 
     /// The blocks that the CDB names, if it names any.

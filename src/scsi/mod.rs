@@ -6,7 +6,7 @@ mod reply;
 mod sense;
 mod sense_words;
 
-pub use cdb::{Cdb, Extent};
+pub use cdb::{Cdb, Extent, Reach};
 pub use reply::Reply;
 pub use sense::{Detail, Sense, Status};
 
@@ -41,6 +41,16 @@ impl Lun {
             0xe2 if rest_is_zero(6) => field >> 16 & 0xff_ffff_ffff,
             _ => field | 1 << 63,
         })
+    }
+
+    pub fn is_single_level(self) -> bool {
+        self.0 >> 63 == 0
+    }
+
+    /// What a target that ignores the bus number of the peripheral form reads, where that differs.
+    pub fn without_bus(field: u64) -> Option<Self> {
+        let [first, second, ..] = field.to_be_bytes();
+        (1..0x40).contains(&first).then_some(Self(second.into()))
     }
 
     /// The peripheral form below 256, else the flat one, which ends at 16,383.

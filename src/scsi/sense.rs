@@ -1,6 +1,7 @@
 //! How a command ended: status (SAM-5, 5.3) and sense data (SPC-4, 4.5).
 
 use std::fmt;
+use std::str::FromStr;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status(pub u8);
@@ -28,6 +29,28 @@ impl Status {
             0x40 => "TASK ABORTED",
             _ => return None,
         })
+    }
+}
+
+impl FromStr for Status {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let words = text.trim().to_ascii_uppercase().replace(['-', '_'], " ");
+        let number = || {
+            words
+                .strip_prefix("0X")
+                .map_or(words.parse(), |hex| u8::from_str_radix(hex, 16))
+                .ok()
+                .map(Self)
+        };
+        (0..=u8::MAX)
+            .map(Self)
+            .find(|status| status.name() == Some(&words))
+            .or_else(number)
+            .ok_or_else(|| {
+                format!("\"{text}\" is not a SCSI status such as BUSY, TASK SET FULL or 0x18")
+            })
     }
 }
 
@@ -75,6 +98,7 @@ senses! {
     INVALID_FIELD_IN_COMMAND = 5 / 0x0e / 0x03,
     PARAMETER_LIST_LENGTH = 5 / 0x1a / 0x00,
     INVALID_OPERATION = 5 / 0x20 / 0x00,
+    ACCESS_DENIED = 5 / 0x20 / 0x02,
     LBA_OUT_OF_RANGE = 5 / 0x21 / 0x00,
     INVALID_FIELD_IN_CDB = 5 / 0x24 / 0x00,
     NO_SUCH_LUN = 5 / 0x25 / 0x00,
@@ -155,6 +179,20 @@ impl Sense {
             _ => return None,
         };
         Some(Self { key: key & 0x0f, asc, ascq })
+    }
+}
+
+impl FromStr for Sense {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let byte = |part: &str| u8::from_str_radix(part.trim().trim_start_matches("0x"), 16).ok();
+        match text.split('/').map(byte).collect::<Vec<_>>()[..] {
+            [Some(key @ 0..16), Some(asc), Some(ascq)] => Ok(Self { key, asc, ascq }),
+            _ => {
+                Err(format!("\"{text}\" is not a sense key, ASC and ASCQ in hex, such as 03/11/00"))
+            }
+        }
     }
 }
 

@@ -12,14 +12,16 @@ use super::front::Front;
 use super::paths::{Path, Trail};
 use super::portal::{Door, doors};
 use super::relay::Relay;
-use super::send_targets::SendTargets;
+use super::send_targets::{Rewrite, SendTargets};
 use super::sessions::{Joined, Registration};
+use super::stat_sn::StatSns;
 use super::{Switch, directory, discovery, local, passthrough, pump};
 use crate::login::{Identity, Refusal};
 use crate::net::{Link, canonical, socket};
 use crate::pdu::{IscsiName, LoginStatus, MAX_DATA_SEGMENT, Pdu, text};
+use crate::rules::Gate;
 use crate::table::{Arrival, Route, Snapshot};
-use crate::trace::{Event, Labels, Severity, Watch};
+use crate::trace::{Event, Labels, PduRecord, Severity, Watch};
 
 /// How long a connection over the limit may take to send the request that we then refuse.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
@@ -140,14 +142,19 @@ impl Login<'_> {
     }
 
     /// Registers a normal login that the table admits, and returns the session that it joins.
-    pub fn enter(&mut self, route: Option<&Route>, chap_user: Option<String>) -> Option<Joined> {
+    pub fn enter(
+        &mut self,
+        route: Option<&Route>,
+        chap_user: Option<String>,
+        request: &Pdu,
+    ) -> Result<Option<Joined>, Ending> {
         let joined = self.switch.sessions.find(&self.identity);
         self.front.label(|labels| {
             labels.route = route.map(|route| route.name.to_string());
             labels.session = joined.as_ref().map_or(labels.session, |session| session.id);
         });
         self.front.watch.journal.lock().has_siblings = self.identity.tsih != 0;
-        self.front.watch_request();
+        self.pass_rules(request)?;
         self.registration.identify(
             &self.front.watch,
             &self.identity,
@@ -155,7 +162,38 @@ impl Login<'_> {
             &self.switch.table,
         );
         self.registration.warn_of_clone(&mut self.front.watch, &self.identity);
-        joined
+        Ok(joined)
+    }
+
+    /// Judges the whole first request, and passes it to the watch.
+    pub fn pass_rules(&mut self, request: &Pdu) -> Result<(), Ending> {
+        let verdict = self
+            .switch
+            .rules
+            .judge_login(&self.front.watch.labels, &PduRecord::alone(false, request));
+        verdict.findings.into_iter().for_each(|finding| self.front.watch.note(finding));
+        self.front.watch_marked_request(verdict.marks);
+        let denied = |rule| {
+            Ending::refused(
+                Side::Switch,
+                Refusal::new(
+                    LoginStatus::AUTHORIZATION_FAILURE,
+                    format!("rule {rule} denies this login"),
+                ),
+            )
+        };
+        verdict.refused_by.map_or(Ok(()), |rule| Err(denied(rule)))
+    }
+
+    /// The relay for a login that is complete.
+    pub fn relay(&self, stat_sn_offset: u32, rewrite: Rewrite) -> Relay {
+        Relay {
+            switch: self.switch.clone(),
+            control: self.registration.control.clone(),
+            gate: Box::new(Gate::new(&self.front.last_response, self.registration.shared())),
+            stat_sns: StatSns::new(stat_sn_offset),
+            send_targets: SendTargets::new(rewrite),
+        }
     }
 
     async fn relay_login(
@@ -167,7 +205,7 @@ impl Login<'_> {
         let route =
             table.lookup(&self.arrival, target).cloned().ok_or_else(|| no_route(&table, target))?;
         drop(table);
-        let joined = self.enter(Some(&route), None);
+        let joined = self.enter(Some(&route), None, &request)?;
         let dialer = Dialer::new(self, route);
         let only_path = joined.as_ref().and_then(|session| session.path.clone());
         let contact = passthrough::contact(self, &dialer, only_path, &request).await?;
@@ -186,7 +224,7 @@ impl Login<'_> {
         let own_tag = negotiated.portal_group_tag;
         let rewrite = directory::in_session(self, target.clone(), own_tag, upstream.path.clone());
         self.logged_in(passed.last_response.tsih(), Some(&upstream.path));
-        Ok((upstream, Relay::new(passed.stat_sn_offset, SendTargets::new(rewrite))))
+        Ok((upstream, self.relay(passed.stat_sn_offset, rewrite)))
     }
 
     pub fn logged_in(&mut self, tsih: u16, path: Option<&Path>) {

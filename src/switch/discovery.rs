@@ -23,7 +23,7 @@ use crate::login::{Kind, Refusal, Responder, Wishes};
 use crate::pdu::{Header, IscsiName, LoginStatus, Pdu, text};
 use crate::table::{self, NextHop};
 use crate::target::PORTAL_GROUP_TAG;
-use crate::trace::Event;
+use crate::trace::{Event, Labels};
 
 /// Answers gathered for the login serve a SendTargets that follows this soon.
 const FRESH_FOR: Duration = Duration::from_secs(2);
@@ -46,12 +46,18 @@ struct Answers {
 
 pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
     let upstreams = upstreams(&login);
+    // The route is a label that rules may name, and is known by now only if there is no choice.
+    if let [only] = upstreams.as_slice()
+        && local_targets(&login).is_empty()
+    {
+        login.front.label(|labels| labels.route = Some(only.route.name.to_string()));
+    }
+    login.pass_rules(&request)?;
     let has_local = !local_targets(&login).is_empty();
     let mut answers = None;
     let gate_dialer = match upstreams.as_slice() {
         [only] if !has_local => Some(only),
         _ => {
-            login.front.watch_request();
             let asked = answers.insert(ask(&login, &upstreams).await);
             match choose_gate(&upstreams, asked, &request) {
                 None if !has_local => all_failed(asked).map_or(Ok(None), Err)?,
@@ -62,7 +68,6 @@ pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
     login
         .front
         .label(|labels| labels.route = gate_dialer.map(|dialer| dialer.route.name.to_string()));
-    login.front.watch_request();
     login.registration.identify(&login.front.watch, &login.identity, None, &login.switch.table);
     let (last_response, gate) = match gate_dialer {
         Some(dialer) => pass_through(&mut login, dialer, &request).await?,
@@ -278,7 +283,20 @@ async fn list(
     let names = local.iter().map(|target| &target.name).chain(names);
     let names = names.filter(|name| wanted.as_ref().is_none_or(|wanted| wanted == *name));
     let table = login.switch.table.snapshot();
+    let admits = |name: &IscsiName, door: &Door| {
+        let route = table
+            .lookup(&door.arrival, name)
+            .filter(|_| table.local_target(name).is_none())
+            .map(|route| route.name.to_string());
+        login.switch.rules.admits(&Labels {
+            portal: door.arrival.portal,
+            target: Some(name.clone()),
+            route,
+            ..(*login.front.watch.labels).clone()
+        })
+    };
     Ok(directory::reply(names, &login.doors(), |name, door| match table.local_target(name) {
+        _ if !admits(name, door) => None,
         Some(target) => target.admits(&door.arrival).then_some(PORTAL_GROUP_TAG),
         None => listing_of(&table.lookup(&door.arrival, name)?.via)?.tags.get(name).copied(),
     }))

@@ -52,6 +52,16 @@ impl Ending {
     }
 }
 
+impl From<Party> for Side {
+    fn from(party: Party) -> Self {
+        match party {
+            Party::Initiator => Self::Initiator,
+            Party::Target => Self::Upstream,
+            Party::Switch | Party::Capture => Self::Switch,
+        }
+    }
+}
+
 /// A refusal that comes from reading the initiator's request is the initiator's fault.
 impl From<Refusal> for Ending {
     fn from(refusal: Refusal) -> Self {

@@ -7,7 +7,7 @@ use super::ending::{Ending, Side, initiator_lost};
 use crate::login::{self, Joiner, Refusal};
 use crate::net::{Leg, Link, LinkError};
 use crate::pdu::{Header, LoginStatus, Opcode, Pdu, Sn, Stage};
-use crate::trace::{Event, Labels, Severity, Watch};
+use crate::trace::{Event, Labels, Marks, PduRecord, Severity, Watch};
 
 pub struct Front {
     pub link: Link,
@@ -19,11 +19,20 @@ pub struct Front {
     /// A request that is kept from the trace until its names are known.
     unwatched: Option<(Pdu, SystemTime)>,
     has_spoken: bool,
+    pub last_response: Header,
 }
 
 impl Front {
     pub fn new(link: Link, watch: Watch) -> Self {
-        Self { link, watch, stat_sn: None, unanswered: None, unwatched: None, has_spoken: false }
+        Self {
+            link,
+            watch,
+            stat_sn: None,
+            unanswered: None,
+            unwatched: None,
+            has_spoken: false,
+            last_response: Header::new(Opcode::LOGIN_RESPONSE),
+        }
     }
 
     pub fn label(&mut self, change: impl FnOnce(&mut Labels)) {
@@ -32,8 +41,13 @@ impl Front {
 
     /// Passes the last request to the watch, with the labels as they are now.
     pub fn watch_request(&mut self) {
+        self.watch_marked_request(None);
+    }
+
+    pub fn watch_marked_request(&mut self, rules: Option<Marks>) {
         if let Some((request, time)) = self.unwatched.take() {
-            self.watch.see(false, &request, time);
+            let record = PduRecord { rules, ..self.watch.observe(false, &request, time) };
+            self.watch.publish(record, &request, time);
         }
     }
 
@@ -124,6 +138,7 @@ impl Front {
         let stat_sn = self.next_stat_sn().take();
         self.unanswered = None;
         let response = response.edit(|header| header.with_stat_sn(stat_sn));
+        self.last_response = *response.header();
         self.watch.see(true, &response, SystemTime::now());
         self.link.queue(response);
     }

@@ -111,6 +111,7 @@ impl Switch {
         edit(&mut table)?;
         let mut warnings = table.complete(&before.stored)?;
         table.validate()?;
+        warnings.append(&mut self.rules.check(&table.rules, &before.stored.rules)?);
         let changes = difference(&before.stored, &table);
         let all_sinks = [&table.sinks[..], &keeper.for_this_run.sinks].concat();
         let sinks = crate::sinks::plan(&all_sinks, &before.stored.sinks, &keeper.storage.places)?;
@@ -129,9 +130,17 @@ impl Switch {
         let storage = keeper.storage.clone();
         blocking(move || storage.commit(prepared)).await;
         let after = Arc::new(Snapshot::new(revision, table, &keeper.for_this_run));
+        self.rules.replace(&after.stored.rules);
         keeper.current.store(after.clone());
-        self.sessions.end_unadmitted(&after);
+        self.sessions.review(&after);
         self.sinks.replace(sinks, &self.tracer).await;
+        let faults = self.rules.active_faults();
+        if !faults.is_empty() {
+            warnings.push(format!(
+                "faults are being injected: {}; `iscsi-switch rule reset` ends them",
+                faults.join(", ")
+            ));
+        }
         for message in warnings.clone() {
             self.tracer.tell(None, Event::new("table", Severity::Warning, message));
         }

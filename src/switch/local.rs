@@ -6,7 +6,7 @@ use super::connection::Login;
 use super::directory;
 use super::ending::{Ending, Side};
 use super::relay::Relay;
-use super::send_targets::SendTargets;
+
 use crate::login::chap::Authenticator;
 use crate::login::{self, Kind, Refusal, Responder};
 use crate::pdu::{Header, LoginStatus, Pdu, Sn, text};
@@ -29,7 +29,7 @@ pub async fn log_in(
     let target = login.switch.table.storage.target(&config.name);
     let target = target
         .ok_or_else(|| refused(LoginStatus::TARGET_REMOVED, "the target has just been removed"))?;
-    login.enter(None, config.chap.as_ref().map(|chap| chap.user.clone()));
+    login.enter(None, config.chap.as_ref().map(|chap| chap.user.clone()), &request)?;
 
     let joined =
         (login.identity.tsih != 0).then(|| target.joinable(&login.identity)).transpose()?;
@@ -86,5 +86,5 @@ pub async fn log_in(
     login.front.link.framer.max_data_len =
         (agreed.target_segment as usize).max(text::DEFAULT_SEGMENT);
     login.logged_in(tsih, None);
-    Ok((link, Relay::new(0, SendTargets::new(directory::in_local_session(login)))))
+    Ok((link, login.relay(0, directory::in_local_session(login))))
 }

@@ -4,16 +4,19 @@
 //! 2. `front` reads the first login request, and `connection` looks it up in the table.
 //! 3. `dial` finds a next hop that answers, following redirects.
 //! 4. `passthrough` carries the rest of the login between the two legs.
-//! 5. `pump` moves PDUs both ways, and `relay` decides what becomes of each.
+//! 5. `pump` moves PDUs both ways, and `relay` decides what becomes of each, by the rules.
 //!
 //! A discovery session leaves this path for `discovery`, which answers from what the upstreams list.
 
 mod connection;
+mod control;
+mod demands;
 mod dial;
 mod directory;
 mod discovery;
 mod discovery_session;
 mod ending;
+mod flow;
 mod front;
 mod history;
 mod keeper;
@@ -28,6 +31,7 @@ mod send_targets;
 mod session_lists;
 mod session_view;
 mod sessions;
+mod stat_sn;
 mod survey;
 
 use std::sync::Arc;
@@ -38,6 +42,7 @@ pub use listener::Listeners;
 pub use portal::{Advertise, Portal};
 pub use session_view::SessionView;
 
+use crate::rules::Rules;
 use crate::sinks::Sinks;
 use crate::trace::Tracer;
 
@@ -45,6 +50,7 @@ pub struct Settings {
     pub login_timeout: Duration,
     pub dead_peer_timeout: Duration,
     pub max_connections: usize,
+    pub allow_faults: bool,
     pub unanswered_after: Duration,
 }
 
@@ -55,12 +61,23 @@ pub struct Switch {
     pub sessions: sessions::Sessions,
     pub tracer: Arc<Tracer>,
     pub sinks: Sinks,
+    pub rules: Rules,
     paths: paths::Paths,
 }
 
 impl Switch {
     pub fn new(settings: Settings, portals: Vec<Portal>, table: Keeper) -> Arc<Self> {
         let (sessions, sinks, paths) = Default::default();
-        Arc::new(Self { settings, portals, table, sessions, tracer: Tracer::start(), sinks, paths })
+        let rules = Rules::new(settings.allow_faults);
+        Arc::new(Self {
+            rules,
+            settings,
+            portals,
+            table,
+            sessions,
+            tracer: Tracer::start(),
+            sinks,
+            paths,
+        })
     }
 }

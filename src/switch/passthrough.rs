@@ -5,6 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 
 use super::connection::Login;
+use super::demands;
 use super::dial::{Contact, Dialer, Upstream};
 use super::ending::{Ending, Side};
 use super::paths::{Path, Visitor};
@@ -31,10 +32,10 @@ fn visitor(login: &Login) -> Visitor {
 
 /// The request as the upstream gets it. A name in a discovery login was not checked against the
 /// table, and could end a normal session of that name (RFC 7143, 7.4.2.2).
-fn for_upstream(login: &Login, request: &Pdu) -> Pdu {
+fn for_upstream(login: &Login, dialer: &Dialer, request: &Pdu) -> Pdu {
     match login.identity.target {
         None => without_key(request.clone(), "TargetName"),
-        Some(_) => request.clone(),
+        Some(_) => demands::narrow(&dialer.route, request.clone()),
     }
 }
 
@@ -53,7 +54,7 @@ pub async fn contact(
     only_path: Option<Path>,
     request: &Pdu,
 ) -> Result<Contact, Ending> {
-    let request = for_upstream(login, request);
+    let request = for_upstream(login, dialer, request);
     let remembered = login
         .switch
         .paths
@@ -94,8 +95,23 @@ pub async fn carry(
         if status.is_redirect() {
             return Err(redirect_to_ourselves(login, dialer, &upstream.path, &response).await?);
         }
+        let is_normal = login.identity.target.is_some();
+        if is_normal {
+            response = demands::narrow(&dialer.route, response);
+        }
         if status.is_success() && header.transit() == Some(Stage::FULL_FEATURE) {
             let negotiated = &login.front.watch.negotiated;
+            if is_normal {
+                let said = login.front.watch.journal.lock().negotiated.clone();
+                demands::check(
+                    &dialer.route,
+                    negotiated,
+                    &said,
+                    &response,
+                    login.identity.tsih == 0,
+                )
+                .map_err(|refusal| Ending::refused(Side::Switch, refusal))?;
+            }
             let tag = negotiated.portal_group_tag.or(login::portal_group_tag(response.data()));
             login.registration.replace_older(tag).await;
         }
@@ -117,7 +133,7 @@ pub async fn carry(
         let request = login.next_request().await?;
         // Continued requests that the switch answered itself have moved the initiator's count on.
         let ahead = login.front.stat_sn.unwrap_or_default().since(header.stat_sn().plus(1));
-        let request = for_upstream(login, &request)
+        let request = for_upstream(login, dialer, &request)
             .edit(|h| h.with_exp_stat_sn(h.exp_stat_sn().minus(ahead)));
         let deadline = login.deadline.min(Instant::now() + UPSTREAM_TIME);
         let failed =

@@ -12,188 +12,113 @@ use std::time::{Duration, SystemTime};
 use tokio::time::{Instant, Sleep};
 
 use super::ending::{Ending, Side};
+use super::flow::{Broken, Flow};
 use super::front::Front;
 use super::relay::Relay;
-use crate::net::{Leg, LinkError, Pipe, SpliceError};
-use crate::pdu::{Header, Opcode, Pdu};
+use crate::net::{Leg, LinkError};
 
-/// With this much of a data segment still to come, splicing it costs less than copying it.
-const SPLICE_FROM: usize = 24 * 1024;
-/// After a large segment, read little more than the next header, to leave its data for splicing.
-const HEADER_READ: usize = 1024;
 /// After this many reads, the other connections of the thread have their turn.
 const READS_PER_TURN: usize = 8;
 /// While the upstream takes nothing, how often to check that the initiator is still there.
 const STALL_CHECK: Duration = Duration::from_millis(200);
 
-enum Broken {
-    Source(LinkError),
-    Destination(LinkError),
-}
-
-/// One direction.
-#[derive(Default)]
-struct Flow {
-    /// A PDU whose start has been passed on, and how many of its bytes are still to come.
-    splicing: Option<(Pipe, usize)>,
-    may_splice: bool,
-    after_large_segment: bool,
-    /// Whether it last waited for the destination rather than the source.
-    blocked: bool,
-}
-
-impl Flow {
-    /// Completes the last write, then reads once and queues what came.
-    fn poll_step(
-        &mut self,
-        cx: &mut Context<'_>,
-        source: &mut impl Leg,
-        destination: &mut impl Leg,
-        mut pass: impl FnMut(Pdu, SystemTime) -> Pdu,
-    ) -> Poll<Result<(), Broken>> {
-        ready!(self.poll_deliver(cx, source, destination))?;
-        if !source.has_pdu() {
-            let most = if self.after_large_segment { HEADER_READ } else { usize::MAX };
-            let count = ready!(source.poll_fill(cx, most)).map_err(Broken::Source)?;
-            self.after_large_segment &= count < most;
-        }
-        let now = SystemTime::now();
-        let may_splice = self.may_splice;
-        loop {
-            let mut pipe = None;
-            let take_early = |header: &Header, missing| {
-                let is_block_data = matches!(
-                    header.opcode(),
-                    Opcode::DATA_IN | Opcode::DATA_OUT | Opcode::SCSI_COMMAND
-                );
-                pipe = (may_splice && is_block_data && missing >= SPLICE_FROM)
-                    .then(Pipe::take)
-                    .and_then(Result::ok);
-                pipe.is_some()
-            };
-            let Some(pdu) = source.next_pdu(take_early).map_err(|e| Broken::Source(e.into()))?
-            else {
-                break;
-            };
-            let missing = pdu.missing();
-            self.after_large_segment |=
-                may_splice && pdu.header().data_len() >= SPLICE_FROM + HEADER_READ;
-            destination.queue(pass(pdu, now));
-            if missing > 0 {
-                let pipe =
-                    pipe.map_or_else(Pipe::take, Ok).map_err(|e| Broken::Source(e.into()))?;
-                self.splicing = Some((pipe, missing));
-                break;
-            }
-        }
-        ready!(self.poll_deliver(cx, source, destination))?;
-        Poll::Ready(Ok(()))
-    }
-
-    fn poll_deliver(
-        &mut self,
-        cx: &mut Context<'_>,
-        source: &impl Leg,
-        destination: &mut impl Leg,
-    ) -> Poll<Result<(), Broken>> {
-        self.blocked = true;
-        ready!(destination.poll_flush(cx, self.splicing.is_some())).map_err(Broken::Destination)?;
-        if let Some((pipe, missing)) = &mut self.splicing {
-            // Only a wrong header digest leads here without sockets, and the target closes on that.
-            let Some((source, destination)) = source.socket().zip(destination.socket()) else {
-                return Poll::Pending;
-            };
-            let moved = pipe.poll_move(cx, source, destination, missing);
-            self.blocked = pipe.is_holding();
-            ready!(moved).map_err(|error| match error {
-                SpliceError::Source(error) => Broken::Source(error),
-                SpliceError::Destination(error) => Broken::Destination(error),
-            })?;
-        }
-        if let Some((pipe, _)) = self.splicing.take() {
-            pipe.give_back();
-        }
-        self.blocked = false;
-        Poll::Ready(Ok(()))
-    }
+enum Stop {
+    Lost(Side, LinkError),
+    /// By a rule.
+    Ordered(Ending),
 }
 
 struct Pump<'a, U> {
     front: &'a mut Front,
     upstream: &'a mut U,
     relay: Relay,
-    may_splice: bool,
     toward_upstream: Flow,
     toward_initiator: Flow,
     /// Set when the upstream takes no more. What it sent before that still goes to the initiator.
     upstream_failure: Option<LinkError>,
-    stall_timer: Pin<&'a mut Sleep>,
-    stall_timer_armed: bool,
-    review_timer: Pin<&'a mut Sleep>,
+    /// For whatever is due next: a check for a stall, a review, or the end of a hold.
+    timer: Pin<&'a mut Sleep>,
+    next_stall_check: Option<Instant>,
+    next_review: Instant,
 }
 
 impl<U: Leg> Pump<'_, U> {
-    /// Ready with Ok when its turn is over, and with the leg that ended otherwise.
-    fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), (Side, LinkError)>> {
+    /// Ready with Ok when its turn is over.
+    fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Stop>> {
         let Self { front: Front { link: initiator, watch, .. }, upstream, relay, .. } = self;
-        let upstream = &mut **upstream;
+        let (upstream, lost) =
+            (&mut **upstream, |side, error| Poll::Ready(Err(Stop::Lost(side, error))));
+        relay.control.register(cx.waker());
         for _ in 0..READS_PER_TURN {
+            relay.obey(watch);
+            // What was held for an initiator that has gone must never land.
+            if relay.gate.is_holding()
+                && relay.gate.lapse(std::time::Instant::now())
+                && initiator.has_hung_up()
+            {
+                return lost(Side::Initiator, LinkError::Closed);
+            }
             let mut moved = false;
-            let may_splice = self.may_splice && !watch.needs_user_data();
-            (self.toward_upstream.may_splice, self.toward_initiator.may_splice) =
-                (may_splice, may_splice);
             if self.upstream_failure.is_none() {
-                let pass = |pdu, now| relay.toward_upstream(pdu, watch, now);
-                match self.toward_upstream.poll_step(cx, initiator, upstream, pass) {
+                match self.toward_upstream.poll_step(cx, initiator, upstream, relay, watch) {
                     Poll::Ready(Ok(())) => moved = true,
-                    Poll::Ready(Err(Broken::Source(error))) => {
-                        return Err((Side::Initiator, error)).into();
-                    }
+                    Poll::Ready(Err(Broken::Source(error))) => return lost(Side::Initiator, error),
                     Poll::Ready(Err(Broken::Destination(error))) => {
                         self.upstream_failure = Some(error)
                     }
                     Poll::Pending => {}
                 }
             }
-            let pass = |pdu, now| relay.toward_initiator(pdu, watch, now);
-            match self.toward_initiator.poll_step(cx, upstream, initiator, pass) {
+            match self.toward_initiator.poll_step(cx, upstream, initiator, relay, watch) {
                 Poll::Ready(Ok(())) => moved = true,
+                Poll::Ready(Err(Broken::Source(_))) if relay.gate.has_output(true) => {}
                 Poll::Ready(Err(Broken::Source(error))) => {
-                    return Err((Side::Upstream, self.upstream_failure.take().unwrap_or(error)))
-                        .into();
+                    return lost(Side::Upstream, self.upstream_failure.take().unwrap_or(error));
                 }
                 Poll::Ready(Err(Broken::Destination(error))) => {
-                    return Err((Side::Initiator, error)).into();
+                    return lost(Side::Initiator, error);
                 }
                 Poll::Pending => {}
             }
-            if !moved {
-                return self.poll_stall(cx);
+            if let Some((party, reason)) = relay.gate.ending.take() {
+                return Err(Stop::Ordered(Ending::fault(party.into(), reason))).into();
+            } else if !moved {
+                return self.poll_timer(cx);
             }
         }
         Poll::Ready(Ok(()))
     }
 
-    /// A blocked direction does not read, so it would not see its source die. Writes that are stuck
-    /// behind a dead initiator must be dropped before it logs in again.
-    fn poll_stall(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), (Side, LinkError)>> {
-        while self.review_timer.as_mut().poll(cx).is_ready() {
+    fn poll_timer(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Stop>> {
+        // A blocked direction does not read, so it would not see its source die. Writes that are
+        // stuck behind a dead initiator must be dropped before it logs in again.
+        if self.toward_upstream.blocked {
+            self.next_stall_check.get_or_insert_with(|| Instant::now() + STALL_CHECK);
+        }
+        let lapse = self.relay.gate.is_holding().then(|| self.relay.gate.next_lapse()).flatten();
+        let due = [self.next_stall_check, lapse.map(Instant::from)]
+            .into_iter()
+            .flatten()
+            .fold(self.next_review, Instant::min);
+        if due != self.timer.deadline() {
+            self.timer.as_mut().reset(due);
+        }
+        ready!(self.timer.as_mut().poll(cx));
+        let now = Instant::now();
+        if now >= self.next_review {
             self.front.watch.review(SystemTime::now());
-            self.review_timer.as_mut().reset(Instant::now() + self.front.watch.review_period());
+            self.next_review = now + self.front.watch.review_period();
         }
-        if !self.toward_upstream.blocked {
-            return Poll::Pending;
+        if self.next_stall_check.take_if(|check| *check <= now).is_some()
+            && self.toward_upstream.blocked
+        {
+            if let Some(error) = self.upstream_failure.take() {
+                return Err(Stop::Lost(Side::Upstream, error)).into();
+            } else if self.front.link.has_hung_up() {
+                return Err(Stop::Lost(Side::Initiator, LinkError::Closed)).into();
+            }
         }
-        if !std::mem::replace(&mut self.stall_timer_armed, true) {
-            self.stall_timer.as_mut().reset(Instant::now() + STALL_CHECK);
-        }
-        ready!(self.stall_timer.as_mut().poll(cx));
-        self.stall_timer_armed = false;
-        Poll::Ready(match self.upstream_failure.take() {
-            Some(error) => Err((Side::Upstream, error)),
-            None if self.front.link.has_hung_up() => Err((Side::Initiator, LinkError::Closed)),
-            None => Ok(()),
-        })
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -206,29 +131,31 @@ pub async fn run(
 ) -> Ending {
     // A data digest is checked on its way past, so those bytes must come through here.
     let may_splice = upstream.socket().is_some() && !front.link.framer.digests.data;
-    let stall_timer = pin!(tokio::time::sleep(Duration::ZERO));
-    let review_timer = pin!(tokio::time::sleep(front.watch.review_period()));
+    let next_review = Instant::now() + front.watch.review_period();
+    let timer = pin!(tokio::time::sleep_until(next_review));
     let mut pump = Pump {
         front,
         upstream,
         relay,
-        may_splice,
-        toward_upstream: Flow::default(),
-        toward_initiator: Flow::default(),
+        toward_upstream: Flow::new(false, may_splice),
+        toward_initiator: Flow::new(true, may_splice),
         upstream_failure: None,
-        stall_timer,
-        stall_timer_armed: false,
-        review_timer,
+        timer,
+        next_stall_check: None,
+        next_review,
     };
-    let (side, error) = loop {
+    let stop = loop {
         match poll_fn(|cx| pump.poll_turn(cx)).await {
             Ok(()) => tokio::task::yield_now().await,
-            Err(ended) => break ended,
+            Err(stop) => break stop,
         }
     };
-    match side {
+    match stop {
         _ if pump.front.watch.logged_out => Ending::ordinary(Side::Initiator, "logged out"),
-        Side::Upstream => Ending::fault(side, format!("{upstream_name} {error}")),
-        _ => Ending::fault(side, format!("{error}, without a logout")),
+        Stop::Ordered(ending) => ending,
+        Stop::Lost(Side::Upstream, error) => {
+            Ending::fault(Side::Upstream, format!("{upstream_name} {error}"))
+        }
+        Stop::Lost(side, error) => Ending::fault(side, format!("{error}, without a logout")),
     }
 }

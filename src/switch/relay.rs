@@ -1,66 +1,124 @@
-//! What becomes of each PDU of a relayed session. No I/O.
+//! What becomes of each PDU of a session. No I/O.
 //!
-//! Nearly every PDU passes untouched. The exceptions are a SendTargets reply, and the StatSN offset
-//! that remains when the legs took different numbers of PDUs to log in.
+//! Nearly every PDU passes untouched. The exceptions are a SendTargets reply, a StatSN that differs
+//! between the legs, and whatever the rules ask for.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
+use super::Switch;
+use super::control::Control;
 use super::send_targets::SendTargets;
-use crate::pdu::{Header, Opcode, Pdu, Sn, SnackType};
+use super::stat_sn::StatSns;
+use crate::net::Leg;
+use crate::pdu::{Header, Opcode, Pdu, Tag};
+use crate::rules::{Gate, Output};
 use crate::trace::Watch;
 
 pub struct Relay {
-    /// Added to the upstream's StatSN, gives the initiator's.
-    stat_sn_offset: u32,
-    send_targets: SendTargets,
+    pub switch: Arc<Switch>,
+    pub control: Arc<Control>,
+    pub gate: Box<Gate>,
+    pub stat_sns: StatSns,
+    pub send_targets: SendTargets,
 }
 
 impl Relay {
-    pub fn new(stat_sn_offset: u32, send_targets: SendTargets) -> Self {
-        Self { stat_sn_offset, send_targets }
-    }
-
-    pub fn toward_upstream(&mut self, pdu: Pdu, watch: &mut Watch, now: SystemTime) -> Pdu {
-        watch.see(false, &pdu, now);
-        let pdu = self.send_targets.toward_upstream(pdu);
-        match self.stat_sn_offset {
-            0 => pdu,
-            offset => pdu.edit(|header| shift_request(header, offset.wrapping_neg())),
+    /// Acts on what the rest of the switch has asked of this connection.
+    #[inline]
+    pub fn obey(&mut self, watch: &Watch) {
+        let Some(orders) = self.control.take() else { return };
+        let table = self.switch.table.snapshot();
+        let route = table
+            .routes()
+            .iter()
+            .find(|route| Some(route.name.as_str()) == watch.labels.route.as_deref());
+        self.gate.set_rules(
+            &self.switch.rules.book(),
+            route.is_some_and(|route| route.strict),
+            watch,
+        );
+        if orders.ask_logout {
+            self.gate.ask_logout(watch);
         }
     }
 
-    pub fn toward_initiator(&mut self, pdu: Pdu, watch: &mut Watch, now: SystemTime) -> Pdu {
-        let pdu = match self.stat_sn_offset {
-            0 => pdu,
-            offset => shift_response(pdu, offset),
+    #[inline]
+    pub fn take(
+        &mut self,
+        from_target: bool,
+        pdu: Pdu,
+        watch: &mut Watch,
+        now: SystemTime,
+        destination: &mut impl Leg,
+    ) {
+        let pdu = match from_target {
+            true => self.renumber_response(pdu, watch),
+            false => pdu,
         };
-        let pdu = self
-            .send_targets
-            .toward_initiator(pdu, watch.negotiated.parameters.initiator_segment());
-        watch.see(true, &pdu, now);
-        pdu
-    }
-}
-
-fn shift_request(header: Header, offset: u32) -> Header {
-    let shifted = header.with_exp_stat_sn(header.exp_stat_sn().plus(offset));
-    // A run of zero from zero means "all that is unacknowledged", not StatSN 0 (11.16.6).
-    let names_stat_sn = header.opcode() == Opcode::SNACK
-        && header.snack_type() == SnackType::STATUS
-        && (header.beg_run(), header.run_length()) != (0, 0);
-    if names_stat_sn { shifted.with_beg_run(Sn(header.beg_run()).plus(offset).0) } else { shifted }
-}
-
-fn shift_response(pdu: Pdu, offset: u32) -> Pdu {
-    if !pdu.header().has_stat_sn() {
-        return pdu;
-    }
-    let pdu = pdu.edit(|header| header.with_stat_sn(header.stat_sn().plus(offset)));
-    // A Reject quotes the header, which the initiator must recognise as the one that it sent.
-    match pdu.data().split_first_chunk() {
-        Some((quoted, rest)) if pdu.opcode() == Opcode::REJECT && pdu.is_intact() => {
-            Pdu::new(*pdu.header(), [&shift_request(Header(*quoted), offset).0, rest].concat())
+        if self.gate.is_idle() {
+            watch.see(from_target, &pdu, now);
+            self.gate.note(from_target, pdu.header());
+            let pdu = if from_target {
+                pdu
+            } else {
+                self.stat_sns.toward_upstream(self.send_targets.toward_upstream(pdu))
+            };
+            return destination.queue(pdu);
         }
-        _ => pdu,
+        match from_target {
+            true => self.gate.take_response(pdu, watch, now),
+            false => self.gate.take_request(pdu, watch, now),
+        }
+        self.release(from_target, watch, destination);
+    }
+
+    fn renumber_response(&mut self, mut pdu: Pdu, watch: &Watch) -> Pdu {
+        let header = *pdu.header();
+        let is_repeat = self.stat_sns.is_withheld(&header);
+        if is_repeat || (!self.gate.is_idle() && self.gate.withholds(&pdu, watch)) {
+            if !is_repeat {
+                self.stat_sns.withhold(header.stat_sn());
+            }
+            // The initiator still needs to hear of the window.
+            let notice =
+                Header::new(Opcode::NOP_IN).with_itt(Tag::RESERVED).with_ttt(Tag::RESERVED);
+            pdu = notice
+                .with_stat_sn(header.stat_sn())
+                .with_exp_cmd_sn(header.exp_cmd_sn())
+                .with_max_cmd_sn(header.max_cmd_sn())
+                .into();
+        }
+        self.send_targets.toward_initiator(
+            self.stat_sns.toward_initiator(pdu),
+            watch.negotiated.parameters.initiator_segment(),
+        )
+    }
+
+    /// Queues what the gate has ready for one direction. Returns whether there was any.
+    pub fn release(
+        &mut self,
+        from_target: bool,
+        watch: &Watch,
+        destination: &mut impl Leg,
+    ) -> bool {
+        let Self { gate, stat_sns, send_targets, .. } = self;
+        let mut finish = |pdu| {
+            if from_target {
+                pdu
+            } else {
+                stat_sns.toward_upstream(send_targets.toward_upstream(pdu))
+            }
+        };
+        let (digests, can_split, mut has_queued) =
+            (watch.negotiated.parameters.digests(), destination.socket().is_some(), false);
+        while let Some(output) = gate.output(from_target, digests, can_split, &mut finish) {
+            match output {
+                Output::Pdu(pdu) => destination.queue(pdu),
+                Output::Piece(bytes) => destination.queue_piece(bytes),
+            }
+            has_queued = true;
+        }
+        has_queued
     }
 }

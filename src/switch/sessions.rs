@@ -8,11 +8,13 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::Keeper;
+use super::control::Control;
 use super::ending::{Ending, Side};
 use super::history::History;
 use super::paths::Path;
 use crate::login::{Identity, Key, Observer, Parameters};
 use crate::pdu::{IscsiName, Isid};
+use crate::rules::Shared;
 use crate::table::{Arrival, Route, Snapshot, Target};
 use crate::trace::{Journal, Labels, Severity, Watch, duplicate_initiator};
 
@@ -38,6 +40,7 @@ pub(super) struct Registry {
 struct Connection {
     /// Taken when the connection is told to end.
     stop: Option<oneshot::Sender<Ending>>,
+    control: Arc<Control>,
     known: Option<Known>,
     /// Dropped with the entry, which tells the login that replaces it.
     awaited_by: Option<oneshot::Sender<()>>,
@@ -55,6 +58,7 @@ pub(super) struct Known {
     chap_user: Option<String>,
     /// Set when the login is complete.
     pub negotiated: Option<Observer>,
+    shared: Shared,
 }
 
 /// What a further connection shares with its session.
@@ -70,6 +74,7 @@ pub struct Joined {
 pub struct Registration {
     pub(super) registry: Arc<Mutex<Registry>>,
     pub id: u64,
+    pub control: Arc<Control>,
 }
 
 fn nexus(identity: &Identity) -> Option<Nexus> {
@@ -158,14 +163,20 @@ impl Sessions {
     pub(super) fn register(&self) -> (Registration, oneshot::Receiver<Ending>) {
         let (stop, stopped) = oneshot::channel();
         let mut registry = self.0.lock();
-        let mut connection = Connection { stop: Some(stop), known: None, awaited_by: None };
+        let control = Arc::new(Control::new());
+        let mut connection = Connection {
+            control: control.clone(),
+            stop: Some(stop),
+            known: None,
+            awaited_by: None,
+        };
         if registry.stopping {
             connection.end(stopping());
         }
         registry.last_id += 1;
         let id = registry.last_id;
         registry.connections.insert(id, connection);
-        (Registration { registry: self.0.clone(), id }, stopped)
+        (Registration { registry: self.0.clone(), id, control }, stopped)
     }
 
     /// The session that a login with a TSIH wants to join.
@@ -182,18 +193,40 @@ impl Sessions {
         })
     }
 
-    pub(super) fn end_unadmitted(&self, table: &Snapshot) {
-        self.0
-            .lock()
-            .connections
-            .values_mut()
-            .for_each(|connection| connection.end_if_unadmitted(table));
+    /// Brings every connection under a new table.
+    pub(super) fn review(&self, table: &Snapshot) {
+        self.0.lock().connections.values_mut().for_each(|connection| {
+            connection.end_if_unadmitted(table);
+            connection.control.review_rules();
+        });
     }
 
     pub(super) fn end_all(&self) {
         let mut registry = self.0.lock();
         registry.stopping = true;
         registry.connections.values_mut().for_each(|connection| connection.end(stopping()));
+    }
+
+    /// Closes a session, or one connection of it, or asks it to log out. Returns how many connections that was.
+    pub fn dismiss(&self, id: u64, politely: bool) -> usize {
+        let is_meant = |known: &Known| {
+            (known.labels.session == id || known.labels.connection == id)
+                && (!politely || (known.negotiated.is_some() && known.identity.target.is_some()))
+        };
+        let mut registry = self.0.lock();
+        let meant = registry
+            .connections
+            .values_mut()
+            .filter(|connection| connection.live().is_some_and(is_meant));
+        meant
+            .map(|connection| match politely {
+                true => connection.control.ask_logout(),
+                false => connection.end(Ending::unavailable(
+                    Side::Switch,
+                    "an administrator closed the connection",
+                )),
+            })
+            .count()
     }
 
     pub(super) fn live(&self, is_wanted: impl Fn(&Known) -> bool) -> Vec<Known> {
@@ -249,12 +282,14 @@ impl Registration {
         table: &Keeper,
     ) {
         let mut registry = self.registry.lock();
+        let mut shared = None;
         if let Some(nexus) = nexus(identity) {
             for sibling in registry
                 .of_nexus(&nexus)
                 .filter(|known| known.labels.session == watch.labels.session)
             {
                 sibling.journal.lock().has_siblings = true;
+                shared = Some(sibling.shared.clone());
             }
             registry.by_nexus.entry(nexus).or_default().push(self.id);
         }
@@ -267,8 +302,18 @@ impl Registration {
             path: None,
             chap_user,
             negotiated: None,
+            shared: shared.unwrap_or_default(),
         });
         connection.end_if_unadmitted(&table.snapshot());
+    }
+
+    /// What it has in common with the other connections of its session.
+    pub(super) fn shared(&self) -> Shared {
+        self.registry
+            .lock()
+            .known_mut(self.id)
+            .map(|known| known.shared.clone())
+            .unwrap_or_default()
     }
 
     pub(super) fn set_path(&self, path: Path) {

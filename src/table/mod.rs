@@ -6,6 +6,7 @@ mod forms;
 mod lun;
 mod pattern;
 mod route;
+mod rule;
 mod secrets;
 mod sink;
 mod snapshot;
@@ -20,10 +21,12 @@ use serde::{Deserialize, Serialize};
 pub use crate::net::AddressPattern;
 pub use crate::size::Size;
 pub use diff::{Change, difference};
+pub use forms::Scalar;
 pub use forms::{EntryName, Period, parse_target_name};
 pub use lun::Lun;
 pub use pattern::{HostPattern, NamePattern};
-pub use route::{Arrival, NextHop, Route};
+pub use route::{Arrival, NextHop, Requirement, Route};
+pub use rule::{Action, DigestKind, Expiry, Per, Rule};
 pub use sink::{Destination, Sink, SyslogFormat};
 pub use snapshot::{Explanation, Snapshot};
 pub use store::{Revision, Store, StoreError};
@@ -31,6 +34,7 @@ pub use target::{Credentials, Target};
 
 const MAX_ROUTES: usize = 50_000;
 const MAX_TARGETS: usize = 4096;
+const MAX_RULES: usize = 1024;
 const MAX_SINKS: usize = 32;
 /// The largest table file or API body.
 pub const MAX_DOCUMENT: usize = 16 << 20;
@@ -42,6 +46,8 @@ pub struct Table {
     pub routes: Vec<Route>,
     #[serde(default, rename = "target", deserialize_with = "forms::any_number")]
     pub targets: Vec<Target>,
+    #[serde(default, rename = "rule", deserialize_with = "forms::any_number")]
+    pub rules: Vec<Rule>,
     #[serde(default, rename = "sink", deserialize_with = "forms::any_number")]
     pub sinks: Vec<Sink>,
 }
@@ -90,6 +96,9 @@ impl Table {
         })?;
         validate_entries("target", &self.targets, MAX_TARGETS, Target::validate, |target| {
             target.name.folded().to_owned()
+        })?;
+        validate_entries("rule", &self.rules, MAX_RULES, Rule::validate, |rule| {
+            rule.name.folded()
         })?;
         validate_entries("sink", &self.sinks, MAX_SINKS, Sink::validate, |sink| {
             sink.name.folded()

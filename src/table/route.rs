@@ -1,5 +1,6 @@
 //! A route: who may reach which targets, and through which next hops.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
 
@@ -7,8 +8,9 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::forms::one_or_more;
+use super::forms::{Scalar, is_default, one_or_more};
 use super::{AddressPattern, EntryName, HostPattern, Invalid, NamePattern};
+use crate::login::Key;
 use crate::net::{Bind, Host, HostPort};
 use crate::pdu::IscsiName;
 
@@ -31,6 +33,23 @@ pub struct Route {
     /// Where a next hop may redirect a login, besides its own host.
     #[serde(default, deserialize_with = "one_or_more", skip_serializing_if = "Vec::is_empty")]
     pub redirects: Vec<HostPattern>,
+    /// What a normal login must have agreed on.
+    #[serde(default, deserialize_with = "one_or_more", skip_serializing_if = "Vec::is_empty")]
+    pub require: Vec<Requirement>,
+    /// The most that keys may be negotiated to.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub cap: BTreeMap<String, Scalar>,
+    /// Whether a violation of the protocol ends a session.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub strict: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Requirement {
+    HeaderDigest,
+    DataDigest,
+    Chap,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
@@ -62,12 +81,32 @@ impl Route {
     /// A route that matches every login.
     pub fn catch_all(name: EntryName, via: Vec<NextHop>) -> Self {
         let (from, portal, redirects) = (Vec::new(), Vec::new(), Vec::new());
-        Self { name, from, initiator: None, target: None, portal, via, redirects }
+        Self {
+            name,
+            from,
+            initiator: None,
+            target: None,
+            portal,
+            via,
+            redirects,
+            require: Vec::new(),
+            cap: BTreeMap::new(),
+            strict: false,
+        }
     }
 
     pub fn validate(&self) -> Result<(), Invalid> {
         if !(1..=MAX_NEXT_HOPS).contains(&self.via.len()) {
             return Err(Invalid::new("via", format!("a route has 1 to {MAX_NEXT_HOPS} next hops")));
+        }
+        for (name, value) in &self.cap {
+            let wrong = |why: String| Invalid::new(format!("cap.{name}"), why);
+            let cappable: Vec<_> =
+                Key::ALL.iter().filter(|key| key.can_be_capped()).map(|key| key.name()).collect();
+            let key = Key::named(name).filter(|key| key.can_be_capped()).ok_or_else(|| {
+                wrong(format!("only these can be capped: {}", cappable.join(", ")))
+            })?;
+            key.parse(&value.0).ok_or_else(|| wrong(format!("{name} cannot be {}", value.0)))?;
         }
         for (index, hop) in self.via.iter().enumerate() {
             let Host::Ip(ip) = hop.address.host else { continue };
@@ -81,6 +120,15 @@ impl Route {
             }
         }
         Ok(())
+    }
+
+    /// A first burst is never longer than a burst (RFC 7143, 13.14).
+    pub fn cap_of(&self, key: Key) -> Option<u32> {
+        let cap = |key: Key| key.parse(&self.cap.get(key.name())?.0);
+        [cap(key), cap(Key::MaxBurstLength).filter(|_| key == Key::FirstBurstLength)]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// The keys that this login fails, lazily. Without a target, that key is not judged.

@@ -14,12 +14,14 @@ mod tasks;
 mod tracer;
 mod watch;
 
-pub use fields::{FIELDS, Field, Type, Value, View};
+pub use fields::{FIELDS, Field, Scope, Type, Value, View};
 pub use health::{duplicate_initiator, explain_refusal};
 pub use journal::Journal;
 pub use keys::Negotiated;
 pub use metrics::Exposition;
-pub use record::{Body, Event, Labels, MAX_KEPT, Party, PduRecord, Record, Severity};
+pub use record::{
+    Body, Command, Event, Labels, MAX_KEPT, Marks, Party, PduRecord, Record, Severity,
+};
 pub use render::{Format, Words, summary, who};
 pub use subscription::{Interest, Subscription};
 pub use tracer::Tracer;

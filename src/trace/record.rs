@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::View;
+use super::keys::masked;
 use crate::pdu::{Digests, Header, IscsiName, Opcode, Pdu, TaskResponse};
 use crate::scsi::{Cdb, Lun, Reply, Sense, Status};
 
@@ -71,7 +72,11 @@ pub struct PduRecord {
     pub kept: Option<Arc<Kept>>,
     /// The rest of what a data segment may hold: blocks and ping data.
     pub user_data: Option<Arc<[u8]>>,
+    pub rules: Option<Marks>,
 }
+
+/// The names of the rules that touched a PDU.
+pub type Marks = Arc<Vec<String>>;
 
 #[derive(Clone, Copy)]
 pub struct Command {
@@ -220,7 +225,19 @@ impl PduRecord {
             latency: None,
             kept: None,
             user_data: None,
+            rules: None,
         }
+    }
+
+    /// All that can be said without the history of its connection.
+    pub fn alone(from_target: bool, pdu: &Pdu) -> Self {
+        let mut record = Self::bare(from_target, pdu);
+        record.command = (pdu.opcode() == Opcode::SCSI_COMMAND).then(|| Command::of(pdu));
+        record.keep_protocol_data(pdu);
+        if pdu.opcode().carries_text() {
+            record.kept = Some(Kept { keys: masked(pdu.data()), ..Kept::default() }.into());
+        }
+        record
     }
 
     /// Keeps the AHS, and the data if it is known to be neither blocks nor text.

@@ -4,8 +4,7 @@ use std::fmt;
 
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use super::keys::masked;
-use super::record::{Body, Command, Kept, PduRecord};
+use super::record::{Body, PduRecord};
 use super::{FIELDS, Labels, Record};
 use crate::pdu::{Header, Opcode, Pdu, SnackType, Tag, TaskFunction, flag, text};
 use crate::printable::{self, Printable};
@@ -81,13 +80,7 @@ impl fmt::Display for Words<'_> {
 
 /// One PDU in words, without what only its connection's history could add.
 pub fn summary(from_target: bool, pdu: &Pdu) -> String {
-    let mut record = PduRecord::bare(from_target, pdu);
-    record.command = (pdu.opcode() == Opcode::SCSI_COMMAND).then(|| Command::of(pdu));
-    record.keep_protocol_data(pdu);
-    if pdu.opcode().carries_text() {
-        record.kept = Some(Kept { keys: masked(pdu.data()), ..Kept::default() }.into());
-    }
-    record.to_string()
+    PduRecord::alone(from_target, pdu).to_string()
 }
 
 /// The connection, as the log names it.
@@ -152,6 +145,7 @@ impl fmt::Display for PduRecord {
                 write!(f, " BAD {part} DIGEST")?;
             }
         }
+        self.rules.as_ref().map_or(Ok(()), |rules| write!(f, " rule={}", rules.join(",")))?;
         text::items(self.keys())
             .try_for_each(|pair| write!(f, " {}", String::from_utf8_lossy(pair)))
     }

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::record::Command;
-use crate::pdu::{Header, Opcode, Pdu, Sn, Tag, TaskFunction, flag};
+use crate::pdu::{Header, Opcode, Pdu, Sn, Tag, TaskResponse, flag};
 use crate::scsi::Lun;
 
 /// Far above any command window.
@@ -23,6 +23,9 @@ pub struct Task {
     /// Aborted, rejected or answered early: whether more of it comes is anybody's guess.
     pub is_excused: bool,
     pub is_answered: bool,
+    /// The task management request that may end it, and whether one has.
+    managed_by: Option<Tag>,
+    pub is_aborted: bool,
     pub is_reported_late: bool,
     pub progress: Progress,
 }
@@ -58,6 +61,8 @@ impl Task {
             writes: is_command && header.has(flag::WRITE),
             is_excused: false,
             is_answered: false,
+            managed_by: None,
+            is_aborted: false,
             is_reported_late: false,
             progress: Progress::default(),
         })
@@ -101,17 +106,21 @@ impl Tasks {
 
     /// Excuses the tasks that a task management request may end.
     pub fn manage(&mut self, request: &Header) {
-        let lun = match request.task_function() {
-            TaskFunction::ABORT_TASK => return self.excuse(request.referenced_tag()),
-            TaskFunction::ABORT_TASK_SET
-            | TaskFunction::CLEAR_TASK_SET
-            | TaskFunction::LOGICAL_UNIT_RESET => Some(Lun::decode(request.lun().0)),
-            TaskFunction::TARGET_WARM_RESET | TaskFunction::TARGET_COLD_RESET => None,
-            _ => return,
-        };
+        for (tag, task) in &mut self.by_tag {
+            if task.command.is_some_and(|command| {
+                request.aborts_task(*tag, |field| Lun::decode(field.0) == command.lun)
+            }) {
+                (task.is_excused, task.managed_by) = (true, Some(request.itt()));
+            }
+        }
+    }
+
+    pub fn settle(&mut self, response: &Header) {
+        let is_ended =
+            matches!(response.task_response(), TaskResponse::COMPLETE | TaskResponse::NO_SUCH_TASK);
         for task in self.by_tag.values_mut() {
-            task.is_excused |=
-                task.command.is_some_and(|command| lun.is_none_or(|lun| lun == command.lun));
+            task.is_aborted |=
+                task.managed_by.take_if(|tag| *tag == response.itt()).is_some() && is_ended;
         }
     }
 }

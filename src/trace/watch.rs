@@ -8,9 +8,11 @@ use super::keys::{self, PairJoiner};
 use super::metrics::Meter;
 use super::record::Kept;
 use super::tasks::{Task, Tasks};
-use super::{Body, Event, Journal, Labels, PduRecord, Record, Severity, Tracer};
+use super::{Body, Command, Event, Journal, Labels, PduRecord, Record, Severity, Tracer};
 use crate::login::{Key, Observer};
-use crate::pdu::{AsyncEvent, LoginStatus, LogoutReason, LogoutResponse, Opcode, Pdu, Stage, flag};
+use crate::pdu::{
+    AsyncEvent, LoginStatus, LogoutReason, LogoutResponse, Opcode, Pdu, Stage, Tag, flag,
+};
 
 /// Where records go.
 enum Outlet {
@@ -134,6 +136,25 @@ impl Watch {
         } else if self.health.has_found() {
             self.report(now);
         }
+    }
+
+    /// How the PDU that has been observed, and not yet published, broke the protocol.
+    pub fn violation(&self) -> Option<&Event> {
+        self.health.violation()
+    }
+
+    /// Tells of an event once that PDU is published.
+    pub fn note(&mut self, event: Event) {
+        self.health.note(event);
+    }
+
+    pub fn command_of(&self, tag: Tag) -> Option<Command> {
+        self.tasks.by_tag.get(&tag)?.command
+    }
+
+    /// Whether a task with this tag may still be answered.
+    pub fn is_under_way(&self, tag: Tag) -> bool {
+        self.tasks.by_tag.get(&tag).is_some_and(|task| !task.is_answered && !task.is_aborted)
     }
 
     /// Whether a capture is running that needs every byte to pass through memory.
@@ -271,6 +292,7 @@ impl Watch {
                     self.logging_out && header.logout_response() == LogoutResponse::CLOSED
             }
             Opcode::TASK_REQUEST => self.tasks.manage(header),
+            Opcode::TASK_RESPONSE => self.tasks.settle(header),
             Opcode::SNACK => self.tasks.excuse(header.itt()),
             Opcode::REJECT => {
                 record.rejected().inspect(|rejected| self.tasks.excuse(rejected.itt()));

@@ -12,6 +12,7 @@ mod login;
 mod metrics;
 mod peers;
 mod relay;
+mod rules;
 mod sinks;
 mod support;
 mod table;

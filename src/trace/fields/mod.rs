@@ -86,6 +86,25 @@ impl Type {
     }
 }
 
+/// What a field is a property of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// Of the connection's initiator, and of where it leads.
+    Who,
+    Where,
+    /// Of the task.
+    Lun,
+    Lba,
+    Command,
+    /// What kind of PDU it is.
+    Kind,
+    Pdu,
+    /// Only of what a target sends.
+    Response,
+    /// Of records, but not of traffic.
+    Trace,
+}
+
 pub struct Field {
     pub name: &'static str,
     pub kind: Type,
@@ -136,6 +155,25 @@ impl Field {
                     Value::Number(bits.into())
                 })
             }
+        }
+    }
+
+    pub fn scope(&self) -> Scope {
+        match (self.name, &self.source) {
+            ("target" | "route", _) => Scope::Where,
+            (_, Source::Labels(_)) => Scope::Who,
+            ("lun", _) => Scope::Lun,
+            ("scsi.lba", _) => Scope::Lba,
+            (_, Source::Command(_)) => Scope::Command,
+            ("pdu" | "meaning" | "iscsi.opcode" | "iscsi.taskmanfun.function", _) => Scope::Kind,
+            ("rule", _) | (_, Source::Event(_)) => Scope::Trace,
+            (name, _) if name == "latency" || name.starts_with("scsi") => Scope::Response,
+            (_, Source::Bytes([first, rest @ ..], ..) | Source::Bits([first, rest @ ..], ..))
+                if rest.iter().chain([first]).all(|opcode| opcode.is_from_target()) =>
+            {
+                Scope::Response
+            }
+            _ => Scope::Pdu,
         }
     }
 

@@ -49,6 +49,11 @@ impl Checker {
         std::mem::take(&mut self.found.events)
     }
 
+    /// The first that has not been taken.
+    pub fn violation(&self) -> Option<&Event> {
+        self.found.events.iter().map(|(event, _)| event).find(|event| event.is_violation())
+    }
+
     pub fn note(&mut self, event: Event) {
         self.found.events.push((event, true));
     }

@@ -2,6 +2,7 @@
 
 mod relay;
 mod rsyslog;
+mod rules;
 mod target;
 mod tgt;
 mod wireshark;

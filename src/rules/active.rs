@@ -1,0 +1,183 @@
+//! A rule at work: its hits, its dice and its throttle.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::Mutex;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use crate::table::{Expiry, Rule};
+use crate::trace::{Marks, Scope};
+
+/// How much unused rate a throttle saves up. It makes up for timers that fire late.
+const BURST: Duration = Duration::from_millis(20);
+/// A rule's findings are shown at this pace at most, after a first few. Its hits count all.
+const FINDING_PACE: Duration = Duration::from_millis(100);
+const FINDING_BURST: Duration = Duration::from_secs(5);
+
+pub type Dice = Xoshiro256PlusPlus;
+
+pub struct Active {
+    pub rule: Rule,
+    pub names: Names,
+    /// Its own name, ready for the records that it touches.
+    pub mark: Marks,
+    is_off: bool,
+    pub expires: Option<Instant>,
+    is_retired: AtomicBool,
+    hits: AtomicU64,
+    dice: Mutex<Dice>,
+    pub pace: Mutex<Pace>,
+    findings: Mutex<Pace>,
+}
+
+/// The kinds of field in a rule's `match`.
+#[derive(Clone, Copy)]
+pub struct Names {
+    pub lun: bool,
+    pub command: bool,
+    /// The opcode, or a task management function.
+    pub kind: bool,
+    /// Anything that differs between the PDUs of a task.
+    pub pdu: bool,
+}
+
+impl Names {
+    pub fn only_the_session(self) -> bool {
+        !(self.lun || self.command || self.pdu)
+    }
+}
+
+/// When the rate that has been spent so far is paid off.
+#[derive(Default)]
+pub struct Pace(Option<Instant>);
+
+impl Pace {
+    fn start(&self, now: Instant, burst: Duration) -> Instant {
+        self.0.max(now.checked_sub(burst)).unwrap_or(now)
+    }
+
+    /// Books `cost`, and returns when the work may start.
+    pub fn book(&mut self, cost: Duration, now: Instant) -> Instant {
+        let start = self.start(now, BURST);
+        self.0 = start.checked_add(cost).or(Some(start));
+        start
+    }
+}
+
+impl Active {
+    pub fn new(rule: Rule, allows_faults: bool) -> Self {
+        let left = |expiry| match expiry {
+            Expiry::After(time) => time,
+            Expiry::At(time) => time.duration_since(SystemTime::now()).unwrap_or_default(),
+        };
+        let kind = rule.names(Scope::Kind);
+        Self {
+            names: Names {
+                lun: rule.names(Scope::Lun),
+                command: rule.names(Scope::Command) || rule.names(Scope::Lba),
+                kind,
+                pdu: kind || rule.names(Scope::Pdu) || rule.names(Scope::Response),
+            },
+            mark: Arc::new(vec![rule.name.to_string()]),
+            is_off: rule.action.is_fault() && !allows_faults,
+            expires: rule.expires.and_then(|expiry| Instant::now().checked_add(left(expiry))),
+            is_retired: false.into(),
+            hits: 0.into(),
+            dice: Dice::seed_from_u64(rule.seed.map_or_else(rand::random, i64::cast_unsigned))
+                .into(),
+            pace: Mutex::default(),
+            findings: Mutex::default(),
+            rule,
+        }
+    }
+
+    pub fn hits(&self) -> u64 {
+        self.hits.load(Relaxed)
+    }
+
+    pub fn retire(&self) {
+        self.is_retired.store(true, Relaxed);
+    }
+
+    /// Whether what it holds back must be let go.
+    pub fn is_over(&self, now: Instant) -> bool {
+        self.is_retired.load(Relaxed) || self.expires.is_some_and(|end| end <= now)
+    }
+
+    pub fn state(&self, now: Instant) -> &'static str {
+        match self.rule.limit {
+            _ if self.is_off => "off",
+            _ if self.is_over(now) => "expired",
+            Some(limit) if self.hits() >= limit.into() => "spent",
+            _ => "active",
+        }
+    }
+
+    pub fn is_active(&self, now: Instant) -> bool {
+        self.state(now) == "active"
+    }
+
+    pub fn count_hit(&self) {
+        self.hits.fetch_add(1, Relaxed);
+    }
+
+    /// Whether a fault strikes this time. If so, it gets dice of its own for the details.
+    pub fn strike(&self, now: Instant) -> Option<Dice> {
+        let mut dice = self.dice.lock();
+        let strikes = self.is_active(now) && dice.random_bool(self.rule.probability.unwrap_or(1.0));
+        strikes.then(|| {
+            self.count_hit();
+            Dice::seed_from_u64(dice.random())
+        })
+    }
+
+    /// The share of a second that a throttle charges for one command.
+    pub fn cost(&self, bytes: u32) -> Duration {
+        let by_count = self.rule.iops.and_then(|iops| Duration::from_secs(1).checked_div(iops));
+        let by_size = self
+            .rule
+            .bandwidth
+            .and_then(|rate| (u64::from(bytes) * 1_000_000_000).checked_div(rate.0));
+        by_count.max(by_size.map(Duration::from_nanos)).unwrap_or_default()
+    }
+
+    pub fn may_show_finding(&self, now: Instant) -> bool {
+        let mut pace = self.findings.lock();
+        let start = pace.start(now, FINDING_BURST);
+        if start <= now {
+            pace.0 = Some(start + FINDING_PACE);
+        }
+        start <= now
+    }
+}
+
+/// Something that a rule keeps waiting.
+#[derive(Clone)]
+pub struct Hold {
+    pub by: Arc<Active>,
+    /// None for as long as the rule lasts.
+    pub until: Option<Instant>,
+}
+
+#[derive(Clone, Default)]
+pub struct Holds(pub Vec<Hold>);
+
+impl Holds {
+    pub fn is_free(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Drops the holds that are over. Returns whether that frees it.
+    pub fn lapse(&mut self, now: Instant) -> bool {
+        let was_held = !self.is_free();
+        self.0.retain(|hold| !hold.by.is_over(now) && hold.until.is_none_or(|until| now < until));
+        was_held && self.is_free()
+    }
+
+    pub fn next_lapse(&self) -> Option<Instant> {
+        self.0.iter().flat_map(|hold| [hold.until, hold.by.expires]).flatten().min()
+    }
+}

@@ -1,0 +1,115 @@
+//! Policies and faults. No I/O.
+//!
+//! [`Rules`] holds the table's list with its counters. A connection's `judge` says which rules a PDU
+//! meets, and its [`Gate`] carries that out: it holds commands back, answers them itself or damages them.
+
+mod active;
+mod answer;
+mod gate;
+mod judge;
+mod line;
+mod verdict;
+
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use arc_swap::ArcSwap;
+use serde::Serialize;
+
+use crate::table::{Invalid, Rule};
+use crate::trace::{Labels, PduRecord, View};
+use active::Active;
+pub use gate::{Gate, Shared};
+use judge::Judge;
+pub use line::Output;
+pub use verdict::Verdict;
+
+pub type Book = Arc<Vec<Arc<Active>>>;
+
+pub struct Rules {
+    pub allows_faults: bool,
+    book: ArcSwap<Vec<Arc<Active>>>,
+}
+
+#[derive(Serialize)]
+pub struct RuleState {
+    pub hits: u64,
+    pub fault: bool,
+    /// `active`, `expired`, `spent`, or `off` for a fault without `--allow-faults`.
+    pub state: &'static str,
+}
+
+impl Rules {
+    pub fn new(allows_faults: bool) -> Self {
+        Self { allows_faults, book: ArcSwap::default() }
+    }
+
+    /// Refuses new faults unless they are allowed. Stored ones stay, switched off, with a warning.
+    pub fn check(&self, new: &[Rule], stored: &[Rule]) -> Result<Vec<String>, Invalid> {
+        let barred = new
+            .iter()
+            .enumerate()
+            .filter(|(_, rule)| rule.action.is_fault() && !self.allows_faults);
+        barred
+            .map(|(index, rule)| match stored.contains(rule) {
+                true => Ok(format!(
+                    "the fault {} is off, because `run` was not given --allow-faults",
+                    rule.name
+                )),
+                false => Err(Invalid::new(
+                    format!("rule[{index}].action"),
+                    "this is a fault, and faults need `run --allow-faults`",
+                )),
+            })
+            .collect()
+    }
+
+    /// A rule that has not changed keeps its hits and its dice.
+    pub fn replace(&self, rules: &[Rule]) {
+        let old = self.book();
+        let mut unclaimed: foldhash::HashMap<_, _> =
+            old.iter().map(|active| (active.rule.name.as_str(), active)).collect();
+        let activate = |rule: &Rule| match unclaimed
+            .get(rule.name.as_str())
+            .filter(|active| active.rule == *rule)
+        {
+            Some(_) => unclaimed.remove(rule.name.as_str()).cloned(),
+            None => Some(Arc::new(Active::new(rule.clone(), self.allows_faults))),
+        };
+        self.book.store(Arc::new(rules.iter().filter_map(activate).collect()));
+        unclaimed.values().for_each(|gone| gone.retire());
+    }
+
+    pub fn book(&self) -> Book {
+        self.book.load_full()
+    }
+
+    pub fn states(&self) -> Vec<(Rule, RuleState)> {
+        let now = Instant::now();
+        let state = |active: &Active| RuleState {
+            hits: active.hits(),
+            fault: active.rule.action.is_fault(),
+            state: active.state(now),
+        };
+        self.book().iter().map(|active| (active.rule.clone(), state(active))).collect()
+    }
+
+    pub fn active_faults(&self) -> Vec<String> {
+        let is_injected = |active: &&Arc<Active>| {
+            active.rule.action.is_fault() && active.is_active(Instant::now())
+        };
+        self.book().iter().filter(is_injected).map(|active| active.rule.name.to_string()).collect()
+    }
+
+    /// Judges the first request of a login.
+    pub fn judge_login(&self, labels: &Labels, request: &PduRecord) -> Verdict {
+        let view =
+            View { time: SystemTime::now(), labels: Some(labels), pdu: Some(request), event: None };
+        Judge::new(&self.book(), labels).verdict(&view, None, &Shared::default(), Instant::now())
+    }
+
+    /// Whether a session with these labels may be, as far as who it is can say.
+    pub fn admits(&self, labels: &Labels) -> bool {
+        judge::session_denial(&self.book(), labels).is_none()
+    }
+}

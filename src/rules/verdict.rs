@@ -1,0 +1,155 @@
+//! What the rules that a PDU met want done with it.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use rand::RngExt;
+
+use super::Shared;
+use super::active::{Active, Dice, Hold, Holds};
+use super::answer::Refusal;
+use super::line::Damage;
+use crate::pdu::Opcode;
+use crate::scsi::{Sense, Status};
+use crate::table::{Action, DigestKind, Per};
+use crate::trace::{Event, Marks, Party, PduRecord, Severity};
+
+const MOST_CORRUPTED: usize = 10;
+
+#[derive(Default)]
+pub struct Verdict {
+    pub marks: Option<Marks>,
+    pub findings: Vec<Event>,
+    /// The first rule that refuses it.
+    pub refused_by: Option<String>,
+    pub(super) refusal: Option<Refusal>,
+    pub(super) holds: Holds,
+    pub(super) stalls: Holds,
+    pub(super) damage: Damage,
+    pub(super) disconnected_by: Option<String>,
+    pub(super) asks_logout: bool,
+}
+
+impl Verdict {
+    pub(super) fn mark(&mut self, active: &Active) {
+        match &mut self.marks {
+            None => self.marks = Some(active.mark.clone()),
+            Some(marks) if marks.contains(&active.mark[0]) => {}
+            Some(marks) => Arc::make_mut(marks).push(active.mark[0].clone()),
+        }
+    }
+
+    /// A policy's refusal replaces an injected error, and a hidden LUN is absent before all else.
+    fn refuse(&mut self, active: &Active, refusal: Refusal) {
+        if self.refused_by.is_none() || refusal == Refusal::Absent {
+            (self.refusal, self.refused_by) = (Some(refusal), Some(active.rule.name.to_string()));
+        }
+    }
+
+    pub(super) fn hide(&mut self, active: &Active) {
+        active.count_hit();
+        self.mark(active);
+        self.refuse(active, Refusal::Absent);
+    }
+
+    pub(super) fn bar_copy(&mut self, active: &Active) {
+        if self.refused_by.is_none() {
+            active.count_hit();
+            self.mark(active);
+            self.refuse(active, refusal_of(active));
+        }
+    }
+
+    pub(super) fn add(
+        &mut self,
+        active: &Arc<Active>,
+        pdu: &PduRecord,
+        shared: &Shared,
+        now: Instant,
+    ) {
+        let (rule, opcode) = (&active.rule, pdu.header.opcode());
+        if rule.action.is_fault() {
+            return active.strike(now).map_or((), |dice| self.strike(active, pdu, dice, now));
+        } else if rule.action == Action::Allow
+            && !matches!(
+                opcode,
+                Opcode::SCSI_COMMAND | Opcode::TASK_REQUEST | Opcode::LOGIN_REQUEST
+            )
+        {
+            return;
+        }
+        active.count_hit();
+        self.mark(active);
+        match rule.action {
+            Action::Hide => self.refuse(active, Refusal::Absent),
+            Action::Deny | Action::ReadOnly => self.refuse(active, refusal_of(active)),
+            Action::Alert if active.may_show_finding(now) => {
+                let message = format!("rule {} matched: {pdu}", rule.name);
+                self.findings.push(
+                    Event::new("alert", Severity::Warning, message)
+                        .by(Party::sender(pdu.from_target)),
+                );
+            }
+            Action::Throttle => {
+                let cost = active.cost(if opcode == Opcode::SCSI_COMMAND {
+                    pdu.header.expected_length()
+                } else {
+                    0
+                });
+                let start = match rule.per {
+                    Some(Per::Session) => shared.book(active, cost, now),
+                    _ => active.pace.lock().book(cost, now),
+                };
+                self.holds
+                    .0
+                    .extend((start > now).then(|| Hold { by: active.clone(), until: Some(start) }));
+            }
+            _ => {}
+        }
+    }
+
+    fn strike(&mut self, active: &Arc<Active>, pdu: &PduRecord, mut dice: Dice, now: Instant) {
+        self.mark(active);
+        let (rule, header) = (&active.rule, &pdu.header);
+        let mut hold = || Hold {
+            by: active.clone(),
+            until: rule.delay.as_ref().map(|delay| now + dice.random_range(delay.0.clone())),
+        };
+        match rule.action {
+            Action::Delay => self.holds.0.push(hold()),
+            Action::Stall => self.stalls.0.push(hold()),
+            Action::Split => self.damage.split = Some(dice),
+            Action::Disconnect => self.disconnected_by = Some(rule.name.to_string()),
+            Action::Logout => self.asks_logout = true,
+            Action::Error => drop(self.refusal.get_or_insert(Refusal::Status(
+                rule.status.unwrap_or(Status::CHECK_CONDITION),
+                rule.sense,
+            ))),
+            Action::BadDigest => {
+                self.damage.digest = rule.digest.or(Some(if pdu.digests.data {
+                    DigestKind::Data
+                } else {
+                    DigestKind::Header
+                }))
+            }
+            _ => {
+                let (start, len) = match header.opcode() {
+                    Opcode::SCSI_COMMAND => (0, header.expected_length() as usize),
+                    _ => (header.buffer_offset() as usize, header.data_len()),
+                };
+                let count = dice.random_range(1..=MOST_CORRUPTED).min(len);
+                self.damage.corrupt =
+                    (0..count).map(|_| start + dice.random_range(0..len)).collect();
+            }
+        }
+    }
+}
+
+fn refusal_of(active: &Active) -> Refusal {
+    let usual = if active.rule.action == Action::ReadOnly {
+        Sense::WRITE_PROTECTED
+    } else {
+        Sense::ACCESS_DENIED
+    };
+    Refusal::Status(Status::CHECK_CONDITION, Some(active.rule.sense.unwrap_or(usual)))
+}

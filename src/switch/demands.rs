@@ -1,0 +1,95 @@
+//! What a route demands of a login that passes through: digests, CHAP and caps on keys. No I/O.
+
+use crate::login::{Key, Observer, Refusal};
+use crate::pdu::{LoginStatus, Pdu, text};
+use crate::table::{Requirement, Route};
+use crate::trace::Negotiated;
+
+/// Narrows the offers in a login PDU, so that the two sides agree on what the route wants if they can.
+pub fn narrow(route: &Route, pdu: Pdu) -> Pdu {
+    if route.require.is_empty() && route.cap.is_empty() {
+        return pdu;
+    }
+    let narrowed = |key: &str, value: &str| {
+        let (requirement, wanted) = match key {
+            "HeaderDigest" => (Requirement::HeaderDigest, "CRC32C"),
+            "DataDigest" => (Requirement::DataDigest, "CRC32C"),
+            "AuthMethod" => (Requirement::Chap, "CHAP"),
+            _ => {
+                let key = Key::named(key)?;
+                return route
+                    .cap_of(key)
+                    .filter(|cap| key.parse(value) > Some(*cap))
+                    .map(|cap| key.format(cap));
+            }
+        };
+        (route.require.contains(&requirement) && value.split(',').any(|offered| offered == wanted))
+            .then(|| wanted.to_owned())
+    };
+    let mut keys = Vec::new();
+    for item in text::items(pdu.data()) {
+        match text::pairs(item)
+            .next()
+            .and_then(|pair| Some((narrowed(&pair.key, &pair.value)?, pair.key)))
+        {
+            Some((value, key)) => text::push(&mut keys, &key, value),
+            None => keys.extend(item.iter().chain(&[0])),
+        }
+    }
+    Pdu::new(*pdu.header(), keys)
+}
+
+/// Judges the outcome, before the initiator is given the `last` response.
+pub fn check(
+    route: &Route,
+    heard: &Observer,
+    said: &[Negotiated],
+    last: &Pdu,
+    is_leading: bool,
+) -> Result<(), Refusal> {
+    let mut heard = heard.clone();
+    heard.hear(true, last.data());
+    let agreed = heard.parameters;
+    let said = |key: &str| said.iter().find(|said| said.key == key);
+    let used_chap = said("AuthMethod")
+        .is_some_and(|method| method.target.as_deref() == Some("CHAP"))
+        && said("CHAP_C").is_some_and(|challenge| challenge.target.is_some())
+        && said("CHAP_R").is_some_and(|response| response.initiator.is_some());
+    for requirement in &route.require {
+        let (is_met, status, what) = match requirement {
+            Requirement::Chap => (
+                used_chap,
+                LoginStatus::AUTHENTICATION_FAILURE,
+                "CHAP, which the initiator did not offer or the target did not ask for",
+            ),
+            Requirement::HeaderDigest => (
+                agreed.digests().header,
+                LoginStatus::INITIATOR_ERROR,
+                "a header digest, which the two sides did not agree on",
+            ),
+            Requirement::DataDigest => (
+                agreed.digests().data,
+                LoginStatus::INITIATOR_ERROR,
+                "a data digest, which the two sides did not agree on",
+            ),
+        };
+        if !is_met {
+            return Err(Refusal::new(status, format!("route {} requires {what}", route.name)));
+        }
+    }
+    // The target was told a lower segment length than the initiator declared, which harms neither.
+    let result = |key: Key| if key.is_declared() { agreed.target_segment } else { agreed[key] };
+    let exceeded = Key::ALL
+        .iter()
+        .copied()
+        .filter(|key| is_leading || !key.is_session_wide())
+        .find(|key| route.cap_of(*key).is_some_and(|cap| result(*key) > cap));
+    exceeded.map_or(Ok(()), |key| {
+        Err(Refusal::initiator_error(format!(
+            "route {} caps {}, but the login left it at {}",
+            route.name,
+            key.name(),
+            key.format(result(key))
+        )))
+    })
+}
