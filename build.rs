@@ -1,4 +1,5 @@
 fn main() {
-    // The migrations are embedded by a macro, which cannot tell cargo about a new file.
+    // Macros embed these folders, and cannot tell Cargo of a file that is new.
+    println!("cargo::rerun-if-changed=web");
     println!("cargo::rerun-if-changed=migrations");
 }

@@ -105,14 +105,24 @@ impl DataDir {
         Ok(token)
     }
 
-    pub fn write_console(&self, address: SocketAddr) -> Result<(), String> {
-        self.replace("console", &address.to_string())
+    /// With HTTPS, the certificate is kept too, since it seldom names the address that commands use.
+    pub fn write_console(
+        &self,
+        address: SocketAddr,
+        certificate: Option<&[u8]>,
+    ) -> Result<(), String> {
+        let with_tls = |certificate| format!("https://{address} {}", hex::encode(certificate));
+        self.replace("console", &certificate.map_or(address.to_string(), with_tls))
     }
 
-    /// The console's address, if a switch is running here.
-    pub fn console(&self) -> Result<String, String> {
+    /// The console's address and certificate, if a switch is running here.
+    pub fn console(&self) -> Result<(String, Vec<u8>), String> {
         match fs::read_to_string(self.0.join("console")) {
-            Ok(address) => Ok(address.trim().to_owned()),
+            Ok(line) => {
+                let (address, certificate) =
+                    line.trim().split_once(' ').unwrap_or((line.trim(), ""));
+                Ok((address.to_owned(), hex::decode(certificate).unwrap_or_default()))
+            }
             Err(error) if error.kind() == io::ErrorKind::NotFound => Err(format!(
                 "no switch is running on the data directory {}; start one with `iscsi-switch run`, or name it with \
                  --data-dir or --url",

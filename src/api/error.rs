@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::switch::ChangeError;
 use crate::table::{self, Invalid, StoreError};
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct ErrorBody {
     pub error: String,
     /// The key at fault, such as `route[2].via`.

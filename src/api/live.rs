@@ -1,28 +1,60 @@
 //! What the switch is doing now.
 
-use axum::Json;
-use axum::extract::{Path, State};
+use std::net::SocketAddr;
+
+use axum::extract::{ConnectInfo, Path, State};
 use axum::http::StatusCode;
-use serde::Deserialize;
+use axum::{Extension, Json};
+use serde::{Deserialize, Serialize};
 use serde_json::json;
+use utoipa::ToSchema;
 
 use super::Api;
+use super::access::{Caller, NoParameters};
 use super::error::{ApiError, Query};
-use crate::switch::SessionView;
+use crate::switch::{HopView, Portal, SessionView};
+use crate::table::Role;
 use crate::trace::Record;
 
-pub async fn status(State(api): State<Api>) -> Json<serde_json::Value> {
-    let portals = api.switch.portals.iter().map(
-        |portal| json!({ "listen": portal.listen, "advertise": portal.advertised(portal.listen) }),
-    );
-    Json(json!({
-        "version": env!("CARGO_PKG_VERSION"),
-        "portals": portals.collect::<Vec<_>>(),
-        "revision": api.switch.table.snapshot().revision,
-        "managed_by": api.managed_by.as_deref(),
-        "allow_faults": api.switch.rules.allows_faults,
-        "faults": api.switch.rules.active_faults(),
-    }))
+#[derive(Serialize, ToSchema)]
+pub struct Status {
+    version: &'static str,
+    /// Each has `listen` and `advertise`.
+    portals: Vec<serde_json::Value>,
+    revision: i64,
+    /// The file that `--config` applied at start.
+    managed_by: Option<String>,
+    allow_faults: bool,
+    /// The fault rules that can still strike.
+    faults: Vec<String>,
+    /// Whether the caller reached it from another host without TLS.
+    unencrypted: bool,
+    /// The caller's token.
+    token: String,
+    role: Role,
+}
+
+pub async fn status(
+    State(Api { switch, settings, .. }): State<Api>,
+    Extension(caller): Extension<Caller>,
+    ConnectInfo(from): ConnectInfo<SocketAddr>,
+) -> Json<Status> {
+    let portal = |portal: &Portal| json!({ "listen": portal.listen, "advertise": portal.advertised(portal.listen) });
+    Json(Status {
+        version: env!("CARGO_PKG_VERSION"),
+        portals: switch.portals.iter().map(portal).collect(),
+        revision: switch.table.snapshot().revision,
+        managed_by: settings.managed_by.clone(),
+        allow_faults: switch.rules.allows_faults,
+        faults: switch.rules.active_faults(),
+        unencrypted: settings.tls.is_none() && !from.ip().to_canonical().is_loopback(),
+        token: caller.token.name,
+        role: caller.token.role,
+    })
+}
+
+pub async fn hops(State(api): State<Api>) -> Json<Vec<HopView>> {
+    Json(api.switch.hops.list(&api.switch.table.snapshot()))
 }
 
 #[derive(Deserialize)]
@@ -60,6 +92,7 @@ pub async fn session(
 
 pub async fn dismiss<const POLITELY: bool>(
     State(api): State<Api>,
+    _: Query<NoParameters>,
     Path(id): Path<String>,
 ) -> Result<Json<serde_json::Value>, ApiError> {
     match id.parse().map_or(0, |id| api.switch.sessions.dismiss(id, POLITELY)) {

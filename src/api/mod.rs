@@ -1,96 +1,148 @@
-//! The HTTP API. Everything under `/api/v1/` needs the token.
+//! The HTTP API and the console's files. Everything under `/api/v1/` needs a token.
 
+mod access;
+mod catalog;
 mod entries;
 mod error;
+mod guard;
 mod live;
 mod metrics;
+mod recent;
+mod server;
 mod table;
 mod targets;
 mod trace;
+mod traffic;
+mod web;
 
 use std::sync::Arc;
 
-use axum::Router;
-use axum::extract::{DefaultBodyLimit, Request, State};
-use axum::http::StatusCode;
-use axum::http::header::AUTHORIZATION;
-use axum::middleware::{self, Next};
-use axum::response::Response;
-use axum::routing::{delete, get, post};
-use subtle::ConstantTimeEq;
+use axum::extract::DefaultBodyLimit;
+use axum::http::{Method, StatusCode};
+use axum::routing::get;
+use axum::{Router, middleware};
+use serde_json::Value;
 
-use crate::switch::Switch;
-use crate::table::{MAX_DOCUMENT, Route, Rule, Sink};
+use crate::switch::{HopView, SessionView, Switch};
+use crate::table::{
+    AuditEntry, Explanation, Lun, MAX_DOCUMENT, Revision, Route, Rule, Sink, StoreError, Table,
+    Target, Token,
+};
+pub use access::audit;
+use catalog::Catalog;
 use error::ApiError;
 pub use error::ErrorBody;
+pub use server::serve;
 
 #[derive(Clone)]
 pub struct Api {
-    pub switch: Arc<Switch>,
-    pub token: Arc<str>,
-    /// The file that `--config` applied at start.
-    pub managed_by: Option<Arc<str>>,
+    switch: Arc<Switch>,
+    settings: Arc<Settings>,
+    tokens: Arc<access::Tokens>,
+    recent: Arc<recent::Recent>,
+    traffic: Arc<traffic::Traffic>,
 }
 
-pub fn router(api: Api) -> Router {
-    let protected = Router::new()
-        .route("/status", get(live::status))
-        .route("/sessions", get(live::sessions))
-        .route("/sessions/{id}", get(live::session))
-        .route("/sessions/{id}/trace", get(trace::of_session))
-        .route("/trace", get(trace::stream))
-        .route("/findings", get(trace::findings))
-        .route("/fields", get(trace::fields))
-        .route("/sessions/{id}/close", post(live::dismiss::<false>))
-        .route("/sessions/{id}/logout", post(live::dismiss::<true>))
-        .route("/rules", get(entries::rules).post(entries::add::<Rule>))
-        .route("/rules/{name}", delete(entries::remove::<Rule>))
-        .route("/faults", delete(entries::remove_faults))
-        .route("/sinks", get(entries::sinks).post(entries::add::<Sink>))
-        .route("/sinks/{name}", delete(entries::remove::<Sink>))
-        .route("/table", get(table::read).put(table::replace))
-        .route("/history", get(table::history))
-        .route("/restore", post(table::restore))
-        .route("/routes", get(entries::routes).post(entries::add::<Route>))
-        .route("/routes/{name}", delete(entries::remove::<Route>))
-        .route("/targets", get(targets::list).post(targets::add))
-        .route("/targets/{name}", delete(targets::remove))
-        .route("/targets/{name}/luns", post(targets::add_lun))
-        .route("/targets/{name}/luns/{id}", delete(targets::remove_lun).patch(targets::grow_lun))
-        .route("/explain", get(table::explain))
+pub struct Settings {
+    /// The data directory's.
+    pub token: String,
+    /// The file that `--config` applied at start.
+    pub managed_by: Option<String>,
+    /// The host names by which the console may be reached.
+    pub names: Vec<String>,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+}
+
+impl Api {
+    pub async fn new(switch: Arc<Switch>, settings: Settings) -> Result<Self, StoreError> {
+        let tokens =
+            Arc::new(access::Tokens::new(&settings.token, switch.table.store.tokens().await?));
+        Ok(Self {
+            switch,
+            settings: Arc::new(settings),
+            tokens,
+            recent: Arc::default(),
+            traffic: Arc::default(),
+        })
+    }
+}
+
+const RECORDS: &[&str] = &["format", "filter", "count"];
+
+/// Every request under `/api/v1`. The router and the OpenAPI document are both made from this.
+#[rustfmt::skip]
+fn catalog() -> Catalog {
+    const GET: Method = Method::GET;
+    const PUT: Method = Method::PUT;
+    const POST: Method = Method::POST;
+    const PATCH: Method = Method::PATCH;
+    const DELETE: Method = Method::DELETE;
+    let mut api = Catalog::default();
+    api.add(GET, "/status", live::status, "The switch, and who is asking").returns::<live::Status>();
+    api.add(GET, "/sessions", live::sessions, "Live normal sessions, all live ones, or ended ones")
+        .query(&["all", "ended"]).lists::<SessionView>();
+    api.add(GET, "/sessions/{id}", live::session, "A live or ended session").returns::<SessionView>();
+    api.add(GET, "/sessions/{id}/trace", trace::of_session, "Its last PDUs and events").query(RECORDS);
+    api.add(POST, "/sessions/{id}/close", live::dismiss::<false>, "Cut a session or connection").returns::<Value>();
+    api.add(POST, "/sessions/{id}/logout", live::dismiss::<true>, "Ask it to log out").returns::<Value>();
+    api.add(GET, "/hops", live::hops, "How the last login at each next hop went").lists::<HopView>();
+    api.add(GET, "/traffic", traffic::samples, "Totals, once a second for five minutes").lists::<traffic::Sample>();
+
+    api.add(GET, "/trace", trace::stream, "Every record from now on").query(RECORDS).query(&["events", "data"]);
+    api.add(GET, "/events", recent::events, "Recent and new records in batches, as server-sent events").query(&["filter"]);
+    api.add(GET, "/recent", recent::records, "The records kept for consoles").query(RECORDS);
+    api.add(GET, "/findings", trace::findings, "The latest findings").query(&["count"]).lists::<Value>();
+    api.add(GET, "/fields", trace::fields, "The fields of records and filters").lists::<Value>();
+    api.add(GET, "/filter", trace::check_filter, "What is wrong with a filter, if anything")
+        .query(&["filter"]).returns::<trace::FilterCheck>();
+
+    api.add(GET, "/table", table::read, "The stored table; its ETag is the revision").query(&["secrets"]).returns::<Table>();
+    api.add(PUT, "/table", table::replace, "Replace the table").takes::<Table>().changes();
+    api.add(GET, "/history", table::history, "Revisions that can be restored").lists::<Revision>();
+    api.add(POST, "/restore", table::restore, "Bring an earlier table back").query(&["revision"]).changes();
+    api.add(GET, "/explain", table::explain, "The route that a login would take")
+        .query(&["initiator", "target", "from", "portal"]).returns::<Explanation>();
+    api.add(GET, "/routes", entries::routes, "The routes, in order").lists::<Route>();
+    api.add(POST, "/routes", entries::add::<Route>, "Add a route").query(&["before"]).creates::<Route>();
+    api.add(DELETE, "/routes/{name}", entries::remove::<Route>, "Remove a route").changes();
+    api.add(GET, "/rules", entries::rules, "The rules in order, with `hits`, `state` and `fault`").lists::<Rule>();
+    api.add(POST, "/rules", entries::add::<Rule>, "Add a rule").query(&["before"]).creates::<Rule>();
+    api.add(DELETE, "/rules/{name}", entries::remove::<Rule>, "Remove a rule").changes();
+    api.add(DELETE, "/faults", entries::remove_faults, "Remove every fault").changes();
+    api.add(GET, "/sinks", entries::sinks, "The sinks, with `sent`, `dropped` and `error`").lists::<Sink>();
+    api.add(POST, "/sinks", entries::add::<Sink>, "Add a sink").creates::<Sink>();
+    api.add(DELETE, "/sinks/{name}", entries::remove::<Sink>, "Remove a sink").changes();
+    api.add(GET, "/targets", targets::list, "Local targets; each LUN has `bytes` or `offline`").lists::<Target>();
+    api.add(POST, "/targets", targets::add, "Add a local target").creates::<Target>();
+    api.add(DELETE, "/targets/{name}", targets::remove, "Remove it; its images stay").changes();
+    api.add(POST, "/targets/{name}/luns", targets::add_lun, "Add a disk").creates::<Lun>();
+    api.add(PATCH, "/targets/{name}/luns/{id}", targets::grow_lun, "Grow a disk").takes::<targets::Growth>().changes();
+    api.add(DELETE, "/targets/{name}/luns/{id}", targets::remove_lun, "Remove a disk; its image stays").changes();
+
+    api.add(GET, "/tokens", access::list, "The tokens, for an admin").lists::<Token>();
+    api.add(POST, "/tokens", access::create, "Make a token, which is shown this once")
+        .takes::<access::Wanted>().answers::<access::Made>(StatusCode::CREATED);
+    api.add(DELETE, "/tokens/{name}", access::revoke, "Revoke a token and end its streams").returns::<Token>();
+    api.add(GET, "/audit", access::log, "The latest changes, for an admin").query(&["count"]).lists::<AuditEntry>();
+    api
+}
+
+fn router(api: Api) -> Router {
+    let (routes, document) = catalog().finish();
+    let authorize = middleware::from_fn_with_state(api.clone(), access::authorize);
+    let protected = routes
+        .route("/openapi.json", get(async || axum::Json(document)))
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "the API has no such path"))
         .method_not_allowed_fallback(async || {
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this path does not take that method")
         })
         .layer(DefaultBodyLimit::max(MAX_DOCUMENT))
-        .layer(middleware::from_fn_with_state(api.clone(), require_token));
+        .layer(authorize.clone());
     Router::new()
-        .route("/", get(async || "iscsi-switch is running. Its API is under /api/v1/.\n"))
-        .route(
-            "/metrics",
-            get(metrics::metrics).layer(middleware::from_fn_with_state(api.clone(), require_token)),
-        )
-        .route("/healthz", get(async || "ok\n"))
+        .route("/metrics", get(metrics::metrics).layer(authorize))
         .nest("/api/v1", protected)
+        .fallback(web::file)
+        .layer(middleware::from_fn_with_state(api.clone(), guard::against_other_sites))
+        .route("/healthz", get(async || "ok\n"))
         .with_state(api)
-}
-
-async fn require_token(
-    State(api): State<Api>,
-    request: Request,
-    next: Next,
-) -> Result<Response, ApiError> {
-    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
-    match header.and_then(|value| value.split_once(' ')) {
-        Some((scheme, token))
-            if scheme.eq_ignore_ascii_case("bearer")
-                && bool::from(token.trim().as_bytes().ct_eq(api.token.as_bytes())) =>
-        {
-            Ok(next.run(request).await)
-        }
-        _ => Err(ApiError::new(
-            StatusCode::UNAUTHORIZED,
-            "the token is missing or wrong; send `Authorization: Bearer TOKEN` with the data directory's token",
-        )),
-    }
 }

@@ -2,15 +2,16 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use axum::Json;
 use axum::extract::{FromRequestParts, State};
 use axum::http::StatusCode;
 use axum::http::header::{ETAG, IF_MATCH};
 use axum::http::request::Parts;
 use axum::response::IntoResponse;
+use axum::{Extension, Json};
 use serde::Deserialize;
 
 use super::Api;
+use super::access::{Caller, Sensitive};
 use super::error::{ApiError, Body, Query};
 use crate::net::{Bind, ISCSI_PORT};
 use crate::pdu::IscsiName;
@@ -70,10 +71,18 @@ pub struct Disclosure {
 pub async fn read(
     State(api): State<Api>,
     Query(Disclosure { secrets }): Query<Disclosure>,
-) -> impl IntoResponse {
+    Extension(caller): Extension<Caller>,
+) -> Result<impl IntoResponse, ApiError> {
+    if secrets {
+        caller.must_be_admin("export secrets")?;
+    }
     let snapshot = api.switch.table.snapshot();
     let table = if secrets { snapshot.stored.clone() } else { snapshot.stored.without_secrets() };
-    ([(ETAG, format!("\"{}\"", snapshot.revision))], Json(table))
+    Ok((
+        [(ETAG, format!("\"{}\"", snapshot.revision))],
+        secrets.then_some(Extension(Sensitive)),
+        Json(table),
+    ))
 }
 
 pub async fn replace(

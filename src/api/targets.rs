@@ -94,7 +94,7 @@ pub async fn add_lun(
     Ok((StatusCode::CREATED, Json(api.switch.change_table(terms, add).await?)))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Growth {
     size: Size,

@@ -3,19 +3,21 @@
 use std::collections::VecDeque;
 use std::convert::Infallible;
 
-use axum::Json;
 use axum::body::Body;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
-use serde::Deserialize;
+use axum::{Extension, Json};
+use futures_util::StreamExt;
+use serde::{Deserialize, Serialize};
 
 use super::Api;
+use super::access::{Caller, Latest, Sensitive};
 use super::error::{ApiError, Query};
 use super::live::described;
 use crate::capture::CaptureWriter;
-use crate::filter::Filter;
+use crate::filter::{Filter, FilterError};
 use crate::table::Invalid;
 use crate::trace::{FIELDS, Field, Format, Interest, Record, Severity, Subscription};
 
@@ -86,41 +88,56 @@ pub struct Options {
 }
 
 impl Options {
-    fn filter(&self) -> Result<Option<Filter>, Invalid> {
-        let text = self.filter.as_ref().filter(|text| !text.trim().is_empty());
-        text.map(|text| text.parse::<Filter>())
+    fn compile(&self) -> Result<Option<Filter>, FilterError> {
+        self.filter
+            .as_ref()
+            .filter(|text| !text.trim().is_empty())
+            .map(|text| text.parse())
             .transpose()
-            .map_err(|error| Invalid::new("filter", error.to_string()))
     }
 
-    fn whole(&self, records: &[Record]) -> Result<Response, ApiError> {
-        let (filter, (mut encoder, headers)) = (self.filter()?, self.format.encoder());
-        let wanted = records
-            .iter()
-            .filter(|record| filter.as_ref().is_none_or(|filter| filter.matches(&record.view())));
-        for record in
-            wanted.take(self.count.and_then(|count| count.try_into().ok()).unwrap_or(usize::MAX))
-        {
-            encoder.write(record);
-        }
-        Ok((headers, std::mem::take(encoder.bytes())).into_response())
+    pub fn filter(&self) -> Result<Option<Filter>, Invalid> {
+        self.compile().map_err(|error| Invalid::new("filter", error.to_string()))
+    }
+
+    /// The last `count` of these records that match.
+    pub fn latest(&self, mut records: Vec<Record>) -> Result<Response, ApiError> {
+        let (filter, (encoder, headers)) = (self.filter()?, self.format.encoder());
+        records
+            .retain(|record| filter.as_ref().is_none_or(|filter| filter.matches(&record.view())));
+        let count = self.count.and_then(|count| count.try_into().ok()).unwrap_or(usize::MAX);
+        let unwritten = records.split_off(records.len().saturating_sub(count)).into();
+        Ok((
+            headers,
+            Body::from_stream(
+                Stream { subscription: None, encoder, unwritten, left: u64::MAX }.chunks(),
+            ),
+        )
+            .into_response())
     }
 }
 
 struct Stream {
-    subscription: Subscription,
+    /// None if there is no more than `unwritten`.
+    subscription: Option<Subscription>,
     encoder: Encoder,
     unwritten: VecDeque<Record>,
     left: u64,
 }
 
 impl Stream {
+    fn chunks(self) -> impl futures_util::Stream<Item = Result<Vec<u8>, Infallible>> {
+        futures_util::stream::unfold(self, |mut stream| async {
+            Some((Ok(stream.next_chunk().await?), stream))
+        })
+    }
+
     async fn next_chunk(&mut self) -> Option<Vec<u8>> {
         while self.encoder.bytes().is_empty() {
             if self.left == 0 {
                 return None;
             } else if self.unwritten.is_empty() {
-                self.unwritten = self.subscription.next().await?.into();
+                self.unwritten = self.subscription.as_ref()?.next().await?.into();
             }
             while self.left > 0
                 && self.encoder.bytes().len() < CHUNK_BYTES
@@ -138,12 +155,15 @@ impl Stream {
 /// Streams records. Tracing has begun when the response's headers arrive.
 pub async fn stream(
     State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
     Query(options): Query<Options>,
 ) -> Result<impl IntoResponse, ApiError> {
     let (filter, is_capture, events) =
         (options.filter()?, options.format == Encoding::Pcapng, options.events);
     if options.data && !is_capture {
         return Err(Invalid::new("data", "only a pcapng capture holds block data").into());
+    } else if options.data {
+        caller.must_be_admin("capture block data")?;
     }
     let wants = move |record: &Record| match (record.event(), &filter) {
         // A capture ends a connection where its event is.
@@ -157,15 +177,13 @@ pub async fn stream(
         subscription.map_err(|why| ApiError::new(StatusCode::TOO_MANY_REQUESTS, why))?;
     let (encoder, headers) = options.format.encoder();
     let stream = Stream {
-        subscription,
+        subscription: Some(subscription),
         encoder,
         unwritten: VecDeque::new(),
         left: options.count.unwrap_or(u64::MAX),
     };
-    let chunks = futures_util::stream::unfold(stream, |mut stream| async {
-        Some((Ok::<_, Infallible>(stream.next_chunk().await?), stream))
-    });
-    Ok((headers, Body::from_stream(chunks)))
+    let body = Body::from_stream(stream.chunks().take_until(caller.revoked.cancelled_owned()));
+    Ok((headers, options.data.then_some(Extension(Sensitive)), body))
 }
 
 pub async fn of_session(
@@ -173,11 +191,30 @@ pub async fn of_session(
     Path(id): Path<String>,
     Query(options): Query<Options>,
 ) -> Result<Response, ApiError> {
-    options.whole(&described(&api, &id)?.1)
+    options.latest(described(&api, &id)?.1)
 }
 
-pub async fn findings(State(api): State<Api>) -> Json<Vec<Record>> {
-    Json(api.switch.tracer.recent_findings())
+pub async fn findings(
+    State(api): State<Api>,
+    Query(Latest { count }): Query<Latest>,
+) -> Json<Vec<Record>> {
+    let mut findings = api.switch.tracer.recent_findings();
+    findings.truncate(count.map_or(usize::MAX, |count| count as usize));
+    Json(findings)
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct FilterCheck {
+    /// Null if the filter is good.
+    error: Option<String>,
+    /// In characters, from 1.
+    column: Option<usize>,
+}
+
+pub async fn check_filter(Query(options): Query<Options>) -> Json<FilterCheck> {
+    let (error, column) =
+        options.compile().err().map(|error| (error.message, error.column)).unzip();
+    Json(FilterCheck { error, column })
 }
 
 pub async fn fields() -> Json<&'static [Field]> {

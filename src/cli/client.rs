@@ -12,6 +12,7 @@ use serde_json::Value;
 use super::{Failure, Outcome, output};
 use crate::api::ErrorBody;
 use crate::data_dir::DataDir;
+use crate::net::tls;
 use crate::table::Invalid;
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
@@ -29,6 +30,9 @@ pub struct Place {
     /// The API token; other users can read a command line, so prefer the variable
     #[arg(long, global = true, env = "ISCSI_SWITCH_TOKEN", hide_env_values = true)]
     token: Option<String>,
+    /// The authority of an https:// --url, as a PEM file [default: the system's]
+    #[arg(long, global = true, value_name = "FILE", env = "ISCSI_SWITCH_CONSOLE_CA")]
+    console_ca: Option<PathBuf>,
 }
 
 pub struct Client {
@@ -43,7 +47,10 @@ impl Place {
     }
 
     pub fn client(&self) -> Result<Client, Failure> {
-        let address = self.url.clone().map_or_else(|| self.data_dir().console(), Ok)?;
+        let (address, certificate) = self
+            .url
+            .clone()
+            .map_or_else(|| self.data_dir().console(), |url| Ok((url, Vec::new())))?;
         let with_scheme =
             if address.contains("://") { address } else { format!("http://{address}") };
         let mut base = Url::parse(&with_scheme)
@@ -61,7 +68,17 @@ impl Place {
             }
             None => self.data_dir().token()?,
         };
-        let http = reqwest::Client::builder().no_proxy().connect_timeout(CONNECT_TIME).build();
+        let tls = match base.scheme() {
+            "https" if self.url.is_some() => {
+                tls::trusting(self.console_ca.as_deref()).map_err(Failure::BadInput)?
+            }
+            _ => tls::pinned(certificate)?,
+        };
+        let http = reqwest::Client::builder()
+            .tls_backend_preconfigured(tls)
+            .no_proxy()
+            .connect_timeout(CONNECT_TIME)
+            .build();
         Ok(Client { http: http.map_err(|error| error.to_string())?, base, token })
     }
 }

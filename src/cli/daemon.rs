@@ -16,16 +16,19 @@ use super::run::Run;
 use crate::api::{self, Api};
 use crate::data_dir::{DataDir, Lock};
 use crate::net::socket::Reserved;
+use crate::net::tls;
 use crate::storage::Places;
 use crate::switch::{ChangeError, Keeper, Listeners, Portal, Switch, Terms};
 use crate::table::{Destination, Store, Table, file};
+use crate::trace::{Event, Severity};
 
 /// How long API requests under way get to finish at shutdown.
 const API_STOP_TIME: Duration = Duration::from_secs(1);
 
 pub struct Daemon {
     pub switch: Arc<Switch>,
-    pub console: SocketAddr,
+    /// Its URL.
+    pub console: String,
     token: String,
     listeners: Listeners,
     stop_api: oneshot::Sender<()>,
@@ -48,6 +51,18 @@ impl Daemon {
             options.config.as_deref().map(file::load).transpose().map_err(Failure::BadInput)?;
         let for_this_run = options.table_for_this_run()?;
         options.check_portals()?;
+        let chain = options
+            .console_cert
+            .as_deref()
+            .map(tls::certificates)
+            .transpose()
+            .map_err(Failure::BadInput)?;
+        let certificate = chain.as_ref().and_then(|chain| chain.first()).cloned();
+        let tls = chain
+            .zip(options.console_key.as_deref())
+            .map(|(chain, key)| tls::serving(chain, key))
+            .transpose()
+            .map_err(Failure::BadInput)?;
         let lock = data_dir.lock()?;
         let (portals, sockets) = reserve_portals(options)?;
         let console = Reserved::bind(options.console, false)
@@ -77,12 +92,18 @@ impl Daemon {
         let table = config
             .as_ref()
             .map_or_else(|| switch.table.snapshot().stored.clone(), |source| source.table.clone());
-        switch.replace_table(terms, table).await.map_err(|error| match (error, &config) {
-            (ChangeError::Invalid(invalid), Some(source)) => {
-                Failure::BadInput(source.blame(invalid))
-            }
-            (other, _) => Failure::Failed(other.to_string()),
-        })?;
+        let reason = terms.reason.clone();
+        let applied =
+            switch.replace_table(terms, table).await.map_err(|error| match (error, &config) {
+                (ChangeError::Invalid(invalid), Some(source)) => {
+                    Failure::BadInput(source.blame(invalid))
+                }
+                (other, _) => Failure::Failed(other.to_string()),
+            })?;
+
+        if let Some(detail) = applied.described() {
+            api::audit(&switch, "run", "the command line", &reason, detail).await;
+        }
 
         let listen = |flag, socket: Reserved| {
             let failed = cannot_listen(flag, socket.address);
@@ -93,31 +114,37 @@ impl Daemon {
             .map(|socket| listen("--listen", socket))
             .collect::<Result<_, _>>()?;
         let (address, console) = (reachable(console.address), listen("--console", console)?);
-        data_dir.write_console(address)?;
+        data_dir.write_console(address, certificate.as_deref())?;
         let listeners = Listeners::start(switch.clone(), sockets)
             .map_err(|error| format!("cannot start: {error}"))?;
-        let api = Api {
-            switch: switch.clone(),
-            token: token.as_str().into(),
-            managed_by: managed_by.map(Into::into),
+        let settings = api::Settings {
+            token: token.clone(),
+            managed_by,
+            names: options.console_name.clone(),
+            tls: tls.map(Arc::new),
         };
+        let scheme = if settings.tls.is_some() { "https" } else { "http" };
+        if settings.tls.is_none() && !options.console.ip().is_loopback() {
+            let message = "the console is open to the network without HTTPS, so its tokens can be read on the way; give --console-cert and --console-key";
+            switch.tracer.tell(None, Event::new("console", Severity::Warning, message));
+        }
+        let api = Api::new(switch.clone(), settings).await.map_err(in_database)?;
         let (stop_api, api_stopped) = oneshot::channel();
-        let serving = axum::serve(console, api::router(api))
-            .with_graceful_shutdown(async { drop(api_stopped.await) });
+        let serving = api::serve(api, console, async { drop(api_stopped.await) });
         Ok(Self {
             switch,
-            console: address,
+            console: format!("{scheme}://{address}"),
             token,
             listeners,
             stop_api,
-            api: tokio::spawn(serving.into_future()),
+            api: tokio::spawn(serving),
             _lock: lock,
         })
     }
 
     /// It holds the token, so it must not go into a log.
     pub fn console_link(&self) -> String {
-        format!("http://{}/#token={}", self.console, self.token)
+        format!("{}/#token={}", self.console, self.token)
     }
 
     pub async fn stop(self) {

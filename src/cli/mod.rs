@@ -1,6 +1,7 @@
 //! The command line, one file a command.
 
 mod apply;
+mod audit;
 mod check;
 mod client;
 mod daemon;
@@ -17,6 +18,7 @@ mod run;
 mod sessions;
 mod sink;
 mod target;
+mod token;
 mod trace;
 
 use std::io::{self, Write};
@@ -69,6 +71,11 @@ enum Command {
     Dissect(dissect::Dissect),
     /// List the fields that filters and JSON records have
     Fields(fields::Fields),
+    /// Make, list and revoke tokens for the console and the API
+    #[command(subcommand)]
+    Token(token::TokenCommand),
+    /// List who changed what
+    Audit(audit::Audit),
     /// Run the conformance cases against any target
     Check(check::Check),
 }
@@ -122,6 +129,8 @@ impl Command {
             Self::Apply(apply) => apply.run(place).await,
             Self::Export(export) => export.run(place).await,
             Self::Rule(rule) => rule.run(place).await,
+            Self::Token(token) => token.run(place).await,
+            Self::Audit(audit) => audit.run(place).await,
             Self::Sink(sink) => sink.run(place).await,
             Self::Dissect(dissect) => dissect.run(),
             Self::Fields(fields) => fields.run(),

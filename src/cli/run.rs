@@ -26,6 +26,15 @@ pub struct Run {
     /// The address of the console and the API
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8326", value_parser = |s: &str| local_address(s, CONSOLE_PORT))]
     pub console: SocketAddr,
+    /// A host name by which the console is reached; repeat it for more
+    #[arg(long, value_name = "NAME")]
+    pub console_name: Vec<String>,
+    /// Serve the console over HTTPS with this PEM certificate chain
+    #[arg(long, value_name = "FILE", requires = "console_key")]
+    pub console_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", requires = "console_cert")]
+    pub console_key: Option<PathBuf>,
     /// Make the table equal to this file at start
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -178,7 +187,7 @@ fn announce(daemon: &Daemon, data_dir: &DataDir) {
         tracing::info!("listening for initiators on {}", portal.listen);
     }
     tracing::info!(
-        "console on http://{}/, data in {}",
+        "console on {}/, data in {}",
         daemon.console,
         Printable(data_dir.path().display())
     );

@@ -8,6 +8,7 @@ mod outbox;
 mod pattern;
 pub mod socket;
 mod splice;
+pub mod tls;
 
 pub use address::{Bind, Host, HostPort, ISCSI_PORT, canonical};
 pub use leg::{Leg, LinkError};

@@ -92,8 +92,8 @@ pub fn plan(sinks: &[Sink], known: &[Sink], places: &Places) -> Result<Vec<Plan>
     for (index, sink) in sinks.iter().enumerate() {
         let mut plan = Plan { sink: sink.clone(), file: None, tls: None, broken: None };
         let checked = match &sink.url {
-            Destination::Tls(_) => transport::tls_config(sink.ca.as_deref())
-                .map(|tls| plan.tls = Some(tls))
+            Destination::Tls(_) => crate::net::tls::trusting(sink.ca.as_deref())
+                .map(|tls| plan.tls = Some(tls.into()))
                 .map_err(|why| ("ca", why)),
             Destination::File(path) => {
                 let unshared = |file| match plans

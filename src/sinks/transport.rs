@@ -1,14 +1,12 @@
 //! Carries syslog messages over UDP, TCP, TLS and the local socket, and reconnects.
 
 use std::collections::VecDeque;
-use std::io::{self, Read};
+use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::Path;
-use std::sync::Arc;
+
 use std::time::Duration;
 
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket, UnixDatagram, UnixStream};
 
@@ -19,7 +17,6 @@ use crate::table::Destination;
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 const DEAD_COLLECTOR_TIME: Duration = Duration::from_secs(30);
-const MAX_CA_FILE: u64 = 4 << 20;
 
 trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
@@ -31,34 +28,6 @@ enum Connection {
     LocalStream(Box<dyn Stream>),
     /// Messages start with their length (RFC 6587, 3.4.1).
     Counted(Box<dyn Stream>),
-}
-
-pub fn tls_config(ca: Option<&Path>) -> Result<Arc<rustls::ClientConfig>, String> {
-    let authorities = match ca {
-        None => rustls_native_certs::load_native_certs().certs,
-        Some(path) => {
-            // One message for all failures, so that the API tells nothing of other files.
-            let mut pem = Vec::new();
-            if path.is_file() {
-                let _ = std::fs::File::open(path)
-                    .and_then(|file| file.take(MAX_CA_FILE).read_to_end(&mut pem));
-            }
-            CertificateDer::pem_slice_iter(&pem).filter_map(Result::ok).collect()
-        }
-    };
-    let mut roots = rustls::RootCertStore::empty();
-    if roots.add_parsable_certificates(authorities).0 == 0 {
-        return Err(ca.map_or(
-            "this system has no certificate authorities, so name a PEM file".to_owned(),
-            |path| format!("cannot read a PEM certificate from {}", path.display()),
-        ));
-    }
-    let builder = rustls::ClientConfig::builder_with_provider(
-        rustls::crypto::aws_lc_rs::default_provider().into(),
-    );
-    let builder =
-        builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
-    Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()))
 }
 
 async fn tcp(address: &HostPort) -> io::Result<TcpStream> {

@@ -122,7 +122,14 @@ impl Dialer {
             }
         };
         let silent = |_| Err(format!("{hop} did not answer in {:.1} s", time.as_secs_f64()));
-        timeout_at(deadline, attempt).await.unwrap_or_else(silent)
+        let outcome = timeout_at(deadline, attempt).await.unwrap_or_else(silent);
+        let status = outcome.as_ref().map(|contact| contact.response.header().login_status());
+        let error = status.map_or_else(
+            |error| Some(error.clone()),
+            |status| status.is_target_error().then(|| format!("it answered {status}")),
+        );
+        self.switch.hops.note(&hop.address, error);
+        outcome
     }
 
     /// Connects to the first of a name's addresses that accepts.

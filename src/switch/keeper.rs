@@ -24,11 +24,21 @@ pub enum ChangeError {
     Store(#[from] StoreError),
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Applied {
     pub revision: i64,
     pub changes: Vec<Change>,
     pub warnings: Vec<String>,
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
+impl Applied {
+    /// What has changed, if anything has.
+    pub fn described(&self) -> Option<String> {
+        let lines: Vec<_> = self.changes.iter().map(ToString::to_string).collect();
+        (!lines.is_empty() && !self.dry_run).then(|| lines.join("\n"))
+    }
 }
 
 pub struct Keeper {
@@ -119,7 +129,7 @@ impl Switch {
         let mut prepared = blocking(move || storage.prepare(&new, terms.dry_run)).await?;
         warnings.append(&mut prepared.warnings);
         if terms.dry_run {
-            return Ok(Applied { revision: before.revision, changes, warnings });
+            return Ok(Applied { revision: before.revision, changes, warnings, dry_run: true });
         }
         let revision = before.revision + i64::from(!changes.is_empty());
         if revision != before.revision {
@@ -133,6 +143,7 @@ impl Switch {
         self.rules.replace(&after.stored.rules);
         keeper.current.store(after.clone());
         self.sessions.review(&after);
+        self.hops.forget_others(&after);
         self.sinks.replace(sinks, &self.tracer).await;
         let faults = self.rules.active_faults();
         if !faults.is_empty() {
@@ -144,7 +155,7 @@ impl Switch {
         for message in warnings.clone() {
             self.tracer.tell(None, Event::new("table", Severity::Warning, message));
         }
-        Ok(Applied { revision, changes, warnings })
+        Ok(Applied { revision, changes, warnings, dry_run: false })
     }
 
     /// Flushes the sinks and the disks, and closes the database.

@@ -19,6 +19,7 @@ mod ending;
 mod flow;
 mod front;
 mod history;
+mod hops;
 mod keeper;
 mod listener;
 mod local;
@@ -37,6 +38,7 @@ mod survey;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use hops::HopView;
 pub use keeper::{Applied, ChangeError, Keeper, Terms};
 pub use listener::Listeners;
 pub use portal::{Advertise, Portal};
@@ -62,12 +64,13 @@ pub struct Switch {
     pub tracer: Arc<Tracer>,
     pub sinks: Sinks,
     pub rules: Rules,
+    pub hops: hops::Hops,
     paths: paths::Paths,
 }
 
 impl Switch {
     pub fn new(settings: Settings, portals: Vec<Portal>, table: Keeper) -> Arc<Self> {
-        let (sessions, sinks, paths) = Default::default();
+        let (sessions, sinks, hops, paths) = Default::default();
         let rules = Rules::new(settings.allow_faults);
         Arc::new(Self {
             rules,
@@ -77,6 +80,7 @@ impl Switch {
             sessions,
             tracer: Tracer::start(),
             sinks,
+            hops,
             paths,
         })
     }

@@ -1,11 +1,14 @@
 //! The registry's sessions, live and ended, for those who ask.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use super::SessionView;
 use super::history::{Entry, Kind};
 use super::sessions::{Known, Registration, Sessions};
 use crate::trace::{Event, Record, Severity, Watch};
+
+const NEWEST_CONNECTIONS: usize = 200;
 
 fn entry(known: &Known) -> Entry {
     Entry {
@@ -31,6 +34,33 @@ impl Sessions {
             std::cmp::Reverse(session.ended.as_ref().map(|ended| ended.time.clone()))
         });
         sessions
+    }
+
+    /// What the newest connections remember from before `time`, in order.
+    pub fn records_before(&self, time: SystemTime) -> Vec<Record> {
+        let ended = self
+            .0
+            .lock()
+            .history
+            .entries()
+            .into_iter()
+            .map(|entry| (entry.labels.clone(), entry.journal.clone()));
+        let mut journals: Vec<_> = self
+            .live(|_| true)
+            .into_iter()
+            .map(|known| (known.labels, known.journal))
+            .chain(ended)
+            .collect();
+        journals.sort_by_key(|(labels, _)| std::cmp::Reverse(labels.connection));
+        journals.dedup_by_key(|(labels, _)| labels.connection);
+        let mut records: Vec<_> = journals
+            .iter()
+            .take(NEWEST_CONNECTIONS)
+            .flat_map(|(labels, journal)| journal.lock().records(labels))
+            .filter(|record| record.time < time)
+            .collect();
+        records.sort_by_key(|record| record.time);
+        records
     }
 
     /// A session with its negotiation, and its last PDUs and events.

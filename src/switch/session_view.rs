@@ -10,7 +10,7 @@ use super::sessions::Known;
 use crate::login::Key;
 use crate::trace::{Event, Journal, Labels, Negotiated};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct SessionView {
     pub id: u64,
     /// `normal` or `discovery`.
@@ -24,9 +24,13 @@ pub struct SessionView {
     pub target: Option<String>,
     pub isid: String,
     pub tsih: u16,
+    #[schema(value_type = String)]
     pub from: SocketAddr,
     pub route: Option<String>,
+    #[schema(value_type = Option<String>)]
     pub next_hop: Option<SocketAddr>,
+    /// That next hop as its route names it.
+    pub via: Option<String>,
     pub started: String,
     /// How its last connection ended, if none is left.
     pub ended: Option<Ended>,
@@ -44,11 +48,13 @@ pub struct SessionView {
     pub connections: Vec<ConnectionView>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct ConnectionView {
     pub id: u64,
     pub cid: u16,
+    #[schema(value_type = String)]
     pub from: SocketAddr,
+    #[schema(value_type = String)]
     pub portal: SocketAddr,
     pub pdus_from_initiator: u64,
     pub pdus_to_initiator: u64,
@@ -60,7 +66,7 @@ pub struct ConnectionView {
     pub ended: Option<Ended>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Ended {
     pub time: String,
     /// `initiator`, `target` or `switch`.
@@ -102,6 +108,9 @@ impl SessionView {
             from: labels.from,
             route: labels.route.clone(),
             next_hop: known.and_then(|known| known.path.as_ref()).map(|path| path.address),
+            via: known
+                .and_then(|known| known.path.as_ref())
+                .map(|path| path.hop.address.to_string()),
             started: humantime::format_rfc3339_seconds(
                 known.map_or_else(SystemTime::now, |known| known.started),
             )

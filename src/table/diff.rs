@@ -13,10 +13,12 @@ use super::file::{entries, take_luns};
 /// Past this, more entries are reported as moved than need be.
 const ORDER_SEARCH_TIME: Duration = Duration::from_millis(500);
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Change {
     pub kind: String,
     pub name: String,
+    /// `add`, `remove` or `change`.
+    #[schema(value_type = String)]
     pub action: Action,
     /// The entry's new place among its kind, from 1, if it is new or moves.
     #[serde(skip_serializing_if = "Option::is_none")]

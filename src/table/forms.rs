@@ -20,6 +20,8 @@ const MAX_LIST: usize = 1024;
 /// Stores types as the strings that their `Display` writes and their `FromStr` reads.
 macro_rules! written_as_string {
     ($($type:ty),*) => {$(
+        $crate::table::forms::described_as_string!($type);
+
         impl serde::Serialize for $type {
             fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
@@ -34,6 +36,22 @@ macro_rules! written_as_string {
     )*};
 }
 pub(super) use written_as_string;
+
+/// For the OpenAPI document.
+macro_rules! described_as_string {
+    ($($type:ty),*) => {$(
+        impl utoipa::PartialSchema for $type {
+            fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
+                String::schema()
+            }
+        }
+
+        impl utoipa::ToSchema for $type {}
+    )*};
+}
+pub(super) use described_as_string;
+
+described_as_string!(Scalar, Size, IscsiName, crate::login::chap::Secret, crate::scsi::Status);
 
 written_as_string!(HostPort, Bind, EntryName, Period, Filter);
 

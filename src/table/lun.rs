@@ -10,12 +10,13 @@ use super::{Invalid, Size};
 /// The last that flat addressing can name.
 const MAX_ID: u16 = 16383;
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Lun {
     pub id: u16,
     /// Relative to `disks/`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
     pub path: Option<PathBuf>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub ram: bool,

@@ -1,5 +1,6 @@
 //! The configuration model. The same types serve TOML files, the API, the CLI and the store.
 
+mod access;
 mod diff;
 pub mod file;
 mod forms;
@@ -20,6 +21,7 @@ use serde::{Deserialize, Serialize};
 
 pub use crate::net::AddressPattern;
 pub use crate::size::Size;
+pub use access::{AuditEntry, Role, Token};
 pub use diff::{Change, difference};
 pub use forms::Scalar;
 pub use forms::{EntryName, Period, parse_target_name};
@@ -39,7 +41,7 @@ const MAX_SINKS: usize = 32;
 /// The largest table file or API body.
 pub const MAX_DOCUMENT: usize = 16 << 20;
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Table {
     #[serde(default, rename = "route", deserialize_with = "forms::any_number")]

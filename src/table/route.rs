@@ -16,7 +16,7 @@ use crate::pdu::IscsiName;
 
 const MAX_NEXT_HOPS: usize = 8;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Route {
     pub name: EntryName,
@@ -44,7 +44,9 @@ pub struct Route {
     pub strict: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, utoipa::ToSchema,
+)]
 #[serde(rename_all = "kebab-case")]
 pub enum Requirement {
     HeaderDigest,
@@ -52,7 +54,7 @@ pub enum Requirement {
     Chap,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, utoipa::ToSchema)]
 pub struct NextHop {
     pub address: HostPort,
     #[serde(skip_serializing_if = "Option::is_none")]

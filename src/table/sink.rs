@@ -14,7 +14,7 @@ use crate::printable::is_hidden;
 
 const LEAST_MAX_SIZE: u64 = 64 * 1024;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Sink {
     pub name: EntryName,
@@ -27,13 +27,16 @@ pub struct Sink {
     pub facility: Option<String>,
     /// A PEM file of the authorities to trust, in place of the system's.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
     pub ca: Option<PathBuf>,
     /// Of all its files together.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_size: Option<Size>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum, utoipa::ToSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum SyslogFormat {
     Rfc5424,

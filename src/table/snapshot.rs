@@ -21,7 +21,7 @@ pub struct Snapshot {
 }
 
 /// Which route a login would take, and why it passes over the earlier ones.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Explanation {
     pub route: Option<String>,
     pub via: Vec<NextHop>,
@@ -31,7 +31,7 @@ pub struct Explanation {
     pub local_target_admits: Option<bool>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Skipped {
     pub route: String,
     pub reasons: Vec<String>,

@@ -1,4 +1,4 @@
-//! The database that holds the table and its recent revisions.
+//! The database that holds the table, its recent revisions, tokens and the audit log.
 
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -24,7 +24,7 @@ pub enum StoreError {
     Migration(MigrateError),
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Revision {
     pub revision: i64,
     pub saved: String,
@@ -32,7 +32,7 @@ pub struct Revision {
 }
 
 pub struct Store {
-    pool: SqlitePool,
+    pub(super) pool: SqlitePool,
 }
 
 impl Store {
@@ -74,24 +74,18 @@ impl Store {
     pub async fn history(&self) -> Result<Vec<Revision>, StoreError> {
         let query = "SELECT revision, saved_at, reason FROM table_revision ORDER BY revision DESC";
         let rows: Vec<(i64, i64, String)> = sqlx::query_as(query).fetch_all(&self.pool).await?;
-        let revision = |(revision, saved_at, reason): (i64, i64, String)| {
-            let saved = UNIX_EPOCH + Duration::from_secs(saved_at.unsigned_abs());
-            Revision {
-                revision,
-                saved: humantime::format_rfc3339_seconds(saved).to_string(),
-                reason,
-            }
-        };
+        let revision =
+            |(revision, saved_at, reason)| Revision { revision, saved: in_words(saved_at), reason };
         Ok(rows.into_iter().map(revision).collect())
     }
 
     pub async fn save(&self, revision: i64, reason: &str, table: &Table) -> Result<(), StoreError> {
         let document = serde_json::to_string(table).map_err(|e| sqlx::Error::Encode(e.into()))?;
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+
         let mut transaction = self.pool.begin().await?;
         sqlx::query("INSERT INTO table_revision VALUES ($1, $2, $3, $4)")
             .bind(revision)
-            .bind(now.cast_signed())
+            .bind(in_seconds(SystemTime::now()))
             .bind(reason)
             .bind(document)
             .execute(&mut *transaction)
@@ -106,6 +100,15 @@ impl Store {
     pub async fn close(&self) {
         self.pool.close().await;
     }
+}
+
+pub(super) fn in_seconds(time: SystemTime) -> i64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed()
+}
+
+pub(super) fn in_words(seconds: i64) -> String {
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(seconds.unsigned_abs()))
+        .to_string()
 }
 
 fn read(revision: i64, document: &str) -> Result<Table, StoreError> {

@@ -17,7 +17,7 @@ const MAX_LUNS: usize = 1024;
 const MAX_QUEUE_DEPTH: u32 = 1024;
 const MAX_TEXT_VALUE: usize = 255;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Target {
     #[serde(with = "forms::target_name")]
@@ -56,7 +56,7 @@ pub struct Target {
 }
 
 /// A CHAP account. A table that leaves the secret out keeps the stored one.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Credentials {
     pub user: String,

@@ -74,7 +74,7 @@ fn secret_start(item: &[u8]) -> Option<usize> {
 }
 
 /// What each side said of one key during login.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Negotiated {
     pub key: String,
     pub initiator: Option<String>,

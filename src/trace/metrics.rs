@@ -31,6 +31,15 @@ struct Tally {
     buckets: [AtomicU64; BUCKET_MICROS.len() + 1],
 }
 
+/// Since the switch started.
+#[derive(Clone, Copy, Default, serde::Serialize, utoipa::ToSchema)]
+pub struct Totals {
+    completed: u64,
+    bytes: u64,
+    /// In seconds.
+    latency_sum: f64,
+}
+
 type Series = Arc<[Tally; OPERATIONS.len()]>;
 
 #[derive(Default)]
@@ -107,6 +116,20 @@ impl Metrics {
         if let Some(party) = event.party.filter(|_| event.is_finding()) {
             *self.findings.lock().entry((event.name, party)).or_default() += 1;
         }
+    }
+
+    /// Of reads, writes and other commands.
+    pub fn totals(&self) -> [Totals; OPERATIONS.len()] {
+        let mut totals = [Totals::default(); OPERATIONS.len()];
+        for series in self.registry.lock().series.values().flat_map(BTreeMap::values) {
+            for (total, tally) in totals.iter_mut().zip(series.iter()) {
+                total.completed +=
+                    tally.buckets.iter().map(|bucket| bucket.load(Relaxed)).sum::<u64>();
+                total.bytes += tally.bytes.load(Relaxed);
+                total.latency_sum += tally.latency_nanos.load(Relaxed) as f64 / 1e9;
+            }
+        }
+        totals
     }
 
     /// Each route, target, LUN and kind of operation that has been used.

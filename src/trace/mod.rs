@@ -18,11 +18,11 @@ pub use fields::{FIELDS, Field, Scope, Type, Value, View};
 pub use health::{duplicate_initiator, explain_refusal};
 pub use journal::Journal;
 pub use keys::Negotiated;
-pub use metrics::Exposition;
+pub use metrics::{Exposition, Totals};
 pub use record::{
     Body, Command, Event, Labels, MAX_KEPT, Marks, Party, PduRecord, Record, Severity,
 };
-pub use render::{Format, Words, summary, who};
+pub use render::{Detailed, Format, Words, summary, who};
 pub use subscription::{Interest, Subscription};
 pub use tracer::Tracer;
 pub use watch::Watch;

@@ -73,6 +73,8 @@ pub struct PduRecord {
     /// The rest of what a data segment may hold: blocks and ping data.
     pub user_data: Option<Arc<[u8]>>,
     pub rules: Option<Marks>,
+    /// Whether the switch deals with its task alone, in the target's place.
+    pub is_at_switch: bool,
 }
 
 /// The names of the rules that touched a PDU.
@@ -189,6 +191,10 @@ impl Record {
         }
     }
 
+    pub fn is_gap(&self) -> bool {
+        self.event().is_some_and(|event| event.dropped.is_some())
+    }
+
     pub fn view(&self) -> View<'_> {
         View {
             time: self.time,
@@ -226,6 +232,7 @@ impl PduRecord {
             kept: None,
             user_data: None,
             rules: None,
+            is_at_switch: false,
         }
     }
 

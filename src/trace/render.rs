@@ -49,7 +49,7 @@ impl Serialize for Record {
 }
 
 /// A record with two more keys: `summary`, in words, and `raw`, the bytes that were kept, in hex.
-struct Detailed<'a>(pub &'a Record);
+pub struct Detailed<'a>(pub &'a Record);
 
 impl Serialize for Detailed<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

@@ -2,6 +2,7 @@
 //! targets, so they are ignored unless `tests/run` asks for them.
 #![allow(clippy::unwrap_used, clippy::cast_possible_truncation)]
 
+mod access;
 mod bad_input;
 mod capture;
 mod check;

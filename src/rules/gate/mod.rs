@@ -210,11 +210,16 @@ impl Gate {
             Opcode::SCSI_COMMAND => self.command(pdu, &mut record, is_tag_in_use, at),
             _ => self.other_request(pdu, &mut record, at),
         }
+        record.is_at_switch = self.answers(header.itt());
         at.watch.publish(record, &original, time);
         if let Some(r2t) = self.own_r2t.take() {
             self.send_to_initiator(r2t.into(), at);
         }
         self.advance_queue();
+    }
+
+    fn answers(&self, tag: Tag) -> bool {
+        self.tasks.get(&tag).is_some_and(|task| matches!(task.role, Role::Answering(_)))
     }
 
     fn check_strictly(&mut self, at: &Moment<'_>) {

@@ -207,6 +207,7 @@ impl Gate {
         let mut record = at.watch.observe(true, &pdu, at.time);
         self.check_strictly(at);
         let out = if pdu.header_intact() { self.treat(pdu, &mut record, at).0 } else { pdu.into() };
+        record.is_at_switch = self.answers(record.header.itt());
         at.watch.publish(record, &out.pdu, at.time);
         self.lines[1].push(out, !self.stalls.is_free());
     }

@@ -166,7 +166,7 @@ impl Field {
             ("scsi.lba", _) => Scope::Lba,
             (_, Source::Command(_)) => Scope::Command,
             ("pdu" | "meaning" | "iscsi.opcode" | "iscsi.taskmanfun.function", _) => Scope::Kind,
-            ("rule", _) | (_, Source::Event(_)) => Scope::Trace,
+            ("rule" | "at_switch", _) | (_, Source::Event(_)) => Scope::Trace,
             (name, _) if name == "latency" || name.starts_with("scsi") => Scope::Response,
             (_, Source::Bytes([first, rest @ ..], ..) | Source::Bits([first, rest @ ..], ..))
                 if rest.iter().chain([first]).all(|opcode| opcode.is_from_target()) =>

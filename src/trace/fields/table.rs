@@ -133,6 +133,7 @@ pub static FIELDS: &[Field] = table! {
     "lun" Number, "The logical unit, on every PDU of a task" Pdu(|p| number(p.lun()?.0));
     "latency" Duration, "From a request to this response" Pdu(|p| p.latency.map(Value::Duration));
     "rule" Text, "Each rule that touched it" Pdu(|p| texts(p.rules.as_ref()?.iter().map(Cow::from)));
+    "at_switch" Flag, "The switch answered in the target's place" Pdu(|p| flag(true).filter(|_| p.is_at_switch));
     "bad_header_digest" Flag, "The header digest is wrong" Pdu(|p| flag(true).filter(|_| !p.header_intact));
     "bad_data_digest" Flag, "The data digest is wrong" Pdu(|p| flag(true).filter(|_| !p.data_intact));
 

@@ -144,6 +144,29 @@ impl Switch {
         (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
     }
 
+    /// The status and JSON answer of a request to the API with this token.
+    pub fn ask(&self, token: &str, request: &str, body: &str) -> (u16, Value) {
+        let (method, path) = request.split_once(' ').unwrap();
+        let authorization = format!("Bearer {token}");
+        let (status, body) = self.http(
+            method,
+            &format!("/api/v1/{path}"),
+            &[("Authorization", &authorization)],
+            body,
+        );
+        (status, serde_json::from_str(&body).unwrap_or(Value::Null))
+    }
+
+    pub fn new_token(&self, name: &str, role: &str) -> String {
+        let (status, made) = self.ask(
+            &self.token(),
+            "POST tokens",
+            &format!(r#"{{"name":"{name}","role":"{role}"}}"#),
+        );
+        assert_eq!(status, 201, "{made}");
+        made["token"].as_str().unwrap().to_owned()
+    }
+
     #[track_caller]
     pub fn get(&self, path: &str) -> Value {
         let authorization = format!("Bearer {}", self.token());

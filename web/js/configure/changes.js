@@ -1,0 +1,103 @@
+// Changes to the table that never undo what someone else did meanwhile.
+
+import { ApiError, call, send } from "../api.js";
+import { edit } from "../form.js";
+import { adminButton, badge, confirm, toast } from "../widgets.js";
+
+/** @import { Entry, Table } from "../types.js" */
+
+/**
+ * @typedef {object} Kind A list in the table.
+ * @property {string} noun
+ * @property {(table: Table) => Entry[]} list
+ * @property {import("../form.js").FormField[]} fields
+ * @property {string} consequence Of removing an entry.
+ * @property {RegExp} [place]
+ */
+
+/** @returns {Promise<{table: Table, revision: string}>} */
+export async function readTable() {
+  const response = await send("table");
+  // A seed can be too large for a JavaScript number, and must go back as it came.
+  const exact = (
+    /** @type {string} */ _,
+    /** @type {unknown} */ value,
+    /** @type {{source?: string}} */ context = {},
+  ) =>
+    Number.isInteger(value) && !Number.isSafeInteger(value) && context.source
+      ? Reflect.get(JSON, "rawJSON")(context.source)
+      : value;
+  return { table: JSON.parse(await response.text(), exact), revision: response.headers.get("ETag") ?? "" };
+}
+
+/** @param {Entry} entry */
+function idOf(entry) {
+  return String(entry.name ?? entry.id);
+}
+
+/** Edits the list as it is now. @param {Kind} kind @param {(list: Entry[]) => unknown} alter */
+async function change(kind, alter) {
+  const { table, revision } = await readTable();
+  alter(kind.list(table));
+  const { warnings } = await call("table", { method: "PUT", body: table, headers: { "If-Match": revision } });
+  toast("good", "saved");
+  for (const warning of warnings) toast("warning", warning);
+  dispatchEvent(new Event("table-changed"));
+}
+
+/** Where the entry is, provided that it is still as the user saw it. @param {Kind} kind @param {Entry[]} list @param {Entry} seen */
+function indexOf(kind, list, seen) {
+  const index = list.findIndex((entry) => JSON.stringify(entry) === JSON.stringify(seen));
+  if (index < 0)
+    throw new ApiError(
+      412,
+      `someone else has changed or removed this ${kind.noun}; nothing was saved. Cancel, and open it again.`,
+    );
+  return index;
+}
+
+/** @param {Kind} kind @param {Entry} [entry] What the form starts with. @param {(entry: Entry) => Entry} complete */
+export function add(kind, entry, complete = (filled) => filled) {
+  return edit({
+    ...kind,
+    title: `Add a ${kind.noun}`,
+    action: "Add",
+    entry,
+    save: (filled) => change(kind, (list) => list.push(complete(filled))),
+  });
+}
+
+/** The buttons of one entry. @param {Kind} kind @param {Entry | undefined} entry None if it comes from the command line. */
+export function entryTools(kind, entry) {
+  if (!entry) return [badge("neutral", "this run only")];
+  const name = `${kind.noun} ${idOf(entry)}`;
+  const save = (/** @type {Entry} */ edited) =>
+    change(kind, (list) => list.splice(indexOf(kind, list, entry), 1, edited));
+  const remove = () => change(kind, (list) => list.splice(indexOf(kind, list, entry), 1));
+  return [
+    adminButton("Edit", () => edit({ ...kind, title: `Edit ${name}`, entry, save }), {
+      "aria-label": `Edit ${name}`,
+    }),
+    adminButton("Remove", () => confirm(`Remove ${name}?`, kind.consequence, "Remove", remove), {
+      "aria-label": `Remove ${name}`,
+    }),
+  ];
+}
+
+/** Buttons that swap an entry with a neighbour, and then its own. @param {Kind} kind @param {Entry[]} seen @param {number} index */
+export function orderedTools(kind, seen, index) {
+  const entry = seen[index];
+  const mover = (/** @type {string} */ arrow, /** @type {string} */ way, /** @type {number} */ step) => {
+    const label = `Move ${kind.noun} ${idOf(entry)} ${way}`;
+    const move = async () => {
+      await change(kind, (list) => {
+        const at = indexOf(kind, list, entry);
+        if (list[at + step]?.name !== seen[index + step].name)
+          throw new ApiError(412, "someone else has changed the order; nothing was saved");
+        [list[at], list[at + step]] = [list[at + step], list[at]];
+      });
+    };
+    return adminButton(arrow, move, { "aria-label": label, title: label, disabled: !seen[index + step] });
+  };
+  return [...(entry ? [mover("↑", "up", -1), mover("↓", "down", 1)] : []), ...entryTools(kind, entry)];
+}

@@ -1,0 +1,173 @@
+import { call } from "../api.js";
+import { el, update } from "../dom.js";
+import { edit, LIST, PAIRS } from "../form.js";
+import { count, sentence } from "../format.js";
+import { HOP_TONES } from "../overview/map.js";
+import { adminButton, badge, button, card, dialog, dot, small, table } from "../widgets.js";
+import { add, orderedTools } from "./changes.js";
+
+/** @import { Entry, Hop } from "../types.js" */
+
+const MOST_LISTED = 300;
+
+/** @param {Entry} hop */
+function showHop({ address, bind }) {
+  return bind ? `${address} from ${bind}` : address;
+}
+
+/** @type {import("../form.js").Notation} */
+const HOPS = {
+  lines: true,
+  show: (hops) => hops.map(showHop).join("\n"),
+  read: (text) =>
+    text
+      .split(/\s*[\n,]\s*/)
+      .filter(Boolean)
+      .map((line) => {
+        const [address, bind] = line.split(/\s+from\s+/);
+        return { address, bind };
+      }),
+};
+
+/** @type {import("./changes.js").Kind} */
+const ROUTE = {
+  noun: "route",
+  list: (table) => table.route,
+  consequence: "Sessions that no other route admits are ended at once.",
+  fields: [
+    { key: "name", label: "Name", example: "branch-array", wide: true },
+    {
+      key: "via",
+      label: "Next hops",
+      notation: HOPS,
+      example: "198.51.100.5:3260",
+      wide: true,
+      hint: "One a line: the first is the primary, the rest are backups. Add “from ADDRESS” to choose the source address.",
+    },
+    { key: "initiator", label: "Initiator name", example: "any", hint: "* matches anything" },
+    { key: "target", label: "Target name", example: "any" },
+    {
+      key: "from",
+      label: "Initiator addresses",
+      notation: LIST,
+      example: "any",
+      hint: "Such as 192.0.2.0/24, 198.51.100.7",
+    },
+    { key: "portal", label: "Portals", notation: LIST, example: "any" },
+    {
+      key: "redirects",
+      label: "Allowed redirects",
+      notation: LIST,
+      example: "the next hop's own host",
+      rare: true,
+    },
+    {
+      key: "require",
+      label: "Require",
+      notation: LIST,
+      hint: "chap, header-digest, data-digest",
+      rare: true,
+    },
+    { key: "cap", label: "Caps on keys", notation: PAIRS, hint: "Such as MaxBurstLength=65536", rare: true },
+    { key: "strict", label: "End a session at a violation", control: "checkbox", rare: true },
+  ],
+};
+
+/** @param {Entry} answer */
+function explanation({ route, via, skipped, local_target_admits: admits }) {
+  const verdict =
+    admits !== undefined
+      ? [
+          badge(admits ? "good" : "bad", admits ? "admitted" : "refused"),
+          ` The local target ${admits ? "admits" : "does not admit"} this initiator.`,
+        ]
+      : route
+        ? [badge("good", "admitted"), ` It takes the route ${route} to ${via.map(showHop).join(", then ")}.`]
+        : [badge("bad", "refused"), " No route matches."];
+  const passed = (/** @type {Entry} */ { route, reasons }) =>
+    el("li", {}, el("strong", {}, route), `: ${reasons.join("; ")}`);
+  return [
+    el("p", {}, verdict),
+    skipped.length > 0 &&
+      el("ul", { "aria-label": "Routes passed over" }, skipped.slice(0, MOST_LISTED).map(passed)),
+  ];
+}
+
+function explain() {
+  const ask = async (/** @type {Entry} */ query) => {
+    dialog({
+      title: `A login of ${query.initiator}`,
+      content: explanation(await call("explain", { query })),
+    });
+  };
+  return edit({
+    title: "Which route would a login take?",
+    action: "Explain",
+    save: ask,
+    fields: [
+      { key: "initiator", label: "Initiator name", example: "iqn.1991-05.com.microsoft:host" },
+      { key: "target", label: "Target name", example: "none, for discovery" },
+      { key: "from", label: "Initiator address", example: "127.0.0.1" },
+      { key: "portal", label: "Portal", example: "the first" },
+    ],
+  });
+}
+
+/** @param {Entry} route */
+function conditions(route) {
+  const given = ["initiator", "target", "from", "portal", "require"].filter((key) => route[key]);
+  if (!given.length) return el("span", { class: "muted" }, "every login");
+  return given.map((key) =>
+    el("div", {}, el("span", { class: "muted" }, `${key} `), el("code", {}, [route[key]].flat().join(", "))),
+  );
+}
+
+/** @type {import("../pages/configure.js").Section} */
+export const routes = {
+  title: "Routes",
+  add: () => add(ROUTE),
+  async draw(root, stored) {
+    if (cache.stored !== stored) cache = { stored, routes: await call("routes") };
+    const hops = new Map(/** @type {Hop[]} */ (await call("hops")).map((hop) => [hop.address, hop]));
+    const hop = (/** @type {Entry} */ next, /** @type {number} */ index) => {
+      const { state = "unknown", error } = hops.get(next.address) ?? {};
+      return el(
+        "div",
+        { title: sentence(state) },
+        dot(HOP_TONES[state] ?? "neutral"),
+        el("code", {}, showHop(next)),
+        index > 0 && el("span", { class: "muted" }, " backup"),
+        error && small(error),
+      );
+    };
+    const note =
+      cache.routes.length > MOST_LISTED
+        ? `The first ${MOST_LISTED} of ${count(cache.routes.length)}`
+        : "The first that matches wins";
+    update(
+      root,
+      card(
+        "Routes",
+        [
+          small(note),
+          button("Explain…", explain),
+          adminButton("Add route", routes.add, { class: "primary" }),
+        ],
+        table(
+          [
+            ["Name", ({ name }) => el("strong", {}, name)],
+            ["Matches", conditions],
+            ["Next hops", ({ via }) => via.map(hop)],
+            ["", (_, index) => orderedTools(ROUTE, stored.route, index), "right"],
+          ],
+          cache.routes.slice(0, MOST_LISTED),
+          ({ name }) => name,
+          "No routes: nothing is relayed.",
+        ),
+      ),
+    );
+  },
+};
+
+/** There can be many thousands, so they are fetched only after a change. @type {{stored: object | null, routes: Entry[]}} */
+let cache = { stored: null, routes: [] };

@@ -1,0 +1,88 @@
+// The bar and the banners above every page.
+
+import { call, token } from "./api.js";
+import { byId, el, update } from "./dom.js";
+import { sentence } from "./format.js";
+import { link, state } from "./state.js";
+import { adminButton, badge, button, confirm, tabs } from "./widgets.js";
+
+const THEME_KEY = "iscsi-switch-theme";
+const root = document.documentElement;
+root.dataset.theme = localStorage.getItem(THEME_KEY) ?? "";
+
+function switchTheme() {
+  const isDark = root.dataset.theme
+    ? root.dataset.theme === "dark"
+    : matchMedia("(prefers-color-scheme: dark)").matches;
+  localStorage.setItem(THEME_KEY, (root.dataset.theme = isDark ? "light" : "dark"));
+}
+
+function signOut() {
+  token.forget();
+  location.reload();
+}
+
+function endFaults() {
+  return confirm(
+    "End all faults?",
+    "Every fault rule is removed from the table. Policies stay.",
+    "End faults",
+    () => call("faults", { method: "DELETE" }),
+  );
+}
+
+/** @param {string} tone @param {string} headline @param {string} text @param {import("./dom.js").Child} [tool] */
+function banner(tone, headline, text, tool) {
+  return el(
+    "div",
+    { class: `banner ${tone}` },
+    el("span", { class: "grow" }, el("strong", {}, headline), " ", text),
+    tool,
+  );
+}
+
+/** @param {[string, string][]} pages @param {string} current @param {string | null} trouble */
+export function drawFrame(pages, current, trouble) {
+  const { status } = state;
+  update(
+    byId("top"),
+    el(
+      "a",
+      { class: "brand", href: link("") },
+      el("img", { src: "icon.svg", alt: "", width: 24, height: 24 }),
+      "iscsi-switch",
+    ),
+    status && tabs(pages, current),
+    el("span", { class: "grow" }),
+    status && [
+      status.role !== "admin" && badge("warning", "Read-only"),
+      trouble ? badge("bad", "Disconnected") : badge("good", "Connected"),
+    ],
+    button("◐", switchTheme, { "aria-label": "Switch between light and dark", title: "Light or dark" }),
+    status && button("Sign out", signOut, { title: `Signed in as ${status.token}` }),
+  );
+  update(
+    byId("banners"),
+    trouble && banner("bad", "Disconnected.", `${sentence(trouble)}. What you see may be old; trying again.`),
+    !!status?.faults.length &&
+      banner(
+        "warning",
+        "Faults are being injected:",
+        status.faults.join(", "),
+        adminButton("End all faults", endFaults),
+      ),
+    status?.unencrypted &&
+      banner(
+        "warning",
+        "No HTTPS.",
+        "Your token can be read on the network. Give the switch --console-cert and --console-key.",
+      ),
+    current === "configure" &&
+      status?.managed_by &&
+      banner(
+        "accent",
+        "A file manages this table.",
+        `The next start applies ${status.managed_by} again, and undoes changes made here.`,
+      ),
+  );
+}

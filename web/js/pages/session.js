@@ -1,0 +1,153 @@
+// One session, live or ended.
+
+import { ApiError, call, downloadCapture, poll, records } from "../api.js";
+import { el, update } from "../dom.js";
+import { bytes, count, duration, sentence, visible, when } from "../format.js";
+import { recordBrowser } from "../records/browser.js";
+import { showLadder } from "../records/follow.js";
+import { findingList, health, meanLatency, nameOf } from "../session-columns.js";
+import { link } from "../state.js";
+import { adminButton, badge, button, card, confirm, empty, facts, small, table, toneOf } from "../widgets.js";
+
+/** @import { Connection, Session, TraceRecord } from "../types.js" */
+
+/** @param {Session} session */
+function heading(session) {
+  const { id, ended } = session;
+  const end = (/** @type {string} */ how) => () => call(`sessions/${id}/${how}`, { method: "POST" });
+  const logOut = () =>
+    confirm(
+      `Ask session ${id} to log out?`,
+      "The initiator finishes its commands and logs out. Most then log in again.",
+      "Ask to log out",
+      end("logout"),
+    );
+  const close = () =>
+    confirm(
+      `Close session ${id}?`,
+      "Its connections are cut at once, and commands in flight fail until the initiator logs in again.",
+      "Close session",
+      end("close"),
+    );
+  return el(
+    "div",
+    { class: "row" },
+    el(
+      "div",
+      { class: "grow" },
+      small(`Session ${id}`),
+      el("h1", {}, `${nameOf(session)} → ${visible(session.target ?? "discovery")}`),
+    ),
+    ended
+      ? badge("neutral", "ended")
+      : [
+          health(session),
+          el("a", { href: link("trace", { filter: `session == ${id}` }) }, "Live trace"),
+          adminButton("Ask to log out", logOut),
+          adminButton("Close", close),
+        ],
+  );
+}
+
+/** @param {Session} s */
+function summary(s) {
+  return card(
+    "Summary",
+    [],
+    s.ended &&
+      el(
+        "p",
+        { class: `padded toned ${toneOf(s.ended.severity)}` },
+        el("strong", {}, `Ended at ${when(s.ended.time)}. `),
+        sentence(visible(s.ended.reason)),
+      ),
+    facts([
+      ["Alias", s.alias && visible(s.alias)],
+      ["From", s.from],
+      ["Route", s.route],
+      ["Next hop", s.via ?? (s.tsih ? "this switch" : null)],
+      ["ISID", s.isid || null],
+      ["TSIH", s.tsih],
+      ["Started", when(s.started)],
+      ["Commands", count(s.commands)],
+      ["In flight", s.ended ? null : count(s.commands - s.completed)],
+      ["Failed", count(s.errors)],
+      ["Read", bytes(s.bytes_read)],
+      ["Written", bytes(s.bytes_written)],
+      ["Mean latency", meanLatency(s)],
+      ["Worst latency", s.completed ? duration(s.latency_max) : null],
+    ]),
+  );
+}
+
+/** @param {Connection} connection */
+function negotiation({ cid, from, portal, negotiation: keys = [], ended }) {
+  const said = (/** @type {string | undefined} */ value) =>
+    value == null ? el("span", { class: "muted" }, "–") : el("code", {}, visible(value));
+  return card(
+    "Keys offered and agreed",
+    [small(`CID ${cid} · ${from} → ${portal}${ended ? " · ended" : ""}`)],
+    table(
+      [
+        ["Key", ({ key }) => visible(key)],
+        ["Initiator said", (key) => said(key.initiator)],
+        ["Target said", (key) => said(key.target)],
+        ["Agreed", (key) => el("strong", {}, said(key.agreed))],
+      ],
+      keys,
+      ({ key }) => key,
+      "No keys were exchanged.",
+    ),
+  );
+}
+
+/** @param {import("../types.js").View} view */
+export function showSession({ root, path: [id], signal }) {
+  const trace = `sessions/${id}/trace`;
+  const top = el("div", { class: "stack" });
+  const browser = recordBrowser(signal);
+  /** @type {TraceRecord[]} */
+  let kept = [];
+  const load = async () => browser.replace(await records(trace));
+  const tools = [
+    button("Refresh", load),
+    button("Ladder", () => showLadder({ session: id }, kept)),
+    button("Download pcapng", () => downloadCapture(trace, {}, `session-${id}`)),
+  ];
+  browser.element.classList.add("inset");
+  browser.element.prepend(el("header", {}, el("h2", {}, "Last PDUs"), tools));
+  root.append(top);
+
+  let shownState = "";
+  poll(signal, async () => {
+    try {
+      const answers = await Promise.all([call(`sessions/${id}`), records(trace), call("findings")]);
+      const session = /** @type {Session} */ (answers[0]);
+      kept = answers[1];
+      const all = [...answers[2], ...kept.toReversed()].filter(
+        (record) => record.kind === "finding" && record.session === session.id,
+      );
+      const findings = [...new Map(all.map((finding) => [finding.time + finding.message, finding])).values()];
+      update(
+        top,
+        heading(session),
+        summary(session),
+        el(
+          "div",
+          { class: "columns wide-first" },
+          el("div", { class: "stack" }, session.connections.map(negotiation)),
+          card("Findings", [], findingList(findings.slice(0, 20))),
+        ),
+      );
+      // The list holds still while it is read, but shows how the session ended.
+      if (shownState !== session.state) {
+        root.append(browser.element);
+        browser.replace(kept);
+      }
+      shownState = session.state;
+    } catch (error) {
+      if (!(error instanceof ApiError && error.status === 404)) throw error;
+      update(top, empty(`${sentence(error.message)}.`));
+    }
+  });
+}

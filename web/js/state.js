@@ -1,0 +1,37 @@
+// What every page shares: the switch's status, the field list and the URL.
+
+import { call, queryString } from "./api.js";
+
+/** @type {{status: import("./types.js").Status | null}} */
+export const state = { status: null };
+
+export function isAdmin() {
+  return state.status?.role === "admin";
+}
+
+/** @type {Promise<import("./types.js").Field[]> | null} */
+let fieldList = null;
+
+export function fields() {
+  fieldList ??= call("fields").catch(() => {
+    fieldList = null;
+    return [];
+  });
+  return fieldList;
+}
+
+export function place() {
+  const [path, ...query] = location.hash.replace(/^#\/?/, "").split("?");
+  return { path: path.split("/"), query: new URLSearchParams(query.join("?")) };
+}
+
+/** @param {string} path @param {import("./api.js").Query} query */
+export function link(path, query = {}) {
+  return `#/${path}${queryString(query)}`;
+}
+
+/** Notes the view's settings in the URL, so that it can be shared. @param {import("./api.js").Query} settings */
+export function remember(settings) {
+  const { path, query } = place();
+  history.replaceState(null, "", link(path.join("/"), { ...Object.fromEntries(query), ...settings }));
+}

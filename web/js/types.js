@@ -1,0 +1,73 @@
+// The API's answers. /api/v1/openapi.json describes them in full.
+
+/**
+ * @typedef {object} Status
+ * @property {string} version
+ * @property {{listen: string, advertise: string}[]} portals
+ * @property {number} revision
+ * @property {string | null} managed_by
+ * @property {boolean} allow_faults
+ * @property {string[]} faults
+ * @property {boolean} unencrypted
+ * @property {string} token
+ * @property {"admin" | "read-only"} role
+ */
+
+/** @typedef {{time: string, side: string, severity: string, reason: string}} Ended */
+
+/**
+ * @typedef {object} Connection
+ * @property {number} id
+ * @property {number} cid
+ * @property {string} from
+ * @property {string} portal
+ * @property {number} pdus_from_initiator
+ * @property {number} pdus_to_initiator
+ * @property {{key: string, initiator?: string, target?: string, agreed?: string}[]} [negotiation]
+ * @property {Ended | null} ended
+ */
+
+/**
+ * @typedef {object} Session
+ * @property {number} id
+ * @property {string} type
+ * @property {"login" | "active" | "ended"} state
+ * @property {string} initiator
+ * @property {string | null} alias
+ * @property {string | null} target
+ * @property {string} isid
+ * @property {number} tsih
+ * @property {string} from
+ * @property {string | null} route
+ * @property {string | null} via
+ * @property {string} started
+ * @property {Ended | null} ended
+ * @property {number} commands
+ * @property {number} completed
+ * @property {number} errors
+ * @property {number} bytes_read
+ * @property {number} bytes_written
+ * @property {number} latency_sum
+ * @property {number} latency_max
+ * @property {number} findings
+ * @property {number} violations
+ * @property {Connection[]} connections
+ */
+
+/** @typedef {{address: string, state: string, error: string | null}} Hop */
+/** @typedef {{completed: number, bytes: number, latency_sum: number}} Totals */
+/** @typedef {{time: number, read: Totals, write: Totals, other: Totals}} Sample */
+/** @typedef {{name: string, type: string, help: string, values: string[] | null, bytes: [number, number] | null}} Field */
+/** A PDU, event or finding, with the keys that /fields lists. @typedef {Record<string, any>} TraceRecord */
+/** A route, target, LUN, rule or sink, with the keys of the table file. @typedef {Record<string, any>} Entry */
+/** @typedef {Record<string, Entry[]>} Table */
+
+/**
+ * @typedef {object} View What a page is given.
+ * @property {HTMLElement} root
+ * @property {string[]} path What follows the page's name in the URL.
+ * @property {URLSearchParams} query
+ * @property {AbortSignal} signal Fires when the user leaves the page.
+ */
+
+export {};
