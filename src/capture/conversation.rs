@@ -18,6 +18,8 @@ pub struct Conversation {
     reader: Reader,
     /// The sequence number of the SYN that opened it.
     opened_with: Option<u32>,
+    /// By a FIN or a reset.
+    has_ended: bool,
     pub last_heard: SystemTime,
 }
 
@@ -51,12 +53,26 @@ impl Conversation {
             gaps: 0,
             is_closed: false,
         };
-        Self { tcp: Default::default(), reader, opened_with: None, last_heard: UNIX_EPOCH }
+        Self {
+            tcp: Default::default(),
+            reader,
+            opened_with: None,
+            has_ended: false,
+            last_heard: UNIX_EPOCH,
+        }
     }
 
     /// Whether the segment opens a new connection between the same ports.
     pub fn is_replaced_by(&self, segment: &Segment<'_>) -> bool {
-        segment.syn && segment.ack.is_none() && self.opened_with != Some(segment.seq)
+        let starts_login = segment
+            .payload
+            .first()
+            .is_some_and(|byte| Opcode::of_first_byte(*byte) == Opcode::LOGIN_REQUEST)
+            && segment.payload.get(2..5) == Some(&[0; 3]);
+        match self.has_ended {
+            true => segment.syn || starts_login,
+            false => segment.syn && segment.ack.is_none() && self.opened_with != Some(segment.seq),
+        }
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -64,6 +80,7 @@ impl Conversation {
             .iter()
             .map(|tcp| tcp.waiting_bytes)
             .chain(self.reader.streams.iter().map(Stream::held_bytes))
+            .chain(self.reader.watch.as_deref().map(Watch::held_bytes))
             .sum()
     }
 
@@ -121,18 +138,24 @@ impl Conversation {
         if let Some(watch) = reader.watch.as_mut().filter(|_| is_blind) {
             watch.lose_track();
         }
+        reader.review();
+        // Bytes that were captured after their acknowledgement may have been answered already.
+        let is_late =
+            tcp[sender].is_behind() && tcp[sender].has_begun() && !segment.payload.is_empty();
         if !segment.rst {
             tcp[sender].add(segment, &mut |piece| reader.take(sender, piece, last_id));
         }
-        if let Some(watch) = reader.watch.as_mut().filter(|_| is_blind) {
+        if let Some(watch) = reader.watch.as_mut().filter(|_| is_blind || is_late) {
             watch.lose_track();
         }
-        if segment.fin || segment.rst {
-            reader.close(sender, if segment.rst { "reset" } else { "closed" });
+        if segment.fin || (segment.rst && tcp[sender].is_near(segment.seq)) {
+            self.has_ended = true;
+            let is_whole = tcp.iter().all(|tcp| !tcp.lacks_its_end());
+            reader.close(sender, if segment.rst { "reset" } else { "closed" }, is_whole);
         }
     }
 
-    pub fn finish(&mut self, last_id: &mut u64) {
+    pub fn finish(&mut self, now: SystemTime, last_id: &mut u64) {
         let Self { tcp, reader, .. } = self;
         for (sender, tcp) in tcp.iter_mut().enumerate() {
             tcp.finish(&mut |piece| reader.take(sender, piece, last_id));
@@ -140,10 +163,18 @@ impl Conversation {
             reader.streams[sender].skip(usize::MAX, &reader.knowledge);
             reader.read_pdus(sender, last_id);
         }
+        reader.now = now;
+        reader.review();
     }
 }
 
 impl Reader {
+    fn review(&mut self) {
+        if let Some(watch) = self.watch.as_mut().filter(|_| !self.is_closed) {
+            watch.review_if_due(self.now);
+        }
+    }
+
     fn assign_roles(&mut self, sender: usize, is_target: bool) {
         self.streams[sender].from_target = Some(is_target);
         self.streams[1 - sender].from_target = Some(!is_target);
@@ -279,7 +310,7 @@ impl Reader {
         }
     }
 
-    fn close(&mut self, sender: usize, how: &str) {
+    fn close(&mut self, sender: usize, how: &str, is_whole: bool) {
         let Some(watch) =
             self.watch.as_mut().filter(|_| !std::mem::replace(&mut self.is_closed, true))
         else {
@@ -289,6 +320,14 @@ impl Reader {
         let is_discovery = self.identity.as_ref().is_some_and(|identity| identity.target.is_none());
         let (party, severity, message) = match watch.is_logged_in {
             _ if watch.logged_out => (Party::Initiator, Severity::Info, "logged out".to_owned()),
+            _ if !is_whole => {
+                watch.lose_track();
+                (
+                    party,
+                    Severity::Info,
+                    format!("{how} the connection, whose last PDUs the capture lacks"),
+                )
+            }
             false => (party, Severity::Warning, format!("{how} the connection, during login")),
             true if is_discovery => (party, Severity::Info, format!("{how} the connection")),
             true => (party, Severity::Warning, format!("{how} the connection, without a logout")),

@@ -9,6 +9,7 @@ mod writer;
 
 use std::io::Read;
 use std::net::SocketAddr;
+use std::time::SystemTime;
 
 use conversation::Conversation;
 use packets::Segment;
@@ -32,6 +33,7 @@ struct Dissector {
     open: foldhash::HashMap<[SocketAddr; 2], Conversation>,
     held_bytes: usize,
     last_id: u64,
+    now: Option<SystemTime>,
     records: Vec<Record>,
 }
 
@@ -40,10 +42,8 @@ pub fn dissect(
     source: impl Read,
     mut show: impl FnMut(&Record) -> bool,
 ) -> Result<Summary, String> {
-    let (mut dissector, mut is_wanted, mut last_time) =
-        (Dissector::default(), true, std::time::UNIX_EPOCH);
+    let (mut dissector, mut is_wanted) = (Dissector::default(), true);
     let read = packets::read(source, |segment| {
-        last_time = segment.time;
         dissector.take(&segment);
         is_wanted = dissector.records.drain(..).all(|record| show(&record));
         is_wanted
@@ -53,7 +53,10 @@ pub fn dissect(
         let event =
             Event::new("capture-gap", Severity::Warning, "the file ends in the middle of a packet")
                 .by(Party::Capture);
-        dissector.records.push(Record { time: last_time, ..Record::of_switch(event) });
+        dissector.records.push(Record {
+            time: dissector.now.unwrap_or(SystemTime::UNIX_EPOCH),
+            ..Record::of_switch(event)
+        });
     }
     let _ = is_wanted && dissector.records.iter().all(show);
     read.map(|(packets, _)| Summary { packets, connections: dissector.last_id })
@@ -61,6 +64,7 @@ pub fn dissect(
 
 impl Dissector {
     fn take(&mut self, segment: &Segment<'_>) {
+        self.now = Some(segment.time);
         let key = [segment.from.min(segment.to), segment.from.max(segment.to)];
         if self.open.get(&key).is_some_and(|old| old.is_replaced_by(segment)) {
             self.close(&key);
@@ -108,7 +112,7 @@ impl Dissector {
     fn close(&mut self, key: &[SocketAddr; 2]) {
         if let Some(mut conversation) = self.open.remove(key) {
             self.held_bytes -= conversation.held_bytes();
-            conversation.finish(&mut self.last_id);
+            conversation.finish(self.now.unwrap_or(conversation.last_heard), &mut self.last_id);
             conversation.take_records(&mut self.records);
         }
     }

@@ -74,6 +74,23 @@ impl Reassembly {
         self.next.is_none_or(|next| self.acknowledged > next + u64::from(self.fin == Some(next)))
     }
 
+    pub fn has_begun(&self) -> bool {
+        self.next.is_some()
+    }
+
+    /// Whether bytes are missing before what is known to be its end.
+    pub fn lacks_its_end(&self) -> bool {
+        self.has_begun() && (self.is_behind() || self.fin > self.next)
+    }
+
+    /// Whether a reset with this number could be within the receiver's window.
+    pub fn is_near(&self, seq: u32) -> bool {
+        self.next.is_none_or(|next| {
+            Self::position(next, seq).abs_diff(next.max(self.acknowledged))
+                <= MAX_WAITING_BYTES as u64
+        })
+    }
+
     /// Delivers all that waits, across any holes.
     pub fn finish(&mut self, take: &mut impl FnMut(Piece<'_>)) {
         self.release(true, take);

@@ -106,6 +106,9 @@ pub struct Stream {
     is_guessing: bool,
     /// A long PDU of which we keep only the start, and how many of its bytes are still to come.
     held: Option<(Pdu, usize)>,
+    /// The digest that would follow the last PDU, whose segment ended too soon to tell whether one
+    /// does, and whether it is the header's.
+    awaited_digest: Option<([u8; 4], bool)>,
     /// Known from the SYN, or from the first PDU in either direction.
     pub from_target: Option<bool>,
 }
@@ -140,6 +143,7 @@ impl Stream {
             .map(|(_, missing)| std::mem::replace(missing, missing.saturating_sub(len)));
         self.is_in_step &= missing.is_some_and(|missing| len <= missing);
         self.buffer.clear();
+        self.awaited_digest = None;
         !self.is_in_step
     }
 
@@ -174,6 +178,16 @@ impl Stream {
     /// The next whole PDU, and whether it follows on from the one before for certain.
     pub fn next(&mut self, knowledge: &mut Knowledge) -> Option<(Pdu, bool)> {
         while self.held.is_none() && self.is_in_step {
+            if let Some((awaited, of_header)) = self.awaited_digest {
+                let is_there = *self.buffer.first_chunk()? == awaited;
+                *if of_header {
+                    &mut knowledge.header_digest
+                } else {
+                    &mut knowledge.data_digest
+                } = Some(is_there);
+                self.buffer.advance(if is_there { awaited.len() } else { 0 });
+                self.awaited_digest = None;
+            }
             let header = self.buffer.first_chunk().copied().map(Header)?;
             let is_doubted = self.is_guessing || knowledge.data_digest.is_none();
             if is_doubted && !is_plausible(&header) {
@@ -197,11 +211,16 @@ impl Stream {
         let header = self.buffer.first_chunk().copied().map(Header)?;
         let is_login = matches!(header.opcode(), Opcode::LOGIN_REQUEST | Opcode::LOGIN_RESPONSE)
             && knowledge.data_digest.is_none();
-        if knowledge.header_digest.is_none()
-            && !is_login
-            && self.buffer.len() >= Header::LEN + header.ahs_len()
-        {
-            knowledge.header_digest = Some(has_header_digest(&header, &self.buffer));
+        if knowledge.header_digest.is_none() && !is_login {
+            let (covered, after) = self.buffer.split_at_checked(Header::LEN + header.ahs_len())?;
+            match after.first_chunk() {
+                Some(sent) => knowledge.header_digest = Some(*sent == digest(&[covered])),
+                None if header.data_len() == 0 => {
+                    self.awaited_digest = Some((digest(&[covered]), true))
+                }
+                None if is_cut_off => {}
+                None => return None,
+            }
         }
         let mut digests = Digests {
             header: knowledge.header_digest == Some(true) && !is_login,
@@ -210,8 +229,10 @@ impl Stream {
         if knowledge.data_digest.is_none() && !is_login && header.data_len() > 0 && !is_cut_off {
             let layout = Layout::of(&header, digests);
             let (data, after) = self.buffer.split_at_checked(layout.padding_end)?;
-            digests.data = after.starts_with(&digest(&[&data[layout.data_start..]]));
-            knowledge.data_digest = Some(digests.data);
+            let sum = digest(&[&data[layout.data_start..]]);
+            knowledge.data_digest = after.first_chunk().map(|sent| *sent == sum);
+            self.awaited_digest = knowledge.data_digest.is_none().then_some((sum, false));
+            digests.data = knowledge.data_digest == Some(true);
         }
         let arrived = self.buffer.len();
         let take_early = |_: &Header, _| is_cut_off || (!digests.data && arrived > MAX_KEPT + 2048);

@@ -13,7 +13,7 @@ use pcap_file::{DataLink, Endianness};
 
 use crate::net::ISCSI_PORT;
 use crate::pdu::{Header, Layout, Opcode, digest};
-use crate::trace::{Body, Labels, Party, PduRecord, Record};
+use crate::trace::{Body, Labels, Party, PduRecord, Record, Severity};
 
 /// A multiple of four that leaves room for the headers in an IP packet.
 const SEGMENT: usize = 65_400;
@@ -28,6 +28,7 @@ struct Connection {
     /// The initiator's, then the target's.
     next_seq: [u32; 2],
     last_pdu: u32,
+    has_logout: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -78,14 +79,15 @@ impl CaptureWriter {
             Body::Pdu(pdu) => pdu,
             Body::Event(event) => {
                 match known {
-                    Some(mut connection) if matches!(event.name, "closed" | "refused") => self
-                        .packet(
-                            &mut connection,
-                            labels,
-                            record.time,
-                            event.party != Some(Party::Initiator),
-                            Packet::Fin,
-                        ),
+                    Some(mut connection) if matches!(event.name, "closed" | "refused") => {
+                        let from_target = event.party != Some(Party::Initiator);
+                        // A logout that was filtered out leaves a hole too.
+                        if event.severity <= Severity::Info && !connection.has_logout {
+                            connection.next_seq =
+                                connection.next_seq.map(|seq| seq.wrapping_add(48));
+                        }
+                        self.packet(&mut connection, labels, record.time, from_target, Packet::Fin)
+                    }
                     known => self
                         .connections
                         .extend(known.map(|connection| (labels.connection, connection))),
@@ -96,8 +98,11 @@ impl CaptureWriter {
         let mut connection = known.unwrap_or_else(|| {
             // Another connection may have had the same ports, and must not look like this one.
             let start = u32::try_from(labels.connection % 4096).unwrap_or(0) << 20;
-            let mut connection =
-                Connection { next_seq: [start; 2], last_pdu: pdu.number.wrapping_sub(1) };
+            let mut connection = Connection {
+                next_seq: [start; 2],
+                last_pdu: pdu.number.wrapping_sub(1),
+                has_logout: false,
+            };
             if pdu.number == 1 && pdu.header.opcode() == Opcode::LOGIN_REQUEST {
                 [false, true].into_iter().for_each(|from_target| {
                     self.packet(&mut connection, labels, record.time, from_target, Packet::Syn)
@@ -105,6 +110,7 @@ impl CaptureWriter {
             }
             connection
         });
+        connection.has_logout |= pdu.header.opcode() == Opcode::LOGOUT_RESPONSE;
         // PDUs that were filtered out or dropped leave a hole, so that no reader judges across them.
         if std::mem::replace(&mut connection.last_pdu, pdu.number).wrapping_add(1) != pdu.number {
             connection.next_seq = connection

@@ -53,7 +53,10 @@ impl Dissect {
         written.and_then(|()| output::raw(&lines))?;
         let summary = summary.map_err(unreadable)?;
         if summary.connections == 0 {
-            eprintln!("None of its {} packets is iSCSI.", summary.packets);
+            eprintln!(
+                "None of its {} packets is iSCSI, or they were cut too short to tell.",
+                summary.packets
+            );
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! What a comparison demands of one field's value.
 
 use std::ops::RangeInclusive;
+use std::time::SystemTime;
 
 use wildmatch::WildMatch;
 
@@ -77,6 +78,10 @@ impl Literal {
                     .map(|(_, rank)| rank),
                 "debug, info, notice, warning or error",
             ),
+            Type::Time => (
+                humantime::parse_rfc3339_weak(self.text.trim()).ok().map(microseconds),
+                "a time in UTC such as \"2026-12-31 23:00:00\"",
+            ),
             Type::Duration => (nanoseconds(&text), "a time such as 20ms"),
             _ => {
                 let size = || {
@@ -101,12 +106,20 @@ impl Literal {
     fn pattern(&self, field: &Field, pattern: Pattern) -> Result<Pattern, FilterError> {
         let words = field.kind.words();
         if words.is_empty()
-            || self.text.starts_with("0x")
+            || (self.text.starts_with("0x") && self.text.contains('/'))
             || words.iter().any(|word| pattern.matches(word))
         {
             return Ok(pattern);
         }
-        let hint = suggestion(&self.text, words.into_iter());
+        let hint = match field.name {
+            _ if !self.text.starts_with(|first: char| first.is_ascii_digit()) => {
+                suggestion(&self.text, words.into_iter())
+            }
+            "scsi.op" => "; its number is scsi.opcode".to_owned(),
+            "scsi.result" => "; its number is scsi.status".to_owned(),
+            "pdu" => "; its number is iscsi.opcode".to_owned(),
+            _ => String::new(),
+        };
         Err(FilterError::at(
             self.column,
             format!("{} is never \"{}\"{hint}", field.name, self.text),
@@ -124,8 +137,16 @@ fn nanoseconds(text: &str) -> Option<u64> {
     time?.as_nanos().try_into().ok()
 }
 
+fn microseconds(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::UNIX_EPOCH)
+        .unwrap_or_default()
+        .as_micros()
+        .try_into()
+        .unwrap_or(u64::MAX)
+}
+
 fn is_ordered(field: &Field) -> bool {
-    matches!(field.kind, Type::Number | Type::Flag | Type::Duration | Type::Severity)
+    matches!(field.kind, Type::Number | Type::Flag | Type::Duration | Type::Time | Type::Severity)
 }
 
 fn cannot(field: &Field, column: usize, what: &str) -> FilterError {
@@ -181,7 +202,11 @@ impl Test {
         if !matches!(field.kind, Type::Text | Type::Word(_)) {
             return Err(cannot(field, column, "a pattern"));
         }
-        if !anywhere && (value.text.starts_with('^') || value.text.ends_with('$')) {
+        if !anywhere
+            && (value.text.starts_with('^')
+                || value.text.ends_with('$')
+                || value.text.contains('|'))
+        {
             return Err(FilterError::at(
                 value.column,
                 "a pattern is a glob with * and ?, not a regular expression",
@@ -223,6 +248,7 @@ impl Test {
                     Value::Duration(time) => {
                         is_within(time.as_nanos().try_into().unwrap_or(u64::MAX))
                     }
+                    Value::Time(time) => is_within(microseconds(*time)),
                     Value::Severity(severity) => is_within(*severity as u64),
                     _ => false,
                 }

@@ -63,6 +63,7 @@ impl Node {
                     Given::Read => field.read(view),
                     Given::Number(number) => Some(Value::Number(number)),
                     Given::Free => return Truth { can_hold: true, can_fail: true },
+                    Given::Meaningless => return Truth { can_hold: false, can_fail: false },
                 };
                 let absent = Truth { can_hold: false, can_fail: matches!(test, Test::Present) };
                 value.map_or(absent, |value| Truth::of(test.passes(&value) != *negated))
@@ -97,6 +98,8 @@ pub enum Given {
     Number(u64),
     /// Anything at all.
     Free,
+    /// Not even its absence counts.
+    Meaningless,
 }
 
 /// What a filter can come to. Where it rests on a field that is not there, it can do neither.

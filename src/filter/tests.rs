@@ -40,6 +40,7 @@ fn true_statements_match() {
         "from == 192.0.2.0/24 && from in {*:4000} && portal == 2001:db8::/32 && from != 192.0.2.8",
         "!(lun == 1) && !target && !(iscsi.cmdsn == 0) && latency",
         "lun == 0 || lun == 1 && lun == 2",
+        r#"time > "2020-01-01 22:00:00" && time < "2999-01-01T00:00:00Z""#,
         "scsi.modifies == true && !scsi.fua && severity < warning && LUN == 0",
     ] {
         assert!(holds(text), "{text}");
@@ -68,6 +69,8 @@ fn an_error_has_its_column_and_a_suggestion() {
         ("iscsi.opcod == 1", 1, r#"did you mean "iscsi.opcode"?"#),
         ("scsi.op == WRITE10", 12, r#"did you mean "WRITE(10)"?"#),
         ("scsi.op == WRITE(10)", 12, "quotation marks"),
+        ("scsi.op == 0x2a", 12, "its number is scsi.opcode"),
+        ("initiator matches 'a|b'", 19, "not a regular expression"),
         ("latency > 20", 11, "a time such as 20ms"),
         ("initiator == 'é' && lun = 1", 25, "write =="),
         ("lun == \"one\"", 8, "a number"),

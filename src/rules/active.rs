@@ -29,7 +29,8 @@ pub struct Active {
     is_retired: AtomicBool,
     hits: AtomicU64,
     dice: Mutex<Dice>,
-    pub pace: Mutex<Pace>,
+    holds: AtomicU64,
+    pub pace: Arc<Mutex<Pace>>,
     findings: Mutex<Pace>,
 }
 
@@ -88,7 +89,8 @@ impl Active {
             hits: 0.into(),
             dice: Dice::seed_from_u64(rule.seed.map_or_else(rand::random, i64::cast_unsigned))
                 .into(),
-            pace: Mutex::default(),
+            holds: 0.into(),
+            pace: Arc::default(),
             findings: Mutex::default(),
             rule,
         }
@@ -108,16 +110,21 @@ impl Active {
     }
 
     pub fn state(&self, now: Instant) -> &'static str {
-        match self.rule.limit {
+        match () {
             _ if self.is_off => "off",
             _ if self.is_over(now) => "expired",
-            Some(limit) if self.hits() >= limit.into() => "spent",
+            _ if self.is_spent() && self.holds.load(Relaxed) == 0 => "spent",
             _ => "active",
         }
     }
 
+    fn is_spent(&self) -> bool {
+        self.rule.limit.is_some_and(|limit| self.hits() >= limit.into())
+    }
+
+    /// Whether it can still strike.
     pub fn is_active(&self, now: Instant) -> bool {
-        self.state(now) == "active"
+        !(self.is_off || self.is_over(now) || self.is_spent())
     }
 
     pub fn count_hit(&self) {
@@ -155,14 +162,44 @@ impl Active {
 }
 
 /// Something that a rule keeps waiting.
-#[derive(Clone)]
 pub struct Hold {
     pub by: Arc<Active>,
     /// None for as long as the rule lasts.
-    pub until: Option<Instant>,
+    until: Option<Instant>,
+    /// What a throttle has charged, which goes back if the request ends before its turn.
+    charge: Option<(Arc<Mutex<Pace>>, Duration)>,
 }
 
-#[derive(Clone, Default)]
+impl Hold {
+    pub fn new(by: &Arc<Active>, until: Option<Instant>) -> Self {
+        by.holds.fetch_add(1, Relaxed);
+        Self { by: by.clone(), until, charge: None }
+    }
+
+    pub fn booked(
+        by: &Arc<Active>,
+        pace: Arc<Mutex<Pace>>,
+        cost: Duration,
+        start: Instant,
+    ) -> Self {
+        let mut hold = Self::new(by, Some(start));
+        hold.charge = Some((pace, cost));
+        hold
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.by.holds.fetch_sub(1, Relaxed);
+        if let Some((pace, cost)) = self.charge.take().filter(|_| self.until > Some(Instant::now()))
+        {
+            let paid_off = &mut pace.lock().0;
+            *paid_off = paid_off.and_then(|time| time.checked_sub(cost));
+        }
+    }
+}
+
+#[derive(Default)]
 pub struct Holds(pub Vec<Hold>);
 
 impl Holds {

@@ -3,9 +3,10 @@
 use bytes::Bytes;
 
 use crate::login::{Key, Parameters};
-use crate::pdu::{Header, Opcode, Pdu, Tag, TaskResponse, flag};
+use crate::pdu::{Header, Opcode, Pdu, Tag, TaskFunction, TaskResponse, flag};
 use crate::scsi::{Cdb, Detail, Lun, Sense, Status, number};
 
+pub const REPORT_LUNS: u8 = 0xa0;
 /// The allocation length with which REPORT LUNS goes upstream: room for every single-level LUN.
 pub const WHOLE_LUN_LIST: u32 = 8 + 8 * 16384;
 
@@ -25,7 +26,7 @@ impl Refusal {
         if request.opcode() == Opcode::TASK_REQUEST {
             return managed(
                 request,
-                if self == Self::Absent {
+                if self == Self::Absent && !is_target_reset(request) {
                     TaskResponse::NO_SUCH_LUN
                 } else {
                     TaskResponse::UNAUTHORIZED
@@ -53,6 +54,14 @@ impl Refusal {
             (Self::Absent, _) => Self::sense(Sense::NO_SUCH_LUN).answer(request, agreed),
         }
     }
+}
+
+pub fn is_target_reset(header: &Header) -> bool {
+    header.opcode() == Opcode::TASK_REQUEST
+        && matches!(
+            header.task_function(),
+            TaskFunction::TARGET_WARM_RESET | TaskFunction::TARGET_COLD_RESET
+        )
 }
 
 pub fn managed(request: &Header, response: TaskResponse) -> Vec<Pdu> {

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use super::active::Active;
+use super::answer::is_target_reset;
 use super::{Book, Shared, Verdict};
 use crate::filter::{Given, Truth};
-use crate::pdu::{Header, Opcode, Pdu, TaskFunction, flag};
+use crate::pdu::{Header, Opcode, Pdu, flag};
 use crate::scsi::{Extent, Lun, Reach};
 use crate::table::{Action, DigestKind};
 use crate::trace::{Command, Labels, PduRecord, Scope, View};
@@ -96,19 +97,29 @@ fn copy_bar(book: &Book, labels: &Labels) -> Option<Arc<Active>> {
     })
 }
 
-fn is_target_reset(header: &Header) -> bool {
-    header.opcode() == Opcode::TASK_REQUEST
-        && matches!(
-            header.task_function(),
-            TaskFunction::TARGET_WARM_RESET | TaskFunction::TARGET_COLD_RESET
-        )
+/// The blocks that a command names, and any more that its length could cover: tgt lets the data of an
+/// ORWRITE or a VERIFY run on. Plain reads and writes are trusted up to the largest block size.
+fn blocks_at_risk(pdu: &PduRecord) -> Option<Extent> {
+    let cdb = pdu.command?.cdb;
+    let named = cdb.reach().extent()?;
+    let bytes_per_block = match cdb.code() {
+        _ if pdu.header.opcode() != Opcode::SCSI_COMMAND => return Some(named),
+        0x08 | 0x28 | 0x88 | 0xa8 | 0x0a | 0x2a | 0x8a | 0xaa => 4096,
+        // COMPARE AND WRITE carries each block twice.
+        0x89 => 1024,
+        _ => 512,
+    };
+    let covered = pdu.header.expected_length().div_ceil(bytes_per_block);
+    Some(Extent { blocks: named.blocks.max(covered.into()), ..named })
 }
 
 /// Whether the PDU has the kinds of field that the rule names, and its action means anything for it.
 fn suits(active: &Active, pdu: &PduRecord) -> bool {
     use Action::*;
     let (names, action, opcode) = (active.names, active.rule.action, pdu.header.opcode());
-    if (names.command && pdu.command.is_none()) || (names.lun && pdu.lun().is_none()) {
+    // One deny may name commands and task management, joined by ||.
+    let lacks_command = pdu.command.is_none() && (opcode, action) != (Opcode::TASK_REQUEST, Deny);
+    if (names.command && lacks_command) || (names.lun && pdu.lun().is_none()) {
         return false;
     }
     let is_possible = match action {
@@ -130,8 +141,7 @@ fn suits(active: &Active, pdu: &PduRecord) -> bool {
         && match (opcode, action) {
             (Opcode::SCSI_COMMAND, _) | (_, Allow) => true,
             (Opcode::LOGIN_REQUEST, _) => matches!(action, Deny | Alert),
-            (Opcode::TASK_REQUEST, Deny | Alert) => true,
-            (Opcode::TASK_REQUEST, Hide) => !is_target_reset(&pdu.header),
+            (Opcode::TASK_REQUEST, Deny | Alert | Hide) => true,
             (_, Deny | Hide | ReadOnly | Error) => false,
             (_, Stall) if names.only_the_session() => true,
             (_, Throttle) => names.kind && pdu.command.is_none() && !pdu.from_target,
@@ -185,6 +195,7 @@ impl Judge {
     fn walk(&self, view: &View<'_>, pdu: &PduRecord, case: Case, met: &mut Vec<usize>) {
         let given = |scope| match scope {
             Scope::Lun => case.lun,
+            Scope::Command | Scope::Lba if pdu.command.is_none() => Given::Meaningless,
             Scope::Lba => case.lba,
             _ => Given::Read,
         };
@@ -212,10 +223,7 @@ impl Judge {
         let alias = Lun::without_bus(pdu.header.lun().0)
             .filter(|_| is_request && self.guards_luns)
             .map(|lun| Given::Number(lun.0));
-        let reached = pdu
-            .command
-            .filter(|_| !self.edges.is_empty())
-            .and_then(|command| command.cdb.reach().extent());
+        let reached = if self.edges.is_empty() { None } else { blocks_at_risk(pdu) };
         let extents = list.unwrap_or(reached.as_slice());
         for lun in std::iter::once(lun).chain(alias) {
             if extents.is_empty() {
@@ -281,10 +289,31 @@ impl Judge {
         let met = self.met(view, pdu, list);
         let is_new =
             |active: &&Arc<Active>| !touched.iter().any(|name| name == active.rule.name.as_str());
-        met.iter()
+        let met = met.iter().map(|index| &self.rules[*index]).filter(is_new);
+        met.clone().for_each(|active| verdict.add(active, pdu, now));
+        self.add_safeguards(pdu, &mut verdict);
+        if verdict.refusal.is_none() {
+            met.filter(|active| active.rule.action == Action::Throttle)
+                .for_each(|active| verdict.throttle(active, pdu, shared, now));
+        }
+        verdict
+    }
+
+    /// What the policies alone say of a command that other rules have let wait.
+    pub fn second_verdict(&self, labels: &Labels, command: &PduRecord) -> Verdict {
+        let mut verdict = Verdict::default();
+        let met = self.met(&view_of(labels, Some(command)), command, None);
+        let policies = met
+            .iter()
             .map(|index| &self.rules[*index])
-            .filter(is_new)
-            .for_each(|active| verdict.add(active, pdu, shared, now));
+            .filter(|active| active.rule.action.refuses());
+        policies.for_each(|active| verdict.add(active, command, Instant::now()));
+        self.add_safeguards(command, &mut verdict);
+        verdict
+    }
+
+    /// Refuses what no rule could be sure of.
+    fn add_safeguards(&self, pdu: &PduRecord, verdict: &mut Verdict) {
         if let Some(active) = self.unreadable_lun(pdu) {
             verdict.hide(active);
         }
@@ -293,7 +322,6 @@ impl Judge {
         if let Some(active) = self.bars_copies.as_ref().filter(|_| is_copy) {
             verdict.bar_copy(active);
         }
-        verdict
     }
 
     /// The rule that hides a LUN.

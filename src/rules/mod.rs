@@ -96,7 +96,7 @@ impl Rules {
 
     pub fn active_faults(&self) -> Vec<String> {
         let is_injected = |active: &&Arc<Active>| {
-            active.rule.action.is_fault() && active.is_active(Instant::now())
+            active.rule.action.is_fault() && active.state(Instant::now()) == "active"
         };
         self.book().iter().filter(is_injected).map(|active| active.rule.name.to_string()).collect()
     }

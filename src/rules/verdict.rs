@@ -7,10 +7,10 @@ use rand::RngExt;
 
 use super::Shared;
 use super::active::{Active, Dice, Hold, Holds};
-use super::answer::Refusal;
+use super::answer::{REPORT_LUNS, Refusal};
 use super::line::Damage;
 use crate::pdu::Opcode;
-use crate::scsi::{Sense, Status};
+use crate::scsi::{Lun, Sense, Status};
 use crate::table::{Action, DigestKind, Per};
 use crate::trace::{Event, Marks, Party, PduRecord, Severity};
 
@@ -60,13 +60,7 @@ impl Verdict {
         }
     }
 
-    pub(super) fn add(
-        &mut self,
-        active: &Arc<Active>,
-        pdu: &PduRecord,
-        shared: &Shared,
-        now: Instant,
-    ) {
+    pub(super) fn add(&mut self, active: &Arc<Active>, pdu: &PduRecord, now: Instant) {
         let (rule, opcode) = (&active.rule, pdu.header.opcode());
         if rule.action.is_fault() {
             return active.strike(now).map_or((), |dice| self.strike(active, pdu, dice, now));
@@ -81,6 +75,11 @@ impl Verdict {
         active.count_hit();
         self.mark(active);
         match rule.action {
+            // LUN 0 lists the others even when it is hidden itself.
+            Action::Hide
+                if pdu.command.is_some_and(|command| {
+                    (command.cdb.code(), command.lun) == (REPORT_LUNS, Lun(0))
+                }) => {}
             Action::Hide => self.refuse(active, Refusal::Absent),
             Action::Deny | Action::ReadOnly => self.refuse(active, refusal_of(active)),
             Action::Alert if active.may_show_finding(now) => {
@@ -90,30 +89,36 @@ impl Verdict {
                         .by(Party::sender(pdu.from_target)),
                 );
             }
-            Action::Throttle => {
-                let cost = active.cost(if opcode == Opcode::SCSI_COMMAND {
-                    pdu.header.expected_length()
-                } else {
-                    0
-                });
-                let start = match rule.per {
-                    Some(Per::Session) => shared.book(active, cost, now),
-                    _ => active.pace.lock().book(cost, now),
-                };
-                self.holds
-                    .0
-                    .extend((start > now).then(|| Hold { by: active.clone(), until: Some(start) }));
-            }
             _ => {}
         }
+    }
+
+    /// Charges a request that will go upstream.
+    pub(super) fn throttle(
+        &mut self,
+        active: &Arc<Active>,
+        pdu: &PduRecord,
+        shared: &Shared,
+        now: Instant,
+    ) {
+        let is_command = pdu.header.opcode() == Opcode::SCSI_COMMAND;
+        let cost = active.cost(if is_command { pdu.header.expected_length() } else { 0 });
+        let pace = match active.rule.per {
+            Some(Per::Session) => shared.pace(active),
+            _ => active.pace.clone(),
+        };
+        let start = pace.lock().book(cost, now);
+        self.holds.0.extend((start > now).then(|| Hold::booked(active, pace, cost, start)));
     }
 
     fn strike(&mut self, active: &Arc<Active>, pdu: &PduRecord, mut dice: Dice, now: Instant) {
         self.mark(active);
         let (rule, header) = (&active.rule, &pdu.header);
-        let mut hold = || Hold {
-            by: active.clone(),
-            until: rule.delay.as_ref().map(|delay| now + dice.random_range(delay.0.clone())),
+        let mut hold = || {
+            Hold::new(
+                active,
+                rule.delay.as_ref().map(|delay| now + dice.random_range(delay.0.clone())),
+            )
         };
         match rule.action {
             Action::Delay => self.holds.0.push(hold()),

@@ -40,9 +40,10 @@ fn parameter_name(mut name: &str) -> &str {
 
 fn parameters(record: &Record) -> BTreeMap<String, String> {
     let (view, mut room, mut parameters) = (record.view(), MAX_DATA, BTreeMap::new());
-    for field in FIELDS.iter().filter(|field| !matches!(field.name, "time" | "message")) {
+    for field in FIELDS.iter().filter(|field| field.name != "message") {
         let value = match field.read(&view) {
-            None => continue,
+            // The message has its time in its header.
+            None | Some(Value::Time(_)) => continue,
             Some(Value::Number(number)) => number.to_string(),
             Some(Value::Numbers(numbers)) => printable(
                 numbers.iter().map(u64::to_string).collect::<Vec<_>>().join(" "),

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use rustls::pki_types::ServerName;
@@ -15,6 +15,7 @@ use super::{Plan, Shipment};
 use crate::net::{Host, HostPort, socket};
 use crate::table::Destination;
 
+const PROVING_TIME: Duration = Duration::from_millis(500);
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 const DEAD_COLLECTOR_TIME: Duration = Duration::from_secs(30);
 
@@ -113,31 +114,41 @@ async fn deliver(
     plan: &Plan,
     shipment: &Shipment,
     unsent: &mut VecDeque<Vec<u8>>,
+    has_news: &mut bool,
 ) -> io::Result<()> {
     let formatter = Formatter::new(&plan.sink);
     let mut connection = tokio::time::timeout(CONNECT_TIME, Connection::open(plan)).await??;
-    // Only a second datagram learns that the first was refused.
-    let mut is_proven = !matches!(connection, Connection::Udp(_));
+    // Only a second datagram learns that the first was refused, and a stream may be closed at once.
+    let (is_udp, mut is_proven) = (matches!(connection, Connection::Udp(_)), false);
+    let mut has_lasted = std::pin::pin!(tokio::time::sleep(PROVING_TIME));
     loop {
         let count = unsent.len();
         let sent = connection.send(unsent).await;
         shipment.count_sent(count - unsent.len());
         if sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
-            && matches!(connection, Connection::Udp(_))
+            && is_udp
+            // The loss of a gap's report would call for another, for ever.
+            && std::mem::take(has_news)
         {
+            shipment.sent.fetch_sub(1, Relaxed);
             shipment.records.lose(1);
         }
         sent?;
         if is_proven {
             shipment.succeed();
         }
-        is_proven |= count > 0;
+        is_proven |= is_udp && count > 0;
         let batch = tokio::select! {
             biased;
             error = connection.closed() => return Err(error),
+            () = &mut has_lasted, if !is_udp && !is_proven => {
+                is_proven = true;
+                continue;
+            }
             batch = shipment.records.next() => batch,
         };
         let Some(batch) = batch else { break };
+        *has_news |= batch.iter().any(|record| !record.is_gap());
         unsent.extend(batch.iter().map(|record| formatter.format(record)));
     }
     match &mut connection {
@@ -147,8 +158,8 @@ async fn deliver(
 }
 
 pub async fn ship(plan: &Plan, shipment: &Shipment) {
-    let mut unsent = VecDeque::new();
-    while let Err(error) = deliver(plan, shipment, &mut unsent).await {
+    let (mut unsent, mut has_news) = (VecDeque::new(), false);
+    while let Err(error) = deliver(plan, shipment, &mut unsent, &mut has_news).await {
         shipment.fail(format!("cannot deliver to {}: {error}", plan.sink.url)).await;
     }
 }

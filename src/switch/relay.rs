@@ -6,12 +6,12 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::Switch;
 use super::control::Control;
 use super::send_targets::SendTargets;
 use super::stat_sn::StatSns;
+use super::{Switch, demands};
 use crate::net::Leg;
-use crate::pdu::{Header, Opcode, Pdu, Tag};
+use crate::pdu::{Header, Opcode, Pdu, Tag, flag};
 use crate::rules::{Gate, Output};
 use crate::trace::Watch;
 
@@ -29,10 +29,7 @@ impl Relay {
     pub fn obey(&mut self, watch: &Watch) {
         let Some(orders) = self.control.take() else { return };
         let table = self.switch.table.snapshot();
-        let route = table
-            .routes()
-            .iter()
-            .find(|route| Some(route.name.as_str()) == watch.labels.route.as_deref());
+        let route = watch.labels.route.as_deref().and_then(|name| table.route_named(name));
         self.gate.set_rules(
             &self.switch.rules.book(),
             route.is_some_and(|route| route.strict),
@@ -54,6 +51,7 @@ impl Relay {
     ) {
         let pdu = match from_target {
             true => self.renumber_response(pdu, watch),
+            false if pdu.opcode() == Opcode::TEXT_REQUEST => self.capped(pdu, watch),
             false => pdu,
         };
         if self.gate.is_idle() {
@@ -71,6 +69,17 @@ impl Relay {
             false => self.gate.take_request(pdu, watch, now),
         }
         self.release(from_target, watch, destination);
+    }
+
+    /// A segment length can be declared again after the login.
+    fn capped(&self, request: Pdu, watch: &Watch) -> Pdu {
+        let table = self.switch.table.snapshot();
+        match watch.labels.route.as_deref().and_then(|name| table.route_named(name)) {
+            Some(route) if request.is_intact() && !request.header().has(flag::CONTINUE) => {
+                demands::narrow(route, request)
+            }
+            _ => request,
+        }
     }
 
     fn renumber_response(&mut self, mut pdu: Pdu, watch: &Watch) -> Pdu {

@@ -66,7 +66,7 @@ pub struct Rule {
     pub limit: Option<u32>,
     /// For a fault: when it ends, such as 10m or 2026-12-31T23:00:00Z
     #[arg(long, value_name = "TIME")]
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "quoted_or_date", skip_serializing_if = "Option::is_none")]
     pub expires: Option<Expiry>,
 }
 
@@ -132,6 +132,16 @@ pub enum Expiry {
 
 written_as_string!(Delay, Expiry, Sense);
 
+/// TOML has times without quotes.
+fn quoted_or_date<'de, D: serde::Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Expiry>, D::Error> {
+    let text = |value: toml::Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+    Option::deserialize(deserializer)?
+        .map(|value| text(value).parse().map_err(serde::de::Error::custom))
+        .transpose()
+}
+
 impl Serialize for Status {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
@@ -176,7 +186,34 @@ impl Rule {
                 .into_iter()
                 .any(|scope| self.names(scope));
         let judges_requests = action.refuses() || matches!(action, Throttle | Error);
+        let names_any = |names: &[&str]| {
+            self.condition
+                .iter()
+                .flat_map(Filter::fields)
+                .any(|field| names.iter().any(|name| field.name.starts_with(name)))
+        };
         let faults = [
+            (
+                "match",
+                action.refuses() && names_any(&["iscsi.lun"]),
+                "one LUN has several encodings, so a policy names `lun`",
+            ),
+            (
+                "match",
+                action.refuses() && names_any(&["iscsi.keyvalue"]),
+                "a key may come in a later request than the one judged; a route's `require` and `cap` hold for all",
+            ),
+            (
+                "match",
+                action == ReadOnly
+                    && names_any(&["iscsi.isid", "iscsi.tsih", "iscsi.cid", "iscsi.login"]),
+                "read-only judges commands, which lack the fields of a login",
+            ),
+            (
+                "sense",
+                self.status == Some(Status::CHECK_CONDITION) && self.sense.is_none(),
+                "CHECK CONDITION needs a sense such as \"03/11/00\"",
+            ),
             (
                 "delay",
                 action == Delay && self.delay.is_none(),

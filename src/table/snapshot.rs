@@ -48,6 +48,10 @@ impl Snapshot {
         Self { revision, stored, routes, sinks, targets, targets_by_name }
     }
 
+    pub fn route_named(&self, name: &str) -> Option<&Arc<Route>> {
+        self.routes.iter().find(|route| route.name.as_str() == name)
+    }
+
     pub fn routes(&self) -> &[Arc<Route>] {
         &self.routes
     }

@@ -43,6 +43,11 @@ pub struct Counters {
 }
 
 impl Counters {
+    pub(super) fn count_event(&mut self, event: &Event) {
+        self.findings += u64::from(event.is_finding());
+        self.violations += u64::from(event.is_violation());
+    }
+
     fn count(&mut self, pdu: &PduRecord) {
         *if pdu.from_target {
             &mut self.pdus_to_initiator
@@ -85,8 +90,7 @@ impl Pages {
         if self.events.len() == MAX_EVENTS {
             self.events.remove(MAX_EVENTS / 2);
         }
-        self.counters.findings += u64::from(event.is_finding());
-        self.counters.violations += u64::from(event.is_violation());
+        self.counters.count_event(event);
         self.events.push((time, event.clone()));
     }
 

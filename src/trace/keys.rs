@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::record::MAX_KEPT;
-use crate::login::{Key, Parameters};
+use crate::login::{Key, Parameters, is_standard_key};
 use crate::pdu::text;
 
 const MASK: &[u8] = b"***";
@@ -22,7 +22,8 @@ impl PairJoiner {
         let mut text = [&self.unfinished, &data[..data.len().min(MAX_KEPT)]].concat();
         let mut items = text.split_mut(|byte| *byte == 0).peekable();
         while let Some(item) = items.next() {
-            let is_start_of_key = continues && items.peek().is_none() && !item.contains(&b'=');
+            let has_value = item.split_last().is_some_and(|(_, rest)| rest.contains(&b'='));
+            let is_start_of_key = continues && items.peek().is_none() && !has_value;
             if let Some(start) = secret_start(item).filter(|_| !is_start_of_key) {
                 item[start..].fill(b'*');
             }
@@ -68,6 +69,12 @@ fn secret_start(item: &[u8]) -> Option<usize> {
     const METHODS: [&[u8]; 4] = [b"CHAP_", b"SRP_", b"KRB_", b"SPKM_"];
     let Some(equals) = item.iter().position(|byte| *byte == b'=') else { return Some(0) };
     let key = item[..equals].trim_ascii();
+    // The end of a base64 value, whose start a capture has lost, looks like a key without a value.
+    if item[equals..].iter().all(|byte| *byte == b'=')
+        && !str::from_utf8(key).is_ok_and(is_standard_key)
+    {
+        return Some(0);
+    }
     let of_method =
         |prefix: &&[u8]| key.get(..prefix.len()).is_some_and(|k| k.eq_ignore_ascii_case(prefix));
     (key != b"CHAP_A" && METHODS.iter().any(of_method)).then_some(equals + 1)

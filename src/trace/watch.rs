@@ -33,7 +33,8 @@ pub struct Watch {
     pub refusal: Option<LoginStatus>,
     /// Whether the target has agreed to a logout of this connection.
     pub logged_out: bool,
-    logging_out: bool,
+    /// Whether the initiator has asked for that.
+    pub is_logging_out: bool,
     cid: Option<u16>,
     pdus: u32,
     tasks: Tasks,
@@ -67,7 +68,7 @@ impl Watch {
             is_logged_in: false,
             refusal: None,
             logged_out: false,
-            logging_out: false,
+            is_logging_out: false,
             cid: None,
             pdus: 0,
             tasks: Tasks::default(),
@@ -92,15 +93,25 @@ impl Watch {
             record.digests = self.negotiated.parameters.digests();
         }
         let is_sound = self.health.is_sound(&record);
+        // Across a gap, the tag may have passed to a task that moves block data.
+        let is_data = matches!(pdu.opcode(), Opcode::DATA_IN | Opcode::DATA_OUT);
+        let is_doubtful = is_data
+            && self.health.has_lost_track()
+            && self
+                .tasks
+                .by_tag
+                .get(&pdu.header().itt())
+                .is_some_and(|task| !self.health.has_followed(task));
         if is_sound {
             self.follow_task(&mut record, pdu, now);
         }
         match pdu.opcode().carries_text() {
             true => self.follow_text(&mut record, pdu),
+            false if is_doubtful => {}
             false => record.keep_protocol_data(pdu),
         }
         if is_sound {
-            self.follow_connection(&record);
+            self.follow_connection(&record, now);
         }
         record
     }
@@ -167,6 +178,17 @@ impl Watch {
         self.patience / 4
     }
 
+    /// For a capture, which has no timer.
+    pub fn review_if_due(&mut self, now: SystemTime) {
+        if now >= self.next_review {
+            self.review(now);
+        }
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.tasks.by_tag.capacity() * size_of::<(Tag, Task)>()
+    }
+
     /// Looks for requests that are overdue.
     pub fn review(&mut self, now: SystemTime) {
         self.next_review = now.checked_add(self.review_period()).unwrap_or(now);
@@ -177,10 +199,11 @@ impl Watch {
 
     fn report(&mut self, now: SystemTime) {
         for (event, is_shown) in self.health.take_found() {
-            match &self.outlet {
-                Outlet::Live(tracer, _) if !is_shown => tracer.metrics.count_finding(&event),
-                _ if is_shown => self.tell_at(event, now),
-                _ => {}
+            if is_shown {
+                self.tell_at(event, now);
+            } else if let Outlet::Live(tracer, _) = &self.outlet {
+                tracer.metrics.count_finding(&event);
+                self.journal.lock().counters.count_event(&event);
             }
         }
     }
@@ -232,6 +255,7 @@ impl Watch {
             party: super::Party::sender(record.from_target),
             agreed,
             is_logged_in: self.is_logged_in,
+            now,
         };
         if let Some(mut task) = Task::opened_by(pdu, now) {
             if self.tasks.make_room() {
@@ -271,7 +295,7 @@ impl Watch {
         record.kept = Some(Arc::new(Kept { ahs: pdu.ahs().to_vec(), data, keys }));
     }
 
-    fn follow_connection(&mut self, record: &PduRecord) {
+    fn follow_connection(&mut self, record: &PduRecord, now: SystemTime) {
         let header = &record.header;
         match header.opcode() {
             Opcode::LOGIN_REQUEST => self.cid = Some(header.cid()),
@@ -284,19 +308,19 @@ impl Watch {
                 self.complete_login()
             }
             Opcode::LOGOUT_REQUEST => {
-                self.logging_out = header.logout_reason() == LogoutReason::CLOSE_SESSION
+                self.is_logging_out = header.logout_reason() == LogoutReason::CLOSE_SESSION
                     || self.cid.is_none_or(|cid| cid == header.cid());
             }
             Opcode::LOGOUT_RESPONSE => {
                 self.logged_out |=
-                    self.logging_out && header.logout_response() == LogoutResponse::CLOSED
+                    self.is_logging_out && header.logout_response() == LogoutResponse::CLOSED
             }
             Opcode::TASK_REQUEST => self.tasks.manage(header),
             Opcode::TASK_RESPONSE => self.tasks.settle(header),
             Opcode::SNACK => self.tasks.excuse(header.itt()),
             Opcode::REJECT => {
                 record.rejected().inspect(|rejected| self.tasks.excuse(rejected.itt()));
-                self.health.note_reject(record);
+                self.health.note_reject(record, now);
             }
             Opcode::ASYNC_MESSAGE if header.async_event() != AsyncEvent::SCSI => {
                 self.health.note_async(header)

@@ -86,7 +86,7 @@ fn pcap(segments: &[Segment], link: (u32, &str), snaplen: usize) -> Vec<u8> {
         let frame = [bytes(&format!("{}{ip}{tcp}", link.1)), segment.payload.clone()].concat();
         let kept = frame.len().min(snaplen);
         file.extend(
-            [1_800_000_000, index * 1000, kept, frame.len()]
+            [1_800_000_000 + index / 1000, index % 1000 * 1000, kept, frame.len()]
                 .iter()
                 .flat_map(|number| (*number as u32).to_le_bytes()),
         );
@@ -188,6 +188,38 @@ fn whatever_is_missing_the_gap_is_named_and_no_fault_is_invented() {
             (whole, vec!["capture-gap".to_owned()])
         );
     }
+}
+
+#[test]
+fn a_digest_in_a_segment_of_its_own_is_recognised_without_the_login() {
+    let whole = conversation(DIGESTS);
+    let mut segments = Vec::new();
+    for segment in &whole[2..] {
+        // After the header of a command, and after the data of the first Data-In.
+        let cut = if segment.from_target {
+            (whole[3].seq + 52 + 2048).wrapping_sub(segment.seq) as usize
+        } else {
+            48
+        };
+        let (first, rest) = segment.payload.split_at(cut.min(segment.payload.len()));
+        let rest = Segment {
+            seq: segment.seq.wrapping_add(first.len() as u32),
+            payload: rest.to_vec(),
+            ..segment.clone()
+        };
+        segments.extend([Segment { payload: first.to_vec(), ..segment.clone() }, rest]);
+    }
+    let (pdus, findings) = outline(&read(&pcap(&segments, ETHERNET, 65535)));
+    assert_eq!((pdus.len(), findings), (12, vec!["capture-gap".to_owned()]));
+}
+
+#[test]
+fn a_command_is_overdue_though_only_acknowledgements_follow() {
+    let mut segments = conversation((false, false));
+    let idle = Segment { payload: Vec::new(), ..segments[3].clone() };
+    segments.truncate(3);
+    segments.resize(26_000, idle);
+    assert_eq!(outline(&read(&pcap(&segments, ETHERNET, 65535))).1, ["unanswered"]);
 }
 
 #[test]

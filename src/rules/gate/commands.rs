@@ -7,17 +7,16 @@ use crate::login::Key;
 use crate::pdu::{Header, Opcode, Pdu, Tag, flag};
 use crate::rules::Verdict;
 use crate::rules::active::Holds;
-use crate::rules::answer::{Refusal, WHOLE_LUN_LIST};
+use crate::rules::answer::{REPORT_LUNS, WHOLE_LUN_LIST};
 use crate::rules::line::Outgoing;
-use crate::scsi::{Lun, unmap_extents};
-use crate::trace::{Command, Party, PduRecord};
+use crate::scsi::unmap_extents;
+use crate::trace::{Command, Party, PduRecord, Watch};
 
 /// Far above any command window.
 const MAX_TASKS: usize = 16 * 1024;
 /// All that an UNMAP's 16-bit length can say.
 const MAX_LIST: u32 = 65535;
 const OUR_TTT: Tag = Tag(0x5275_6c65);
-const REPORT_LUNS: u8 = 0xa0;
 
 impl Gate {
     /// Whether a request may have its tag. One that is repeated while we have it in hand is dropped.
@@ -73,6 +72,7 @@ impl Gate {
             pdus,
             holds,
             awaits_data,
+            managed_by: None,
             since: at.now,
         };
         if self.judge.needs_list(&command)
@@ -102,6 +102,7 @@ impl Gate {
             pdus: vec![out],
             holds: std::mem::take(&mut verdict.holds),
             awaits_data,
+            managed_by: None,
             since: at.now,
         };
         self.act_on_connection(&mut verdict, record, at);
@@ -121,10 +122,6 @@ impl Gate {
         at: &Moment<'_>,
     ) -> Role {
         let (header, code, labels) = (*out.pdu.header(), command.cdb.code(), &at.watch.labels);
-        // LUN 0 lists the others even when it is hidden itself.
-        verdict.refusal.take_if(|refusal| {
-            *refusal == Refusal::Absent && (code, command.lun) == (REPORT_LUNS, Lun(0))
-        });
         if let Some(refusal) = verdict.refusal {
             *out = stand_in(&header);
             return Role::Answering(refusal.answer(&header, &at.watch.negotiated.parameters));
@@ -149,6 +146,37 @@ impl Gate {
                 })
             }
             _ => Role::Passing,
+        }
+    }
+
+    /// A new policy also stops the commands that are waiting.
+    pub(super) fn judge_held_again(&mut self, watch: &Watch) {
+        let agreed = &watch.negotiated.parameters;
+        for pdu in self.queue.commands() {
+            let request = *pdu.header();
+            if self
+                .tasks
+                .get(&request.itt())
+                .is_some_and(|task| matches!(task.role, Role::Gathering(_)))
+            {
+                continue;
+            }
+            let record =
+                PduRecord { command: Some(Command::of(&pdu)), ..PduRecord::bare(false, &pdu) };
+            let Verdict { refusal: Some(refusal), marks, .. } =
+                self.judge.second_verdict(&watch.labels, &record)
+            else {
+                continue;
+            };
+            let answering = Role::Answering(refusal.answer(&request, agreed));
+            self.tasks.insert(request.itt(), Task { marks, ..Task::new(request, answering) });
+            self.queue.change(request.itt(), |waiting| {
+                let has_all_data =
+                    waiting.pdus.last().is_none_or(|last| last.pdu.header().is_final());
+                waiting.awaits_data =
+                    request.has(flag::WRITE) && !has_all_data && agreed[Key::InitialR2T] == 0;
+                (waiting.pdus, waiting.holds) = (vec![stand_in(&request)], Holds::default());
+            });
         }
     }
 

@@ -32,9 +32,9 @@ impl Gate {
         let answer = match header.opcode() {
             Opcode::TASK_REQUEST => match verdict.refusal {
                 Some(refusal) => Some(refusal.answer(&header, &at.watch.negotiated.parameters)),
-                None => self.manage(&header, at),
+                None => self.manage(&header, holds.is_free(), at),
             },
-            Opcode::LOGOUT_REQUEST if header.is_immediate() => {
+            Opcode::LOGOUT_REQUEST if header.is_immediate() && at.watch.is_logging_out => {
                 self.abort_held(|_| true);
                 None
             }
@@ -55,6 +55,7 @@ impl Gate {
             pdus,
             holds,
             awaits_data: false,
+            managed_by: None,
             since: at.now,
         };
         if self.queue.is_empty() || !is_urgent || !holds.is_free() {
@@ -69,7 +70,12 @@ impl Gate {
     }
 
     /// Ends the held commands that a request aborts. Returns our answer, if the upstream is not to get it.
-    fn manage(&mut self, request: &Header, at: &mut Moment<'_>) -> Option<Vec<Pdu>> {
+    fn manage(
+        &mut self,
+        request: &Header,
+        goes_at_once: bool,
+        at: &mut Moment<'_>,
+    ) -> Option<Vec<Pdu>> {
         // The task would go on here without the verdict that its own connection gave.
         if request.task_function() == TaskFunction::TASK_REASSIGN && self.judge.has_policy {
             return Some(managed(request, TaskResponse::REASSIGNMENT_UNSUPPORTED));
@@ -79,19 +85,31 @@ impl Gate {
             self.managing.remove(0);
         }
         self.managing.push(*request);
-        let aborted = self.abort_held(|held| {
+        let is_meant = |held: &Header| {
             request.aborts_task(held.itt(), |lun| Lun::decode(lun.0) == Lun::decode(held.lun().0))
-        });
-        (aborted && request.task_function() == TaskFunction::ABORT_TASK)
-            .then(|| managed(request, TaskResponse::COMPLETE))
+        };
+        if request.task_function() == TaskFunction::ABORT_TASK {
+            return self.abort_held(is_meant).then(|| managed(request, TaskResponse::COMPLETE));
+        } else if !goes_at_once {
+            self.abort_held(is_meant);
+        }
+        for tag in self.held_commands(is_meant) {
+            self.queue.change(tag, |waiting| waiting.managed_by = Some(request.itt()));
+        }
+        None
+    }
+
+    fn held_commands(&self, is_meant: impl Fn(&Header) -> bool) -> Vec<Tag> {
+        let commands = self
+            .queue
+            .requests()
+            .filter(|held| held.opcode() == Opcode::SCSI_COMMAND && held.itt() != Tag::RESERVED);
+        commands.filter(|held| is_meant(held)).map(Header::itt).collect()
     }
 
     /// Leaves only the CmdSNs of those commands in the queue. Returns whether there were any.
     fn abort_held(&mut self, is_aborted: impl Fn(&Header) -> bool) -> bool {
-        let commands = self.queue.requests().filter(|held| {
-            held.opcode() == Opcode::SCSI_COMMAND && held.itt() != Tag::RESERVED && is_aborted(held)
-        });
-        let tags: Vec<_> = commands.map(Header::itt).collect();
+        let tags = self.held_commands(is_aborted);
         for tag in &tags {
             self.queue.change(*tag, |waiting| {
                 *waiting = Waiting {
@@ -99,6 +117,7 @@ impl Gate {
                     pdus: Vec::new(),
                     holds: Holds::default(),
                     awaits_data: false,
+                    managed_by: None,
                     since: waiting.since,
                 };
             });
@@ -136,17 +155,21 @@ impl Gate {
         stand_in(&request)
     }
 
-    /// Once an abort is answered, the initiator may use its tasks' tags again.
-    pub(super) fn settle_management(&mut self, response: &Header) {
-        let Some(index) = self.managing.iter().position(|request| request.itt() == response.itt())
-        else {
+    /// Once an abort is answered, the initiator may use its tasks' tags again. Without a `response`,
+    /// it was rejected.
+    pub(super) fn settle_management(&mut self, tag: Tag, response: Option<TaskResponse>) {
+        let Some(index) = self.managing.iter().position(|request| request.itt() == tag) else {
             return;
         };
-        let request = self.managing.remove(index);
-        if matches!(response.task_response(), TaskResponse::COMPLETE | TaskResponse::NO_SUCH_TASK) {
+        let (request, held) = (self.managing.remove(index), self.queue.settle(tag));
+        if matches!(response, Some(TaskResponse::COMPLETE | TaskResponse::NO_SUCH_TASK)) {
+            self.abort_held(|command| held.contains(&command.itt()));
             self.tasks
                 .values_mut()
                 .for_each(|task| task.is_aborted |= aborts(&request, &task.request));
+        } else {
+            self.shared.forget_management(&request);
         }
+        self.advance_queue();
     }
 }

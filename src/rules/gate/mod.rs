@@ -103,6 +103,8 @@ impl Gate {
         if let Some(active) = session_denial(book, &watch.labels) {
             active.count_hit();
             self.end(Party::Switch, format!("rule {} denies this session", active.rule.name));
+        } else if self.judge.has_policy {
+            self.judge_held_again(watch);
         }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use crate::pdu::{Header, Tag};
+use crate::pdu::{Header, Opcode, Pdu, Tag};
 use crate::rules::active::Holds;
 use crate::rules::line::{Outgoing, PDU_BYTES};
 
@@ -11,6 +11,8 @@ use crate::rules::line::{Outgoing, PDU_BYTES};
 pub const USUAL_BYTES: u32 = 16 << 20;
 /// For a window that was granted before the rule came, or an initiator that ignores it.
 const MAX_BYTES: usize = 64 << 20;
+/// Each new request searches the queue.
+pub const MAX_REQUESTS: usize = 4096;
 
 pub struct Waiting {
     /// As it will go upstream, but for a plug's tag.
@@ -20,6 +22,8 @@ pub struct Waiting {
     pub holds: Holds,
     /// Set until the initiator has sent the data that must come first.
     pub awaits_data: bool,
+    /// The task management request that will abort it, unless the upstream declines.
+    pub managed_by: Option<Tag>,
     pub since: Instant,
 }
 
@@ -35,7 +39,7 @@ impl Waiting {
     }
 
     pub fn is_ready(&self) -> bool {
-        self.holds.is_free() && !self.awaits_data
+        self.holds.is_free() && !self.awaits_data && self.managed_by.is_none()
     }
 }
 
@@ -45,7 +49,7 @@ impl Queue {
     }
 
     pub fn is_full(&self) -> bool {
-        self.bytes >= MAX_BYTES
+        self.bytes >= MAX_BYTES || self.waiting.len() >= MAX_REQUESTS
     }
 
     pub fn push(&mut self, mut waiting: Waiting) {
@@ -62,6 +66,20 @@ impl Queue {
 
     pub fn requests(&self) -> impl Iterator<Item = &Header> {
         self.waiting.iter().map(|waiting| &waiting.request)
+    }
+
+    /// The SCSI commands that are to go upstream as they are.
+    pub fn commands(&self) -> Vec<Pdu> {
+        let first_pdus = self.waiting.iter().filter_map(|waiting| Some(&waiting.pdus.first()?.pdu));
+        first_pdus.filter(|pdu| pdu.opcode() == Opcode::SCSI_COMMAND).cloned().collect()
+    }
+
+    /// Lets go of the commands that waited for that task management request, and returns their tags.
+    pub fn settle(&mut self, request: Tag) -> Vec<Tag> {
+        let settled = |waiting: &mut Waiting| {
+            waiting.managed_by.take_if(|tag| *tag == request).map(|_| waiting.request.itt())
+        };
+        self.waiting.iter_mut().filter_map(settled).collect()
     }
 
     pub fn has(&self, tag: Tag) -> bool {

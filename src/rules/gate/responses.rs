@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use super::queue::USUAL_BYTES;
+use super::queue::{MAX_REQUESTS, USUAL_BYTES};
 use super::task::{Role, Task};
 use super::{Gate, Moment};
 use crate::login::Key;
@@ -68,7 +68,9 @@ impl Gate {
             return self.send_to_initiator(pdu, at);
         }
         if header.opcode() == Opcode::TASK_RESPONSE {
-            self.settle_management(&header);
+            self.settle_management(header.itt(), Some(header.task_response()));
+        } else if header.opcode() == Opcode::REJECT {
+            self.settle_management(tag, None);
         }
         let ours = match self.tasks.contains_key(&tag) {
             true => self.in_place_of(pdu, tag, at),
@@ -192,7 +194,7 @@ impl Gate {
             let agreed = &at.watch.negotiated.parameters;
             let most = (USUAL_BYTES as usize
                 / (agreed[Key::FirstBurstLength] as usize + 2 * PDU_BYTES))
-                .max(1);
+                .clamp(1, MAX_REQUESTS / 2);
             let limit = pdu.header().exp_cmd_sn().plus(u32::try_from(most - 1).unwrap_or(0));
             let limit = if limit.precedes(self.window.1) { self.window.1 } else { limit };
             pdu = pdu.edit(|header| {

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -17,28 +17,27 @@ pub struct Shared(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
-    paces: Vec<(Weak<Active>, Pace)>,
+    paces: Vec<(Weak<Active>, Arc<Mutex<Pace>>)>,
     management: VecDeque<(Instant, Header)>,
 }
 
 impl Shared {
-    /// Books the session's own share of a throttle.
-    pub(in crate::rules) fn book(
-        &self,
-        active: &Arc<Active>,
-        cost: Duration,
-        now: Instant,
-    ) -> Instant {
+    /// The session's own share of a throttle.
+    pub(in crate::rules) fn pace(&self, active: &Arc<Active>) -> Arc<Mutex<Pace>> {
         let paces = &mut self.0.lock().paces;
         paces.retain(|(rule, _)| rule.strong_count() > 0);
         let index = paces
             .iter()
             .position(|(rule, _)| rule.as_ptr() == Arc::as_ptr(active))
             .unwrap_or_else(|| {
-                paces.push((Arc::downgrade(active), Pace::default()));
+                paces.push((Arc::downgrade(active), Arc::default()));
                 paces.len() - 1
             });
-        paces[index].1.book(cost, now)
+        paces[index].1.clone()
+    }
+
+    pub(super) fn forget_management(&self, declined: &Header) {
+        self.0.lock().management.retain(|(_, request)| request != declined);
     }
 
     pub(super) fn note_management(&self, request: Header, now: Instant) {

@@ -37,6 +37,8 @@ pub enum Value<'a> {
     Flag(bool),
     #[serde(serialize_with = "in_seconds")]
     Duration(Duration),
+    #[serde(serialize_with = "in_utc")]
+    Time(SystemTime),
     #[serde(serialize_with = "by_name")]
     Severity(Severity),
     Address(SocketAddr),
@@ -48,6 +50,10 @@ fn in_seconds<S: Serializer>(time: &Duration, serializer: S) -> Result<S::Ok, S:
     serializer.serialize_f64(time.as_secs_f64())
 }
 
+fn in_utc<S: Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(&humantime::format_rfc3339_micros(*time))
+}
+
 fn by_name<S: Serializer>(severity: &Severity, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(severity.name())
 }
@@ -57,6 +63,7 @@ pub enum Type {
     Number,
     Flag,
     Duration,
+    Time,
     Severity,
     Address,
     Text,
@@ -70,6 +77,7 @@ impl Type {
             Self::Number => "number",
             Self::Flag => "flag",
             Self::Duration => "duration",
+            Self::Time => "time",
             Self::Severity => "severity",
             Self::Address => "address",
             Self::Text | Self::Word(_) => "text",

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::Type::{Address, Duration, Flag, Number, Severity, Text, Word};
+use super::Type::{Address, Duration, Flag, Number, Severity, Text, Time, Word};
 use super::{Field, Source, Value, View};
 use crate::pdu::{Opcode, ahs_segments, flag, text};
 use crate::scsi::{self, Cdb, Sense, Status};
@@ -108,7 +108,7 @@ macro_rules! table {
 }
 
 pub static FIELDS: &[Field] = table! {
-    "time" Text, "When it passed, in UTC" View(|v| shown(humantime::format_rfc3339_micros(v.time)));
+    "time" Time, "When it passed, in UTC" View(|v| Some(Value::Time(v.time)));
     "kind" Word(|| vec!["pdu", "event", "finding"]), "What the record is" View(kind);
     "severity" Severity, "How much it matters" View(|v| v.severity().map(Value::Severity));
     "session" Number, "The session's number" Labels(|l| number(l.session));

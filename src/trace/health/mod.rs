@@ -17,12 +17,15 @@ pub use login::{duplicate_initiator, explain_broken_login, explain_refusal};
 use numbering::Numbering;
 use transfer::Bursts;
 
+const RECOVERY_TIME: Duration = Duration::from_secs(120);
+
 /// A PDU with a sound header, and what was in force when it passed.
 pub struct Seen<'a> {
     pub header: &'a Header,
     pub party: Party,
     pub agreed: Option<&'a Parameters>,
     pub is_logged_in: bool,
+    pub now: SystemTime,
 }
 
 #[derive(Default)]
@@ -33,10 +36,19 @@ pub struct Checker {
     bursts: Bursts,
     /// Grows whenever PDUs may have passed unseen.
     epoch: u32,
-    /// After a SNACK, a Reject or a reassignment, PDUs may come twice or for tasks that we do not know.
-    is_recovering: bool,
+    /// After a SNACK, a Reject or a reassignment, PDUs may for a while come twice or for tasks that we
+    /// do not know.
+    recovering_until: Option<SystemTime>,
     /// The longest segments that each receiver has ever allowed, since a lower limit takes time to act.
     longest_allowed: [usize; 2],
+}
+
+/// Who must take the task's next step, and what that is.
+fn awaited_of(task: &Task) -> (Party, &'static str) {
+    match task.progress.open_bursts {
+        0 => (Party::Target, "answered"),
+        _ => (Party::Initiator, "sent the data for"),
+    }
 }
 
 impl Checker {
@@ -105,10 +117,19 @@ impl Checker {
     /// `task` is the one that the PDU belongs to, or begins if `opens`.
     pub fn check(&mut self, seen: &Seen<'_>, mut task: Option<&mut Task>, opens: bool) {
         let (header, opcode) = (seen.header, seen.header.opcode());
-        self.is_recovering |= opcode == Opcode::SNACK
+        if opcode == Opcode::SNACK
             || (opcode == Opcode::TASK_REQUEST
-                && header.task_function() == TaskFunction::TASK_REASSIGN);
-        self.numbering.check(seen, !self.has_siblings, self.is_recovering, &mut self.found);
+                && header.task_function() == TaskFunction::TASK_REASSIGN)
+        {
+            self.recovering_until = seen.now.checked_add(RECOVERY_TIME);
+        }
+        self.recovering_until.take_if(|end| *end < seen.now);
+        self.numbering.check(
+            seen,
+            !self.has_siblings,
+            self.recovering_until.is_some(),
+            &mut self.found,
+        );
         self.check_segment(seen);
         match &mut task {
             Some(task) if opens => task.progress.epoch = self.epoch,
@@ -152,7 +173,7 @@ impl Checker {
             Opcode::NOP_IN => tag != Tag::RESERVED,
             _ => false,
         };
-        if needs_task && self.epoch == 0 && !self.is_recovering {
+        if needs_task && self.epoch == 0 && self.recovering_until.is_none() {
             self.found.add(
                 Finding::UnknownTag,
                 seen.party,
@@ -164,8 +185,17 @@ impl Checker {
         }
     }
 
+    pub fn has_lost_track(&self) -> bool {
+        self.epoch != 0
+    }
+
+    /// Whether no PDU has passed unseen since the task began.
+    pub fn has_followed(&self, task: &Task) -> bool {
+        task.progress.epoch == self.epoch
+    }
+
     fn is_open(&self, task: &Task) -> bool {
-        !task.is_excused && task.progress.epoch == self.epoch
+        !task.is_excused && self.has_followed(task)
     }
 
     pub fn check_reused_tag(&mut self, request: &Header, earlier: &Task) {
@@ -195,10 +225,7 @@ impl Checker {
                 && task.age(now) >= patience
                 && !std::mem::replace(&mut task.is_reported_late, true)
             {
-                let (party, what) = match task.progress.open_bursts {
-                    0 => (Party::Target, "answered"),
-                    _ => (Party::Initiator, "sent the data for"),
-                };
+                let (party, what) = awaited_of(task);
                 self.found.add(
                     Finding::Unanswered,
                     party,
@@ -221,12 +248,13 @@ impl Checker {
             .collect();
         if let Some(oldest) = open.iter().min_by_key(|task| task.started) {
             let (count, name, age) = (open.len(), oldest.name(), oldest.age(now));
-            self.found.add(Finding::Abandoned, Party::Target, format_args!("had not answered {count} of its commands when the connection ended; the oldest, {name}, had waited {age:.1?}"));
+            let (party, what) = awaited_of(oldest);
+            self.found.add(Finding::Abandoned, party, format_args!("had not {what} {count} of its commands when the connection ended; the oldest, {name}, had waited {age:.1?}"));
         }
     }
 
-    pub fn note_reject(&mut self, reject: &PduRecord) {
-        self.is_recovering = true;
+    pub fn note_reject(&mut self, reject: &PduRecord, now: SystemTime) {
+        self.recovering_until = now.checked_add(RECOVERY_TIME);
         let what = reject.rejected().map_or("PDU".to_owned(), |header| {
             format!("{} (task {:#x})", header.opcode(), header.itt().0)
         });

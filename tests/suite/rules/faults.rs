@@ -155,7 +155,7 @@ fn error(bench: &Bench) {
     );
     bench.set(&rule("lun == 1", "error", "status = 'task set full'"));
     assert_eq!(host.ask(host.command("00", 0, 0)).header[3], 0x28);
-    bench.set(&rule("lun == 1", "error", "status = 8\nexpires = '2020-01-01T00:00:00Z'"));
+    bench.set(&rule("lun == 1", "error", "status = 8\nexpires = 2020-01-01T00:00:00Z"));
     assert_eq!(
         (host.test_unit_ready().as_str(), &bench.front.get("rules")[0]["state"]),
         ("GOOD", &"expired".into())

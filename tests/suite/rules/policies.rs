@@ -6,6 +6,7 @@ pub const CASES: &[Case] = &[
     deny_logins,
     deny_resets,
     deny_blocks,
+    no_way_around,
     nothing_shadows_a_refusal,
     second_connection,
     throttle,
@@ -81,6 +82,40 @@ fn hide(bench: &Bench) {
     bench.set(&rule("lun != 1", "hide", ""));
     host.lun = 0;
     assert_eq!(list(&mut host, 256), bytes("00000008 00000000 0001000000000000"));
+}
+
+fn no_way_around(bench: &Bench) {
+    let mut host = bench.host("host", "");
+    let reset = |function: u8| {
+        Pdu::new(TASK | IMMEDIATE, 0x80 | function).put(9, &[1]).set(ITT, 9999).set(TTT, RESERVED)
+    };
+    bench.set(&recipes("first-blocks-are-open other-blocks-are-not"));
+    assert_eq!(host.put(&cdb16("8b00", 99, 1), &[1; 4096]), DENIED);
+    bench.set(&rule("scsi.modifies || iscsi.taskmanfun.function in {5..7}", "deny", ""));
+    assert_eq!((host.write(0, &[0; 512]).as_str(), host.ask(reset(5)).header[2]), (DENIED, 6));
+    bench.set(&(rule("lun == 0", "hide", "") + &rule("scsi.op == \"REPORT LUNS\"", "deny", "")));
+    assert_eq!(host.ask(reset(6)).header[2], 6);
+    host.lun = 0;
+    assert_eq!(host.get("a0 00 00 000000 00000100 0000", 256).outcome, DENIED);
+
+    host.lun = 1;
+    let held = rule("scsi.modifies", "delay", "delay = '24h'");
+    bench.set(&held);
+    host.submit(&cdb16("8a00", 0, 1), &[1; 512], 0);
+    host.ask(Pdu::ping(9999));
+    bench.set(&(held + &rule("lun == 1", "read-only", "")));
+    assert_eq!(host.finish().outcome, PROTECTED);
+
+    // Were any of these charged, the last command would wait for hours.
+    bench.set(
+        &(rule("scsi.op", "throttle", "bandwidth = '1KiB'")
+            + &rule("scsi.blocks > 9000", "deny", "")),
+    );
+    assert_eq!(host.read(0, 16000).outcome, DENIED);
+    assert_eq!(host.read(0, 4).outcome, GOOD);
+    host.submit(&cdb16("8800", 0, 8000), &[], 8000 * 512);
+    assert_eq!(host.ask(reset(2)).header[2], 0);
+    assert_eq!(host.test_unit_ready(), GOOD);
 }
 
 fn deny_logins(bench: &Bench) {

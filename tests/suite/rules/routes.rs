@@ -145,3 +145,27 @@ fn a_refusal_is_repeated_for_a_snack_and_survives_a_reject() {
         ("05/20/02", 6, 102)
     );
 }
+
+#[test]
+fn a_held_command_outlives_what_does_not_end_it() {
+    let mock = Mock::new();
+    let switch = Switch::start(&format!("--allow-faults --upstream {}", mock.address));
+    switch.apply(&rule("scsi.op", "delay", "delay = '24h'\nlimit = 1")).ok();
+    let (mut initiator, mut upstream) = mock.session(&switch, DISK);
+    let command = Pdu::new(COMMAND, FINAL).set(ITT, 5).set(CMD_SN, 1);
+    initiator.send(&command);
+    let clear_task_set =
+        Pdu::new(TASK | IMMEDIATE, 0x84).set(ITT, 6).set(TTT, RESERVED).set(CMD_SN, 2);
+    let logout_of_another =
+        Pdu::new(LOGOUT | IMMEDIATE, 0x81).set(ITT, 7).put(20, &[0, 9]).set(CMD_SN, 2);
+    for (stat_sn, request, response) in [(101, clear_task_set, 5), (102, logout_of_another, 0)] {
+        initiator.send(&request);
+        let passed = upstream.receive();
+        assert_eq!(passed.opcode(), request.opcode());
+        upstream.send(&passed.answer(stat_sn).put(2, &[response]));
+        initiator.receive();
+    }
+    assert_eq!(switch.get("rules")[0]["state"], "active");
+    switch.cli("rule reset").ok();
+    assert_eq!(upstream.receive(), command);
+}
