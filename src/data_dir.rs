@@ -6,6 +6,8 @@ use std::net::SocketAddr;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use crate::net::trunk::TrunkKey;
+
 const PRIVATE_FILE: u32 = 0o600;
 const PRIVATE_DIRECTORY: u32 = 0o700;
 
@@ -103,6 +105,21 @@ impl DataDir {
         let token = hex::encode(rand::random::<[u8; 32]>());
         self.replace("token", &token)?;
         Ok(token)
+    }
+
+    /// The stored key for trunks, or a new one the first time.
+    pub fn ensure_trunk_key(&self) -> Result<TrunkKey, String> {
+        let path = self.0.join("trunk.pem");
+        if !path.exists() {
+            self.replace("trunk.pem", TrunkKey::generate()?.trim_end())?;
+        }
+        let pem = fs::read_to_string(&path).map_err(self.failed("read", "trunk.pem"))?;
+        TrunkKey::from_pem(&pem).ok_or_else(|| {
+            format!(
+                "{} is not a certificate with its key; remove it to get a new one",
+                path.display()
+            )
+        })
     }
 
     /// With HTTPS, the certificate is kept too, since it seldom names the address that commands use.

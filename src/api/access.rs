@@ -19,11 +19,15 @@ use super::Api;
 use super::error::{ApiError, Body, Query};
 use super::table::Answer;
 use crate::switch::{Applied, Switch};
-use crate::table::{AuditEntry, EntryName, Invalid, Role, Token};
+use crate::table::{AuditEntry, EntryName, Invalid, MAX_DOCUMENT, Role, Token};
 use crate::trace::{Event, Severity};
 
 /// The name of the data directory's token.
 const OWNER: &str = "owner";
+/// A peer names its own user, for the audit log, and says if that user may only read.
+pub const ON_BEHALF_OF: &str = "iscsi-switch-on-behalf-of";
+pub const READ_ONLY: &str = "iscsi-switch-read-only";
+const MAX_NAME: usize = 1024;
 const MAX_TOKENS: usize = 256;
 const MAX_DETAIL: usize = 8192;
 
@@ -100,14 +104,23 @@ pub async fn authorize(
     mut request: Request,
     next: Next,
 ) -> Result<Response, ApiError> {
-    let caller = api.tokens.caller(&request).ok_or_else(|| {
+    let mut caller = api.tokens.caller(&request).ok_or_else(|| {
         ApiError::new(StatusCode::UNAUTHORIZED, "the token is missing or wrong; send `Authorization: Bearer TOKEN` with the data directory's token")
     })?;
+    if request.headers().contains_key(READ_ONLY) {
+        caller.token.role = Role::ReadOnly;
+    }
     let is_change = !matches!(*request.method(), Method::GET | Method::HEAD);
     if is_change {
         caller.must_be_admin("change anything")?;
     }
-    let (who, what) = (caller.token.name.clone(), format!("{} {uri}", request.method()));
+    let (mut who, what) = (caller.token.name.clone(), format!("{} {uri}", request.method()));
+    if let Some(user) = request.headers().get(ON_BEHALF_OF) {
+        who += &format!(
+            " for {}",
+            String::from_utf8_lossy(&user.as_bytes()[..user.len().min(MAX_NAME)])
+        );
+    }
     request.extensions_mut().insert(caller);
     // In a task of its own, a caller that hangs up cannot keep its change out of the log.
     let serve = async move {
@@ -116,7 +129,7 @@ pub async fn authorize(
             audit(&api.switch, &who, &from.ip().to_string(), &what, String::new()).await;
         } else if is_change && response.status().is_success() {
             let (head, body) = response.into_parts();
-            let body = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
+            let body = axum::body::to_bytes(body, 4 * MAX_DOCUMENT).await.unwrap_or_default();
             let detail = match serde_json::from_slice::<Applied>(&body) {
                 Ok(applied) => applied.described(),
                 Err(_) => {

@@ -37,7 +37,7 @@ fn content(schema: Value) -> Value {
 fn parameter(name: &str, place: &str) -> Value {
     let kind = match name {
         "all" | "ended" | "events" | "data" | "secrets" | "dry_run" => "boolean",
-        "id" | "count" | "revision" => "integer",
+        "id" | "count" | "revision" | "tsih" => "integer",
         _ => "string",
     };
     json!({ "name": name, "in": place, "required": place == "path" || name == "initiator", "schema": { "type": kind } })

@@ -10,10 +10,11 @@ use serde_json::{Value, json};
 use super::Api;
 use super::error::{Body, Query};
 use super::table::{Answer, Conditions, Created};
+use crate::net::HostPort;
 use crate::switch::{Applied, ChangeError};
-use crate::table::{EntryName, Invalid, Route, Rule, Sink, Table};
+use crate::table::{EntryName, Invalid, Peer, Route, Rule, Sink, Table, Trunk};
 
-pub trait Entry: DeserializeOwned + Send + 'static {
+pub trait Entry: DeserializeOwned + Clone + Send + 'static {
     const KIND: &str;
     fn name(&self) -> &EntryName;
     fn check(&self) -> Result<(), Invalid>;
@@ -44,6 +45,8 @@ entries! {
     Route "route" routes;
     Rule "rule" rules;
     Sink "sink" sinks;
+    Trunk "trunk" trunks;
+    Peer "peer" peers;
 }
 
 /// An entry with the keys of `state` added, and marked if it comes from the command line.
@@ -59,7 +62,68 @@ fn listed(entry: &(impl Entry + Serialize), state: impl Serialize) -> Value {
 }
 
 pub async fn routes(State(api): State<Api>) -> Json<Vec<Value>> {
-    Json(api.switch.table.snapshot().routes().iter().map(|route| listed(&**route, ())).collect())
+    let routes =
+        api.switch.table.snapshot().routes().iter().map(|route| Route::clone(route)).collect();
+    Json(
+        Table { routes, ..Table::default() }
+            .without_secrets()
+            .routes
+            .iter()
+            .map(|route| listed(route, ()))
+            .collect(),
+    )
+}
+
+pub async fn trunks(State(api): State<Api>) -> Json<Vec<Trunk>> {
+    Json(api.switch.table.snapshot().stored.trunks.clone())
+}
+
+pub async fn peers(State(api): State<Api>) -> Json<Vec<Peer>> {
+    Json(
+        api.switch
+            .table
+            .snapshot()
+            .stored
+            .peers
+            .iter()
+            .map(|peer| Peer { token: None, ..peer.clone() })
+            .collect(),
+    )
+}
+
+#[derive(Deserialize)]
+pub struct OnlyRoute {
+    route: Option<String>,
+}
+
+pub async fn drain<const DRAINED: bool>(
+    State(api): State<Api>,
+    Path(address): Path<String>,
+    conditions: Conditions,
+    Query(OnlyRoute { route: only }): Query<OnlyRoute>,
+) -> Answer<Applied> {
+    let address: HostPort = address.parse().map_err(|why| Invalid::new("address", why))?;
+    let terms = conditions
+        .because(format!("{} {address}", if DRAINED { "drain" } else { "stop draining" }));
+    let edit = move |table: &mut Table| {
+        let is_meant = |route: &&mut Route| {
+            only.as_ref().is_none_or(|name| route.name.is(name))
+                && route.via.iter().any(|hop| hop.address == address)
+        };
+        let mut routes = table.routes.iter_mut().filter(is_meant).peekable();
+        routes.peek().ok_or_else(|| {
+            ChangeError::NotFound(format!(
+                "no stored route{} has the next hop {address}",
+                if only.is_some() { " of that name" } else { "" }
+            ))
+        })?;
+        for route in routes {
+            route.drained.retain(|drained| *drained != address);
+            route.drained.extend(DRAINED.then(|| address.clone()));
+        }
+        Ok(())
+    };
+    Ok(Json(api.switch.change_table(terms, edit).await?))
 }
 
 pub async fn rules(State(api): State<Api>) -> Json<Vec<Value>> {

@@ -18,12 +18,16 @@ use crate::trace::Record;
 
 #[derive(Serialize, ToSchema)]
 pub struct Status {
+    name: String,
     version: &'static str,
     /// Each has `listen` and `advertise`.
     portals: Vec<serde_json::Value>,
     revision: i64,
     /// The file that `--config` applied at start.
     managed_by: Option<String>,
+    /// Why the table may be behind the shared database.
+    database_error: Option<String>,
+    peers: Vec<String>,
     allow_faults: bool,
     /// The fault rules that can still strike.
     faults: Vec<String>,
@@ -41,6 +45,20 @@ pub async fn status(
 ) -> Json<Status> {
     let portal = |portal: &Portal| json!({ "listen": portal.listen, "advertise": portal.advertised(portal.listen) });
     Json(Status {
+        name: switch.settings.name.clone(),
+        database_error: switch
+            .table
+            .sharing
+            .as_ref()
+            .and_then(|sharing| sharing.trouble.lock().clone()),
+        peers: switch
+            .table
+            .snapshot()
+            .stored
+            .peers
+            .iter()
+            .map(|peer| peer.name.to_string())
+            .collect(),
         version: env!("CARGO_PKG_VERSION"),
         portals: switch.portals.iter().map(portal).collect(),
         revision: switch.table.snapshot().revision,

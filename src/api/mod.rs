@@ -2,13 +2,16 @@
 
 mod access;
 mod catalog;
+pub mod client;
 mod entries;
 mod error;
 mod guard;
 mod live;
 mod metrics;
+mod peers;
 mod recent;
 mod server;
+mod sites;
 mod table;
 mod targets;
 mod trace;
@@ -19,20 +22,21 @@ use std::sync::Arc;
 
 use axum::extract::DefaultBodyLimit;
 use axum::http::{Method, StatusCode};
-use axum::routing::get;
+use axum::routing::{any, get};
 use axum::{Router, middleware};
 use serde_json::Value;
 
 use crate::switch::{HopView, SessionView, Switch};
 use crate::table::{
-    AuditEntry, Explanation, Lun, MAX_DOCUMENT, Revision, Route, Rule, Sink, StoreError, Table,
-    Target, Token,
+    AuditEntry, Explanation, Lun, MAX_DOCUMENT, Peer, Revision, Route, Rule, Sink, StoreError,
+    Table, Target, Token, Trunk,
 };
 pub use access::audit;
 use catalog::Catalog;
 use error::ApiError;
 pub use error::ErrorBody;
 pub use server::serve;
+pub use sites::{Nexus, Site, Stage};
 
 #[derive(Clone)]
 pub struct Api {
@@ -41,6 +45,7 @@ pub struct Api {
     tokens: Arc<access::Tokens>,
     recent: Arc<recent::Recent>,
     traffic: Arc<traffic::Traffic>,
+    clients: Arc<peers::Clients>,
 }
 
 pub struct Settings {
@@ -63,10 +68,12 @@ impl Api {
             tokens,
             recent: Arc::default(),
             traffic: Arc::default(),
+            clients: Arc::default(),
         })
     }
 }
 
+const NEXUS: &[&str] = &["initiator", "isid", "target", "tsih", "ended"];
 const RECORDS: &[&str] = &["format", "filter", "count"];
 
 /// Every request under `/api/v1`. The router and the OpenAPI document are both made from this.
@@ -85,7 +92,9 @@ fn catalog() -> Catalog {
     api.add(GET, "/sessions/{id}/trace", trace::of_session, "Its last PDUs and events").query(RECORDS);
     api.add(POST, "/sessions/{id}/close", live::dismiss::<false>, "Cut a session or connection").returns::<Value>();
     api.add(POST, "/sessions/{id}/logout", live::dismiss::<true>, "Ask it to log out").returns::<Value>();
-    api.add(GET, "/hops", live::hops, "How the last login at each next hop went").lists::<HopView>();
+    api.add(GET, "/hops", live::hops, "The health of each next hop").lists::<HopView>();
+    api.add(POST, "/hops/{address}/drain", entries::drain::<true>, "Move sessions off a next hop").query(&["route"]).changes();
+    api.add(DELETE, "/hops/{address}/drain", entries::drain::<false>, "Use it again").query(&["route"]).changes();
     api.add(GET, "/traffic", traffic::samples, "Totals, once a second for five minutes").lists::<traffic::Sample>();
 
     api.add(GET, "/trace", trace::stream, "Every record from now on").query(RECORDS).query(&["events", "data"]);
@@ -101,7 +110,7 @@ fn catalog() -> Catalog {
     api.add(GET, "/history", table::history, "Revisions that can be restored").lists::<Revision>();
     api.add(POST, "/restore", table::restore, "Bring an earlier table back").query(&["revision"]).changes();
     api.add(GET, "/explain", table::explain, "The route that a login would take")
-        .query(&["initiator", "target", "from", "portal"]).returns::<Explanation>();
+        .query(&["initiator", "target", "from", "portal", "trunk"]).returns::<Explanation>();
     api.add(GET, "/routes", entries::routes, "The routes, in order").lists::<Route>();
     api.add(POST, "/routes", entries::add::<Route>, "Add a route").query(&["before"]).creates::<Route>();
     api.add(DELETE, "/routes/{name}", entries::remove::<Route>, "Remove a route").changes();
@@ -119,6 +128,17 @@ fn catalog() -> Catalog {
     api.add(PATCH, "/targets/{name}/luns/{id}", targets::grow_lun, "Grow a disk").takes::<targets::Growth>().changes();
     api.add(DELETE, "/targets/{name}/luns/{id}", targets::remove_lun, "Remove a disk; its image stays").changes();
 
+    api.add(GET, "/trunks", entries::trunks, "The switches that may carry sessions to and from this one").lists::<Trunk>();
+    api.add(POST, "/trunks", entries::add::<Trunk>, "Add a trunk").creates::<Trunk>();
+    api.add(DELETE, "/trunks/{name}", entries::remove::<Trunk>, "Remove a trunk and end its sessions").changes();
+    api.add(GET, "/peers", entries::peers, "The peers; each one's API is under /peers/{name}/api/v1/").lists::<Peer>();
+    api.add(POST, "/peers", entries::add::<Peer>, "Add a peer").creates::<Peer>();
+    api.add(DELETE, "/peers/{name}", entries::remove::<Peer>, "Remove a peer").changes();
+    api.add(GET, "/site", sites::site, "This switch's trunk key and links").returns::<Site>();
+    api.add(GET, "/topology", sites::topology, "The same of this switch and every peer").lists::<Site>();
+    api.add(GET, "/stages", sites::stages, "A session at each switch that carries it").query(NEXUS).lists::<Stage>();
+    api.add(GET, "/nexus", sites::part, "This switch's part in a session").query(NEXUS).lists::<SessionView>();
+
     api.add(GET, "/tokens", access::list, "The tokens, for an admin").lists::<Token>();
     api.add(POST, "/tokens", access::create, "Make a token, which is shown this once")
         .takes::<access::Wanted>().answers::<access::Made>(StatusCode::CREATED);
@@ -132,6 +152,7 @@ fn router(api: Api) -> Router {
     let authorize = middleware::from_fn_with_state(api.clone(), access::authorize);
     let protected = routes
         .route("/openapi.json", get(async || axum::Json(document)))
+        .route("/peers/{name}/api/v1/{*rest}", any(peers::forward))
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "the API has no such path"))
         .method_not_allowed_fallback(async || {
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this path does not take that method")

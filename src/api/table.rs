@@ -44,6 +44,8 @@ impl FromRequestParts<Api> for Conditions {
             _before: Option<String>,
             #[serde(rename = "revision")]
             _revision: Option<String>,
+            #[serde(rename = "route")]
+            _route: Option<String>,
         }
         let Query(Parameters { dry_run, .. }) = Query::from_request_parts(parts, api).await?;
         let expected_revision =
@@ -131,6 +133,7 @@ pub struct Question {
     target: Option<String>,
     from: Option<Bind>,
     portal: Option<Bind>,
+    trunk: Option<String>,
 }
 
 pub async fn explain(
@@ -147,6 +150,11 @@ pub async fn explain(
         portal.set_port(ISCSI_PORT);
     }
     let from = question.from.map_or(loopback, |from| from.0);
-    let arrival = Arrival { from, portal, initiator: name("initiator", &question.initiator)? };
+    let arrival = Arrival {
+        from,
+        portal,
+        initiator: name("initiator", &question.initiator)?,
+        trunk: question.trunk,
+    };
     Ok(Json(api.switch.table.snapshot().explain(&arrival, target.as_ref())))
 }

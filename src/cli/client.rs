@@ -11,8 +11,9 @@ use serde_json::Value;
 
 use super::{Failure, Outcome, output};
 use crate::api::ErrorBody;
+use crate::api::client::{self, cause};
 use crate::data_dir::DataDir;
-use crate::net::tls;
+use crate::net::{Fingerprint, tls};
 use crate::table::Invalid;
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
@@ -33,8 +34,12 @@ pub struct Place {
     /// The authority of an https:// --url, as a PEM file [default: the system's]
     #[arg(long, global = true, value_name = "FILE", env = "ISCSI_SWITCH_CONSOLE_CA")]
     console_ca: Option<PathBuf>,
+    /// Act on this peer of the switch
+    #[arg(long, global = true, value_name = "NAME")]
+    peer: Option<String>,
 }
 
+#[derive(Clone)]
 pub struct Client {
     http: reqwest::Client,
     base: Url,
@@ -72,25 +77,29 @@ impl Place {
             "https" if self.url.is_some() => {
                 tls::trusting(self.console_ca.as_deref()).map_err(Failure::BadInput)?
             }
-            _ => tls::pinned(certificate)?,
+            _ => tls::pinned(vec![Fingerprint::of(&certificate)])?,
         };
-        let http = reqwest::Client::builder()
-            .tls_backend_preconfigured(tls)
-            .no_proxy()
-            .connect_timeout(CONNECT_TIME)
-            .build();
-        Ok(Client { http: http.map_err(|error| error.to_string())?, base, token })
+        let client = Client { http: client::new(tls, CONNECT_TIME)?, base, token };
+        Ok(self.peer.as_ref().map_or(client.clone(), |peer| client.of_peer(peer)))
     }
 }
 
 impl Client {
-    /// A request for the path under `/api/v1/` that has these segments.
-    pub fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
+    pub fn of_peer(&self, name: &str) -> Self {
+        Self { base: self.url(&["peers", name]), ..self.clone() }
+    }
+
+    fn url(&self, path: &[&str]) -> Url {
         let mut url = self.base.clone();
         if let Ok(mut segments) = url.path_segments_mut() {
             segments.pop_if_empty().extend(["api", "v1"]).extend(path);
         }
-        self.http.request(method, url).bearer_auth(&self.token)
+        url
+    }
+
+    /// A request for the path under `/api/v1/` that has these segments.
+    pub fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
+        self.http.request(method, self.url(path)).bearer_auth(&self.token)
     }
 
     pub fn get(&self, path: &str) -> RequestBuilder {
@@ -158,8 +167,4 @@ impl Client {
     pub fn unreachable(&self, error: &reqwest::Error) -> Failure {
         format!("cannot reach the switch at {}: {}; is it running?", self.base, cause(error)).into()
     }
-}
-
-fn cause(error: &(dyn std::error::Error + 'static)) -> String {
-    std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error).to_string()
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
-use tokio::task::JoinHandle;
+use tokio::task::{JoinHandle, JoinSet};
 
 use super::Failure;
 use super::run::Run;
@@ -18,8 +18,10 @@ use crate::data_dir::{DataDir, Lock};
 use crate::net::socket::Reserved;
 use crate::net::tls;
 use crate::storage::Places;
-use crate::switch::{ChangeError, Keeper, Listeners, Portal, Switch, Terms};
-use crate::table::{Destination, Store, Table, file};
+use crate::switch::{
+    ChangeError, Keeper, Listeners, Portal, Switch, Terms, follow_shared_table, watch_hops,
+};
+use crate::table::{Destination, Store, StoreError, Table, file};
 use crate::trace::{Event, Severity};
 
 /// How long API requests under way get to finish at shutdown.
@@ -31,6 +33,7 @@ pub struct Daemon {
     pub console: String,
     token: String,
     listeners: Listeners,
+    chores: JoinSet<std::convert::Infallible>,
     stop_api: oneshot::Sender<()>,
     api: JoinHandle<io::Result<()>>,
     _lock: Lock,
@@ -51,6 +54,7 @@ impl Daemon {
             options.config.as_deref().map(file::load).transpose().map_err(Failure::BadInput)?;
         let for_this_run = options.table_for_this_run()?;
         options.check_portals()?;
+        let sharing = options.sharing()?;
         let chain = options
             .console_cert
             .as_deref()
@@ -81,20 +85,32 @@ impl Daemon {
         let database = data_dir.database()?;
         let in_database = |error| format!("{}: {error}", database.display());
         let store = Store::open(&database).await.map_err(in_database)?;
-        let table = Keeper::load(store, for_this_run, places).await.map_err(in_database)?;
-        let switch = Switch::new(options.settings(), portals, table);
+        let table =
+            Keeper::load(store, sharing, for_this_run, places).await.map_err(in_database)?;
+        let switch = Switch::new(options.settings(data_dir.ensure_trunk_key()?), portals, table);
+        // With an earlier table to serve from, the database may come later.
+        match switch.catch_up().await {
+            Err(ChangeError::Store(error))
+                if switch.table.snapshot().revision == 0 || matches!(error, StoreError::Newer) =>
+            {
+                return Err(format!("--database: {error}").into());
+            }
+            _ => {}
+        }
         let managed_by = options.config.as_ref().map(|path| path.display().to_string());
         let terms = Terms {
             reason: format!("--config {}", managed_by.as_deref().unwrap_or_default()),
             ..Terms::default()
         };
-        // Applying the stored table to itself opens its disks.
-        let table = config
-            .as_ref()
-            .map_or_else(|| switch.table.snapshot().stored.clone(), |source| source.table.clone());
+        // Even a change of nothing opens the table's disks.
+        let given = config.as_ref().map(|source| source.table.clone());
+        let edit = move |table: &mut Table| {
+            given.into_iter().for_each(|given| *table = given);
+            Ok(())
+        };
         let reason = terms.reason.clone();
         let applied =
-            switch.replace_table(terms, table).await.map_err(|error| match (error, &config) {
+            switch.change_table(terms, edit).await.map_err(|error| match (error, &config) {
                 (ChangeError::Invalid(invalid), Some(source)) => {
                     Failure::BadInput(source.blame(invalid))
                 }
@@ -131,7 +147,11 @@ impl Daemon {
         let api = Api::new(switch.clone(), settings).await.map_err(in_database)?;
         let (stop_api, api_stopped) = oneshot::channel();
         let serving = api::serve(api, console, async { drop(api_stopped.await) });
+        let mut chores = JoinSet::new();
+        chores.spawn(watch_hops(switch.clone()));
+        chores.spawn(follow_shared_table(switch.clone()));
         Ok(Self {
+            chores,
             switch,
             console: format!("{scheme}://{address}"),
             token,
@@ -148,6 +168,7 @@ impl Daemon {
     }
 
     pub async fn stop(self) {
+        drop(self.chores);
         drop(self.stop_api);
         self.listeners.stop().await;
         self.switch.tracer.finish();

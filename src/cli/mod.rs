@@ -1,5 +1,6 @@
 //! The command line, one file a command.
 
+mod account;
 mod apply;
 mod audit;
 mod check;
@@ -12,6 +13,7 @@ mod fields;
 mod history;
 mod log;
 mod output;
+mod peer;
 mod route;
 mod rule;
 mod run;
@@ -20,6 +22,7 @@ mod sink;
 mod target;
 mod token;
 mod trace;
+mod trunk;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -42,7 +45,7 @@ enum Command {
     /// Show a switch, a target behind it and live traffic, with nothing to set up
     Demo(demo::Demo),
     /// Run the switch
-    Run(run::Run),
+    Run(Box<run::Run>),
     /// Make the table equal to a file, and print the difference
     Apply(apply::Apply),
     /// Print the table as a file that apply takes
@@ -51,7 +54,7 @@ enum Command {
     History(history::History),
     /// Bring an earlier table back
     Restore(history::Restore),
-    /// Add, list, remove and explain routes
+    /// Add, list, remove and explain routes; show and drain their next hops
     #[command(subcommand)]
     Route(route::RouteCommand),
     /// Add, list and remove the targets that the switch serves itself
@@ -63,6 +66,14 @@ enum Command {
     /// Add, list and remove the places that records are shipped to
     #[command(subcommand)]
     Sink(sink::SinkCommand),
+    /// Add, list and remove the switches that sessions may cross to and from over TLS
+    #[command(subcommand)]
+    Trunk(trunk::TrunkCommand),
+    /// Add, list and remove the switches that this console and these commands reach
+    #[command(subcommand)]
+    Peer(peer::PeerCommand),
+    /// Show this switch and its peers, with the health of their links
+    Topology(peer::Topology),
     /// List sessions, or show or end one
     Sessions(sessions::Sessions),
     /// Print PDUs as they pass
@@ -128,6 +139,9 @@ impl Command {
             Self::Run(run) => run.run(place.data_dir()).await,
             Self::Apply(apply) => apply.run(place).await,
             Self::Export(export) => export.run(place).await,
+            Self::Trunk(trunk) => trunk.run(place).await,
+            Self::Peer(peer) => peer.run(place).await,
+            Self::Topology(topology) => topology.run(place).await,
             Self::Rule(rule) => rule.run(place).await,
             Self::Token(token) => token.run(place).await,
             Self::Audit(audit) => audit.run(place).await,

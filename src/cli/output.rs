@@ -58,12 +58,28 @@ pub fn cell(value: &Value) -> String {
         Value::Null => "any".to_owned(),
         Value::String(text) => text.clone(),
         Value::Array(values) => values.iter().map(cell).collect::<Vec<_>>().join(", "),
-        Value::Object(hop) => match hop.get("bind") {
-            Some(bind) => format!("{} from {}", cell(&value["address"]), cell(bind)),
-            None => cell(&value["address"]),
-        },
+        Value::Object(_) => {
+            let part = |(key, words)| Some(format!("{words}{}", value.get(key)?.as_str()?));
+            [("address", ""), ("bind", " from "), ("trunk", " by trunk ")]
+                .into_iter()
+                .filter_map(part)
+                .collect()
+        }
         other => other.to_string(),
     }
+}
+
+/// A next hop's state, with what is wrong.
+pub fn health(hop: &Value) -> String {
+    let latency = hop["latency"].as_f64().map(|seconds| format!("{:.1} ms", seconds * 1000.0));
+    let parts = [
+        hop["state"].as_str(),
+        (hop["drained"] == true).then_some("drained"),
+        latency.as_deref(),
+        hop["error"].as_str(),
+        hop["warning"].as_str(),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
 pub fn entry_name(entry: &Value, name: String) -> String {

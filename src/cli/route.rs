@@ -1,5 +1,7 @@
+use reqwest::Method;
 use serde_json::Value;
 
+use super::account::AccountReader;
 use super::client::{Client, Place};
 use super::{Failure, Outcome, output};
 use crate::net::{Bind, HostPort};
@@ -22,6 +24,23 @@ pub enum RouteCommand {
     Remove { name: String },
     /// Say which route a login would take, and why the earlier ones do not match
     Explain(Explain),
+    /// List the next hops with their health
+    Hops {
+        /// Print a JSON array
+        #[arg(long)]
+        json: bool,
+    },
+    /// Send no more logins to a next hop, and ask its sessions to log in again
+    Drain {
+        #[arg(value_name = "HOST[:PORT]")]
+        hop: HostPort,
+        /// Only in this route [default: in all]
+        #[arg(long)]
+        route: Option<String>,
+        /// Use it again
+        #[arg(long)]
+        undo: bool,
+    },
 }
 
 #[derive(clap::Args)]
@@ -33,6 +52,24 @@ pub struct Add {
     /// Our source address: one for all next hops, or one for each
     #[arg(long, value_name = "ADDR[:PORT]", value_delimiter = ',')]
     bind: Vec<Bind>,
+    /// The trunk to a next hop that is a switch: one for all next hops, or one for each
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    trunk: Vec<EntryName>,
+    /// Admit only logins that come over these trunks [default: any login]
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    from_trunk: Vec<EntryName>,
+    /// Authenticate initiators here; without a secret, one is made and printed; repeat it for more
+    #[arg(long, value_name = "USER[%SECRET]")]
+    chap: Vec<String>,
+    /// The account with which the switch proves itself to them
+    #[arg(long, value_name = "USER[%SECRET]", requires = "chap")]
+    mutual_chap: Option<String>,
+    /// Log in upstream with this account
+    #[arg(long, value_name = "USER[%SECRET]")]
+    upstream_chap: Option<String>,
+    /// The account with which the upstream must prove itself
+    #[arg(long, value_name = "USER[%SECRET]", requires = "upstream_chap")]
+    upstream_mutual_chap: Option<String>,
     /// The initiator's address or network [default: any]
     #[arg(long, value_name = "CIDR[:PORT]", value_delimiter = ',')]
     from: Vec<AddressPattern>,
@@ -76,6 +113,9 @@ pub struct Explain {
     /// The switch's address that it connects to [default: the first portal]
     #[arg(long, value_name = "ADDR[:PORT]")]
     portal: Option<Bind>,
+    /// The trunk that it comes over [default: none]
+    #[arg(long, value_name = "NAME")]
+    trunk: Option<String>,
     /// Print a JSON object
     #[arg(long)]
     #[serde(skip)]
@@ -95,45 +135,55 @@ impl RouteCommand {
             Self::List { json } => list(&client, json).await,
             Self::Remove { name } => client.remove("routes", &name).await,
             Self::Explain(explain) => explain.run(&client).await,
+            Self::Hops { json } => {
+                let row = |hop: &Value| [output::cell(hop), output::health(hop)];
+                client.list("hops", json, ["NEXT HOP", "STATE"], row, "No next hops.").await
+            }
+            Self::Drain { hop, route, undo } => {
+                let request = client.request(
+                    if undo { Method::DELETE } else { Method::POST },
+                    &["hops", &hop.to_string(), "drain"],
+                );
+                output::applied(&client.call(request.query(&[("route", route)])).await?, false)
+            }
         }
     }
 }
 
 impl Add {
     async fn run(self, client: &Client) -> Outcome {
-        let Self {
-            name,
-            via,
-            bind,
-            from,
-            initiator,
-            target,
-            portal,
-            redirects,
-            require,
-            cap,
-            strict,
-            before,
-        } = self;
-        if bind.len() > 1 && bind.len() != via.len() {
-            return Err(Failure::BadInput("give one --bind, or one for each --via".to_owned()));
+        for (flag, count) in [("--bind", self.bind.len()), ("--trunk", self.trunk.len())] {
+            if count > 1 && count != self.via.len() {
+                return Err(Failure::BadInput(format!("give one {flag}, or one for each --via")));
+            }
         }
-        let hop =
-            |(index, address)| NextHop { address, bind: bind.get(index).or(bind.first()).copied() };
-        let via = via.into_iter().enumerate().map(hop).collect();
-        let route = Route {
-            name,
-            from,
-            initiator,
-            target,
-            portal,
-            via,
-            redirects,
-            require,
-            cap: cap.into_iter().collect(),
-            strict,
+        let hop = |(index, address)| NextHop {
+            address,
+            bind: self.bind.get(index).or(self.bind.first()).copied(),
+            trunk: self.trunk.get(index).or(self.trunk.first()).cloned(),
         };
-        client.add("routes", &route, before).await
+        let mut accounts = AccountReader::default();
+        let mut read = |account| accounts.read(account);
+        let route = Route {
+            name: self.name,
+            from: self.from,
+            initiator: self.initiator,
+            target: self.target,
+            portal: self.portal,
+            from_trunk: self.from_trunk,
+            via: self.via.into_iter().enumerate().map(hop).collect(),
+            drained: Vec::new(),
+            redirects: self.redirects,
+            require: self.require,
+            cap: self.cap.into_iter().collect(),
+            strict: self.strict,
+            chap: self.chap.into_iter().map(&mut read).collect(),
+            mutual_chap: self.mutual_chap.map(&mut read),
+            upstream_chap: self.upstream_chap.map(&mut read),
+            upstream_mutual_chap: self.upstream_mutual_chap.map(&mut read),
+        };
+        client.add("routes", &route, self.before).await?;
+        accounts.print_made()
     }
 }
 

@@ -8,10 +8,11 @@ use clap::Parser;
 use super::daemon::{Daemon, stop_signal};
 use super::{Failure, Outcome, log, output};
 use crate::data_dir::DataDir;
+use crate::net::trunk::TrunkKey;
 use crate::net::{Host, HostPort, ISCSI_PORT};
 use crate::printable::Printable;
-use crate::switch::{Advertise, Settings};
-use crate::table::{Destination, EntryName, Route, Sink, Table};
+use crate::switch::{Advertise, Settings, Sharing};
+use crate::table::{AddressPattern, Destination, EntryName, Route, Sink, Table};
 
 const CONSOLE_PORT: u16 = 8326;
 
@@ -35,6 +36,20 @@ pub struct Run {
     /// Its private key
     #[arg(long, value_name = "FILE", requires = "console_cert")]
     pub console_key: Option<PathBuf>,
+    /// What other switches and consoles call this one [default: the host name]
+    #[arg(long)]
+    name: Option<EntryName>,
+    /// A load balancer, which must start each connection with a PROXY header; repeat it for more
+    #[arg(long, value_name = "CIDR")]
+    trusted_proxy: Vec<AddressPattern>,
+    /// Share routes, rules, sinks, trunks and peers with other switches through PostgreSQL
+    #[arg(
+        long,
+        value_name = "postgres://…",
+        env = "ISCSI_SWITCH_DATABASE",
+        hide_env_values = true
+    )]
+    database: Option<String>,
     /// Make the table equal to this file at start
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -59,6 +74,9 @@ pub struct Run {
     /// How long a peer may stay unreachable before its connection is given up
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout)]
     dead_peer_timeout: Duration,
+    /// How soon a cut path to a next hop is noticed
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = timeout)]
+    path_timeout: Duration,
     /// The most initiator connections at once
     #[arg(long, value_name = "N", default_value_t = 8192)]
     max_connections: usize,
@@ -109,21 +127,31 @@ impl Run {
         }
     }
 
-    pub fn settings(&self) -> Settings {
-        let Self {
-            login_timeout,
-            dead_peer_timeout,
-            max_connections,
-            unanswered_after,
-            allow_faults,
-            ..
-        } = *self;
+    pub fn settings(&self, trunk_key: TrunkKey) -> Settings {
+        let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
         Settings {
-            login_timeout,
-            dead_peer_timeout,
-            max_connections,
-            unanswered_after,
-            allow_faults,
+            name: self.name.as_ref().map_or_else(host_name, ToString::to_string),
+            trunk_key,
+            trusted_proxies: self.trusted_proxy.clone(),
+            path_timeout: self.path_timeout,
+            login_timeout: self.login_timeout,
+            dead_peer_timeout: self.dead_peer_timeout,
+            max_connections: self.max_connections,
+            unanswered_after: self.unanswered_after,
+            allow_faults: self.allow_faults,
+        }
+    }
+
+    /// The URL may hold a password, so no message quotes it.
+    pub fn sharing(&self) -> Result<Option<Sharing>, Failure> {
+        match self.database.as_deref().map(str::trim) {
+            None => Ok(None),
+            Some(url) if url.starts_with("postgres://") || url.starts_with("postgresql://") => {
+                Ok(Some(Sharing::new(url.to_owned())))
+            }
+            Some(_) => Err(Failure::BadInput(
+                "--database: give a URL such as postgres://USER@HOST/DATABASE".to_owned(),
+            )),
         }
     }
 

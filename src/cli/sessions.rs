@@ -5,6 +5,7 @@ use reqwest::Method;
 use super::client::{Client, Place};
 use super::trace::CaptureFile;
 use super::{Outcome, output};
+use crate::api::{Nexus, Stage};
 use crate::switch::SessionView;
 
 #[derive(clap::Args)]
@@ -31,6 +32,8 @@ enum SessionCommand {
         #[arg(long, value_name = "FILE.pcapng")]
         write: Option<PathBuf>,
     },
+    /// Show a session at each peer that carries it
+    Follow { id: u64 },
     /// Cut a session, or one connection of it
     Close { id: u64 },
     /// Ask the initiator to log out, and cut the session if it has not after 10 seconds
@@ -48,6 +51,7 @@ impl Sessions {
             Some(SessionCommand::Show { id, write }) => {
                 show(&client, &id.to_string(), self.json, write).await
             }
+            Some(SessionCommand::Follow { id }) => follow(&client, id, self.json).await,
             Some(SessionCommand::Close { id }) => dismiss(&client, id, "close", "Closed").await,
             Some(SessionCommand::Logout { id }) => {
                 dismiss(&client, id, "logout", "Asked for a logout on").await
@@ -112,6 +116,34 @@ impl Sessions {
         ];
         output::table(titles, sessions.into_iter().map(row), "No sessions.")
     }
+}
+
+async fn follow(client: &Client, id: u64, json: bool) -> Outcome {
+    let nexus =
+        Nexus::of(client.call(client.request(Method::GET, &["sessions", &id.to_string()])).await?);
+    let stages: Vec<Stage> = client.call(client.get("stages").query(&nexus)).await?;
+    if json {
+        return output::json(&stages);
+    }
+    let row = |Stage { peer, session }| {
+        let latency = (session.completed > 0)
+            .then(|| format!("{:.2} ms", session.latency_sum * 1000.0 / session.completed as f64));
+        let state = session.ended.map_or(session.state, |ended| ended.reason);
+        [
+            peer.unwrap_or("(here)".to_owned()),
+            session.id.to_string(),
+            or_dash(session.route),
+            or_dash(session.via),
+            session.commands.to_string(),
+            or_dash(latency),
+            state,
+        ]
+    };
+    output::table(
+        ["SWITCH", "ID", "ROUTE", "NEXT HOP", "COMMANDS", "LATENCY", "STATE"],
+        stages.into_iter().map(row),
+        "A discovery session ends at its first switch.",
+    )
 }
 
 async fn dismiss(client: &Client, id: u64, how: &str, done: &str) -> Outcome {

@@ -1,9 +1,9 @@
 use std::path::PathBuf;
 
-use rand::distr::{Alphanumeric, SampleString};
 use reqwest::Method;
 use serde_json::{Value, json};
 
+use super::account::AccountReader;
 use super::client::{Client, Place};
 use super::{Failure, Outcome, output};
 use crate::table::{AddressPattern, Lun, NamePattern, Size, parse_target_name};
@@ -144,19 +144,12 @@ impl Add {
                 target[key] = list;
             }
         }
-        let mut notes = Vec::new();
+        let mut accounts = AccountReader::default();
         for (key, account) in [("chap", self.chap), ("mutual_chap", self.mutual_chap)] {
-            let Some(account) = account else { continue };
-            let made = Alphanumeric.sample_string(&mut rand::rng(), 16);
-            let (user, secret) = account.split_once('%').unwrap_or((&account, &made));
-            notes.extend((secret == made).then(|| format!("The secret of {user} is {secret}")));
-            target[key] = json!({ "user": user, "secret": secret });
+            account.into_iter().for_each(|account| target[key] = json!(accounts.read(account)));
         }
-        output::applied(
-            &client.call(client.request(Method::POST, &["targets"]).json(&target)).await?,
-            false,
-        )?;
-        notes.into_iter().try_for_each(output::line)
+        client.add("targets", &target, None).await?;
+        accounts.print_made()
     }
 }
 

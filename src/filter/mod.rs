@@ -92,7 +92,7 @@ impl Node {
 }
 
 /// What to take a field's value to be.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Given {
     Read,
     Number(u64),

@@ -132,7 +132,11 @@ enum State {
 pub struct Authenticator {
     accounts: Vec<Accounts>,
     required: bool,
+    /// Whether CHAP is chosen over None.
+    preferred: bool,
     state: State,
+    /// Who it has proved to be.
+    pub user: Option<String>,
 }
 
 fn failure(reason: &str) -> Refusal {
@@ -142,12 +146,17 @@ fn failure(reason: &str) -> Refusal {
 impl Authenticator {
     /// Demands CHAP if there is an account.
     pub fn demanding(accounts: Vec<Accounts>) -> Self {
-        Self { required: !accounts.is_empty(), accounts, state: State::Start }
+        Self { required: !accounts.is_empty(), ..Self::offering(accounts) }
     }
 
     /// Uses CHAP only with an initiator that insists on it.
     pub fn offering(accounts: Vec<Accounts>) -> Self {
-        Self { required: false, accounts, state: State::Start }
+        Self { required: false, preferred: false, accounts, state: State::Start, user: None }
+    }
+
+    /// Uses CHAP with any initiator that can.
+    pub fn preferring(accounts: Vec<Accounts>) -> Self {
+        Self { preferred: !accounts.is_empty(), ..Self::offering(accounts) }
     }
 
     pub fn handles(key: &str) -> bool {
@@ -184,7 +193,9 @@ impl Authenticator {
                 Ok(())
             }
             (State::Challenged(challenge), None) => {
-                self.verify(challenge, pairs, reply).map(|()| self.state = State::Done)
+                self.verify(challenge, pairs, reply)?;
+                (self.state, self.user) = (State::Done, find(pairs, "CHAP_N").map(str::to_owned));
+                Ok(())
             }
             _ => Err(failure("its CHAP keys are out of order")),
         }
@@ -194,7 +205,11 @@ impl Authenticator {
         let offers = |method| methods.split(',').any(|offer| offer == method);
         let method;
         (self.state, method) = match self.state {
-            State::Start if !self.required && offers("None") => (State::Done, "None"),
+            State::Start
+                if !self.required && offers("None") && !(self.preferred && offers("CHAP")) =>
+            {
+                (State::Done, "None")
+            }
             State::Start if self.accounts.is_empty() => {
                 return Err(failure("it insists on authentication, and none is set up here"));
             }

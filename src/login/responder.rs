@@ -57,6 +57,10 @@ impl Responder {
         }
     }
 
+    pub fn chap_user(&self) -> Option<String> {
+        self.authenticator.user.clone()
+    }
+
     pub fn is_complete(&self) -> bool {
         self.stage == Some(Stage::FULL_FEATURE)
     }

@@ -2,19 +2,16 @@
 
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
-use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes, BytesMut};
 use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::net::{SendAncillaryBuffer, SendFlags};
 use socket2::SockRef;
-use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
 
 use super::outbox::Outbox;
-use super::{Leg, LinkError, buffers};
+use super::{Leg, LinkError, Stream, buffers};
 use crate::pdu::{Framer, Header, Opcode, Oversize, Pdu, Sink};
 
 const SLICES_PER_WRITE: usize = 128;
@@ -24,7 +21,7 @@ const LEAST_ROOM: usize = 16 * 1024;
 const CLOSE_TIME: Duration = Duration::from_secs(2);
 
 pub struct Link {
-    stream: TcpStream,
+    stream: Stream,
     pub framer: Framer,
     inbox: BytesMut,
     /// Whether `inbox` is one of the pool's buffers.
@@ -33,10 +30,10 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(stream: TcpStream, max_data_len: usize) -> Self {
+    pub fn new(stream: impl Into<Stream>, max_data_len: usize) -> Self {
         let framer = Framer { max_data_len, ..Framer::default() };
         Self {
-            stream,
+            stream: stream.into(),
             framer,
             inbox: BytesMut::new(),
             inbox_pooled: false,
@@ -106,22 +103,20 @@ impl Link {
 
     /// Whether the peer has closed or broken the connection, even behind bytes that are still unread.
     pub fn has_hung_up(&self) -> bool {
-        let mut watched = [PollFd::new(&self.stream, PollFlags::RDHUP)];
+        let mut watched = [PollFd::new(self.stream.tcp(), PollFlags::RDHUP)];
         rustix::event::poll(&mut watched, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
     }
 
     /// Lets an outgoing connection end in order when it is dropped.
     pub fn close_without_reset(&self) {
-        let _ = SockRef::from(&self.stream).set_linger(None);
+        let _ = SockRef::from(self.stream.tcp()).set_linger(None);
     }
 
     /// Delivers what is queued, then closes in order.
     pub async fn close(&mut self) {
         let deliver = async {
             self.flush().await.map_err(io::Error::other)?;
-            self.stream.shutdown().await?;
-            // Closing over unread bytes sends a reset, which can overtake our last PDU.
-            tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await
+            self.stream.close().await
         };
         let _ = tokio::time::timeout(CLOSE_TIME, deliver).await;
     }
@@ -140,10 +135,10 @@ impl Leg for Link {
     }
 
     fn poll_fill(&mut self, cx: &mut Context<'_>, most: usize) -> Poll<Result<usize, LinkError>> {
-        if self.stream.poll_read_ready(cx)?.is_ready() {
+        if self.stream.may_have_bytes(cx)? {
             self.make_room();
             let mut room = (&mut self.inbox).limit(most);
-            match tokio_util::io::poll_read_buf(Pin::new(&mut self.stream), cx, &mut room)? {
+            match self.stream.poll_read(cx, &mut room)? {
                 Poll::Ready(0) if self.inbox.is_empty() => return Err(LinkError::Closed).into(),
                 Poll::Ready(0) => return Err(LinkError::Truncated).into(),
                 Poll::Ready(count) => return Ok(count).into(),
@@ -165,31 +160,17 @@ impl Leg for Link {
     }
 
     fn poll_flush(&mut self, cx: &mut Context<'_>, more: bool) -> Poll<Result<(), LinkError>> {
-        let flags = SendFlags::NOSIGNAL | if more { SendFlags::MORE } else { SendFlags::empty() };
         while !self.outbox.is_empty() {
-            ready!(self.stream.poll_write_ready(cx))?;
             let mut slices = [IoSlice::new(&[]); SLICES_PER_WRITE];
             let used = self.outbox.fill(&mut slices);
-            let sent = self.stream.try_io(Interest::WRITABLE, || {
-                Ok(match &slices[..used] {
-                    [only] => rustix::net::send(&self.stream, only, flags)?,
-                    many => {
-                        let no_control = &mut SendAncillaryBuffer::default();
-                        rustix::net::sendmsg(&self.stream, many, no_control, flags)?
-                    }
-                })
-            });
-            match sent {
-                Ok(count) => self.outbox.advance(count),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                Err(error) => return Poll::Ready(Err(error.into())),
-            }
+            let count = ready!(self.stream.poll_write(cx, &slices[..used], more))?;
+            self.outbox.advance(count);
         }
-        Poll::Ready(Ok(()))
+        self.stream.poll_flush(cx).map_err(LinkError::from)
     }
 
     fn socket(&self) -> Option<&TcpStream> {
-        Some(&self.stream)
+        if let Stream::Plain(tcp) = &self.stream { Some(tcp) } else { None }
     }
 }
 

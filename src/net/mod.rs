@@ -6,12 +6,17 @@ mod leg;
 mod link;
 mod outbox;
 mod pattern;
+pub mod proxy;
 pub mod socket;
 mod splice;
+mod stream;
 pub mod tls;
+pub mod trunk;
 
 pub use address::{Bind, Host, HostPort, ISCSI_PORT, canonical};
 pub use leg::{Leg, LinkError};
 pub use link::Link;
 pub use pattern::AddressPattern;
 pub use splice::{Pipe, SpliceError};
+pub use stream::Stream;
+pub use tls::Fingerprint;

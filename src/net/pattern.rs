@@ -19,6 +19,10 @@ impl AddressPattern {
             && self.network.is_none_or(|network| network.contains(&address.ip().to_canonical()))
     }
 
+    pub fn network(&self) -> Option<IpNet> {
+        self.network
+    }
+
     /// As a pattern for a portal, where people write a wildcard address as they do for `--listen`.
     pub fn matches_portal(&self, portal: SocketAddr) -> bool {
         let is_wildcard = |net: &IpNet| net.addr().is_unspecified() && is_one_address(net);

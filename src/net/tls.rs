@@ -1,25 +1,29 @@
-//! TLS settings from PEM files.
+//! TLS settings from PEM files, and trust in single certificates.
 
+use std::fmt;
 use std::io::Read;
 use std::path::Path;
+use std::str::FromStr;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{self, CryptoProvider};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{
-    ClientConfig, ConfigBuilder, DigitallySignedStruct, Error, RootCertStore, ServerConfig,
-    SignatureScheme, WantsVerifier,
+    ClientConfig, ConfigBuilder, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
+    ServerConfig, SignatureScheme, WantsVerifier,
 };
+use sha2::{Digest, Sha256};
 
 const MAX_PEM_FILE: u64 = 4 << 20;
 
-fn provider() -> Arc<CryptoProvider> {
+pub(super) fn provider() -> Arc<CryptoProvider> {
     crypto::aws_lc_rs::default_provider().into()
 }
 
-fn client() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, String> {
+pub(super) fn client() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, String> {
     ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(|error| error.to_string())
@@ -52,11 +56,11 @@ pub fn trusting(ca: Option<&Path>) -> Result<ClientConfig, String> {
     Ok(client()?.with_root_certificates(roots).with_no_client_auth())
 }
 
-/// Trusts the holder of this one certificate, under any name.
-pub fn pinned(certificate: Vec<u8>) -> Result<ClientConfig, String> {
+/// Trusts the holders of these certificates, under any name.
+pub fn pinned(certificates: Vec<Fingerprint>) -> Result<ClientConfig, String> {
     Ok(client()?
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(Pinned(certificate, provider())))
+        .with_custom_certificate_verifier(Pinned::to(certificates))
         .with_no_client_auth())
 }
 
@@ -71,8 +75,72 @@ pub fn serving(chain: Vec<CertificateDer<'static>>, key: &Path) -> Result<Server
         .map_err(|error| format!("{} does not fit the certificate: {error}", key.display()))
 }
 
+/// The SHA-256 of a certificate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fingerprint([u8; 32]);
+
+impl Fingerprint {
+    pub fn of(certificate: &[u8]) -> Self {
+        Self(Sha256::digest(certificate).into())
+    }
+}
+
+/// Also as OpenSSL prints it, in capitals and with colons.
+impl FromStr for Fingerprint {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (digits, mut bytes) =
+            (text.trim().to_lowercase().replace("sha256", "").replace(':', ""), [0; 32]);
+        hex::decode_to_slice(digits, &mut bytes)
+            .map_err(|_| "give sha256: and 64 hexadecimal digits".to_owned())?;
+        Ok(Self(bytes))
+    }
+}
+
+impl fmt::Display for Fingerprint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "sha256:{}", hex::encode(self.0))
+    }
+}
+
+/// Trusts whoever proves to hold one of these certificates.
 #[derive(Debug)]
-struct Pinned(Vec<u8>, Arc<CryptoProvider>);
+pub(super) struct Pinned(Vec<Fingerprint>, Arc<CryptoProvider>);
+
+impl Pinned {
+    pub fn to(certificates: Vec<Fingerprint>) -> Arc<Self> {
+        Arc::new(Self(certificates, provider()))
+    }
+
+    fn check(&self, shown: &[u8]) -> Result<(), Error> {
+        self.0
+            .contains(&Fingerprint::of(shown))
+            .then_some(())
+            .ok_or(rustls::CertificateError::UnknownIssuer.into())
+    }
+}
+
+/// What the two verifier traits have in common.
+macro_rules! signature_checks {
+    () => {
+        signature_checks!(verify_tls12_signature verify_tls13_signature);
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            self.1.signature_verification_algorithms.supported_schemes()
+        }
+    };
+    ($($check:ident)*) => {$(
+        fn $check(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer<'_>,
+            signed: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            crypto::$check(message, certificate, signed, &self.1.signature_verification_algorithms)
+        }
+    )*};
+}
 
 impl ServerCertVerifier for Pinned {
     fn verify_server_cert(
@@ -83,40 +151,25 @@ impl ServerCertVerifier for Pinned {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        (**shown == self.0)
-            .then(ServerCertVerified::assertion)
-            .ok_or(rustls::CertificateError::UnknownIssuer.into())
+        self.check(shown).map(|()| ServerCertVerified::assertion())
     }
 
-    fn verify_tls12_signature(
+    signature_checks!();
+}
+
+impl ClientCertVerifier for Pinned {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
         &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        crypto::verify_tls12_signature(
-            message,
-            certificate,
-            signed,
-            &self.1.signature_verification_algorithms,
-        )
+        shown: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        self.check(shown).map(|()| ClientCertVerified::assertion())
     }
 
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        crypto::verify_tls13_signature(
-            message,
-            certificate,
-            signed,
-            &self.1.signature_verification_algorithms,
-        )
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.1.signature_verification_algorithms.supported_schemes()
-    }
+    signature_checks!();
 }

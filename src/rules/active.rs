@@ -78,7 +78,9 @@ impl Active {
         Self {
             names: Names {
                 lun: rule.names(Scope::Lun),
-                command: rule.names(Scope::Command) || rule.names(Scope::Lba),
+                command: rule.names(Scope::Operation)
+                    || rule.names(Scope::Command)
+                    || rule.names(Scope::Lba),
                 kind,
                 pdu: kind || rule.names(Scope::Pdu) || rule.names(Scope::Response),
             },

@@ -1,5 +1,6 @@
 //! Which rules a PDU meets. Nothing here has a side effect but [`Judge::verdict`].
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
@@ -27,10 +28,16 @@ pub struct Judge {
     guards_luns: bool,
     /// The first rule that keeps this initiator from some blocks, on any target.
     bars_copies: Option<Arc<Active>>,
+    /// The rules that each sort of PDU can meet at all, so that the others cost it nothing.
+    shortlists: RefCell<foldhash::HashMap<Sort, Vec<usize>>>,
 }
 
+/// A PDU's opcode, with its command's operation code, service action and LUN.
+type Sort = (u8, Option<(u8, Option<u16>, Lun)>, Case);
+const MAX_SHORTLISTS: usize = 1024;
+
 /// One LUN and one block that a PDU touches.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Case {
     lun: Given,
     lba: Given,
@@ -77,7 +84,7 @@ pub fn session_denial<'a>(book: &'a Book, labels: &Labels) -> Option<&'a Arc<Act
 /// another target. So it is refused if any read or write of this initiator could be.
 fn copy_bar(book: &Book, labels: &Labels) -> Option<Arc<Active>> {
     let anywhere = |scope| match scope {
-        Scope::Who | Scope::Command | Scope::Kind => Given::Read,
+        Scope::Who | Scope::Operation | Scope::Command | Scope::Kind => Given::Read,
         _ => Given::Free,
     };
     let transfers = [0x08, 0x28, 0x88, 0xa8, 0x0a, 0x2a, 0x8a, 0xaa].map(|code| {
@@ -179,6 +186,7 @@ impl Judge {
             guards_luns: has_policy && rules.iter().any(|active| active.names.lun),
             bars_copies,
             rules,
+            shortlists: RefCell::default(),
         }
     }
 
@@ -195,12 +203,36 @@ impl Judge {
     fn walk(&self, view: &View<'_>, pdu: &PduRecord, case: Case, met: &mut Vec<usize>) {
         let given = |scope| match scope {
             Scope::Lun => case.lun,
-            Scope::Command | Scope::Lba if pdu.command.is_none() => Given::Meaningless,
+            Scope::Operation | Scope::Command | Scope::Lba if pdu.command.is_none() => {
+                Given::Meaningless
+            }
             Scope::Lba => case.lba,
             _ => Given::Read,
         };
-        for (index, active) in
-            self.rules.iter().enumerate().filter(|(_, active)| suits(active, pdu))
+        let of_the_sort = |scope| match scope {
+            Scope::Who | Scope::Where => Given::Read,
+            Scope::Lba if case.lba == Given::Read => Given::Free,
+            Scope::Lun | Scope::Lba | Scope::Operation | Scope::Kind if pdu.command.is_some() => {
+                given(scope)
+            }
+            _ => Given::Free,
+        };
+        let mut shortlists = self.shortlists.borrow_mut();
+        if shortlists.len() >= MAX_SHORTLISTS {
+            shortlists.clear();
+        }
+        let command =
+            pdu.command.map(|Command { cdb, lun }| (cdb.code(), cdb.service_action(), lun));
+        let shortlist =
+            shortlists.entry((pdu.header.opcode().0, command, case)).or_insert_with(|| {
+                (0..self.rules.len())
+                    .filter(|index| weigh(&self.rules[*index], view, of_the_sort).can_hold)
+                    .collect()
+            });
+        for (index, active) in shortlist
+            .iter()
+            .map(|index| (*index, &self.rules[*index]))
+            .filter(|(_, active)| suits(active, pdu))
         {
             let (truth, action) = (weigh(active, view, given), active.rule.action);
             if truth.can_hold && (action != Action::Allow || !truth.can_fail) {

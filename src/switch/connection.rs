@@ -6,22 +6,26 @@ use std::time::Duration;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use super::dial::{Dialer, Upstream};
+use super::dial::Dialer;
 use super::ending::{Ending, Side};
 use super::front::Front;
-use super::paths::{Path, Trail};
+use super::greeting::greet;
+use super::paths::Path;
 use super::portal::{Door, doors};
+use super::prober::PROBE_NAME;
 use super::relay::Relay;
 use super::send_targets::{Rewrite, SendTargets};
 use super::sessions::{Joined, Registration};
 use super::stat_sn::StatSns;
-use super::{Switch, directory, discovery, local, passthrough, pump};
-use crate::login::{Identity, Refusal};
+use super::trail::Trail;
+use super::upstream::Upstream;
+use super::{Switch, directory, discovery, local, passthrough, pump, terminate};
+use crate::login::{self, Identity, Refusal, Responder};
 use crate::net::{Link, canonical, socket};
 use crate::pdu::{IscsiName, LoginStatus, MAX_DATA_SEGMENT, Pdu, text};
 use crate::rules::Gate;
 use crate::table::{Arrival, Route, Snapshot};
-use crate::trace::{Event, Labels, PduRecord, Severity, Watch};
+use crate::trace::{Event, Labels, Party, PduRecord, Severity, Watch};
 
 /// How long a connection over the limit may take to send the request that we then refuse.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
@@ -35,6 +39,8 @@ pub struct Login<'a> {
     pub arrival: Arrival,
     pub trail: Trail,
     pub deadline: Instant,
+    /// The account by which the switch itself has authenticated it.
+    pub chap_user: Option<String>,
 }
 
 pub async fn serve(switch: Arc<Switch>, stream: std::net::TcpStream, over_limit: bool) {
@@ -50,20 +56,38 @@ pub async fn serve(switch: Arc<Switch>, stream: std::net::TcpStream, over_limit:
     // This fails when the peer is gone already.
     let Ok((from, portal, stream)) = prepare() else { return };
     let (registration, mut stop) = switch.sessions.register();
-    let id = registration.id;
-    let watch = Watch::live(
-        switch.tracer.clone(),
-        Labels::unnamed(id, from, portal),
-        switch.settings.unanswered_after,
-    );
-    let mut front = Front::new(Link::new(stream, text::DEFAULT_SEGMENT), watch);
+    let mut labels = Labels::unnamed(registration.id, from, portal);
+    let deadline =
+        Instant::now() + if over_limit { REFUSAL_TIME } else { switch.settings.login_timeout };
+    let greeted = tokio::select! {
+        biased;
+        Ok(_) = &mut stop => return,
+        greeted = timeout_at(deadline, greet(&switch, stream, from)) => greeted,
+    };
+    let greeted =
+        match greeted.unwrap_or_else(|_| Err(std::io::Error::other(too_slow(&switch).reason))) {
+            Ok(Some(greeted)) => greeted,
+            Ok(None) => return,
+            Err(why) => {
+                let event = Event::new("refused", Severity::Warning, format!("initiator: {why}"));
+                return switch.tracer.tell(Some(&Arc::new(labels)), event.by(Party::Initiator));
+            }
+        };
+    (labels.from, labels.trunk) = (greeted.from, greeted.trunk);
+    let watch = Watch::live(switch.tracer.clone(), labels, switch.settings.unanswered_after);
+    let mut front = Front::new(Link::new(greeted.stream, text::DEFAULT_SEGMENT), watch);
     let ending = tokio::select! {
         biased;
         Ok(ending) = &mut stop => ending,
-        Err(ending) = converse(&switch, &mut front, &registration, over_limit) => ending,
+        Err(ending) = converse(&switch, &mut front, &registration, over_limit, deadline, &greeted.trail) => ending,
     };
-    let ending = front.conclude(ending);
-    registration.end(&front.watch, &ending);
+    match ending.severity {
+        Severity::Debug => drop(registration),
+        _ => {
+            let ending = front.conclude(ending);
+            registration.end(&front.watch, &ending);
+        }
+    }
     front.link.close().await;
 }
 
@@ -75,9 +99,11 @@ async fn converse(
     front: &mut Front,
     registration: &Registration,
     over_limit: bool,
+    deadline: Instant,
+    trail_by_trunk: &str,
 ) -> Conversation {
     if over_limit {
-        let _ = tokio::time::timeout(REFUSAL_TIME, front.login_request()).await;
+        let _ = timeout_at(deadline, front.login_request()).await;
         let reason = format!(
             "it has {} connections, its --max-connections",
             switch.settings.max_connections
@@ -87,28 +113,38 @@ async fn converse(
             Refusal::new(LoginStatus::OUT_OF_RESOURCES, reason),
         ));
     }
-    let deadline = Instant::now() + switch.settings.login_timeout;
     let request =
         timeout_at(deadline, front.login_request()).await.map_err(|_| too_slow(switch))??;
     let identity = Identity::of_first_request(&request)?;
+    if identity.target.is_none() && identity.initiator.as_str() == PROBE_NAME {
+        return Err(front.answer_unwatched(login::response_to(request.header()).into()));
+    }
     front.label(|labels| {
         (labels.initiator, labels.target) =
             (Some(identity.initiator.clone()), identity.target.clone())
     });
-    let (from, portal) = (front.watch.labels.from, front.watch.labels.portal);
-    let arrival = Arrival { from, portal, initiator: identity.initiator.clone() };
-    let trail = switch.paths.trail(&arrival)?;
-    let mut login = Login { switch, front, registration, identity, arrival, trail, deadline };
+    let arrival = super::sessions::arrival(&front.watch.labels, &identity);
+    let (trail, waiting) = switch.loops.enter(
+        &switch.settings.name,
+        arrival.portal,
+        &identity,
+        &request,
+        trail_by_trunk,
+    )?;
+    let mut login =
+        Login { switch, front, registration, identity, arrival, trail, deadline, chap_user: None };
     // The login's state is large and short-lived, so it does not stay in the connection's task.
     let Some(target) = login.identity.target.clone() else {
         return Box::pin(discovery::serve(login, request)).await;
     };
     let local = switch.table.snapshot().local_target(&target).cloned();
     if let Some(target) = local {
+        drop(waiting);
         let (mut link, relay) = Box::pin(local::log_in(&mut login, &target, request)).await?;
         return Err(pump::run(login.front, &mut link, "the local target".to_owned(), relay).await);
     }
     let (mut upstream, relay) = Box::pin(login.relay_login(&target, request)).await?;
+    drop(waiting);
     let ending = pump::run(login.front, &mut upstream.link, upstream.path.to_string(), relay).await;
     if login.front.watch.logged_out {
         upstream.link.close_without_reset();
@@ -139,6 +175,11 @@ impl Login<'_> {
     pub async fn respond(&mut self, response: Pdu) -> Result<(), Ending> {
         let sent = timeout_at(self.deadline, self.front.respond_whole(response)).await;
         sent.map_err(|_| too_slow(self.switch))?
+    }
+
+    /// The response to a request of a login in which the switch is the target.
+    pub fn answer(&self, responder: &mut Responder, request: &Pdu) -> Result<Pdu, Ending> {
+        Ok(responder.respond(request)?)
     }
 
     /// Registers a normal login that the table admits, and returns the session that it joins.
@@ -208,7 +249,10 @@ impl Login<'_> {
         let joined = self.enter(Some(&route), None, &request)?;
         let dialer = Dialer::new(self, route);
         let only_path = joined.as_ref().and_then(|session| session.path.clone());
-        let contact = passthrough::contact(self, &dialer, only_path, &request).await?;
+        let contact = match dialer.route.terminates() {
+            true => terminate::contact(self, &dialer, only_path, request).await?,
+            false => passthrough::contact(self, &dialer, only_path, &request).await?,
+        };
         let passed = passthrough::carry(self, &dialer, contact).await?;
         let mut upstream = passed.upstream;
 
@@ -222,6 +266,7 @@ impl Login<'_> {
             link.framer.max_data_len = MAX_DATA_SEGMENT;
         }
         let own_tag = negotiated.portal_group_tag;
+        self.switch.backups.compare_soon(&dialer, &self.identity, &upstream.path.hop, own_tag);
         let rewrite = directory::in_session(self, target.clone(), own_tag, upstream.path.clone());
         self.logged_in(passed.last_response.tsih(), Some(&upstream.path));
         Ok((upstream, self.relay(passed.stat_sn_offset, rewrite)))
@@ -234,7 +279,7 @@ impl Login<'_> {
             _ => "logged in".to_owned(),
         };
         watch.tell(Event::new("login", Severity::Info, message));
-        self.registration.establish(watch, tsih);
+        self.registration.establish(watch, tsih, &self.switch.table);
     }
 }
 

@@ -7,6 +7,7 @@ use futures_util::task::AtomicWaker;
 
 const REVIEW_RULES: u8 = 1;
 const ASK_LOGOUT: u8 = 2;
+const PING: u8 = 4;
 
 pub struct Control {
     orders: AtomicU8,
@@ -16,6 +17,7 @@ pub struct Control {
 /// Whatever else is asked, the rules are read again.
 pub struct Orders {
     pub ask_logout: bool,
+    pub ping: bool,
 }
 
 impl Control {
@@ -32,6 +34,10 @@ impl Control {
         self.order(ASK_LOGOUT);
     }
 
+    pub fn ping(&self) {
+        self.order(PING);
+    }
+
     fn order(&self, order: u8) {
         self.orders.fetch_or(order, Ordering::SeqCst);
         self.waker.wake();
@@ -43,7 +49,8 @@ impl Control {
 
     #[inline]
     pub fn take(&self) -> Option<Orders> {
-        (self.orders.load(Ordering::Acquire) != 0)
-            .then(|| Orders { ask_logout: self.orders.swap(0, Ordering::SeqCst) & ASK_LOGOUT != 0 })
+        let orders = (self.orders.load(Ordering::Acquire) != 0)
+            .then(|| self.orders.swap(0, Ordering::SeqCst))?;
+        Some(Orders { ask_logout: orders & ASK_LOGOUT != 0, ping: orders & PING != 0 })
     }
 }

@@ -1,6 +1,5 @@
 //! Finds a next hop that answers a first login request, following its redirects.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,24 +7,22 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Switch;
 use super::connection::Login;
-use super::paths::{Outgoing, Path, Trail};
+use super::paths::Path;
+use super::trail::Trail;
+use super::upstream::{self, Miss, Trouble, Upstream, resolve};
 use crate::initiator::{self, TargetAddress};
-use crate::net::{Link, canonical, socket};
+use crate::login::Key;
+use crate::net::trunk::Introduction;
 use crate::pdu::{Pdu, text};
 use crate::table::{NextHop, Route, Snapshot};
 use crate::trace::{Event, Labels, Severity};
 
 const MAX_REDIRECTS: u8 = 4;
-/// The most that one next hop gets to connect and answer.
+/// The most that one next hop gets to connect and answer, and one that is known to be cut off.
 const HOP_TIME: Duration = Duration::from_secs(5);
+const CUT_HOP_TIME: Duration = Duration::from_secs(1);
 
-pub struct Upstream {
-    pub link: Link,
-    pub path: Path,
-    _outgoing: Outgoing,
-}
-
-/// An upstream's answer to the first request, which is never a redirect.
+/// An upstream's answer to the first request.
 pub struct Contact {
     pub upstream: Upstream,
     pub response: Pdu,
@@ -33,10 +30,18 @@ pub struct Contact {
 
 #[derive(Clone)]
 pub struct Dialer {
-    switch: Arc<Switch>,
+    pub switch: Arc<Switch>,
     pub route: Arc<Route>,
     trail: Trail,
     labels: Arc<Labels>,
+}
+
+/// Whether the initiator has to answer something before the login can move on.
+fn needs_answer(request: &Pdu, response: &Pdu) -> bool {
+    text::pairs(response.data()).any(|pair| match Key::named(&pair.key) {
+        Some(key) => !key.is_declared() && text::value(request.data(), &pair.key).is_none(),
+        None => pair.key == "AuthMethod" && pair.value != "None",
+    })
 }
 
 impl Dialer {
@@ -45,8 +50,25 @@ impl Dialer {
         Self { switch: login.switch.clone(), route, trail: login.trail.clone(), labels }
     }
 
-    /// Tries `first`, if given, and then the route's next hops in order, sharing `time` among them.
-    /// A leg that is given up is reset, so that its login cannot arrive late.
+    /// `first`, then the route's next hops that are not drained. Those that would cost a wait come last.
+    fn candidates(&self, first: Option<Path>) -> Vec<(NextHop, Option<Path>, Option<Miss>)> {
+        let known = first.map(|path| (path.hop.clone(), Some(path)));
+        let all = known.into_iter().chain(self.route.via.iter().map(|hop| (hop.clone(), None)));
+        let with_health = |(hop, path)| {
+            let miss =
+                self.switch.hops.last_miss(&hop).filter(|miss| miss.trouble != Trouble::Refusing);
+            (hop, path, miss)
+        };
+        let mut candidates: Vec<_> =
+            all.filter(|(hop, _)| !self.route.is_drained(hop)).map(with_health).collect();
+        candidates.sort_by_key(|(.., miss)| miss.is_some());
+        candidates
+    }
+
+    /// Tries the candidates in order, sharing `time` among them.
+    ///
+    /// A leg that is given up is reset. A path may deliver its request late all the same, so where there
+    /// are backups that request cannot end the login, and with it the session that the backup has begun.
     pub async fn reach(
         &self,
         first: Option<Path>,
@@ -56,18 +78,42 @@ impl Dialer {
         let deadline = Instant::now() + time;
         // A fallback goes on counting, or a dead destination would send the initiator round for ever.
         let redirects = first.as_ref().map_or(0, |path| path.redirects);
-        let known = first.map(|path| (path.hop.clone(), Some(path)));
-        let mut candidates: Vec<_> =
-            known.into_iter().chain(self.route.via.iter().map(|hop| (hop.clone(), None))).collect();
-        candidates.reverse();
-        let mut failures = Vec::new();
-        while let Some((hop, path)) = candidates.pop() {
-            let sharing = u32::try_from(candidates.len() + 1).unwrap_or(u32::MAX);
-            let share = HOP_TIME.min(deadline.saturating_duration_since(Instant::now()) / sharing);
-            match self.try_hop(&hop, path, request, share).await {
+        let header = request.header();
+        let holds_back =
+            self.route.via.len() > 1 && self.labels.target.is_some() && header.transit().is_some();
+        let opening = request
+            .clone()
+            .edit(|h| if holds_back { h.with_stages(h.current_stage(), None) } else { h });
+        let (candidates, mut failures) = (self.candidates(first), Vec::new());
+        let count = u32::try_from(candidates.len()).unwrap_or(u32::MAX);
+        for ((hop, path, miss), left) in candidates.into_iter().zip((1..=count).rev()) {
+            let most = match miss {
+                // The switch before this one may have a backup, and is waiting.
+                Some(miss) if self.labels.trunk.is_some() => {
+                    failures.push(miss.message);
+                    continue;
+                }
+                Some(Miss { trouble: Trouble::Unreachable, .. }) => CUT_HOP_TIME,
+                _ => HOP_TIME,
+            };
+            let share = most.min(deadline.saturating_duration_since(Instant::now()) / left);
+            let mut outcome = self.try_hop(&hop, path, &opening, share).await;
+            if self.trail.is_second_lap() {
+                return Err(format!("route {}: {hop} leads round a loop", self.route.name));
+            }
+            if let (true, Ok(contact)) = (holds_back, &mut outcome) {
+                let Ok(completed) = timeout(HOP_TIME, Self::ask_transit(contact, request)).await
+                else {
+                    let miss = Miss::silent(&hop, HOP_TIME);
+                    self.switch.hops.note(&hop, Err(miss.clone()));
+                    failures.push(miss.message);
+                    break;
+                };
+                outcome = completed.and(outcome);
+            }
+            match outcome {
                 Ok(contact)
-                    if contact.response.header().login_status().is_target_error()
-                        && sharing > 1 =>
+                    if contact.response.header().login_status().is_target_error() && left > 1 =>
                 {
                     failures.push(format!(
                         "{hop} answered {}",
@@ -77,19 +123,55 @@ impl Dialer {
                 Ok(mut contact) => {
                     contact.upstream.path.redirects =
                         contact.upstream.path.redirects.max(redirects);
-                    if !failures.is_empty() {
-                        self.tell(
-                            "backup",
-                            Severity::Warning,
-                            format!("upstream: {}; using {hop}", failures.join("; ")),
-                        );
-                    }
+                    self.tell_of_backup(&hop, failures);
                     return Ok(contact);
                 }
                 Err(failure) => failures.push(failure),
             }
         }
+        failures.extend(self.route.drained.iter().map(|address| format!("{address} is drained")));
         Err(format!("route {}: {}", self.route.name, failures.join("; ")))
+    }
+
+    fn tell_of_backup(&self, chosen: &NextHop, mut failures: Vec<String>) {
+        if failures.is_empty() {
+            let passed_over = self
+                .route
+                .via
+                .iter()
+                .take_while(|hop| *hop != chosen)
+                .filter(|hop| !self.route.is_drained(hop));
+            failures.extend(
+                passed_over.filter_map(|hop| Some(self.switch.hops.last_miss(hop)?.message)),
+            );
+        }
+        if !failures.is_empty() {
+            self.tell(
+                "backup",
+                Severity::Warning,
+                format!("upstream: {}; using {chosen}", failures.join("; ")),
+            );
+        }
+    }
+
+    /// Sends the transit that was held back, and makes one response of the two.
+    async fn ask_transit(contact: &mut Contact, request: &Pdu) -> Result<(), String> {
+        let Contact { upstream, response } = contact;
+        let header = response.header();
+        if header.login_status().is_success()
+            && header.transit().is_none()
+            && !needs_answer(request, response)
+        {
+            let transit = request.header().with_exp_stat_sn(header.stat_sn().plus(1));
+            let last = initiator::exchange(&mut upstream.link, Pdu::new(transit, Vec::new()))
+                .await
+                .map_err(|error| format!("{} {error}", upstream.path))?;
+            let keys = text::items(response.data())
+                .chain(text::items(last.data()))
+                .flat_map(|item| [item, b"\0"]);
+            *response = Pdu::new(*last.header(), keys.collect::<Vec<_>>().concat());
+        }
+        Ok(())
     }
 
     /// Tries one path and no other.
@@ -97,6 +179,11 @@ impl Dialer {
         self.try_hop(&path.hop.clone(), Some(path), request, HOP_TIME).await
     }
 
+    pub async fn reach_hop(&self, hop: &NextHop, request: &Pdu) -> Result<Contact, String> {
+        self.try_hop(hop, None, request, HOP_TIME).await
+    }
+
+    /// Its response is never a redirect.
     async fn try_hop(
         &self,
         hop: &NextHop,
@@ -104,64 +191,55 @@ impl Dialer {
         request: &Pdu,
         time: Duration,
     ) -> Result<Contact, String> {
-        let deadline = Instant::now() + time;
+        let (start, is_redirected) =
+            (Instant::now(), known.as_ref().is_some_and(|path| path.redirects > 0));
+        let connected = match known {
+            Some(path) => upstream::connect(path, time).await,
+            None => upstream::connect_any(hop, time).await,
+        };
         let attempt = async {
-            let mut upstream = match known {
-                Some(path) => self.connect(path).await?,
-                None => self.connect_any(hop, time).await?,
-            };
+            let mut upstream =
+                Upstream::open(&self.switch, connected?, &self.introduction(hop)).await?;
             loop {
-                let response = initiator::exchange(&mut upstream.link, request.clone()).await;
-                let response = response.map_err(|error| format!("{} {error}", upstream.path))?;
+                let response =
+                    initiator::exchange(&mut upstream.link, self.trail.mark(request)).await;
+                let response = self
+                    .trail
+                    .unmark(response.map_err(|error| format!("{} {error}", upstream.path))?);
                 if !response.header().login_status().is_redirect() {
                     return Ok(Contact { upstream, response });
                 }
                 let next = self.redirect(&upstream.path, &response).await?;
                 drop(upstream);
-                upstream = self.connect(next).await?;
+                let connected = upstream::connect(next, time).await.map_err(|miss| miss.message)?;
+                upstream = Upstream::open(&self.switch, connected, &self.introduction(hop)).await?;
             }
         };
-        let silent = |_| Err(format!("{hop} did not answer in {:.1} s", time.as_secs_f64()));
-        let outcome = timeout_at(deadline, attempt).await.unwrap_or_else(silent);
-        let status = outcome.as_ref().map(|contact| contact.response.header().login_status());
-        let error = status.map_or_else(
-            |error| Some(error.clone()),
-            |status| status.is_target_error().then(|| format!("it answered {status}")),
-        );
-        self.switch.hops.note(&hop.address, error);
-        outcome
-    }
-
-    /// Connects to the first of a name's addresses that accepts.
-    async fn connect_any(&self, hop: &NextHop, time: Duration) -> Result<Upstream, String> {
-        let addresses = resolve(hop).await?;
-        let share = time / u32::try_from(addresses.len()).unwrap_or(u32::MAX).max(1);
-        let mut failure = format!("{hop} has no address in the family of its bind address");
-        for address in addresses {
-            match timeout(share, self.connect(Path { hop: hop.clone(), address, redirects: 0 }))
-                .await
-            {
-                Ok(Ok(upstream)) => return Ok(upstream),
-                Ok(Err(error)) => failure = error,
-                Err(_) => {
-                    failure =
-                        format!("{hop} did not accept a connection in {:.1} s", share.as_secs_f64())
-                }
-            }
+        let outcome = timeout_at(start + time, attempt)
+            .await
+            .unwrap_or_else(|_| Err(Miss::silent(hop, time)));
+        // A sliver of time, or a redirect's destination, says little about the hop.
+        if outcome.is_ok() || (time >= CUT_HOP_TIME && !is_redirected) {
+            let status = outcome.as_ref().map(|contact| contact.response.header().login_status());
+            self.switch
+                .hops
+                .note(hop, status.map(|status| (status, start.elapsed())).map_err(Miss::clone));
         }
-        Err(failure)
+        outcome.map_err(|miss| miss.message)
     }
 
-    async fn connect(&self, path: Path) -> Result<Upstream, String> {
-        let open = async {
-            let stream = socket::connect(path.address, path.hop.bind).await?;
-            socket::tune(&stream, self.switch.settings.dead_peer_timeout)?;
-            std::io::Result::Ok((canonical(stream.local_addr()?), stream))
+    fn introduction(&self, hop: &NextHop) -> Introduction {
+        let earlier = self.labels.trunk.iter().flat_map(|trunk| &trunk.path);
+        let path = earlier.chain([&self.switch.settings.name]).cloned().collect();
+        let origin = match &self.labels.trunk {
+            Some(trunk) => trunk.origin.clone(),
+            None => hop.trunk.as_ref().and_then(|_| {
+                self.switch
+                    .sessions
+                    .origin(self.labels.connection, self.switch.settings.trunk_key.fingerprint)
+            }),
         };
-        let (local, stream) =
-            open.await.map_err(|error| format!("cannot connect to {path}: {error}"))?;
-        let outgoing = self.switch.paths.mark_outgoing((local, path.address), self.trail.clone());
-        Ok(Upstream { link: Link::new(stream, text::MAX_TEXT), path, _outgoing: outgoing })
+        Introduction { origin, from: self.labels.from, path, trail: self.trail.text.clone() }
     }
 
     /// Where a redirect leads, if the route allows it.
@@ -175,7 +253,7 @@ impl Dialer {
         let address = text::value(response.data(), "TargetAddress")
             .and_then(|value| TargetAddress::parse(&value).address)
             .ok_or_else(|| format!("{from} redirected the login without a usable TargetAddress"))?;
-        let destination = NextHop { address, bind: from.hop.bind };
+        let destination = NextHop { address, ..from.hop.clone() };
         let own_addresses = resolve(&from.hop).await.unwrap_or_default();
         let allowed = resolve(&destination).await?.into_iter().find(|address| {
             own_addresses.iter().any(|own| own.ip() == address.ip())
@@ -189,7 +267,7 @@ impl Dialer {
             ));
         };
         self.tell("redirect", Severity::Info, format!("upstream: {from} redirects to {address}"));
-        Ok(Path { hop: from.hop.clone(), address, redirects: from.redirects + 1 })
+        Ok(Path { hop: from.hop.clone(), address, redirects: from.redirects + 1, key: None })
     }
 
     pub fn table(&self) -> Arc<Snapshot> {
@@ -199,13 +277,4 @@ impl Dialer {
     pub fn tell(&self, name: &'static str, severity: Severity, message: String) {
         self.switch.tracer.tell(Some(&self.labels), Event::new(name, severity, message));
     }
-}
-
-/// The hop's addresses that its source address can reach.
-async fn resolve(hop: &NextHop) -> Result<Vec<SocketAddr>, String> {
-    let resolved = socket::resolve(&hop.address).await;
-    let mut addresses =
-        resolved.map_err(|error| format!("cannot resolve {}: {error}", hop.address.host))?;
-    addresses.retain(|address| hop.bind.is_none_or(|bind| bind.0.is_ipv4() == address.is_ipv4()));
-    Ok(addresses)
 }

@@ -62,10 +62,13 @@ pub fn in_session(
     path: Path,
 ) -> Rewrite {
     let (switch, arrival) = (login.switch.clone(), login.arrival.clone());
+    let user = login.chap_user.clone();
     Box::new(move |listing| {
         let (table, records) = (switch.table.snapshot(), parse_listing(listing));
-        let leads_here =
-            |route: &Route| route.via.iter().any(|hop| hop.address == path.hop.address);
+        let leads_here = |route: &Route| {
+            route.via.iter().any(|hop| hop.address == path.hop.address)
+                && route.serves(user.as_deref())
+        };
         reply(
             records.iter().map(|record| &record.name),
             &doors(&switch.portals, &arrival),
@@ -106,7 +109,8 @@ mod tests {
     #[test]
     fn the_tag_is_evident_from_our_address_or_from_being_the_only_one() {
         let hop = "array:3260".parse::<HostPort>().unwrap().into();
-        let path = Path { hop, address: "192.0.2.2:3260".parse().unwrap(), redirects: 0 };
+        let path =
+            Path { hop, address: "192.0.2.2:3260".parse().unwrap(), redirects: 0, key: None };
         let tag = |addresses: &str| {
             evident_tag(&parse_listing(&nulled(&format!("TargetName=t {addresses}")))[0], &path)
         };

@@ -56,7 +56,9 @@ pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
     let has_local = !local_targets(&login).is_empty();
     let mut answers = None;
     let gate_dialer = match upstreams.as_slice() {
-        [only] if !has_local => Some(only),
+        [only] if !has_local && !only.route.terminates() => Some(only),
+        // Their credentials are not used for an initiator that has yet to show its own.
+        all if !all.is_empty() && all.iter().all(|dialer| dialer.route.terminates()) => None,
         _ => {
             let asked = answers.insert(ask(&login, &upstreams).await);
             match choose_gate(&upstreams, asked, &request) {
@@ -71,7 +73,14 @@ pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
     login.registration.identify(&login.front.watch, &login.identity, None, &login.switch.table);
     let (last_response, gate) = match gate_dialer {
         Some(dialer) => pass_through(&mut login, dialer, &request).await?,
-        None => (answer_login(&mut login, request).await?, None),
+        None => {
+            let response = answer_login(&mut login, request).await?;
+            if answers.is_none() && !has_local {
+                all_failed(answers.insert(ask(&login, &upstreams).await)).map_or(Ok(()), Err)?;
+            }
+            let header = *response.header();
+            login.respond(response).await.map(|()| (header, None))?
+        }
     };
     login.logged_in(last_response.tsih(), gate.as_ref().map(|gate| &gate.path));
 
@@ -154,7 +163,9 @@ fn choose_gate<'a>(
     let can_authenticate =
         text::value(request.data(), "AuthMethod").is_some_and(|methods| methods != "None");
     upstreams.iter().find(|dialer| {
-        can_authenticate && wants_authentication(answers.by_upstream.get(survey::key(dialer)))
+        can_authenticate
+            && !dialer.route.terminates()
+            && wants_authentication(answers.by_upstream.get(survey::key(dialer)))
     })
 }
 
@@ -189,7 +200,25 @@ async fn pass_through(
     Ok((passed.last_response, Some(gate)))
 }
 
-async fn answer_login(login: &mut Login<'_>, mut request: Pdu) -> Result<Header, Ending> {
+/// CHAP is demanded if all that the initiator could see lies behind it.
+fn authenticator(login: &Login) -> Authenticator {
+    let (table, local) = (login.switch.table.snapshot(), local_targets(login));
+    let routes: Vec<_> =
+        login.doors().iter().flat_map(|door| table.reachable(&door.arrival)).collect();
+    let mut accounts: Vec<_> = routes.iter().flat_map(|route| route.accounts()).collect();
+    let is_wanted = !accounts.is_empty();
+    accounts.extend(local.iter().filter_map(|target| target.accounts()));
+    match is_wanted {
+        true if local.is_empty() && routes.iter().all(|route| !route.serves(None)) => {
+            Authenticator::demanding(accounts)
+        }
+        true => Authenticator::preferring(accounts),
+        false => Authenticator::offering(accounts),
+    }
+}
+
+/// Returns the last response, unsent.
+async fn answer_login(login: &mut Login<'_>, mut request: Pdu) -> Result<Pdu, Ending> {
     if login.identity.tsih != 0 {
         return Err(Refusal::new(
             LoginStatus::NO_SUCH_SESSION,
@@ -197,20 +226,14 @@ async fn answer_login(login: &mut Login<'_>, mut request: Pdu) -> Result<Header,
         )
         .into());
     }
-    let accounts = local_targets(login).iter().filter_map(|target| target.accounts()).collect();
-    let mut responder = Responder::new(
-        Kind::Discovery,
-        Wishes::standard(),
-        Authenticator::offering(accounts),
-        Vec::new(),
-    );
+    let authenticator = authenticator(login);
+    let mut responder =
+        Responder::new(Kind::Discovery, Wishes::standard(), authenticator, Vec::new());
     loop {
-        let response = responder.respond(&request)?;
+        let response = login.answer(&mut responder, &request)?;
         if responder.is_complete() {
-            let response =
-                response.edit(|header| header.with_tsih(rand::random_range(1..=u16::MAX)));
-            let header = *response.header();
-            return login.respond(response).await.map(|()| header);
+            login.chap_user = responder.chap_user();
+            return Ok(response.edit(|header| header.with_tsih(rand::random_range(1..=u16::MAX))));
         }
         login.respond(response).await?;
         request = login.next_request().await?;
@@ -298,6 +321,11 @@ async fn list(
     Ok(directory::reply(names, &login.doors(), |name, door| match table.local_target(name) {
         _ if !admits(name, door) => None,
         Some(target) => target.admits(&door.arrival).then_some(PORTAL_GROUP_TAG),
-        None => listing_of(&table.lookup(&door.arrival, name)?.via)?.tags.get(name).copied(),
+        None => {
+            let route = table
+                .lookup(&door.arrival, name)
+                .filter(|route| route.serves(login.chap_user.as_deref()))?;
+            listing_of(&route.via)?.tags.get(name).copied()
+        }
     }))
 }

@@ -143,6 +143,13 @@ impl Front {
         self.link.queue(response);
     }
 
+    /// Answers another switch's probe, which is kept out of traces and counters.
+    pub fn answer_unwatched(&mut self, response: Pdu) -> Ending {
+        self.unwatched = None;
+        self.link.queue(response);
+        Ending { severity: Severity::Debug, ..Ending::ordinary(Side::Initiator, "it was a probe") }
+    }
+
     /// Queues what the initiator can be told, and records the ending.
     pub fn conclude(&mut self, mut ending: Ending) -> Event {
         self.watch_request();

@@ -5,10 +5,13 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use serde::{Deserialize, Serialize};
 
-use super::Switch;
+use super::{Sharing, Switch};
 use crate::storage::{Places, Storage};
 use crate::table::{Change, Invalid, Snapshot, Store, StoreError, Table, difference};
 use crate::trace::{Event, Severity};
+
+/// How often a change is made again on top of another switch's.
+const MAX_RETRIES: usize = 8;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ChangeError {
@@ -43,6 +46,7 @@ impl Applied {
 
 pub struct Keeper {
     pub store: Store,
+    pub sharing: Option<Sharing>,
     pub storage: Arc<Storage>,
     for_this_run: Table,
     current: ArcSwap<Snapshot>,
@@ -52,6 +56,7 @@ pub struct Keeper {
 impl Keeper {
     pub async fn load(
         store: Store,
+        sharing: Option<Sharing>,
         for_this_run: Table,
         places: Places,
     ) -> Result<Self, StoreError> {
@@ -60,6 +65,7 @@ impl Keeper {
         let current = ArcSwap::from_pointee(Snapshot::new(revision, stored, &for_this_run));
         Ok(Self {
             store,
+            sharing,
             storage,
             for_this_run,
             current,
@@ -73,7 +79,7 @@ impl Keeper {
 }
 
 /// How to carry out a change.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Terms {
     pub reason: String,
     pub dry_run: bool,
@@ -86,11 +92,11 @@ impl Switch {
     pub async fn change_table(
         self: &Arc<Self>,
         terms: Terms,
-        edit: impl FnOnce(&mut Table) -> Result<(), ChangeError> + Send + 'static,
+        edit: impl FnOnce(&mut Table) -> Result<(), ChangeError> + Clone + Send + 'static,
     ) -> Result<Applied, ChangeError> {
         // In a task of its own, a caller that hangs up cannot part the store from the snapshot.
         let switch = self.clone();
-        let change = tokio::spawn(async move { switch.change_table_now(terms, edit).await });
+        let change = tokio::spawn(async move { switch.change_in_turn(terms, edit).await });
         change.await.unwrap_or_else(|failure| std::panic::resume_unwind(Box::new(failure)))
     }
 
@@ -106,13 +112,64 @@ impl Switch {
         self.change_table(terms, replace).await
     }
 
-    async fn change_table_now(
+    async fn change_in_turn(
         &self,
         terms: Terms,
+        edit: impl FnOnce(&mut Table) -> Result<(), ChangeError> + Clone,
+    ) -> Result<Applied, ChangeError> {
+        let _writing = self.table.one_writer.lock().await;
+        for _ in 0..MAX_RETRIES {
+            // A change of local disks goes ahead without the shared database, and any other fails below.
+            let _ = self.adopt_shared_table().await;
+            match self.commit(terms.clone(), false, edit.clone()).await {
+                Err(ChangeError::Store(error)) if error.is_conflict() => {}
+                outcome => return outcome,
+            }
+        }
+        Err(ChangeError::Conflict("other switches keep changing the table; try again".to_owned()))
+    }
+
+    pub async fn catch_up(&self) -> Result<(), ChangeError> {
+        let _writing = self.table.one_writer.lock().await;
+        self.adopt_shared_table().await
+    }
+
+    /// An empty database takes this switch's table. Any other replaces it, but for the disks.
+    async fn adopt_shared_table(&self) -> Result<(), ChangeError> {
+        let Some(sharing) = &self.table.sharing else { return Ok(()) };
+        let Some((revision, shared)) = sharing.news().await? else { return Ok(()) };
+        let ours = self.table.snapshot().stored.shared_part();
+        if revision == 0 && ours != shared {
+            *sharing.revision.lock() = Some(0);
+            let seeded = sharing.save(&format!("the table of {}", self.settings.name), &ours).await;
+            *sharing.revision.lock() = seeded.is_ok().then_some(1);
+            return Ok(seeded?);
+        }
+        *sharing.revision.lock() = None;
+        if ours != shared {
+            let adopt = |table: &mut Table| {
+                *table = Table { targets: std::mem::take(&mut table.targets), ..shared };
+                Ok(())
+            };
+            self.commit(
+                Terms { reason: format!("shared revision {revision}"), ..Terms::default() },
+                true,
+                adopt,
+            )
+            .await?;
+        }
+        *sharing.revision.lock() = Some(revision);
+        Ok(())
+    }
+
+    /// What `is_adopted` from another switch is not refused for what this one lacks, such as a file.
+    async fn commit(
+        &self,
+        terms: Terms,
+        is_adopted: bool,
         edit: impl FnOnce(&mut Table) -> Result<(), ChangeError>,
     ) -> Result<Applied, ChangeError> {
         let keeper = &self.table;
-        let _writing = keeper.one_writer.lock().await;
         let before = keeper.snapshot();
         if terms.expected_revision.is_some_and(|expected| expected != before.revision) {
             return Err(ChangeError::Stale(before.revision));
@@ -121,10 +178,12 @@ impl Switch {
         edit(&mut table)?;
         let mut warnings = table.complete(&before.stored)?;
         table.validate()?;
-        warnings.append(&mut self.rules.check(&table.rules, &before.stored.rules)?);
+        let accepted = if is_adopted { &table } else { &before.stored };
+        warnings.append(&mut self.rules.check(&table.rules, &accepted.rules)?);
+        warnings.extend(table.cautions(&before.stored));
         let changes = difference(&before.stored, &table);
         let all_sinks = [&table.sinks[..], &keeper.for_this_run.sinks].concat();
-        let sinks = crate::sinks::plan(&all_sinks, &before.stored.sinks, &keeper.storage.places)?;
+        let sinks = crate::sinks::plan(&all_sinks, &accepted.sinks, &keeper.storage.places)?;
         let (storage, new) = (keeper.storage.clone(), table.clone());
         let mut prepared = blocking(move || storage.prepare(&new, terms.dry_run)).await?;
         warnings.append(&mut prepared.warnings);
@@ -133,6 +192,14 @@ impl Switch {
         }
         let revision = before.revision + i64::from(!changes.is_empty());
         if revision != before.revision {
+            if let Some(sharing) = keeper.sharing.as_ref().filter(|_| !is_adopted)
+                && let shared = table.shared_part()
+                && shared != before.stored.shared_part()
+            {
+                sharing
+                    .save(&format!("{} at {}", terms.reason, self.settings.name), &shared)
+                    .await?;
+            }
             keeper.store.save(revision, &terms.reason, &table).await?;
             let message = format!("the table is at revision {revision}: {}", terms.reason);
             self.tracer.tell(None, Event::new("table", Severity::Info, message));
@@ -144,6 +211,7 @@ impl Switch {
         keeper.current.store(after.clone());
         self.sessions.review(&after);
         self.hops.forget_others(&after);
+        self.backups.forget();
         self.sinks.replace(sinks, &self.tracer).await;
         let faults = self.rules.active_faults();
         if !faults.is_empty() {

@@ -48,7 +48,7 @@ pub async fn log_in(
         header.with_exp_cmd_sn(exp_cmd_sn).with_max_cmd_sn(max_cmd_sn)
     };
     let response = loop {
-        let response = responder.respond(&request)?;
+        let response = login.answer(&mut responder, &request)?;
         if responder.is_complete() {
             break response;
         }

@@ -1,13 +1,16 @@
 //! The switch proper. The life of a connection:
 //!
 //! 1. `listener` accepts it and hands it to a worker thread, where it stays.
-//! 2. `front` reads the first login request, and `connection` looks it up in the table.
+//! 2. `greeting` takes a PROXY header or a trunk's handshake, `front` reads the first login request,
+//!    and `connection` looks it up in the table.
 //! 3. `dial` finds a next hop that answers, following redirects.
-//! 4. `passthrough` carries the rest of the login between the two legs.
+//! 4. `passthrough` carries the rest of the login between the two legs, after `terminate` if the route
+//!    has accounts.
 //! 5. `pump` moves PDUs both ways, and `relay` decides what becomes of each, by the rules.
 //!
 //! A discovery session leaves this path for `discovery`, which answers from what the upstreams list.
 
+mod backups;
 mod connection;
 mod control;
 mod demands;
@@ -18,6 +21,7 @@ mod discovery_session;
 mod ending;
 mod flow;
 mod front;
+mod greeting;
 mod history;
 mod hops;
 mod keeper;
@@ -26,14 +30,20 @@ mod local;
 mod passthrough;
 mod paths;
 mod portal;
+mod prober;
 mod pump;
 mod relay;
 mod send_targets;
 mod session_lists;
+mod session_orders;
 mod session_view;
 mod sessions;
+mod sharing;
 mod stat_sn;
 mod survey;
+mod terminate;
+mod trail;
+mod upstream;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -42,13 +52,21 @@ pub use hops::HopView;
 pub use keeper::{Applied, ChangeError, Keeper, Terms};
 pub use listener::Listeners;
 pub use portal::{Advertise, Portal};
+pub use prober::watch_hops;
 pub use session_view::SessionView;
+pub use sharing::{Sharing, follow_shared_table};
 
+use crate::net::AddressPattern;
+use crate::net::trunk::TrunkKey;
 use crate::rules::Rules;
 use crate::sinks::Sinks;
 use crate::trace::Tracer;
 
 pub struct Settings {
+    pub name: String,
+    pub trunk_key: TrunkKey,
+    pub trusted_proxies: Vec<AddressPattern>,
+    pub path_timeout: Duration,
     pub login_timeout: Duration,
     pub dead_peer_timeout: Duration,
     pub max_connections: usize,
@@ -66,11 +84,13 @@ pub struct Switch {
     pub rules: Rules,
     pub hops: hops::Hops,
     paths: paths::Paths,
+    loops: trail::Loops,
+    backups: backups::Backups,
 }
 
 impl Switch {
     pub fn new(settings: Settings, portals: Vec<Portal>, table: Keeper) -> Arc<Self> {
-        let (sessions, sinks, hops, paths) = Default::default();
+        let (sessions, sinks, hops, paths, loops, backups) = Default::default();
         let rules = Rules::new(settings.allow_faults);
         Arc::new(Self {
             rules,
@@ -82,6 +102,8 @@ impl Switch {
             sinks,
             hops,
             paths,
+            loops,
+            backups,
         })
     }
 }

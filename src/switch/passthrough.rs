@@ -6,9 +6,10 @@ use tokio::time::{Instant, timeout_at};
 
 use super::connection::Login;
 use super::demands;
-use super::dial::{Contact, Dialer, Upstream};
+use super::dial::{Contact, Dialer};
 use super::ending::{Ending, Side};
 use super::paths::{Path, Visitor};
+use super::upstream::Upstream;
 use crate::initiator;
 use crate::login::{self, Refusal};
 use crate::pdu::{Header, LoginStatus, Pdu, Stage, text};
@@ -54,7 +55,16 @@ pub async fn contact(
     only_path: Option<Path>,
     request: &Pdu,
 ) -> Result<Contact, Ending> {
-    let request = for_upstream(login, dialer, request);
+    deliver(login, dialer, only_path, &for_upstream(login, dialer, request)).await
+}
+
+/// The same for a request of our own.
+pub async fn deliver(
+    login: &mut Login<'_>,
+    dialer: &Dialer,
+    only_path: Option<Path>,
+    request: &Pdu,
+) -> Result<Contact, Ending> {
     let remembered = login
         .switch
         .paths
@@ -65,14 +75,18 @@ pub async fn contact(
         match only_path {
             Some(own) => {
                 let redirected = remembered.filter(|path| path.hop == own.hop);
-                dialer.reach_only(redirected.unwrap_or(own), &request).await
+                dialer.reach_only(redirected.unwrap_or(own), request).await
             }
-            None => dialer.reach(remembered, &request, time).await,
+            None => dialer.reach(remembered, request, time).await,
         }
     };
     tokio::select! {
-        contact = reach => contact.map_err(|failure| Ending::unavailable(Side::Upstream, failure)),
+        biased;
         error = login.front.link.gone() => Err(gave_up(error)),
+        contact = reach => contact.map_err(|failure| match login.trail.is_second_lap() {
+            true => Ending::refused(Side::Switch, Refusal::new(LoginStatus::TARGET_ERROR, failure)),
+            false => Ending::unavailable(Side::Upstream, failure),
+        }),
     }
 }
 
@@ -133,23 +147,44 @@ pub async fn carry(
         let request = login.next_request().await?;
         // Continued requests that the switch answered itself have moved the initiator's count on.
         let ahead = login.front.stat_sn.unwrap_or_default().since(header.stat_sn().plus(1));
-        let request = for_upstream(login, dialer, &request)
-            .edit(|h| h.with_exp_stat_sn(h.exp_stat_sn().minus(ahead)));
-        let deadline = login.deadline.min(Instant::now() + UPSTREAM_TIME);
-        let failed =
-            |what: String| Ending::unavailable(Side::Upstream, format!("{} {what}", upstream.path));
-        response = tokio::select! {
-            answer = timeout_at(deadline, initiator::exchange(&mut upstream.link, request)) => answer
-                .map_err(|_| failed("stopped answering during the login".to_owned()))?
-                .map_err(|error| failed(error.to_string()))?,
-            error = login.front.link.gone() => return Err(gave_up(error)),
-        };
+        let request = request.edit(|h| h.with_exp_stat_sn(h.exp_stat_sn().minus(ahead)));
+        response = pass_on(login, dialer, &mut upstream, &request).await?;
+    }
+}
+
+/// Gives the upstream a later request of the initiator's.
+pub async fn pass_on(
+    login: &mut Login<'_>,
+    dialer: &Dialer,
+    upstream: &mut Upstream,
+    request: &Pdu,
+) -> Result<Pdu, Ending> {
+    exchange(login, upstream, for_upstream(login, dialer, request)).await
+}
+
+pub async fn exchange(
+    login: &mut Login<'_>,
+    upstream: &mut Upstream,
+    request: Pdu,
+) -> Result<Pdu, Ending> {
+    let deadline = login.deadline.min(Instant::now() + UPSTREAM_TIME);
+    let failed =
+        |what: String| Ending::unavailable(Side::Upstream, format!("{} {what}", upstream.path));
+    // A request that has waited here must not follow the initiator's next attempt.
+    if login.front.link.has_hung_up() {
+        return Err(gave_up(crate::net::LinkError::Closed));
+    }
+    tokio::select! {
+        answer = timeout_at(deadline, initiator::exchange(&mut upstream.link, request)) => answer
+            .map_err(|_| failed("stopped answering during the login".to_owned()))?
+            .map_err(|error| failed(error.to_string())),
+        error = login.front.link.gone() => Err(gave_up(error)),
     }
 }
 
 /// A login cannot be replayed once the upstream has taken part, since a CHAP response fits only its
 /// own challenge. So the initiator starts again at our portal, and we remember where to take it.
-async fn redirect_to_ourselves(
+pub async fn redirect_to_ourselves(
     login: &mut Login<'_>,
     dialer: &Dialer,
     from: &Path,

@@ -1,18 +1,15 @@
-//! What the switch remembers about its outgoing connections: where a login was redirected, and
-//! which connections are its own.
+//! Where a login went, and where one was redirected.
 
 use std::collections::HashMap;
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::ending::{Ending, Side};
-use crate::login::Refusal;
-use crate::pdu::{IscsiName, LoginStatus};
-use crate::table::{Arrival, NextHop};
+use crate::net::Fingerprint;
+use crate::pdu::IscsiName;
+use crate::table::NextHop;
 
 /// Covers an initiator's pause before it follows a redirect.
 const REDIRECT_MEMORY: Duration = Duration::from_secs(30);
@@ -25,6 +22,8 @@ pub struct Path {
     pub address: SocketAddr,
     /// How many redirects led here.
     pub redirects: u8,
+    /// What the far end of a trunk showed.
+    pub key: Option<Fingerprint>,
 }
 
 impl fmt::Display for Path {
@@ -39,27 +38,9 @@ impl fmt::Display for Path {
 /// An initiator and the target that it wants. Some pick a new ISID for each attempt.
 pub type Visitor = (IscsiName, Option<IscsiName>);
 
-/// The portals of this switch that a login has come through.
-pub type Trail = Arc<[SocketAddr]>;
-
-type Ends = (SocketAddr, SocketAddr);
-
 #[derive(Default)]
 pub struct Paths {
     redirected: Mutex<HashMap<Visitor, (Path, Instant)>>,
-    outgoing: Arc<Mutex<HashMap<Ends, Trail>>>,
-}
-
-/// Marks a connection as ours until it is dropped.
-pub struct Outgoing {
-    all: Arc<Mutex<HashMap<Ends, Trail>>>,
-    ends: Ends,
-}
-
-impl Drop for Outgoing {
-    fn drop(&mut self) {
-        self.all.lock().remove(&self.ends);
-    }
 }
 
 impl Paths {
@@ -76,25 +57,5 @@ impl Paths {
     pub fn recall(&self, visitor: &Visitor) -> Option<Path> {
         let (path, since) = self.redirected.lock().remove(visitor)?;
         (since.elapsed() < REDIRECT_MEMORY).then_some(path)
-    }
-
-    pub fn mark_outgoing(&self, ends: Ends, trail: Trail) -> Outgoing {
-        self.outgoing.lock().insert(ends, trail);
-        Outgoing { all: self.outgoing.clone(), ends }
-    }
-
-    /// The trail up to this arrival, unless the switch has led the login back to the same portal.
-    pub fn trail(&self, arrival: &Arrival) -> Result<Trail, Ending> {
-        let earlier =
-            self.outgoing.lock().get(&(arrival.from, arrival.portal)).cloned().unwrap_or_default();
-        if earlier.contains(&arrival.portal) {
-            let reason =
-                format!("routing loop: the next hop {} is this switch itself", arrival.portal);
-            return Err(Ending::refused(
-                Side::Switch,
-                Refusal::new(LoginStatus::TARGET_ERROR, reason),
-            ));
-        }
-        Ok(earlier.iter().copied().chain([arrival.portal]).collect())
     }
 }

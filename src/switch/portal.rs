@@ -88,7 +88,7 @@ pub fn doors(portals: &[Portal], arrival: &Arrival) -> Vec<Door> {
             (IpAddr::V6(_), SocketAddr::V4(_)) => (Ipv6Addr::UNSPECIFIED, 0).into(),
             _ => arrival.from,
         };
-        let arrival = Arrival { from, portal: local, initiator: arrival.initiator.clone() };
+        let arrival = Arrival { from, portal: local, ..arrival.clone() };
         doors.push(Door { arrival, address });
     }
     doors
@@ -111,6 +111,7 @@ mod tests {
             from: from.parse().unwrap(),
             portal: connected_to.parse().unwrap(),
             initiator: IscsiName::new("i").unwrap(),
+            trunk: None,
         };
         let doors = doors(&portals.iter().map(portal).collect::<Vec<_>>(), &arrival);
         doors.into_iter().filter_map(|door| Some(door.address?.to_string())).collect()

@@ -130,7 +130,8 @@ pub async fn run(
     relay: Relay,
 ) -> Ending {
     // A data digest is checked on its way past, so those bytes must come through here.
-    let may_splice = upstream.socket().is_some() && !front.link.framer.digests.data;
+    let may_splice =
+        upstream.socket().and(front.link.socket()).is_some() && !front.link.framer.digests.data;
     let next_review = Instant::now() + front.watch.review_period();
     let timer = pin!(tokio::time::sleep_until(next_review));
     let mut pump = Pump {

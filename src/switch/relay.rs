@@ -37,6 +37,8 @@ impl Relay {
         );
         if orders.ask_logout {
             self.gate.ask_logout(watch);
+        } else if orders.ping {
+            self.gate.ping();
         }
     }
 

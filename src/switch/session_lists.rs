@@ -94,7 +94,6 @@ impl Registration {
     /// Moves the connection into the history.
     pub(super) fn end(self, watch: &Watch, ending: &Event) {
         let kind = match ending.severity {
-            Severity::Debug => return,
             Severity::Info => Kind::Ordinary,
             _ if watch.is_logged_in => Kind::Fault,
             _ => Kind::FailedLogin,

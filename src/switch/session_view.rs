@@ -31,6 +31,9 @@ pub struct SessionView {
     pub next_hop: Option<SocketAddr>,
     /// That next hop as its route names it.
     pub via: Option<String>,
+    /// The trunk that it came over, and the switches before this one.
+    pub trunk: Option<String>,
+    pub path: Vec<String>,
     pub started: String,
     /// How its last connection ended, if none is left.
     pub ended: Option<Ended>,
@@ -115,6 +118,8 @@ impl SessionView {
                 known.map_or_else(SystemTime::now, |known| known.started),
             )
             .to_string(),
+            trunk: labels.trunk.as_ref().map(|trunk| trunk.name.clone()),
+            path: labels.trunk.as_ref().map(|trunk| trunk.path.clone()).unwrap_or_default(),
             ended: None,
             commands: counters.commands,
             completed: counters.completed,

@@ -1,6 +1,6 @@
 //! The registry of live connections. It is touched at login and at the end, never per PDU.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -30,17 +30,18 @@ pub struct Sessions(pub(super) Arc<Mutex<Registry>>);
 pub(super) struct Registry {
     pub history: History,
     last_id: u64,
-    connections: BTreeMap<u64, Connection>,
+    last_ticket: u64,
+    pub connections: BTreeMap<u64, Connection>,
     by_nexus: HashMap<Nexus, Vec<u64>>,
     /// Sessions that the target may still hold after their last connection, and until when.
     lingering: HashMap<(Nexus, u16), (Joined, Instant)>,
-    stopping: bool,
+    pub stopping: bool,
 }
 
-struct Connection {
+pub(super) struct Connection {
     /// Taken when the connection is told to end.
     stop: Option<oneshot::Sender<Ending>>,
-    control: Arc<Control>,
+    pub control: Arc<Control>,
     known: Option<Known>,
     /// Dropped with the entry, which tells the login that replaces it.
     awaited_by: Option<oneshot::Sender<()>>,
@@ -54,11 +55,13 @@ pub(super) struct Known {
     pub identity: Identity,
     pub started: SystemTime,
     pub path: Option<Path>,
-    /// The account that a local target demands of it.
+    /// The account that a local target demands of it, or that it has shown to its route.
     chap_user: Option<String>,
     /// Set when the login is complete.
     pub negotiated: Option<Observer>,
     shared: Shared,
+    /// See [`crate::net::trunk::Origin`].
+    pub ticket: u64,
 }
 
 /// What a further connection shares with its session.
@@ -79,6 +82,16 @@ pub struct Registration {
 
 fn nexus(identity: &Identity) -> Option<Nexus> {
     Some((identity.initiator.clone(), identity.isid, identity.target.clone()?))
+}
+
+pub(super) fn arrival(labels: &Labels, identity: &Identity) -> Arrival {
+    let trunk = labels.trunk.as_ref().map(|trunk| trunk.name.clone());
+    Arrival {
+        from: labels.from,
+        portal: labels.portal,
+        initiator: identity.initiator.clone(),
+        trunk,
+    }
 }
 
 impl Known {
@@ -105,13 +118,26 @@ impl Known {
         same_path && (tsih == 0 || (old.identity.tsih, old.identity.cid) == (tsih, cid))
     }
 
+    fn outlived(&self, old: &Self) -> bool {
+        let [new, old] = [self, old].map(|known| known.labels.trunk.as_ref()?.origin.as_ref());
+        new.zip(old).is_some_and(|(new, old)| new.outlived(old))
+    }
+
     /// A connection may stay while a route that matches it has its route's name or its next hop.
     /// So editing or renaming a route ends nothing, and a catch-all to elsewhere saves nothing.
     fn is_admitted(&self, table: &Snapshot) -> bool {
-        let Labels { from, portal, route, .. } = &*self.labels;
-        let arrival =
-            Arrival { from: *from, portal: *portal, initiator: self.identity.initiator.clone() };
-        let Some(name) = route else {
+        let arrival = arrival(&self.labels, &self.identity);
+        let incoming = self.labels.trunk.as_ref().map(|trunk| (trunk.name.as_str(), trunk.key));
+        let outgoing = self
+            .path
+            .as_ref()
+            .and_then(|path| Some((path.hop.trunk.as_ref()?.as_str(), path.key?)));
+        let is_trusted =
+            |(name, key)| table.stored.trunk(name).is_some_and(|trunk| trunk.key.contains(&key));
+        if !incoming.into_iter().chain(outgoing).all(is_trusted) {
+            return false;
+        }
+        let Some(name) = &self.labels.route else {
             let Some(target) = &self.identity.target else { return true };
             // A new secret is for the next login, but a new user is a new party.
             let as_user = |target: &Target| {
@@ -128,21 +154,36 @@ impl Known {
         // Discovery may use the route of another portal, and filters each answer by the table anyway.
         let admits = |route: &Route| {
             self.identity.target.as_ref().is_none_or(|target| route.admits(&arrival, Some(target)))
+                && (route.serves(self.chap_user.as_deref()) || self.negotiated.is_none())
         };
-        table.routes().iter().any(|route| is_ours(route) && admits(route))
+        table.route_named(name).is_some_and(|route| admits(route))
+            || table.routes().iter().any(|route| is_ours(route) && admits(route))
     }
 }
 
 impl Connection {
-    fn end(&mut self, ending: Ending) {
+    pub fn end(&mut self, ending: Ending) {
         if let Some(stop) = self.stop.take() {
             // It may have ended by itself meanwhile.
             let _ = stop.send(ending);
         }
     }
 
-    fn live(&self) -> Option<&Known> {
+    pub fn live(&self) -> Option<&Known> {
         self.known.as_ref().filter(|_| self.stop.is_some())
+    }
+
+    /// Brings it under a new table.
+    pub fn review(&mut self, table: &Snapshot) {
+        self.end_if_unadmitted(table);
+        let is_drained = |known: &Known| {
+            let route = table.route_named(known.labels.route.as_deref()?)?;
+            Some(route.is_drained(&known.path.as_ref()?.hop))
+        };
+        match self.live().and_then(is_drained) {
+            Some(true) => self.control.ask_logout(),
+            _ => self.control.review_rules(),
+        }
     }
 
     fn end_if_unadmitted(&mut self, table: &Snapshot) {
@@ -154,7 +195,7 @@ impl Connection {
     }
 }
 
-fn stopping() -> Ending {
+pub(super) fn stopping() -> Ending {
     Ending { severity: Severity::Info, ..Ending::unavailable(Side::Switch, "it is shutting down") }
 }
 
@@ -193,42 +234,6 @@ impl Sessions {
         })
     }
 
-    /// Brings every connection under a new table.
-    pub(super) fn review(&self, table: &Snapshot) {
-        self.0.lock().connections.values_mut().for_each(|connection| {
-            connection.end_if_unadmitted(table);
-            connection.control.review_rules();
-        });
-    }
-
-    pub(super) fn end_all(&self) {
-        let mut registry = self.0.lock();
-        registry.stopping = true;
-        registry.connections.values_mut().for_each(|connection| connection.end(stopping()));
-    }
-
-    /// Closes a session, or one connection of it, or asks it to log out. Returns how many connections that was.
-    pub fn dismiss(&self, id: u64, politely: bool) -> usize {
-        let is_meant = |known: &Known| {
-            (known.labels.session == id || known.labels.connection == id)
-                && (!politely || (known.negotiated.is_some() && known.identity.target.is_some()))
-        };
-        let mut registry = self.0.lock();
-        let meant = registry
-            .connections
-            .values_mut()
-            .filter(|connection| connection.live().is_some_and(is_meant));
-        meant
-            .map(|connection| match politely {
-                true => connection.control.ask_logout(),
-                false => connection.end(Ending::unavailable(
-                    Side::Switch,
-                    "an administrator closed the connection",
-                )),
-            })
-            .count()
-    }
-
     pub(super) fn live(&self, is_wanted: impl Fn(&Known) -> bool) -> Vec<Known> {
         self.0
             .lock()
@@ -245,6 +250,14 @@ impl Registry {
     fn of_nexus(&self, nexus: &Nexus) -> impl Iterator<Item = &Known> {
         let ids = self.by_nexus.get(nexus).into_iter().flatten();
         ids.filter_map(|id| self.connections.get(id)?.live())
+    }
+
+    /// The live connections with its initiator and its target, under any ISID.
+    pub fn between_the_same<'a>(&'a self, one: &'a Known) -> impl Iterator<Item = &'a Known> {
+        let Identity { initiator, target, .. } = &one.identity;
+        self.connections.values().filter_map(Connection::live).filter(move |other| {
+            (&other.identity.initiator, &other.identity.target) == (initiator, target)
+        })
     }
 
     pub fn known_mut(&mut self, id: u64) -> Option<&mut Known> {
@@ -293,8 +306,14 @@ impl Registration {
             }
             registry.by_nexus.entry(nexus).or_default().push(self.id);
         }
+        let now = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .map_or(0, |time| time.as_secs() * 1_000_000 + u64::from(time.subsec_micros()));
+        let ticket = now.max(registry.last_ticket + 1);
+        registry.last_ticket = ticket;
         let Some(connection) = registry.connections.get_mut(&self.id) else { return };
         connection.known = Some(Known {
+            ticket,
             labels: watch.labels.clone(),
             journal: watch.journal.clone(),
             identity: identity.clone(),
@@ -334,7 +353,9 @@ impl Registration {
             let Some(nexus) = nexus(&new.identity) else { return };
             let reason = format!("it logged in again from {}", new.labels.from);
             let older = registry.of_nexus(&nexus).filter(|old| new.replaces(old, portal_group_tag));
-            for id in older.map(|old| old.labels.connection).collect::<Vec<_>>() {
+            let others = new.labels.trunk.iter().flat_map(|_| registry.between_the_same(new));
+            let older = older.chain(others.filter(|old| new.outlived(old)));
+            for id in older.map(|old| old.labels.connection).collect::<BTreeSet<_>>() {
                 let Some(old) = registry.connections.get_mut(&id) else { continue };
                 old.end(Ending::ordinary(Side::Initiator, &reason));
                 let (sender, receiver) = oneshot::channel();
@@ -345,11 +366,21 @@ impl Registration {
         futures_util::future::join_all(ended).await;
     }
 
-    pub(super) fn establish(&self, watch: &Watch, tsih: u16) {
+    pub(super) fn set_chap_user(&self, user: Option<String>) {
         if let Some(known) = self.registry.lock().known_mut(self.id) {
+            known.chap_user = user;
+        }
+    }
+
+    /// The table may have changed during the login.
+    pub(super) fn establish(&self, watch: &Watch, tsih: u16, table: &Keeper) {
+        let mut registry = self.registry.lock();
+        let Some(connection) = registry.connections.get_mut(&self.id) else { return };
+        if let Some(known) = &mut connection.known {
             known.identity.tsih = tsih;
             known.negotiated = Some(watch.negotiated.clone());
         }
+        connection.review(&table.snapshot());
     }
 
     /// Warns if another host is logged in under this name and ISID.

@@ -60,14 +60,21 @@ pub async fn ask_all(sources: &[Dialer], doors: &[Door]) -> Vec<Result<Listing, 
 }
 
 async fn ask(dialer: &Dialer, doors: &[Door], deadline: Instant) -> Result<Listing, Failure> {
-    let requester = Requester::new(initiator::discovery_offer(&doors[0].arrival.initiator));
+    let accounts = dialer.route.upstream_accounts();
+    let has_account = accounts.is_some();
+    let requester = Requester::new(Offer {
+        accounts,
+        ..initiator::discovery_offer(&doors[0].arrival.initiator)
+    });
     let contact = dialer
         .reach(None, &requester.first(), deadline.saturating_duration_since(Instant::now()))
         .await;
     let Contact { upstream, response } =
         contact.map_err(|reason| Failure { status: None, reason })?;
     let path = upstream.path;
-    if text::value(response.data(), "AuthMethod").is_some_and(|method| method != "None") {
+    if !has_account
+        && text::value(response.data(), "AuthMethod").is_some_and(|method| method != "None")
+    {
         return Err(Failure {
             status: Some(LoginStatus::AUTHENTICATION_FAILURE),
             reason: format!("{path} requires authentication"),
@@ -133,15 +140,20 @@ pub async fn with_tags(
 }
 
 /// Never leaves the security stage, so it starts no session.
+pub fn harmless_request(initiator: &IscsiName, target: &IscsiName) -> Pdu {
+    let first = Requester::new(Offer::new(initiator.clone(), Some(target.clone()))).first();
+    let mut keys = text::without(first.data(), &["AuthMethod"]);
+    text::push(&mut keys, "AuthMethod", "CHAP,None");
+    Pdu::new(first.header().with_stages(Stage::SECURITY, None), keys)
+}
+
 async fn probe(
     dialer: &Dialer,
     initiator: &IscsiName,
     target: &IscsiName,
     path: &Path,
 ) -> Option<u16> {
-    let first = Requester::new(Offer::new(initiator.clone(), Some(target.clone()))).first();
-    let mut keys = text::without(first.data(), &["AuthMethod"]);
-    text::push(&mut keys, "AuthMethod", "CHAP,None");
-    let request = Pdu::new(first.header().with_stages(Stage::SECURITY, None), keys);
-    login::portal_group_tag(dialer.reach_only(path.clone(), &request).await.ok()?.response.data())
+    let contact =
+        dialer.reach_only(path.clone(), &harmless_request(initiator, target)).await.ok()?;
+    login::portal_group_tag(contact.response.data())
 }

@@ -9,7 +9,7 @@ use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, Visitor};
 
 use crate::filter::Filter;
-use crate::net::{Bind, HostPort};
+use crate::net::{Bind, Fingerprint, HostPort};
 use crate::pdu::IscsiName;
 use crate::printable::is_hidden;
 use crate::size::Size;
@@ -53,10 +53,10 @@ pub(super) use described_as_string;
 
 described_as_string!(Scalar, Size, IscsiName, crate::login::chap::Secret, crate::scsi::Status);
 
-written_as_string!(HostPort, Bind, EntryName, Period, Filter);
+written_as_string!(HostPort, Bind, EntryName, Period, Filter, Fingerprint);
 
 /// The name of a table entry, unique among its kind without regard to case.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct EntryName(String);
 
 impl EntryName {

@@ -4,12 +4,14 @@ mod access;
 mod diff;
 pub mod file;
 mod forms;
+mod index;
 mod lun;
 mod pattern;
 mod route;
 mod rule;
 mod secrets;
 mod sink;
+mod site;
 mod snapshot;
 mod store;
 mod target;
@@ -30,6 +32,7 @@ pub use pattern::{HostPattern, NamePattern};
 pub use route::{Arrival, NextHop, Requirement, Route};
 pub use rule::{Action, DigestKind, Expiry, Per, Rule};
 pub use sink::{Destination, Sink, SyslogFormat};
+pub use site::{Peer, Trunk};
 pub use snapshot::{Explanation, Snapshot};
 pub use store::{Revision, Store, StoreError};
 pub use target::{Credentials, Target};
@@ -38,6 +41,8 @@ const MAX_ROUTES: usize = 50_000;
 const MAX_TARGETS: usize = 4096;
 const MAX_RULES: usize = 1024;
 const MAX_SINKS: usize = 32;
+const MAX_TRUNKS: usize = 1024;
+const MAX_PEERS: usize = 64;
 /// The largest table file or API body.
 pub const MAX_DOCUMENT: usize = 16 << 20;
 
@@ -52,6 +57,10 @@ pub struct Table {
     pub rules: Vec<Rule>,
     #[serde(default, rename = "sink", deserialize_with = "forms::any_number")]
     pub sinks: Vec<Sink>,
+    #[serde(default, rename = "trunk", deserialize_with = "forms::any_number")]
+    pub trunks: Vec<Trunk>,
+    #[serde(default, rename = "peer", deserialize_with = "forms::any_number")]
+    pub peers: Vec<Peer>,
 }
 
 /// What is wrong with a table, and at which key, such as `route[2].via`.
@@ -105,6 +114,13 @@ impl Table {
         validate_entries("sink", &self.sinks, MAX_SINKS, Sink::validate, |sink| {
             sink.name.folded()
         })?;
+        validate_entries("trunk", &self.trunks, MAX_TRUNKS, Trunk::validate, |trunk| {
+            trunk.name.folded()
+        })?;
+        validate_entries("peer", &self.peers, MAX_PEERS, Peer::validate, |peer| {
+            peer.name.folded()
+        })?;
+        self.validate_trunk_use()?;
         // Multipath software takes disks whose identifiers match for one disk.
         let mut seen = HashSet::new();
         for (index, target) in self.targets.iter().enumerate() {
@@ -119,6 +135,62 @@ impl Table {
                         ));
                     }
                 }
+            }
+        }
+        Ok(())
+    }
+
+    /// What is allowed but seldom meant, in the entries that `old` lacks.
+    pub fn cautions(&self, old: &Self) -> Vec<String> {
+        let stranded = self.routes.iter().filter(|route| {
+            route.via.iter().all(|hop| route.is_drained(hop)) && !old.routes.contains(route)
+        });
+        let is_exposed = |url: reqwest::Url| {
+            url.scheme() == "http"
+                && !matches!(url.host_str(), Some(host) if host.starts_with("127.") || ["localhost", "[::1]"].contains(&host))
+        };
+        let exposed = self
+            .peers
+            .iter()
+            .filter(|peer| peer.base().is_ok_and(is_exposed) && !old.peers.contains(peer));
+        let stranded = stranded.map(|route| {
+            format!("every next hop of route {} is drained, so its logins are refused", route.name)
+        });
+        stranded
+            .chain(exposed.map(|peer| {
+                format!("the token of peer {} crosses the network without HTTPS", peer.name)
+            }))
+            .collect()
+    }
+
+    pub fn trunk(&self, name: &str) -> Option<&Trunk> {
+        self.trunks.iter().find(|trunk| trunk.name.is(name))
+    }
+
+    /// What switches that share a database have in common: all but their disks.
+    pub fn shared_part(&self) -> Self {
+        Self { targets: Vec::new(), ..self.clone() }
+    }
+
+    fn validate_trunk_use(&self) -> Result<(), Invalid> {
+        let mut keys = HashSet::new();
+        if let Some(index) = self
+            .trunks
+            .iter()
+            .position(|trunk| !trunk.key.iter().all(|key| keys.insert(key.to_string())))
+        {
+            return Err(Invalid::new(format!("trunk[{index}].key"), "that key is listed already"));
+        }
+        for (index, route) in self.routes.iter().enumerate() {
+            let outgoing = route.via.iter().filter_map(|hop| Some(("via", hop.trunk.as_ref()?)));
+            let mut named =
+                outgoing.chain(route.from_trunk.iter().map(|name| ("from_trunk", name)));
+            if let Some((key, name)) = named.find(|(_, name)| self.trunk(name.as_str()).is_none()) {
+                let message = format!(
+                    "route {} needs a trunk named \"{name}\"; `iscsi-switch trunk add` makes one",
+                    route.name
+                );
+                return Err(Invalid::new(format!("route[{index}].{key}"), message));
             }
         }
         Ok(())

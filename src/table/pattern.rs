@@ -27,6 +27,12 @@ impl NamePattern {
         self.glob.is_none().then_some(&self.text)
     }
 
+    /// What comes before its first wildcard and after its last, folded.
+    pub fn literal_ends(&self) -> [&str; 2] {
+        let literals = || self.text.folded().split(['*', '?']);
+        [literals().next(), literals().next_back()].map(Option::unwrap_or_default)
+    }
+
     /// Whether every name that matches `other` surely matches this too.
     pub fn covers(&self, other: &Self) -> bool {
         // A "?" here would also match a "*" there, which stands for more than one character.

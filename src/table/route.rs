@@ -8,9 +8,10 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::forms::{Scalar, is_default, one_or_more};
-use super::{AddressPattern, EntryName, HostPattern, Invalid, NamePattern};
+use super::forms::{Scalar, any_number, is_default, one_or_more};
+use super::{AddressPattern, Credentials, EntryName, HostPattern, Invalid, NamePattern};
 use crate::login::Key;
+use crate::login::chap::Accounts;
 use crate::net::{Bind, Host, HostPort};
 use crate::pdu::IscsiName;
 
@@ -28,8 +29,14 @@ pub struct Route {
     pub target: Option<NamePattern>,
     #[serde(default, deserialize_with = "one_or_more", skip_serializing_if = "Vec::is_empty")]
     pub portal: Vec<AddressPattern>,
+    /// The trunks over which a login must have come.
+    #[serde(default, deserialize_with = "one_or_more", skip_serializing_if = "Vec::is_empty")]
+    pub from_trunk: Vec<EntryName>,
     #[serde(deserialize_with = "one_or_more")]
     pub via: Vec<NextHop>,
+    /// The addresses of next hops that get no sessions for now.
+    #[serde(default, deserialize_with = "any_number", skip_serializing_if = "Vec::is_empty")]
+    pub drained: Vec<HostPort>,
     /// Where a next hop may redirect a login, besides its own host.
     #[serde(default, deserialize_with = "one_or_more", skip_serializing_if = "Vec::is_empty")]
     pub redirects: Vec<HostPattern>,
@@ -42,6 +49,18 @@ pub struct Route {
     /// Whether a violation of the protocol ends a session.
     #[serde(default, skip_serializing_if = "is_default")]
     pub strict: bool,
+    /// The accounts by which the switch itself authenticates initiators.
+    #[serde(default, deserialize_with = "one_or_more", skip_serializing_if = "Vec::is_empty")]
+    pub chap: Vec<Credentials>,
+    /// What it proves itself to them with.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mutual_chap: Option<Credentials>,
+    /// What it logs in upstream with.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub upstream_chap: Option<Credentials>,
+    /// What the upstream must prove itself with.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub upstream_mutual_chap: Option<Credentials>,
 }
 
 #[derive(
@@ -59,6 +78,9 @@ pub struct NextHop {
     pub address: HostPort,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bind: Option<Bind>,
+    /// It is another switch, reached over TLS.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trunk: Option<EntryName>,
 }
 
 /// Who is logging in, and where.
@@ -68,6 +90,7 @@ pub struct Arrival {
     /// The switch's address on this connection.
     pub portal: SocketAddr,
     pub initiator: IscsiName,
+    pub trunk: Option<String>,
 }
 
 /// The key of a route that a login fails to match.
@@ -77,6 +100,7 @@ pub enum Mismatch {
     Initiator,
     Portal,
     Target,
+    Trunk,
 }
 
 impl Route {
@@ -94,6 +118,12 @@ impl Route {
             require: Vec::new(),
             cap: BTreeMap::new(),
             strict: false,
+            from_trunk: Vec::new(),
+            drained: Vec::new(),
+            chap: Vec::new(),
+            mutual_chap: None,
+            upstream_chap: None,
+            upstream_mutual_chap: None,
         }
     }
 
@@ -101,6 +131,15 @@ impl Route {
         if !(1..=MAX_NEXT_HOPS).contains(&self.via.len()) {
             return Err(Invalid::new("via", format!("a route has 1 to {MAX_NEXT_HOPS} next hops")));
         }
+        if let Some(address) =
+            self.drained.iter().find(|address| self.via.iter().all(|hop| hop.address != **address))
+        {
+            return Err(Invalid::new(
+                "drained",
+                format!("{address} is not a next hop of this route"),
+            ));
+        }
+        self.validate_accounts()?;
         for (name, value) in &self.cap {
             let wrong = |why: String| Invalid::new(format!("cap.{name}"), why);
             let cappable: Vec<_> =
@@ -124,6 +163,59 @@ impl Route {
         Ok(())
     }
 
+    fn validate_accounts(&self) -> Result<(), Invalid> {
+        for (index, account) in self.chap.iter().enumerate() {
+            let is_new = self.chap[..index].iter().all(|earlier| earlier.user != account.user);
+            let unique =
+                is_new.then_some(()).ok_or_else(|| Invalid::new("user", "it is listed twice"));
+            account
+                .validate()
+                .and(unique)
+                .map_err(|invalid| invalid.inside(&format!("chap[{index}]")))?;
+        }
+        for (key, account, lacks) in [
+            ("mutual_chap", &self.mutual_chap, self.chap.is_empty().then_some("chap")),
+            ("upstream_chap", &self.upstream_chap, None),
+            (
+                "upstream_mutual_chap",
+                &self.upstream_mutual_chap,
+                self.upstream_chap.is_none().then_some("upstream_chap"),
+            ),
+        ] {
+            let Some(account) = account else { continue };
+            lacks
+                .map_or(Ok(()), |other| Err(Invalid::new(key, format!("it needs {other} too"))))?;
+            account.validate().map_err(|invalid| invalid.inside(key))?;
+        }
+        Ok(())
+    }
+
+    /// Whether the switch takes part in authentication, rather than pass it through.
+    pub fn terminates(&self) -> bool {
+        !self.chap.is_empty() || self.upstream_chap.is_some()
+    }
+
+    pub fn accounts(&self) -> Vec<Accounts> {
+        let target = self.mutual_chap.as_ref().and_then(Credentials::account);
+        let known =
+            self.chap.iter().map(|chap| chap.account().expect("a stored account has its secret"));
+        known.map(|initiator| Accounts { initiator, target: target.clone() }).collect()
+    }
+
+    pub fn upstream_accounts(&self) -> Option<Accounts> {
+        let target = self.upstream_mutual_chap.as_ref().and_then(Credentials::account);
+        Some(Accounts { initiator: self.upstream_chap.as_ref()?.account()?, target })
+    }
+
+    /// Whether it serves an initiator that has proved to be `user`, or nobody.
+    pub fn serves(&self, user: Option<&str>) -> bool {
+        self.chap.is_empty() || self.chap.iter().any(|chap| Some(chap.user.as_str()) == user)
+    }
+
+    pub fn is_drained(&self, hop: &NextHop) -> bool {
+        self.drained.contains(&hop.address)
+    }
+
     /// A first burst is never longer than a burst (RFC 7143, 13.14).
     pub fn cap_of(&self, key: Key) -> Option<u32> {
         let cap = |key: Key| key.parse(&self.cap.get(key.name())?.0);
@@ -144,12 +236,19 @@ impl Route {
             Target => target.is_none_or(|target| self.covers_target(target)),
             Initiator => self.initiator.as_ref().is_none_or(|p| p.matches(&arrival.initiator)),
             From => self.from.is_empty() || self.from.iter().any(|p| p.matches(arrival.from)),
+            Trunk => {
+                self.from_trunk.is_empty()
+                    || arrival
+                        .trunk
+                        .as_ref()
+                        .is_some_and(|trunk| self.from_trunk.iter().any(|name| name.is(trunk)))
+            }
             Portal => {
                 self.portal.is_empty()
                     || self.portal.iter().any(|p| p.matches_portal(arrival.portal))
             }
         };
-        [Target, Initiator, From, Portal].into_iter().filter(move |key| !passes(key))
+        [Target, Initiator, From, Portal, Trunk].into_iter().filter(move |key| !passes(key))
     }
 
     pub fn admits(&self, arrival: &Arrival, target: Option<&IscsiName>) -> bool {
@@ -178,14 +277,15 @@ impl NextHop {
 
 impl From<HostPort> for NextHop {
     fn from(address: HostPort) -> Self {
-        Self { address, bind: None }
+        Self { address, bind: None, trunk: None }
     }
 }
 
 impl fmt::Display for NextHop {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.address)?;
-        self.bind.map_or(Ok(()), |bind| write!(f, " from {bind}"))
+        self.bind.map_or(Ok(()), |bind| write!(f, " from {bind}"))?;
+        self.trunk.as_ref().map_or(Ok(()), |trunk| write!(f, " by trunk {trunk}"))
     }
 }
 
@@ -197,6 +297,7 @@ impl<'de> Deserialize<'de> for NextHop {
         struct Keys {
             address: HostPort,
             bind: Option<Bind>,
+            trunk: Option<EntryName>,
         }
 
         struct EitherForm;
@@ -213,8 +314,9 @@ impl<'de> Deserialize<'de> for NextHop {
             }
 
             fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<NextHop, A::Error> {
-                let Keys { address, bind } = Keys::deserialize(MapAccessDeserializer::new(map))?;
-                Ok(NextHop { address, bind })
+                let Keys { address, bind, trunk } =
+                    Keys::deserialize(MapAccessDeserializer::new(map))?;
+                Ok(NextHop { address, bind, trunk })
             }
         }
 

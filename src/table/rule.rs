@@ -181,10 +181,16 @@ impl Rule {
                 return Err(Invalid::new(key, format!("it is only for {whose}")));
             }
         }
-        let names_more_than_luns =
-            [Scope::Lba, Scope::Command, Scope::Kind, Scope::Pdu, Scope::Response]
-                .into_iter()
-                .any(|scope| self.names(scope));
+        let names_more_than_luns = [
+            Scope::Lba,
+            Scope::Operation,
+            Scope::Command,
+            Scope::Kind,
+            Scope::Pdu,
+            Scope::Response,
+        ]
+        .into_iter()
+        .any(|scope| self.names(scope));
         let judges_requests = action.refuses() || matches!(action, Throttle | Error);
         let names_any = |names: &[&str]| {
             self.condition

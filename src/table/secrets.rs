@@ -8,34 +8,73 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::{Credentials, Invalid, Table};
 use crate::login::chap::Secret;
 
-/// Where an account is in a table.
+/// Where a secret is in a table.
 struct Slot<'a> {
-    /// Such as `target[1].chap`.
+    /// Such as `target[1].chap.secret`.
     key: String,
-    /// The same in another revision: the entry's name, the account's key and its user.
+    /// The same in another revision: the entry, the account's key and its user.
     id: (String, &'static str, String),
-    /// Whether the switch proves itself with it, rather than checks it.
-    is_ours: bool,
     secret: &'a mut Option<Secret>,
+}
+
+impl<'a> Slot<'a> {
+    fn of_account(
+        place: String,
+        entry: String,
+        name: &'static str,
+        account: &'a mut Credentials,
+    ) -> Self {
+        Self {
+            key: format!("{place}.secret"),
+            id: (entry, name, account.user.clone()),
+            secret: &mut account.secret,
+        }
+    }
 }
 
 impl Table {
     fn slots(&mut self) -> Vec<Slot<'_>> {
         let mut slots = Vec::new();
         for (index, target) in self.targets.iter_mut().enumerate() {
-            for (name, is_ours, credentials) in
-                [("chap", false, &mut target.chap), ("mutual_chap", true, &mut target.mutual_chap)]
+            let entry = target.name.folded();
+            for (name, account) in
+                [("chap", &mut target.chap), ("mutual_chap", &mut target.mutual_chap)]
             {
-                if let Some(Credentials { user, secret }) = credentials {
-                    let id = (target.name.folded().to_owned(), name, user.clone());
-                    slots.push(Slot {
-                        key: format!("target[{index}].{name}"),
-                        id,
-                        is_ours,
-                        secret,
-                    });
-                }
+                slots.extend(account.as_mut().map(|account| {
+                    Slot::of_account(
+                        format!("target[{index}].{name}"),
+                        entry.to_owned(),
+                        name,
+                        account,
+                    )
+                }));
             }
+        }
+        for (index, route) in
+            self.routes.iter_mut().enumerate().filter(|(_, route)| route.terminates())
+        {
+            let entry = format!("route {}", route.name.folded());
+            for (number, account) in route.chap.iter_mut().enumerate() {
+                slots.push(Slot::of_account(
+                    format!("route[{index}].chap[{number}]"),
+                    entry.clone(),
+                    "chap",
+                    account,
+                ));
+            }
+            for (name, account) in [
+                ("mutual_chap", &mut route.mutual_chap),
+                ("upstream_chap", &mut route.upstream_chap),
+                ("upstream_mutual_chap", &mut route.upstream_mutual_chap),
+            ] {
+                slots.extend(account.as_mut().map(|account| {
+                    Slot::of_account(format!("route[{index}].{name}"), entry.clone(), name, account)
+                }));
+            }
+        }
+        for (index, peer) in self.peers.iter_mut().enumerate() {
+            let id = (peer.name.folded(), "token", peer.url.clone());
+            slots.push(Slot { key: format!("peer[{index}].token"), id, secret: &mut peer.token });
         }
         slots
     }
@@ -69,19 +108,26 @@ impl Table {
     pub(super) fn complete_secrets(&mut self, old: &Self) -> Result<Vec<String>, Invalid> {
         let (known, mut warnings) = (old.secrets(), Vec::new());
         let mut by_role = [HashSet::new(), HashSet::new()];
-        for Slot { key, id, is_ours, secret } in self.slots() {
-            let wrong = |message| Invalid::new(format!("{key}.secret"), message);
+        for Slot { key, id, secret } in self.slots() {
+            let wrong = |message| Invalid::new(&key, message);
             *secret = secret.take().or_else(|| known.get(&id).cloned());
             let secret = secret.as_ref().ok_or_else(|| {
                 wrong("it is missing, and none is stored; `export --secrets` includes them")
             })?;
-            if by_role[usize::from(!is_ours)].contains(secret) {
+            if id.1 == "token" {
+                continue;
+            }
+            let of_target = id.1.ends_with("mutual_chap");
+            if by_role[usize::from(!of_target)].contains(secret) {
                 return Err(wrong(
                     "a secret must not serve both to check initiators and to prove a target (RFC 7143, 9.2.1)",
                 ));
             }
-            by_role[usize::from(is_ours)].insert(secret.clone());
-            if known.get(&id) != Some(secret) && !(12..=16).contains(&secret.0.len()) {
+            by_role[usize::from(of_target)].insert(secret.clone());
+            if known.get(&id) != Some(secret)
+                && !id.1.starts_with("upstream")
+                && !(12..=16).contains(&secret.0.len())
+            {
                 let weak = if secret.0.len() < 12 { "it is easy to guess, and " } else { "" };
                 warnings.push(format!(
                     "the {} secret of {}: {weak}Windows takes only secrets of 12 to 16 characters",

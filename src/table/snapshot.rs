@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::index::Index;
 use super::route::Mismatch;
 use super::{AddressPattern, Arrival, NamePattern, NextHop, Route, Sink, Table, Target};
 use crate::pdu::IscsiName;
@@ -14,6 +15,8 @@ pub struct Snapshot {
     pub stored: Table,
     /// The stored routes, then the one of `--upstream`.
     routes: Vec<Arc<Route>>,
+    routes_by_name: HashMap<String, Arc<Route>>,
+    index: Index,
     /// The same, with `--syslog`.
     pub sinks: Vec<Sink>,
     targets: Vec<Arc<Target>>,
@@ -39,17 +42,28 @@ pub struct Skipped {
 
 impl Snapshot {
     pub fn new(revision: i64, stored: Table, for_this_run: &Table) -> Self {
-        let routes =
+        let routes: Vec<_> =
             stored.routes.iter().chain(&for_this_run.routes).cloned().map(Arc::new).collect();
         let targets: Vec<_> = stored.targets.iter().cloned().map(Arc::new).collect();
         let targets_by_name =
             targets.iter().map(|target| (target.name.clone(), target.clone())).collect();
         let sinks = [&stored.sinks[..], &for_this_run.sinks].concat();
-        Self { revision, stored, routes, sinks, targets, targets_by_name }
+        let routes_by_name =
+            routes.iter().map(|route| (route.name.to_string(), route.clone())).collect();
+        Self {
+            revision,
+            stored,
+            index: Index::of(&routes),
+            routes_by_name,
+            routes,
+            sinks,
+            targets,
+            targets_by_name,
+        }
     }
 
     pub fn route_named(&self, name: &str) -> Option<&Arc<Route>> {
-        self.routes.iter().find(|route| route.name.as_str() == name)
+        self.routes_by_name.get(name)
     }
 
     pub fn routes(&self) -> &[Arc<Route>] {
@@ -67,7 +81,13 @@ impl Snapshot {
 
     /// The first route that matches.
     pub fn lookup(&self, arrival: &Arrival, target: &IscsiName) -> Option<&Arc<Route>> {
-        self.routes.iter().find(|route| route.admits(arrival, Some(target)))
+        let matches = |position: &&usize| self.routes[**position].admits(arrival, Some(target));
+        let first = self
+            .index
+            .candidates(arrival, target)
+            .filter_map(|positions| positions.iter().find(matches))
+            .min()?;
+        Some(&self.routes[*first])
     }
 
     /// The routes by which this initiator can reach any target, leaving out those that an earlier
@@ -125,6 +145,10 @@ fn describe(key: Mismatch, route: &Route, arrival: &Arrival, target: Option<&Isc
     let (key, given, wanted) = match key {
         Mismatch::From => ("from", address(arrival.from), list(&route.from)),
         Mismatch::Portal => ("portal", address(arrival.portal), list(&route.portal)),
+        Mismatch::Trunk => {
+            let names: Vec<_> = route.from_trunk.iter().map(ToString::to_string).collect();
+            ("trunk", arrival.trunk.clone().unwrap_or("none".to_owned()), names.join(", "))
+        }
         Mismatch::Initiator => {
             let pattern = route.initiator.as_ref().map(|pattern| pattern as _);
             ("initiator", arrival.initiator.to_string(), text(pattern))
@@ -157,7 +181,12 @@ mod tests {
 
     fn arrival(from: &str, port: u16, initiator: &str) -> Arrival {
         let initiator = IscsiName::new(initiator).unwrap();
-        Arrival { from: from.parse().unwrap(), portal: ([10, 9, 9, 9], port).into(), initiator }
+        Arrival {
+            from: from.parse().unwrap(),
+            portal: ([10, 9, 9, 9], port).into(),
+            initiator,
+            trunk: None,
+        }
     }
 
     #[test]

@@ -1,16 +1,18 @@
-//! The database that holds the table, its recent revisions, tokens and the audit log.
+//! The database that holds the table, its recent revisions, tokens and the audit log. The same SQL
+//! serves SQLite and PostgreSQL.
 
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
-use sqlx::SqlitePool;
+use sqlx::AnyPool;
+use sqlx::any::AnyPoolOptions;
 use sqlx::migrate::MigrateError;
-use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions, SqliteSynchronous};
 
 use super::{Invalid, Table, from_json};
 
 const REVISIONS_KEPT: i64 = 50;
+const CONNECT_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -22,6 +24,15 @@ pub enum StoreError {
     Database(#[from] sqlx::Error),
     #[error("the database cannot be prepared: {0}")]
     Migration(MigrateError),
+    #[error("the database does not answer")]
+    Silent,
+}
+
+impl StoreError {
+    /// Whether another writer saved that revision first.
+    pub fn is_conflict(&self) -> bool {
+        matches!(self, Self::Database(sqlx::Error::Database(error)) if error.is_unique_violation())
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
@@ -32,24 +43,45 @@ pub struct Revision {
 }
 
 pub struct Store {
-    pub(super) pool: SqlitePool,
+    pub(super) pool: AnyPool,
 }
 
 impl Store {
     pub async fn open(path: &Path) -> Result<Self, StoreError> {
-        // EXTRA also syncs the directory, so a change that was reported survives a power cut.
-        let options = SqliteConnectOptions::new()
-            .filename(path)
-            .create_if_missing(true)
-            .synchronous(SqliteSynchronous::Extra);
-        let one_lasting_connection =
-            SqlitePoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
-        let pool = one_lasting_connection.connect_with(options).await?;
+        let path = std::path::absolute(path).map_err(sqlx::Error::Io)?;
+        let url = reqwest::Url::from_file_path(path)
+            .map_err(|()| sqlx::Error::Io(std::io::ErrorKind::InvalidInput.into()))?;
+        Self::connect(&format!("sqlite://{}?mode=rwc", url.path())).await
+    }
+
+    pub async fn connect(url: &str) -> Result<Self, StoreError> {
+        sqlx::any::install_default_drivers();
+        let mut options =
+            AnyPoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
+        options = match url.starts_with("sqlite:") {
+            // EXTRA also syncs the directory, so a change that was reported survives a power cut.
+            true => options.after_connect(|connection, _| {
+                Box::pin(async {
+                    sqlx::query("PRAGMA synchronous = EXTRA").execute(connection).await.map(drop)
+                })
+            }),
+            false => options.acquire_timeout(CONNECT_TIME),
+        };
+        let pool = options.connect(url).await.map_err(|error| match error {
+            sqlx::Error::PoolTimedOut => StoreError::Silent,
+            other => other.into(),
+        })?;
         sqlx::migrate!().run(&pool).await.map_err(|error| match error {
             MigrateError::VersionMissing(_) => StoreError::Newer,
             other => StoreError::Migration(other),
         })?;
         Ok(Self { pool })
+    }
+
+    pub async fn latest_revision(&self) -> Result<i64, StoreError> {
+        Ok(sqlx::query_scalar("SELECT COALESCE(MAX(revision), 0) FROM table_revision")
+            .fetch_one(&self.pool)
+            .await?)
     }
 
     /// The table in force. A new database has the empty table, at revision 0.
@@ -116,32 +148,4 @@ fn read(revision: i64, document: &str) -> Result<Table, StoreError> {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::table::file::parse;
-
-    #[tokio::test]
-    async fn keeps_the_recent_revisions() {
-        let dir = tempfile::tempdir().unwrap();
-        let store = Store::open(&dir.path().join("db")).await.unwrap();
-        let table = |n: i64| parse(format!("[[route]]\nname='r{n}'\nvia='a'").as_bytes()).unwrap();
-        for revision in 1..=REVISIONS_KEPT + 1 {
-            store.save(revision, "test", &table(revision)).await.unwrap();
-        }
-        assert_eq!(store.latest().await.unwrap(), (REVISIONS_KEPT + 1, table(REVISIONS_KEPT + 1)));
-        assert_eq!(store.revision(2).await.unwrap(), Some(table(2)));
-        assert_eq!(store.revision(1).await.unwrap(), None);
-        assert!(store.save(2, "stale", &table(0)).await.is_err());
-    }
-
-    #[tokio::test]
-    async fn refuses_a_database_from_the_future() {
-        let dir = tempfile::tempdir().unwrap();
-        let store = Store::open(&dir.path().join("db")).await.unwrap();
-        let future = "INSERT INTO _sqlx_migrations (version, description, success, checksum, \
-                      execution_time) VALUES (9999, 'future', 1, x'00', 0)";
-        sqlx::query(future).execute(&store.pool).await.unwrap();
-        store.close().await;
-        assert!(matches!(Store::open(&dir.path().join("db")).await, Err(StoreError::Newer)));
-    }
-}
+mod tests;

@@ -22,6 +22,8 @@ pub struct Pages {
     pub negotiated: Vec<Negotiated>,
     /// Whether its session has had another connection, which takes CmdSNs that this one does not see.
     pub has_siblings: bool,
+    /// Whether a request awaits its response.
+    pub is_waiting: bool,
     pdus: VecDeque<(SystemTime, PduRecord)>,
     held_bytes: usize,
     events: Vec<(SystemTime, Event)>,

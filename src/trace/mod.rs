@@ -20,7 +20,7 @@ pub use journal::Journal;
 pub use keys::Negotiated;
 pub use metrics::{Exposition, Totals};
 pub use record::{
-    Body, Command, Event, Labels, MAX_KEPT, Marks, Party, PduRecord, Record, Severity,
+    Body, Command, Event, Labels, MAX_KEPT, Marks, Party, PduRecord, Record, Severity, Trunked,
 };
 pub use render::{Detailed, Format, Words, summary, who};
 pub use subscription::{Interest, Subscription};

@@ -6,6 +6,8 @@ use std::time::{Duration, SystemTime};
 
 use super::View;
 use super::keys::masked;
+use crate::net::Fingerprint;
+use crate::net::trunk::Origin;
 use crate::pdu::{Digests, Header, IscsiName, Opcode, Pdu, TaskResponse};
 use crate::scsi::{Cdb, Lun, Reply, Sense, Status};
 
@@ -23,6 +25,17 @@ pub struct Labels {
     pub initiator: Option<IscsiName>,
     pub target: Option<IscsiName>,
     pub route: Option<String>,
+    /// Set if it came from another switch, which then also supplied `from`.
+    pub trunk: Option<Arc<Trunked>>,
+}
+
+#[derive(Debug)]
+pub struct Trunked {
+    pub name: String,
+    pub key: Fingerprint,
+    /// The switches before this one.
+    pub path: Vec<String>,
+    pub origin: Option<Origin>,
 }
 
 impl Labels {
@@ -35,6 +48,7 @@ impl Labels {
             initiator: None,
             target: None,
             route: None,
+            trunk: None,
         }
     }
 }

@@ -120,6 +120,7 @@ impl Watch {
         {
             let mut journal = self.journal.lock();
             journal.add_pdu(now, &record);
+            journal.is_waiting = !self.tasks.by_tag.is_empty();
             self.health.has_siblings = journal.has_siblings;
         }
         let labelled = |record| Record {

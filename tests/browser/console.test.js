@@ -205,3 +205,40 @@ test("text from the wire stays text, and the console reconnects", async (t) => {
     assert.equal(await page.locator("main img, main b").count(), 0);
   }
 });
+
+test("a peer is shown, followed into, traced and edited, and is seen to be down", async (t) => {
+  const [home, far] = [await started(t, "--name", "home"), await started(t)];
+  await far.cli(`target add ${DISK} --size 8MiB --ram`);
+  await far.cli("rule add slow --action throttle --iops 20");
+  const page = await opened(t, home);
+  await page.visit("Configure");
+  await page.visit("Trunks and peers");
+  await page.press("Add peer");
+  await save(page, "Add", { Name: "far", URL: far.address, Token: far.token });
+  await home.cli("trunk add far");
+  await page.visit("Routes");
+  await page.press("Add route");
+  await save(page, "Add", { Name: "out", "Next hops": `${far.portal} by trunk far` });
+  const load = spawn("iscsi-perf", ["-m", "1", `iscsi://${home.portal}/${DISK}/0`], { stdio: "ignore" });
+  t.after(() => load.kill("SIGKILL"));
+
+  await page.visit("Sites");
+  await page.locator(".map").getByText(/iB\/s/).waitFor();
+  await page.locator("header").getByRole("link", { name: "Sessions" }).click();
+  await page.getByRole("link", { name: "iscsi-perf" }).first().click();
+  await page.getByRole("region", { name: "Across switches" }).getByRole("link", { name: "far" }).click();
+  await page.see("this switch");
+  await page.getByRole("main").getByRole("link", { name: "Live trace" }).click();
+  await page.see("rule=slow");
+  await page.visit("Configure");
+  await page.visit("Rules");
+  await page.press("Remove rule slow");
+  await save(page, "Remove");
+  assert.deepEqual(await far.get("rules"), []);
+
+  await far.kill();
+  await page.see("The peer far is down");
+  await page.getByLabel("Switch", { exact: true }).selectOption("");
+  await page.visit("Sites");
+  await page.getByRole("table").getByText("down", { exact: true }).waitFor();
+});

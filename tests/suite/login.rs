@@ -174,8 +174,15 @@ fn backups_serve_when_the_primary_is_down_or_unavailable() {
     let request = refusing.receive();
     refusing.send(&request.answer(0).with_login_status(0x0301));
     let mut upstream = backup.accept();
-    assert_eq!(upstream.receive(), request);
-    pass(&mut upstream, &mut initiator, &request.answer(0));
+    assert_eq!((upstream.receive(), request.flags()), (request.clone(), OPERATIONAL));
+    upstream.send(&request.answer(0).keys("TargetPortalGroupTag=1"));
+    let transit = upstream.receive();
+    upstream.send(&transit.answer(1).keys("TargetAlias=backup"));
+    assert_eq!((transit.flags(), transit.pairs().len()), (TO_FULL_FEATURE, 0));
+    assert_eq!(
+        initiator.receive(),
+        transit.answer(1).keys("TargetPortalGroupTag=1 TargetAlias=backup")
+    );
 }
 
 #[test]

@@ -15,6 +15,7 @@ mod peers;
 mod relay;
 mod rules;
 mod sinks;
+mod sites;
 mod support;
 mod table;
 mod trace;

@@ -6,7 +6,7 @@ const ANSWER_MS = 60_000;
 const SILENCE_MS = 10_000;
 
 /** @typedef {Record<string, string | number | boolean | null | undefined>} Query */
-/** @typedef {{method?: string, query?: Query, body?: unknown, headers?: Record<string, string>, signal?: AbortSignal}} Options */
+/** @typedef {{method?: string, query?: Query, body?: unknown, headers?: Record<string, string>, signal?: AbortSignal, site?: string}} Options */
 
 export class ApiError extends Error {
   /** @param {number} status 0 if the switch did not answer @param {string} message @param {string} key */
@@ -23,6 +23,11 @@ export const token = {
   forget: () => localStorage.removeItem(TOKEN_KEY),
 };
 
+/** The peer that the page is about. Empty for the switch that serves it. */
+export function currentSite() {
+  return new URLSearchParams(location.hash.split("?").slice(1).join("?")).get("site") ?? "";
+}
+
 /** @param {Query} query */
 export function queryString(query) {
   const given = Object.entries(query).filter(([, value]) => value != null && value !== "");
@@ -30,8 +35,9 @@ export function queryString(query) {
 }
 
 /** Resolves to a successful response. @param {string} path @param {Options} options */
-export async function send(path, { method, query = {}, body, headers, signal } = {}) {
-  const response = await fetch(`api/v1/${path}${queryString(query)}`, {
+export async function send(path, { method, query = {}, body, headers, signal, site = currentSite() } = {}) {
+  const through = site && `peers/${encodeURIComponent(site)}/api/v1/`;
+  const response = await fetch(`api/v1/${through}${path}${queryString(query)}`, {
     method,
     headers: { Authorization: `Bearer ${encodeURIComponent(token.get() ?? "")}`, ...headers },
     body: body === undefined ? undefined : JSON.stringify(body),

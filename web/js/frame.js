@@ -1,9 +1,9 @@
 // The bar and the banners above every page.
 
-import { call, token } from "./api.js";
+import { call, currentSite, token } from "./api.js";
 import { byId, el, update } from "./dom.js";
 import { sentence } from "./format.js";
-import { link, state } from "./state.js";
+import { link, place, state } from "./state.js";
 import { adminButton, badge, button, confirm, tabs } from "./widgets.js";
 
 const THEME_KEY = "iscsi-switch-theme";
@@ -31,6 +31,23 @@ function endFaults() {
   );
 }
 
+/** @param {import("./types.js").Status} home */
+function siteMenu({ name, peers }) {
+  const onchange = (/** @type {{target: HTMLSelectElement}} */ { target }) => {
+    const [page, section] = place().path;
+    location.hash = link(page === "configure" && section ? `${page}/${section}` : page, {
+      site: target.value,
+    });
+  };
+  const option = (/** @type {string} */ value) =>
+    el("option", { value, selected: value === currentSite() }, value || `${name} (here)`);
+  return el(
+    "select",
+    { "aria-label": "Switch", "data-key": currentSite(), onchange },
+    ["", ...peers].map(option),
+  );
+}
+
 /** @param {string} tone @param {string} headline @param {string} text @param {import("./dom.js").Child} [tool] */
 function banner(tone, headline, text, tool) {
   return el(
@@ -43,7 +60,7 @@ function banner(tone, headline, text, tool) {
 
 /** @param {[string, string][]} pages @param {string} current @param {string | null} trouble */
 export function drawFrame(pages, current, trouble) {
-  const { status } = state;
+  const { home, status } = state;
   update(
     byId("top"),
     el(
@@ -52,14 +69,15 @@ export function drawFrame(pages, current, trouble) {
       el("img", { src: "icon.svg", alt: "", width: 24, height: 24 }),
       "iscsi-switch",
     ),
-    status && tabs(pages, current),
+    home && tabs(pages, current),
     el("span", { class: "grow" }),
+    !!home?.peers.length && siteMenu(home),
     status && [
       status.role !== "admin" && badge("warning", "Read-only"),
       trouble ? badge("bad", "Disconnected") : badge("good", "Connected"),
     ],
     button("◐", switchTheme, { "aria-label": "Switch between light and dark", title: "Light or dark" }),
-    status && button("Sign out", signOut, { title: `Signed in as ${status.token}` }),
+    home && button("Sign out", signOut, { title: `Signed in as ${home.token}` }),
   );
   update(
     byId("banners"),
@@ -71,7 +89,13 @@ export function drawFrame(pages, current, trouble) {
         status.faults.join(", "),
         adminButton("End all faults", endFaults),
       ),
-    status?.unencrypted &&
+    status?.database_error &&
+      banner(
+        "warning",
+        "The shared table is out of reach.",
+        `${sentence(status.database_error)}. This switch serves from the last one.`,
+      ),
+    home?.unencrypted &&
       banner(
         "warning",
         "No HTTPS.",

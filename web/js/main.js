@@ -1,6 +1,6 @@
 // Signs in, follows the URL to a page, and keeps the frame around it current.
 
-import { ApiError, call, poll, token } from "./api.js";
+import { ApiError, call, currentSite, poll, token } from "./api.js";
 import { byId, el } from "./dom.js";
 import { drawFrame } from "./frame.js";
 import { showAccess } from "./pages/access.js";
@@ -8,20 +8,23 @@ import { showConfigure } from "./pages/configure.js";
 import { showOverview } from "./pages/overview.js";
 import { showSession } from "./pages/session.js";
 import { showSessions } from "./pages/sessions.js";
+import { showSites } from "./pages/sites.js";
 import { showTrace } from "./pages/trace.js";
 import { place, state } from "./state.js";
 
-const STATUS_MS = 5000;
+const STATUS_MS = 6000;
 
 /** @type {Record<string, [title: string, show: (view: import("./types.js").View) => unknown]>} */
 const PAGES = {
   "": ["Overview", showOverview],
   trace: ["Live trace", showTrace],
   sessions: ["Sessions", (view) => (/^\d+$/.test(view.path[0]) ? showSession(view) : showSessions(view))],
+  sites: ["Sites", showSites],
   configure: ["Configure", showConfigure],
   access: ["Access", showAccess],
 };
 
+let shownSite = currentSite();
 let visit = new AbortController();
 /** Why the last request for the status failed. @type {string | null} */
 let trouble = null;
@@ -33,7 +36,9 @@ function pageName() {
 
 function redraw() {
   drawFrame(
-    Object.entries(PAGES).map(([name, [title]]) => [name, title]),
+    Object.entries(PAGES)
+      .filter(([name]) => name !== "sites" || state.home?.peers.length)
+      .map(([name, [title]]) => [name, title]),
     pageName(),
     trouble,
   );
@@ -57,7 +62,7 @@ function showPage() {
 }
 
 function showSignIn(problem = "") {
-  state.status = null;
+  state.home = state.status = null;
   const input = el("input", {
     type: "password",
     "aria-label": "Token",
@@ -95,7 +100,12 @@ function showSignIn(problem = "") {
 async function refresh() {
   if (!token.get()) return document.querySelector(".sign-in") ? undefined : showSignIn();
   try {
-    const status = await call("status", { signal: AbortSignal.timeout(STATUS_MS) });
+    const site = currentSite();
+    const ask = (/** @type {string} */ site) =>
+      call("status", { site, signal: AbortSignal.timeout(STATUS_MS) });
+    state.home = await ask("");
+    const status = site ? await ask(site) : state.home;
+    if (site !== currentSite()) return;
     const isNew = state.status?.role !== status.role;
     [state.status, trouble] = [status, null];
     if (isNew) showPage();
@@ -121,6 +131,10 @@ function takeToken() {
 
 addEventListener("hashchange", () => {
   takeToken();
+  if (shownSite !== currentSite()) {
+    [shownSite, state.status, trouble] = [currentSite(), null, null];
+    replacePage(el("div"));
+  }
   if (state.status) showPage();
   else refresh();
 });

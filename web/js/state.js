@@ -1,9 +1,12 @@
 // What every page shares: the switch's status, the field list and the URL.
 
-import { call, queryString } from "./api.js";
+import { call, currentSite, queryString } from "./api.js";
 
-/** @type {{status: import("./types.js").Status | null}} */
-export const state = { status: null };
+/**
+ * `home` is the switch that serves the console, and `status` the one that the page is about.
+ * @type {Record<"home" | "status", import("./types.js").Status | null>}
+ */
+export const state = { home: null, status: null };
 
 export function isAdmin() {
   return state.status?.role === "admin";
@@ -27,7 +30,7 @@ export function place() {
 
 /** @param {string} path @param {import("./api.js").Query} query */
 export function link(path, query = {}) {
-  return `#/${path}${queryString(query)}`;
+  return `#/${path}${queryString({ site: currentSite(), ...query })}`;
 }
 
 /** Notes the view's settings in the URL, so that it can be shared. @param {import("./api.js").Query} settings */

@@ -2,6 +2,9 @@
 
 /**
  * @typedef {object} Status
+ * @property {string} name
+ * @property {string[]} peers
+ * @property {string | null} database_error
  * @property {string} version
  * @property {{listen: string, advertise: string}[]} portals
  * @property {number} revision
@@ -40,6 +43,8 @@
  * @property {string} from
  * @property {string | null} route
  * @property {string | null} via
+ * @property {string | null} trunk
+ * @property {string[]} path
  * @property {string} started
  * @property {Ended | null} ended
  * @property {number} commands
@@ -54,7 +59,20 @@
  * @property {Connection[]} connections
  */
 
-/** @typedef {{address: string, state: string, error: string | null}} Hop */
+/**
+ * @typedef {object} Hop
+ * @property {string} address
+ * @property {string} state
+ * @property {string | null} [bind]
+ * @property {string | null} [trunk]
+ * @property {boolean} [drained]
+ * @property {number | null} [latency]
+ * @property {string | null} [error]
+ * @property {string | null} [warning]
+ */
+
+/** @typedef {Hop & {sessions: number, commands: number, bytes: number, site: number | null}} SiteLink */
+/** @typedef {{name: string, peer: string | null, error: string | null, sessions: number, links: SiteLink[]}} Site */
 /** @typedef {{completed: number, bytes: number, latency_sum: number}} Totals */
 /** @typedef {{time: number, read: Totals, write: Totals, other: Totals}} Sample */
 /** @typedef {{name: string, type: string, help: string, values: string[] | null, bytes: [number, number] | null}} Field */

@@ -315,20 +315,28 @@ impl Gate {
     pub fn ask_logout(&mut self, watch: &Watch) {
         if self.logout_deadline.is_none() && !watch.logged_out {
             self.logout_deadline = Some(Instant::now() + LOGOUT_TIME);
-            let request = Header::new(Opcode::NOP_OUT)
-                .with_immediate(true)
-                .with_itt(self.own_tag())
-                .with_cmd_sn(self.next_cmd_sn)
-                .with_exp_stat_sn(self.exp_stat_sn);
             let seconds = u16::try_from(LOGOUT_TIME.as_secs()).unwrap_or(u16::MAX);
             let message = Header::new(Opcode::ASYNC_MESSAGE)
                 .with_itt(Tag::RESERVED)
                 .with_async_event(AsyncEvent::REQUEST_LOGOUT)
                 .with_async_seconds(seconds);
-            self.tasks
-                .insert(request.itt(), Task::new(request, Role::Answering(vec![message.into()])));
-            self.send_upstream(task::stand_in(&request));
+            self.send_own_nop(Role::Answering(vec![message.into()]));
         }
+    }
+
+    /// Makes an idle upstream show that it is there.
+    pub fn ping(&mut self) {
+        self.send_own_nop(Role::Plugging);
+    }
+
+    fn send_own_nop(&mut self, role: Role) {
+        let request = Header::new(Opcode::NOP_OUT)
+            .with_immediate(true)
+            .with_itt(self.own_tag())
+            .with_cmd_sn(self.next_cmd_sn)
+            .with_exp_stat_sn(self.exp_stat_sn);
+        self.tasks.insert(request.itt(), Task::new(request, role));
+        self.send_upstream(task::stand_in(&request));
     }
 
     /// Lets go of what has waited long enough. Returns whether any of that is bound upstream.

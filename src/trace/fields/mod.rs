@@ -103,6 +103,8 @@ pub enum Scope {
     /// Of the task.
     Lun,
     Lba,
+    /// Decided by its operation alone.
+    Operation,
     Command,
     /// What kind of PDU it is.
     Kind,
@@ -172,6 +174,7 @@ impl Field {
             (_, Source::Labels(_)) => Scope::Who,
             ("lun", _) => Scope::Lun,
             ("scsi.lba", _) => Scope::Lba,
+            ("scsi.op" | "scsi.opcode" | "scsi.modifies", _) => Scope::Operation,
             (_, Source::Command(_)) => Scope::Command,
             ("pdu" | "meaning" | "iscsi.opcode" | "iscsi.taskmanfun.function", _) => Scope::Kind,
             ("rule" | "at_switch", _) | (_, Source::Event(_)) => Scope::Trace,

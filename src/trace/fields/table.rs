@@ -118,6 +118,8 @@ pub static FIELDS: &[Field] = table! {
     "initiator" Text, "The initiator's name" Labels(|l| word(l.initiator.as_ref()?.as_str()));
     "target" Text, "The target's name" Labels(|l| word(l.target.as_ref()?.as_str()));
     "route" Text, "The route of a relayed session" Labels(|l| word(l.route.as_deref()?));
+    "trunk" Text, "The trunk that it came over" Labels(|l| word(&l.trunk.as_ref()?.name));
+    "path" Text, "Each switch that it passed before, over trunks" Labels(|l| texts(l.trunk.as_ref()?.path.iter().map(Cow::from)));
 
     "event" Text, "The name of an event or a finding" Event(|e| word(e.name));
     "finding" Text, "The name of a finding" Event(|e| word(e.name).filter(|_| e.is_finding()));

@@ -1,9 +1,13 @@
 //! Tests against software that we did not write. A missing peer fails them; `tests/run` installs all.
 
 mod browser;
+mod mesh;
+mod postgres;
 mod relay;
 mod rsyslog;
 mod rules;
+mod sharing;
+mod sites;
 mod target;
 mod tgt;
 mod wireshark;

@@ -17,10 +17,14 @@ pub struct Tgt {
 
 impl Tgt {
     pub fn start(target: &str, size: u64) -> Self {
-        let (dir, portal) = (TempDir::new().unwrap(), unused_address());
+        Self::start_by(Command::new("tgtd"), unused_address(), target, size)
+    }
+
+    /// `tgtd` runs it, perhaps under another program that then becomes it.
+    pub fn start_by(mut tgtd: Command, portal: SocketAddr, target: &str, size: u64) -> Self {
+        let dir = TempDir::new().unwrap();
         let image = dir.path().join("disk.img");
         File::create(&image).unwrap().set_len(size).unwrap();
-        let mut tgtd = Command::new("tgtd");
         tgtd.env("TGT_IPC_SOCKET", dir.path().join("control")).stderr(Stdio::null());
         let process = Process::spawn(tgtd.args(["-f", "--iscsi", &format!("portal={portal}")]));
         let tgt = Self { _process: process, portal, image, dir };

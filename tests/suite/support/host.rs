@@ -79,7 +79,11 @@ impl Host {
 
     #[track_caller]
     pub fn by(portal: SocketAddr, request: &Pdu) -> Self {
-        let mut wire = Wire::connect(portal);
+        Self::over(Wire::connect(portal), request)
+    }
+
+    #[track_caller]
+    pub fn over(mut wire: Wire, request: &Pdu) -> Self {
         let login = wire.ask(request);
         assert_eq!((login.login_status(), login.flags()), (0, TO_FULL_FEATURE));
         let has = |key| login.value(key).is_some_and(|value| value == "CRC32C");

@@ -67,6 +67,10 @@ impl Switch {
         if !arguments.contains("--listen") {
             command.args(["--listen", "127.0.0.1:0"]);
         }
+        // A mock takes each connection for the test's own, so there are no probes unless asked for.
+        if !arguments.contains("--path-timeout") {
+            command.args(["--path-timeout", "1h"]);
+        }
         let _ = fs::remove_file(dir.path().join("data/console"));
         let log = File::options().create(true).append(true).open(dir.path().join("log")).unwrap();
         command.args(arguments.split_whitespace()).stdout(log.try_clone().unwrap()).stderr(log);

@@ -1,6 +1,6 @@
 // Changes to the table that never undo what someone else did meanwhile.
 
-import { ApiError, call, send } from "../api.js";
+import { ApiError, call, currentSite, send } from "../api.js";
 import { edit } from "../form.js";
 import { adminButton, badge, confirm, toast } from "../widgets.js";
 
@@ -37,9 +37,15 @@ function idOf(entry) {
 
 /** Edits the list as it is now. @param {Kind} kind @param {(list: Entry[]) => unknown} alter */
 async function change(kind, alter) {
+  const site = currentSite();
   const { table, revision } = await readTable();
   alter(kind.list(table));
-  const { warnings } = await call("table", { method: "PUT", body: table, headers: { "If-Match": revision } });
+  const { warnings } = await call("table", {
+    site,
+    method: "PUT",
+    body: table,
+    headers: { "If-Match": revision },
+  });
   toast("good", "saved");
   for (const warning of warnings) toast("warning", warning);
   dispatchEvent(new Event("table-changed"));

@@ -1,33 +1,57 @@
 import { call } from "../api.js";
 import { el, update } from "../dom.js";
 import { edit, LIST, PAIRS } from "../form.js";
-import { count, sentence } from "../format.js";
-import { HOP_TONES } from "../overview/map.js";
-import { adminButton, badge, button, card, dialog, dot, small, table } from "../widgets.js";
+import { count } from "../format.js";
+import { hopLine, hopName } from "../hops.js";
+import { adminButton, badge, button, card, confirm, dialog, small, table } from "../widgets.js";
 import { add, orderedTools } from "./changes.js";
+import { accountFields } from "./targets.js";
 
 /** @import { Entry, Hop } from "../types.js" */
 
 const MOST_LISTED = 300;
 
-/** @param {Entry} hop */
-function showHop({ address, bind }) {
-  return bind ? `${address} from ${bind}` : address;
-}
-
 /** @type {import("../form.js").Notation} */
 const HOPS = {
   lines: true,
-  show: (hops) => hops.map(showHop).join("\n"),
+  show: (hops) => hops.map(hopName).join("\n"),
   read: (text) =>
     text
       .split(/\s*[\n,]\s*/)
       .filter(Boolean)
       .map((line) => {
-        const [address, bind] = line.split(/\s+from\s+/);
-        return { address, bind };
+        const [rest, trunk] = line.split(/\s+by trunk\s+/);
+        const [address, bind] = rest.split(/\s+from\s+/);
+        return { address, bind, trunk };
       }),
 };
+
+/** @type {import("../form.js").Notation} */
+const ACCOUNTS = {
+  lines: true,
+  show: (accounts) => accounts.map((/** @type {Entry} */ { user }) => user).join("\n"),
+  read: (text) =>
+    text.split(/\s*\n\s*/).map((line) => {
+      const [user, secret] = line.split(/%(.*)/);
+      return { user, secret };
+    }),
+};
+
+/** @param {Entry} route @param {string} address @param {boolean} isDrained */
+function drainer({ name }, address, isDrained) {
+  const ask = (/** @type {string} */ method) =>
+    call(`hops/${encodeURIComponent(address)}/drain`, { method, query: { route: name } });
+  const drain = () =>
+    confirm(
+      `Drain ${address}?`,
+      `Route ${name} sends no more logins there, and its sessions are asked to log in again.`,
+      "Drain",
+      () => ask("POST"),
+    );
+  return adminButton(isDrained ? "Use again" : "Drain", isDrained ? () => ask("DELETE") : drain, {
+    "aria-label": `${isDrained ? "Use" : "Drain"} ${address}`,
+  });
+}
 
 /** @type {import("./changes.js").Kind} */
 const ROUTE = {
@@ -42,7 +66,7 @@ const ROUTE = {
       notation: HOPS,
       example: "198.51.100.5:3260",
       wide: true,
-      hint: "One a line: the first is the primary, the rest are backups. Add “from ADDRESS” to choose the source address.",
+      hint: "One a line: the first is the primary, the rest are backups. Add “from ADDRESS” to choose the source address, and “by trunk NAME” for TLS to a switch.",
     },
     { key: "initiator", label: "Initiator name", example: "any", hint: "* matches anything" },
     { key: "target", label: "Target name", example: "any" },
@@ -54,6 +78,7 @@ const ROUTE = {
       hint: "Such as 192.0.2.0/24, 198.51.100.7",
     },
     { key: "portal", label: "Portals", notation: LIST, example: "any" },
+    { key: "from_trunk", label: "Only over trunks", notation: LIST, example: "any login", rare: true },
     {
       key: "redirects",
       label: "Allowed redirects",
@@ -70,6 +95,17 @@ const ROUTE = {
     },
     { key: "cap", label: "Caps on keys", notation: PAIRS, hint: "Such as MaxBurstLength=65536", rare: true },
     { key: "strict", label: "End a session at a violation", control: "checkbox", rare: true },
+    {
+      key: "chap",
+      label: "CHAP accounts for initiators",
+      notation: ACCOUNTS,
+      example: "none: CHAP passes through",
+      wide: true,
+      rare: true,
+      hint: "One a line, as USER%SECRET. A user alone keeps its stored secret.",
+    },
+    ...accountFields("mutual_chap", "Mutual CHAP", true),
+    ...accountFields("upstream_chap", "Upstream CHAP", true),
   ],
 };
 
@@ -82,7 +118,7 @@ function explanation({ route, via, skipped, local_target_admits: admits }) {
           ` The local target ${admits ? "admits" : "does not admit"} this initiator.`,
         ]
       : route
-        ? [badge("good", "admitted"), ` It takes the route ${route} to ${via.map(showHop).join(", then ")}.`]
+        ? [badge("good", "admitted"), ` It takes the route ${route} to ${via.map(hopName).join(", then ")}.`]
         : [badge("bad", "refused"), " No route matches."];
   const passed = (/** @type {Entry} */ { route, reasons }) =>
     el("li", {}, el("strong", {}, route), `: ${reasons.join("; ")}`);
@@ -109,16 +145,31 @@ function explain() {
       { key: "target", label: "Target name", example: "none, for discovery" },
       { key: "from", label: "Initiator address", example: "127.0.0.1" },
       { key: "portal", label: "Portal", example: "the first" },
+      { key: "trunk", label: "Trunk", example: "none" },
     ],
   });
 }
 
 /** @param {Entry} route */
 function conditions(route) {
-  const given = ["initiator", "target", "from", "portal", "require"].filter((key) => route[key]);
+  const given = ["initiator", "target", "from", "from_trunk", "portal", "chap", "require"].filter(
+    (key) => route[key],
+  );
   if (!given.length) return el("span", { class: "muted" }, "every login");
   return given.map((key) =>
-    el("div", {}, el("span", { class: "muted" }, `${key} `), el("code", {}, [route[key]].flat().join(", "))),
+    el(
+      "div",
+      {},
+      el("span", { class: "muted" }, `${key} `),
+      el(
+        "code",
+        {},
+        [route[key]]
+          .flat()
+          .map((value) => value.user ?? value)
+          .join(", "),
+      ),
+    ),
   );
 }
 
@@ -128,18 +179,17 @@ export const routes = {
   add: () => add(ROUTE),
   async draw(root, stored) {
     if (cache.stored !== stored) cache = { stored, routes: await call("routes") };
-    const hops = new Map(/** @type {Hop[]} */ (await call("hops")).map((hop) => [hop.address, hop]));
-    const hop = (/** @type {Entry} */ next, /** @type {number} */ index) => {
-      const { state = "unknown", error } = hops.get(next.address) ?? {};
-      return el(
-        "div",
-        { title: sentence(state) },
-        dot(HOP_TONES[state] ?? "neutral"),
-        el("code", {}, showHop(next)),
-        index > 0 && el("span", { class: "muted" }, " backup"),
-        error && small(error),
-      );
-    };
+    const hops = new Map(/** @type {Hop[]} */ (await call("hops")).map((hop) => [hopName(hop), hop]));
+    const nextHops = (/** @type {Entry} */ route) =>
+      /** @type {Hop[]} */ (route.via).map((next, index) => {
+        const drained = Boolean(route.drained?.includes(next.address));
+        const tool = (drained || route.via.length > 1) && drainer(route, next.address, drained);
+        return hopLine(
+          { ...(hops.get(hopName(next)) ?? { ...next, state: "unknown" }), drained },
+          index > 0 && el("span", { class: "muted" }, "backup"),
+          tool,
+        );
+      });
     const note =
       cache.routes.length > MOST_LISTED
         ? `The first ${MOST_LISTED} of ${count(cache.routes.length)}`
@@ -157,7 +207,7 @@ export const routes = {
           [
             ["Name", ({ name }) => el("strong", {}, name)],
             ["Matches", conditions],
-            ["Next hops", ({ via }) => via.map(hop)],
+            ["Next hops", nextHops],
             ["", (_, index) => orderedTools(ROUTE, stored.route, index), "right"],
           ],
           cache.routes.slice(0, MOST_LISTED),

@@ -1,14 +1,12 @@
 // Who reaches what through this switch.
 
 import { plural } from "../format.js";
+import { hopNote, hopTone } from "../hops.js";
 import { link } from "../state.js";
 import { graph } from "./graph.js";
 
 /** @import { Box, Link } from "./graph.js" */
 /** @import { Entry, Hop, Status } from "../types.js" */
-
-/** @type {Record<string, string>} */
-export const HOP_TONES = { up: "good", down: "bad" };
 
 /** @param {Status} status @param {import("../rates.js").BusySession[]} sessions @param {Hop[]} hops @param {Entry[]} localTargets */
 export function map(status, sessions, hops, localTargets) {
@@ -30,15 +28,13 @@ export function map(status, sessions, hops, localTargets) {
       tone,
       href: traced("target", name),
     });
-  const addHop = (/** @type {Hop} */ { address, state, error }) =>
+  const addHop = (/** @type {Hop} */ hop) =>
     add(nextHops, {
-      id: `hop ${address}`,
-      title: address,
-      detail: error,
-      note:
-        error?.replace(/^cannot connect to \S+: | \(os error \d+\)/g, "") ??
-        (state === "unknown" ? "not tried yet" : state),
-      tone: HOP_TONES[state] ?? "neutral",
+      id: `hop ${hop.address}`,
+      title: hop.trunk ? `${hop.trunk} · ${hop.address}` : hop.address,
+      note: hopNote(hop),
+      detail: hop.error,
+      tone: hopTone(hop),
       href: link("configure/routes"),
     });
   const addLocal = () =>
@@ -104,7 +100,7 @@ export function map(status, sessions, hops, localTargets) {
     );
   const self = {
     id: "switch",
-    title: "This switch",
+    title: status.name,
     note: status.portals.map(({ listen }) => listen).join(", "),
     tone: "accent",
   };

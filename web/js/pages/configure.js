@@ -3,6 +3,7 @@ import { readTable } from "../configure/changes.js";
 import { routes } from "../configure/routes.js";
 import { rules } from "../configure/rules.js";
 import { sinks } from "../configure/sinks.js";
+import { sites } from "../configure/sites.js";
 import { targets } from "../configure/targets.js";
 import { el } from "../dom.js";
 import { isAdmin, remember, state } from "../state.js";
@@ -11,7 +12,7 @@ import { tabs } from "../widgets.js";
 /** @typedef {{title: string, add: () => unknown, draw: (root: Element, stored: import("../types.js").Table) => Promise<void>}} Section */
 
 /** @type {Record<string, Section>} */
-const SECTIONS = { routes, targets, rules, sinks };
+const SECTIONS = { routes, targets, rules, sinks, sites };
 
 /** @param {import("../types.js").View} view */
 export function showConfigure({ root, path, query, signal }) {

@@ -1,12 +1,12 @@
 // One session, live or ended.
 
-import { ApiError, call, downloadCapture, poll, records } from "../api.js";
+import { ApiError, call, currentSite, downloadCapture, poll, records } from "../api.js";
 import { el, update } from "../dom.js";
 import { bytes, count, duration, sentence, visible, when } from "../format.js";
 import { recordBrowser } from "../records/browser.js";
 import { showLadder } from "../records/follow.js";
 import { findingList, health, meanLatency, nameOf } from "../session-columns.js";
-import { link } from "../state.js";
+import { link, state } from "../state.js";
 import { adminButton, badge, button, card, confirm, empty, facts, small, table, toneOf } from "../widgets.js";
 
 /** @import { Connection, Session, TraceRecord } from "../types.js" */
@@ -65,6 +65,7 @@ function summary(s) {
       ["Alias", s.alias && visible(s.alias)],
       ["From", s.from],
       ["Route", s.route],
+      ["Came through", s.path.length ? visible(s.path.join(" → ")) : null],
       ["Next hop", s.via ?? (s.tsih ? "this switch" : null)],
       ["ISID", s.isid || null],
       ["TSIH", s.tsih],
@@ -77,6 +78,43 @@ function summary(s) {
       ["Mean latency", meanLatency(s)],
       ["Worst latency", s.completed ? duration(s.latency_max) : null],
     ]),
+  );
+}
+
+/** @typedef {{peer: string | null, session: Session}} Stage */
+
+/** The session at each switch. @param {Session} session @returns {Promise<Stage[]>} */
+async function stagesOf({ initiator, isid, target, tsih, ended }) {
+  if (!state.home?.peers.length || !target || !tsih) return [];
+  return call("stages", { site: "", query: { initiator, isid, target, tsih, ended: Boolean(ended) } }).catch(
+    () => [],
+  );
+}
+
+/** @param {Stage[]} stages */
+function acrossSwitches(stages) {
+  const name = (/** @type {Stage} */ { peer, session }) => {
+    const text = peer ?? state.home?.name;
+    return (peer ?? "") === currentSite()
+      ? el("strong", {}, text)
+      : el("a", { href: link(`sessions/${session.id}`, { site: peer }) }, text);
+  };
+  return card(
+    "Across switches",
+    [small("From the initiator to the target")],
+    table(
+      [
+        ["Switch", name],
+        ["Route", ({ session }) => session.route ?? "local"],
+        ["Next hop", ({ session }) => session.via ?? "–"],
+        ["Commands", ({ session }) => count(session.commands), "right"],
+        ["Mean latency", ({ session }) => meanLatency(session), "right"],
+        ["Health", ({ session }) => (session.ended ? small(visible(session.ended.reason)) : health(session))],
+      ],
+      stages,
+      ({ peer }) => peer ?? "",
+      "",
+    ),
   );
 }
 
@@ -104,6 +142,7 @@ function negotiation({ cid, from, portal, negotiation: keys = [], ended }) {
 /** @param {import("../types.js").View} view */
 export function showSession({ root, path: [id], signal }) {
   const trace = `sessions/${id}/trace`;
+  const across = el("div", { hidden: true });
   const top = el("div", { class: "stack" });
   const browser = recordBrowser(signal);
   /** @type {TraceRecord[]} */
@@ -116,16 +155,18 @@ export function showSession({ root, path: [id], signal }) {
   ];
   browser.element.classList.add("inset");
   browser.element.prepend(el("header", {}, el("h2", {}, "Last PDUs"), tools));
-  root.append(top);
+  root.append(top, across);
+  /** @type {Session | undefined} */
+  let session;
 
   let shownState = "";
   poll(signal, async () => {
     try {
       const answers = await Promise.all([call(`sessions/${id}`), records(trace), call("findings")]);
-      const session = /** @type {Session} */ (answers[0]);
+      const shown = (session = /** @type {Session} */ (answers[0]));
       kept = answers[1];
       const all = [...answers[2], ...kept.toReversed()].filter(
-        (record) => record.kind === "finding" && record.session === session.id,
+        (record) => record.kind === "finding" && record.session === shown.id,
       );
       const findings = [...new Map(all.map((finding) => [finding.time + finding.message, finding])).values()];
       update(
@@ -149,5 +190,11 @@ export function showSession({ root, path: [id], signal }) {
       if (!(error instanceof ApiError && error.status === 404)) throw error;
       update(top, empty(`${sentence(error.message)}.`));
     }
+  });
+  // By itself, so that a peer that is down holds up nothing else.
+  poll(signal, async () => {
+    const stages = session ? await stagesOf(session) : [];
+    across.hidden = stages.length < 2;
+    update(across, acrossSwitches(stages));
   });
 }

@@ -1,0 +1,17 @@
+//! The HTTP client with which commands and peers reach a console.
+
+use std::time::Duration;
+
+use reqwest::Client;
+use reqwest::redirect::Policy;
+
+/// It goes straight to the address that it is given, so that a token reaches nobody else.
+pub fn new(tls: rustls::ClientConfig, connect_time: Duration) -> Result<Client, String> {
+    let builder =
+        Client::builder().tls_backend_preconfigured(tls).no_proxy().redirect(Policy::none());
+    builder.connect_timeout(connect_time).build().map_err(|error| error.to_string())
+}
+
+pub fn cause(error: &(dyn std::error::Error + 'static)) -> String {
+    std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error).to_string()
+}

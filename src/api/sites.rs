@@ -1,0 +1,233 @@
+//! This switch and its peers as one picture.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::http::Method;
+use axum::{Extension, Json};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::access::Caller;
+use super::error::Query;
+use super::{Api, peers};
+use crate::switch::{HopView, SessionView};
+use crate::table::{MAX_DOCUMENT, Peer};
+
+/// A peer that is down holds the picture up no longer than this.
+const PEER_TIME: Duration = Duration::from_secs(1);
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub struct Site {
+    /// Its own `--name`.
+    pub name: String,
+    /// Our name for it. None for this switch.
+    pub peer: Option<String>,
+    /// Why it is down.
+    pub error: Option<String>,
+    pub trunk_key: String,
+    /// As it listens, and as it advertises them.
+    pub portals: Vec<String>,
+    pub sessions: usize,
+    pub links: Vec<Link>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Link {
+    #[serde(flatten)]
+    pub health: HopView,
+    pub sessions: usize,
+    pub commands: u64,
+    pub bytes: u64,
+    /// The keys that its trunk trusts.
+    pub keys: Vec<String>,
+    /// The index of the site that it leads to, in a topology.
+    pub site: Option<usize>,
+}
+
+/// One switch's part in a session.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Stage {
+    pub peer: Option<String>,
+    pub session: SessionView,
+}
+
+fn own_site(Api { switch, .. }: &Api) -> Site {
+    let (table, sessions) = (switch.table.snapshot(), switch.sessions.list(false));
+    let link = |health: HopView| {
+        let carried =
+            || sessions.iter().filter(|session| session.via.as_ref() == Some(&health.hop.address));
+        let trunk = health.hop.trunk.as_ref().and_then(|name| table.stored.trunk(name));
+        Link {
+            sessions: carried().count(),
+            commands: carried().map(|session| session.completed).sum(),
+            bytes: carried().map(|session| session.bytes_read + session.bytes_written).sum(),
+            keys: trunk.iter().flat_map(|trunk| &trunk.key).map(ToString::to_string).collect(),
+            site: None,
+            health,
+        }
+    };
+    let mut portals: Vec<_> = switch
+        .portals
+        .iter()
+        .flat_map(|portal| [Some(portal.listen.into()), portal.advertised(portal.listen)])
+        .flatten()
+        .map(|address| address.to_string())
+        .collect();
+    portals.dedup();
+    Site {
+        name: switch.settings.name.clone(),
+        trunk_key: switch.settings.trunk_key.fingerprint.to_string(),
+        portals,
+        sessions: sessions.len(),
+        links: switch.hops.list(&table).into_iter().map(link).collect(),
+        ..Site::default()
+    }
+}
+
+pub async fn site(State(api): State<Api>) -> Json<Site> {
+    Json(own_site(&api))
+}
+
+/// Every peer's answer, all asked at once.
+async fn ask_peers<T: DeserializeOwned>(
+    api: &Api,
+    caller: &Caller,
+    path: &str,
+    query: &(impl Serialize + Sync),
+) -> Vec<(Peer, Result<T, String>)> {
+    let ask = async |peer: &Peer| {
+        let mut response = peers::send(
+            peers::request(api, caller, peer, Method::GET, path)?
+                .query(query)
+                .timeout(PEER_TIME * 2),
+            PEER_TIME,
+        )
+        .await?;
+        let mut body = Vec::new();
+        while body.len() <= MAX_DOCUMENT
+            && let Ok(Some(chunk)) = response.chunk().await
+        {
+            body.extend_from_slice(&chunk);
+        }
+        let status = response.status();
+        serde_json::from_slice(&body)
+            .ok()
+            .filter(|_| status.is_success())
+            .ok_or_else(|| format!("its answer ({status}) is not a switch's"))
+    };
+    let peers = api.switch.table.snapshot().stored.peers.clone();
+    let answers = futures_util::future::join_all(peers.iter().map(ask)).await;
+    peers.into_iter().zip(answers).collect()
+}
+
+/// Whether a plain next hop is a portal of the site whose console is at `host`.
+fn has_portal(site: &Site, host: Option<&str>, address: &str) -> bool {
+    site.portals.iter().any(|portal| {
+        let port = portal
+            .parse::<SocketAddr>()
+            .ok()
+            .filter(|portal| portal.ip().is_unspecified())
+            .map(|portal| portal.port());
+        portal == address
+            || host.zip(port).is_some_and(|(host, port)| format!("{host}:{port}") == address)
+    })
+}
+
+pub async fn topology(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+) -> Json<Vec<Site>> {
+    let (mut sites, mut hosts) = (vec![own_site(&api)], vec![None]);
+    for (peer, answer) in ask_peers::<Site>(&api, &caller, "site", &()).await {
+        let site = answer.unwrap_or_else(|why| Site {
+            name: peer.name.to_string(),
+            error: Some(why),
+            ..Site::default()
+        });
+        // A shared table lists this switch among its own peers.
+        if site.trunk_key != sites[0].trunk_key {
+            sites.push(Site { peer: Some(peer.name.to_string()), ..site });
+            hosts.push(peer.base().ok().and_then(|url| url.host_str().map(str::to_owned)));
+        }
+    }
+    for from in 0..sites.len() {
+        let mut links = std::mem::take(&mut sites[from].links);
+        for link in &mut links {
+            let hop = &link.health.hop;
+            link.site = sites.iter().zip(&hosts).position(|(site, host)| match &hop.trunk {
+                // Of a site that is down, only its name is known.
+                Some(name) if site.error.is_some() => name.eq_ignore_ascii_case(&site.name),
+                Some(_) => link.keys.contains(&site.trunk_key),
+                None => has_portal(site, host.as_deref(), &hop.address),
+            });
+        }
+        sites[from].links = links;
+    }
+    Json(sites)
+}
+
+/// What a session has in common at all its hops.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Nexus {
+    initiator: String,
+    isid: String,
+    target: String,
+    tsih: u16,
+    #[serde(default)]
+    ended: bool,
+}
+
+impl Nexus {
+    pub fn of(session: SessionView) -> Self {
+        let SessionView { initiator, isid, target, tsih, ended, .. } = session;
+        Self { initiator, isid, target: target.unwrap_or_default(), tsih, ended: ended.is_some() }
+    }
+
+    fn find(&self, Api { switch, .. }: &Api) -> Option<SessionView> {
+        let sessions =
+            if self.ended { switch.sessions.list_ended() } else { switch.sessions.list(false) };
+        sessions.into_iter().find(|session| {
+            (&session.initiator, &session.isid, session.target.as_ref(), session.tsih)
+                == (&self.initiator, &self.isid, Some(&self.target), self.tsih)
+        })
+    }
+}
+
+pub async fn part(State(api): State<Api>, Query(nexus): Query<Nexus>) -> Json<Vec<SessionView>> {
+    Json(nexus.find(&api).into_iter().collect())
+}
+
+/// The same session at every switch that carries it, from the initiator on.
+pub async fn stages(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    Query(nexus): Query<Nexus>,
+) -> Json<Vec<Stage>> {
+    let answers = ask_peers::<Vec<SessionView>>(&api, &caller, "nexus", &nexus).await;
+    let mut stages: Vec<_> =
+        nexus.find(&api).map(|session| Stage { peer: None, session }).into_iter().collect();
+    for (peer, answer) in answers {
+        let place = |session: &SessionView| {
+            (session.id, session.from, session.via.clone(), session.path.clone())
+        };
+        // A shared table lists this switch among its own peers.
+        let theirs = answer
+            .into_iter()
+            .flatten()
+            .find(|theirs| stages.iter().all(|known| place(&known.session) != place(theirs)));
+        stages.extend(theirs.map(|session| Stage { peer: Some(peer.name.to_string()), session }));
+    }
+    // Trunks count the switches before. Over plain hops, a switch waits longer than those behind it.
+    let mean = |session: &SessionView| session.latency_sum / session.completed.max(1) as f64;
+    let are_trunked = stages.iter().filter(|stage| stage.session.path.is_empty()).count() <= 1;
+    stages.sort_by(|Stage { session: a, .. }, Stage { session: b, .. }| match are_trunked {
+        true => a.path.len().cmp(&b.path.len()),
+        false => b.via.is_some().cmp(&a.via.is_some()).then(mean(b).total_cmp(&mean(a))),
+    });
+    Json(stages)
+}

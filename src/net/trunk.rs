@@ -1,0 +1,145 @@
+//! Trunks: mutual TLS between switches that know each other's certificates by fingerprint.
+//!
+//! After the handshake the caller sends an [`Introduction`] as JSON, behind its length in two bytes.
+//! PDUs follow.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ServerConfig, version};
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+
+use super::stream::Stream;
+use super::tls::{self, Fingerprint, Pinned};
+
+/// A handshake record's type. No initiator starts with it, so one port serves both.
+pub const FIRST_BYTE: u8 = 0x16;
+const PROTOCOL: &[u8] = b"iscsi-switch/1";
+const MAX_INTRODUCTION: usize = 8192;
+/// rustls asks for 4 KiB at a time, which would be a system call each.
+const READ_AHEAD: usize = 64 * 1024;
+
+/// Later versions may add keys.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Introduction {
+    /// The initiator's address at the first switch.
+    pub from: SocketAddr,
+    /// The names of the switches so far.
+    pub path: Vec<String>,
+    /// For finding loops.
+    pub trail: String,
+    pub origin: Option<Origin>,
+}
+
+/// Lets later switches end what the first has given up. libiscsi takes a new ISID when it reconnects,
+/// so its target does not, and writes that are stuck on the old path could land late.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Origin {
+    /// The first switch's key.
+    pub switch: String,
+    /// Grows with each login there, also across restarts.
+    pub ticket: u64,
+    /// The tickets of its live connections between this initiator and this target.
+    pub live: Vec<u64>,
+}
+
+impl Origin {
+    pub fn outlived(&self, other: &Self) -> bool {
+        self.switch == other.switch
+            && other.ticket < self.ticket
+            && !self.live.contains(&other.ticket)
+    }
+}
+
+impl Introduction {
+    pub async fn read(source: &mut (impl AsyncRead + Unpin)) -> io::Result<Self> {
+        let len = usize::from(source.read_u16().await?);
+        if len > MAX_INTRODUCTION {
+            return Err(io::Error::other(format!(
+                "its introduction is over {MAX_INTRODUCTION} bytes"
+            )));
+        }
+        let mut json = vec![0; len];
+        source.read_exact(&mut json).await?;
+        Ok(serde_json::from_slice(&json)?)
+    }
+}
+
+/// This switch's own certificate and key.
+pub struct TrunkKey {
+    pub fingerprint: Fingerprint,
+    certified: Arc<SingleCertAndKey>,
+}
+
+fn shown_by(stream: &TlsStream<BufReader<TcpStream>>) -> io::Result<Fingerprint> {
+    let first = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
+    first
+        .map(|certificate| Fingerprint::of(certificate))
+        .ok_or_else(|| io::Error::other("it showed no certificate"))
+}
+
+impl TrunkKey {
+    /// A new key with its certificate, as PEM.
+    pub fn generate() -> Result<String, String> {
+        let made = rcgen::generate_simple_self_signed(["iscsi-switch".to_owned()])
+            .map_err(|error| format!("cannot make a trunk key: {error}"))?;
+        Ok(made.cert.pem() + &made.signing_key.serialize_pem())
+    }
+
+    pub fn from_pem(pem: &str) -> Option<Self> {
+        let certificate = CertificateDer::from_pem_slice(pem.as_bytes()).ok()?;
+        let (fingerprint, key) =
+            (Fingerprint::of(&certificate), PrivateKeyDer::from_pem_slice(pem.as_bytes()).ok()?);
+        let certified = CertifiedKey::from_der(vec![certificate], key, &tls::provider()).ok()?;
+        Some(Self { fingerprint, certified: Arc::new(certified.into()) })
+    }
+
+    pub async fn call(
+        &self,
+        tcp: TcpStream,
+        trusted: Vec<Fingerprint>,
+        introduction: &Introduction,
+    ) -> io::Result<(Stream, Fingerprint)> {
+        let builder = tls::client()
+            .map_err(io::Error::other)?
+            .dangerous()
+            .with_custom_certificate_verifier(Pinned::to(trusted));
+        let mut config = builder.with_client_cert_resolver(self.certified.clone());
+        config.alpn_protocols = vec![PROTOCOL.to_vec()];
+        let name = ServerName::from(tcp.peer_addr()?.ip());
+        let handshake = TlsConnector::from(Arc::new(config))
+            .connect(name, BufReader::with_capacity(READ_AHEAD, tcp));
+        let mut stream = TlsStream::from(handshake.await?);
+        let json = serde_json::to_vec(introduction)?;
+        let len = u16::try_from(json.len()).map_err(io::Error::other)?;
+        stream.write_all(&[&len.to_be_bytes()[..], &json].concat()).await?;
+        let key = shown_by(&stream)?;
+        Ok((Stream::secure(stream), key))
+    }
+
+    pub async fn answer(
+        &self,
+        tcp: TcpStream,
+        trusted: Vec<Fingerprint>,
+    ) -> io::Result<(Stream, Fingerprint, Introduction)> {
+        let builder = ServerConfig::builder_with_provider(tls::provider())
+            .with_protocol_versions(&[&version::TLS13])
+            .map_err(io::Error::other)?;
+        let mut config = builder
+            .with_client_cert_verifier(Pinned::to(trusted))
+            .with_cert_resolver(self.certified.clone());
+        (config.alpn_protocols, config.send_tls13_tickets) = (vec![PROTOCOL.to_vec()], 0);
+        let handshake =
+            TlsAcceptor::from(Arc::new(config)).accept(BufReader::with_capacity(READ_AHEAD, tcp));
+        let mut stream = TlsStream::from(handshake.await?);
+        let (key, introduction) = (shown_by(&stream)?, Introduction::read(&mut stream).await?);
+        Ok((Stream::secure(stream), key, introduction))
+    }
+}

@@ -1,0 +1,80 @@
+//! Other switches: trunks, which carry sessions, and peers, whose consoles this one reaches.
+
+use std::path::PathBuf;
+
+use reqwest::Url;
+use serde::{Deserialize, Serialize};
+
+use super::forms::one_or_more;
+use super::{EntryName, Invalid};
+use crate::login::chap::Secret;
+use crate::net::Fingerprint;
+
+const MAX_URL: usize = 1024;
+const MAX_TOKEN: usize = 256;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Trunk {
+    pub name: EntryName,
+    /// Several for a site of several switches, or while a key is being replaced.
+    #[serde(deserialize_with = "one_or_more")]
+    pub key: Vec<Fingerprint>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Peer {
+    pub name: EntryName,
+    pub url: String,
+    /// A table that leaves it out keeps the stored one, while the URL stays.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub token: Option<Secret>,
+    /// A PEM file of the authorities to trust, in place of the system's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub ca: Option<PathBuf>,
+}
+
+impl Trunk {
+    /// Its types leave nothing to check.
+    pub fn validate(&self) -> Result<(), Invalid> {
+        Ok(())
+    }
+}
+
+impl Peer {
+    /// Without a scheme, it is plain HTTP at the console's usual port.
+    pub fn base(&self) -> Result<Url, Invalid> {
+        let text = self.url.trim();
+        let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+        let whole = match text.contains("://") {
+            true => text.to_owned(),
+            false => format!("http://{text}{}", if has_port { "" } else { ":8326" }),
+        };
+        let is_plain = |url: &Url| {
+            matches!(url.scheme(), "http" | "https")
+                && url.username().is_empty()
+                && url.password().or(url.query()).or(url.fragment()).is_none()
+        };
+        // It is not quoted, since a pasted link holds a token.
+        Url::parse(&whole).ok().filter(|url| is_plain(url) && text.len() <= MAX_URL).ok_or_else(|| {
+            Invalid::new("url", "give an address such as https://site2.example.com:8326, and the token by itself")
+        })
+    }
+
+    pub fn validate(&self) -> Result<(), Invalid> {
+        let is_token = |token: &Secret| {
+            (1..=MAX_TOKEN).contains(&token.0.len())
+                && token.0.bytes().all(|byte| byte.is_ascii_graphic())
+        };
+        if self.base()?.scheme() != "https" && self.ca.is_some() {
+            return Err(Invalid::new("ca", "only an https:// peer takes it"));
+        }
+        self.token
+            .iter()
+            .all(is_token)
+            .then_some(())
+            .ok_or_else(|| Invalid::new("token", "give the token as `token add` printed it"))
+    }
+}
