@@ -5,7 +5,7 @@ import statistics
 import subprocess
 from dataclasses import dataclass
 
-from servers import Server
+from servers import Lab, Server
 
 
 @dataclass(frozen=True)
@@ -14,15 +14,31 @@ class Load:
     size: int
     depth: int
     write: bool = False
+    cache: str = "none"
+    sessions: int = 1
 
-    def seconds(self, server: Server, count: int) -> float:
-        command = f"qemu-img bench -f raw -t none -c {count} -d {self.depth} -s {self.size}".split()
-        command += ["-w", "--pattern=90"] if self.write else []
-        report = subprocess.run([*command, server.url], capture_output=True, text=True, timeout=300)
-        seconds = re.search(r"completed in ([\d.]+) seconds", report.stdout)
-        if not seconds:
-            raise SystemExit(f"qemu-img failed on {server.name}: {report.stderr}")
-        return float(seconds.group(1))
+    def rate(self, server: Server, count: int) -> float:
+        each = max(count // self.sessions, 1)
+        command = f"qemu-img bench -f raw -t {self.cache} -c {each} -d {self.depth} -s {self.size}"
+        command += f" -w --pattern=90 {server.url}" if self.write else f" {server.url}"
+        runs = [
+            subprocess.Popen(
+                command.split(), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+            )
+            for _ in range(self.sessions)
+        ]
+        reports = [run.communicate(timeout=300)[0] for run in runs]
+        times = re.findall(r"completed in ([\d.]+) seconds", "".join(reports))
+        if len(times) < self.sessions:
+            raise SystemExit(f"qemu-img failed on {server.name}: {reports}")
+        return each * self.sessions / max(0.001, *map(float, times))
+
+
+class RandomReads(Load):
+    def rate(self, server: Server, count: int) -> float:
+        command = f"iscsi-perf -r -t 1 -m {self.depth} -b {self.size // 512} {server.url}"
+        report = subprocess.run(command.split(), capture_output=True, text=True, timeout=300).stdout
+        return float(re.findall(r"iops average (\d+)", report)[-1])
 
 
 LOADS = [
@@ -43,16 +59,19 @@ class Result:
         return f"{self.rate:,.0f} ({self.cpu_microseconds:,.1f})"
 
 
-def compare(load: Load, servers: list[Server], rounds: int, seconds: float) -> list[Result]:
+def compare(lab: Lab, load: Load, servers: list[Server]) -> list[Result]:
     """Medians for each server. They take turns, so that the machine's noise hits them alike."""
-    trial = 2000 if load.size < 65536 else 200
-    counts = [int(trial / max(load.seconds(server, trial), 0.001) * seconds) for server in servers]
+    trial = load.depth * (50 if load.size < 65536 else 10)
+    counts = [int(load.rate(server, trial) * lab.seconds) for server in servers]
     samples: list[list[Result]] = [[] for _ in servers]
-    for turn in range(rounds * len(servers)):
+    for turn in range(lab.rounds * len(servers)):
         index = (turn + turn // len(servers)) % len(servers)
-        server, count = servers[index], counts[index]
+        server = servers[index]
+        server.prepare()
         before = server.cpu_seconds()
-        rate = count / load.seconds(server, count)
+        rate = load.rate(server, counts[index])
+        # iscsi-perf runs for a second, not for a count.
+        count = rate if isinstance(load, RandomReads) else counts[index]
         samples[index].append(Result(rate, (server.cpu_seconds() - before) / count * 1e6))
     return [
         Result(

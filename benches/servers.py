@@ -1,5 +1,6 @@
 """The programs that the benchmarks start, each on a free loopback port."""
 
+import json
 import os
 import socket
 import subprocess
@@ -8,6 +9,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 TARGET = "iqn.2026-12.test:bench"
 
@@ -17,14 +19,24 @@ class Server:
     name: str
     port: int
     pid: int
+    host: str = "127.0.0.1"
+    prepare: Callable[[], object] = lambda: None
+    """Called before each of its runs."""
 
     @property
     def url(self) -> str:
-        return f"iscsi://127.0.0.1:{self.port}/{TARGET}/1"
+        return f"iscsi://{self.host}:{self.port}/{TARGET}/1"
 
     def cpu_seconds(self) -> float:
         """User and system time of all its threads, from the kernel's clock for that process."""
         return time.clock_gettime(~self.pid << 3 | 2)
+
+
+def random_image(path: Path, mebibytes: int) -> Path:
+    with path.open("wb") as file:
+        file.writelines([os.urandom(1 << 20)] * mebibytes)
+        os.fsync(file.fileno())
+    return path
 
 
 def free_port() -> int:
@@ -49,25 +61,34 @@ def accepts(port: int) -> bool:
 class Lab(ExitStack):
     """Starts servers, and ends them when it is left."""
 
-    def __init__(self, directory: Path, binary: Path) -> None:
+    def __init__(
+        self, image: Path, binary: Path, rounds: int, seconds: float, plots: Path | None
+    ) -> None:
         super().__init__()
-        self.directory = directory
-        self.binary = binary
+        self.image, self.directory, self.binary = image, image.parent, binary
+        self.rounds, self.seconds, self.plots = rounds, seconds, plots
+
+    def spawn(
+        self, command: list[str], env: dict[str, str] | None = None
+    ) -> subprocess.Popen[bytes]:
+        process = subprocess.Popen(
+            command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=env
+        )
+        self.callback(process.wait)
+        self.callback(process.kill)
+        return process
 
     def start(
         self, name: str, port: int, command: list[str], env: dict[str, str] | None = None
     ) -> Server:
-        with open(self.directory / f"{port}.log", "w") as log:
-            process = subprocess.Popen(command, stdout=log, stderr=log, env=env)
-        self.callback(process.wait)
-        self.callback(process.kill)
+        process = self.spawn(command, env)
         wait_until(name, lambda: accepts(port))
         return Server(name, port, process.pid)
 
     def tgt(self, image: Path) -> Server:
         port = free_port()
         env = os.environ | {"TGT_IPC_SOCKET": str(self.directory / f"tgt-{port}")}
-        server = self.start("tgt", port, ["tgtd", "-f", "--iscsi", f"portal=127.0.0.1:{port}"], env)
+        server = self.start("tgt", port, ["tgtd", "-f", "--iscsi", f"portal=0.0.0.0:{port}"], env)
 
         def admin(words: str) -> bool:
             command = ["tgtadm", "--lld", "iscsi", "--tid", "1", *words.split()]
@@ -102,8 +123,72 @@ class Lab(ExitStack):
         name = "HAProxy splice" if splice else "HAProxy"
         return self.start(name, port, ["haproxy", "-db", "-f", str(config)])
 
-    def switch(self, name: str, *arguments: str) -> Server:
+    def istgt(self, image: Path) -> Server:
+        port, (base, name) = free_port(), TARGET.split(":")
+        config, accounts = self.directory / f"{port}.conf", self.directory / f"{port}.auth"
+        accounts.touch()
+        config.write_text(f"""[Global]
+  NodeBase "{base}"
+  PidFile {config}.pid
+  AuthFile {accounts}
+  MediaDirectory {self.directory}
+  DiscoveryAuthMethod Auto
+  MaxR2T 256
+  MaxOutstandingR2T 16
+  FirstBurstLength 262144
+  MaxBurstLength 1048576
+  MaxRecvDataSegmentLength 262144
+[UnitControl]
+  AuthMethod Auto
+  Portal UC1 127.0.0.1:{free_port()}
+  Netmask 127.0.0.1
+[PortalGroup1]
+  Portal DA1 127.0.0.1:{port}
+[InitiatorGroup1]
+  InitiatorName "ALL"
+  Netmask ALL
+[LogicalUnit1]
+  TargetName {name}
+  Mapping PortalGroup1 InitiatorGroup1
+  AuthMethod Auto
+  UnitType Disk
+  QueueDepth 64
+  LUN0 Storage {image} Auto
+  LUN1 Storage {image} Auto
+""")
+        return self.start("istgt", port, ["istgt", "-D", "-c", str(config)])
+
+    def switch(self, name: str, *arguments: str, table: str = "") -> Server:
         port = free_port()
-        command = [str(self.binary), "run", "--data-dir", str(self.directory / str(port))]
+        config = self.directory / f"{port}.toml"
+        config.write_text(table)
+        command = [*self.command(port), "run", "--config", str(config)]
         command += ["--listen", f"127.0.0.1:{port}", "--console", "127.0.0.1:0", *arguments]
         return self.start(name, port, command)
+
+    def relay(self, name: str, upstream: Server, *arguments: str, table: str = "") -> Server:
+        return self.switch(
+            name, "--upstream", f"{upstream.host}:{upstream.port}", *arguments, table=table
+        )
+
+    def target(self, name: str, image: Path, keys: str = "") -> Server:
+        table = f"[[target]]\nname = '{TARGET}'\nkeys = {{ {keys} }}\n"
+        table += f"lun = {{ id = 1, path = '{image}' }}"
+        return self.switch(name, table=table)
+
+    def small_image(self) -> Path:
+        """For contenders that run side by side, since a switch locks its images."""
+        image = random_image(self.directory / f"{time.monotonic_ns()}.img", 256)
+        self.callback(image.unlink)
+        return image
+
+    def command(self, port: int) -> list[str]:
+        return [str(self.binary), "--data-dir", str(self.directory / str(port))]
+
+    def ask(self, switch: Server, words: str) -> str:
+        return subprocess.check_output(
+            [*self.command(switch.port), *words.split()], text=True
+        ).strip()
+
+    def entries(self, switch: Server, what: str) -> Any:
+        return json.loads(self.ask(switch, f"{what} list --json"))

@@ -78,7 +78,17 @@ impl DataDir {
     pub fn database(&self) -> Result<PathBuf, String> {
         let path = self.0.join("switch.db");
         private().open(&path).map_err(self.failed("open", "switch.db"))?;
-        Ok(path)
+        self.protect("switch.db").map(|()| path)
+    }
+
+    /// A copy or a restore may have opened it to other users.
+    fn protect(&self, name: &str) -> Result<(), String> {
+        let path = self.0.join(name);
+        match fs::metadata(&path).is_ok_and(|metadata| metadata.permissions().mode() & 0o077 != 0) {
+            true => fs::set_permissions(path, fs::Permissions::from_mode(PRIVATE_FILE))
+                .map_err(self.failed("protect", name)),
+            false => Ok(()),
+        }
     }
 
     pub fn token(&self) -> Result<String, String> {
@@ -95,12 +105,7 @@ impl DataDir {
             && let token = self.token()?
             && !token.is_empty()
         {
-            if fs::metadata(&path).is_ok_and(|metadata| metadata.permissions().mode() & 0o077 != 0)
-            {
-                fs::set_permissions(path, fs::Permissions::from_mode(PRIVATE_FILE))
-                    .map_err(self.failed("protect", "token"))?;
-            }
-            return Ok(token);
+            return self.protect("token").map(|()| token);
         }
         let token = hex::encode(rand::random::<[u8; 32]>());
         self.replace("token", &token)?;
@@ -113,6 +118,7 @@ impl DataDir {
         if !path.exists() {
             self.replace("trunk.pem", TrunkKey::generate()?.trim_end())?;
         }
+        self.protect("trunk.pem")?;
         let pem = fs::read_to_string(&path).map_err(self.failed("read", "trunk.pem"))?;
         TrunkKey::from_pem(&pem).ok_or_else(|| {
             format!(

@@ -4,12 +4,15 @@
 //! and nothing else. `docs/architecture.md` maps the modules.
 
 mod api;
+mod attempts;
 mod capture;
 mod check;
 mod cli;
 mod data_dir;
 mod disk;
 mod filter;
+#[cfg(any(test, feature = "fuzz"))]
+mod fuzz;
 mod initiator;
 mod login;
 mod net;

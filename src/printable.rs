@@ -15,11 +15,19 @@ struct Escaping<'a, 'b>(&'a mut fmt::Formatter<'b>);
 
 impl Write for Escaping<'_, '_> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
+        if is_plain(text.as_bytes()) {
+            return self.0.write_str(text);
+        }
         text.chars().try_for_each(|c| match is_hidden(c) {
             true => write!(self.0, "{}", c.escape_default()),
             false => self.0.write_char(c),
         })
     }
+}
+
+/// Nearly all text is. Without an early exit, the test is vectorised.
+pub fn is_plain(text: &[u8]) -> bool {
+    text.iter().fold(true, |is_plain, byte| is_plain & matches!(byte, b' '..=b'~'))
 }
 
 /// Controls, line separators, and the marks that are invisible or reorder what follows them.
@@ -32,7 +40,7 @@ pub fn is_hidden(c: char) -> bool {
 /// Escapes what JSON lets through but a terminal acts on. The value stays the same.
 pub fn json(serialized: String) -> String {
     let needs_escape = |c: char| c > '~' && is_hidden(c);
-    if !serialized.contains(needs_escape) {
+    if is_plain(serialized.as_bytes()) || !serialized.contains(needs_escape) {
         return serialized;
     }
     let escape = |c: char| match needs_escape(c) {

@@ -1,6 +1,7 @@
 //! Tokens, what each may do, and the audit log.
 
 use std::net::SocketAddr;
+use std::time::Instant;
 
 use axum::extract::{ConnectInfo, OriginalUri, Path, Request, State};
 use axum::http::header::AUTHORIZATION;
@@ -18,6 +19,7 @@ use utoipa::ToSchema;
 use super::Api;
 use super::error::{ApiError, Body, Query};
 use super::table::Answer;
+use crate::attempts::MAX_FAILURES;
 use crate::switch::{Applied, Switch};
 use crate::table::{AuditEntry, EntryName, Invalid, MAX_DOCUMENT, Role, Token};
 use crate::trace::{Event, Severity};
@@ -97,6 +99,34 @@ impl Tokens {
 #[derive(Clone)]
 pub struct Sensitive;
 
+/// A right token is never locked out: there is no guessing 256 bits, and others may share its address.
+fn refuse_stranger(api: &Api, from: SocketAddr) -> ApiError {
+    let now = Instant::now();
+    if api.attempts.are_used_up(from.ip(), "", now) {
+        return ApiError::new(
+            StatusCode::TOO_MANY_REQUESTS,
+            format!(
+                "the token is missing or wrong, as over {MAX_FAILURES} from this address were in this minute"
+            ),
+        );
+    }
+    api.attempts.fail(from.ip(), "", now);
+    if api.attempts.are_used_up(from.ip(), "", now) {
+        api.switch.tracer.tell(
+            None,
+            Event::new(
+                "console",
+                Severity::Warning,
+                format!("{} has sent {MAX_FAILURES} wrong tokens in a minute", from.ip()),
+            ),
+        );
+    }
+    ApiError::new(
+        StatusCode::UNAUTHORIZED,
+        "the token is missing or wrong; send `Authorization: Bearer TOKEN` with the data directory's token",
+    )
+}
+
 pub async fn authorize(
     State(api): State<Api>,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
@@ -104,9 +134,7 @@ pub async fn authorize(
     mut request: Request,
     next: Next,
 ) -> Result<Response, ApiError> {
-    let mut caller = api.tokens.caller(&request).ok_or_else(|| {
-        ApiError::new(StatusCode::UNAUTHORIZED, "the token is missing or wrong; send `Authorization: Bearer TOKEN` with the data directory's token")
-    })?;
+    let mut caller = api.tokens.caller(&request).ok_or_else(|| refuse_stranger(&api, from))?;
     if request.headers().contains_key(READ_ONLY) {
         caller.token.role = Role::ReadOnly;
     }

@@ -9,7 +9,12 @@ use reqwest::redirect::Policy;
 pub fn new(tls: rustls::ClientConfig, connect_time: Duration) -> Result<Client, String> {
     let builder =
         Client::builder().tls_backend_preconfigured(tls).no_proxy().redirect(Policy::none());
-    builder.connect_timeout(connect_time).build().map_err(|error| error.to_string())
+    // A console closes a connection that has been idle for ten seconds.
+    builder
+        .pool_idle_timeout(Duration::from_secs(5))
+        .connect_timeout(connect_time)
+        .build()
+        .map_err(|error| error.to_string())
 }
 
 pub fn cause(error: &(dyn std::error::Error + 'static)) -> String {

@@ -33,6 +33,11 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
         out.sample("", &[("route", route), ("target", target)], count)
     });
 
+    out.family("next_hop_up", "gauge", "Whether a next hop answered its last login or probe.");
+    for (hop, is_up) in switch.hops.known(&table).take(MAX_TARGETS) {
+        out.sample("", &[("next_hop", &hop.to_string())], u8::from(is_up));
+    }
+
     out.family("rule_hits_total", "counter", "Hits of a rule since it was last changed.");
     switch
         .rules

@@ -26,6 +26,7 @@ use axum::routing::{any, get};
 use axum::{Router, middleware};
 use serde_json::Value;
 
+use crate::attempts::Attempts;
 use crate::switch::{HopView, SessionView, Switch};
 use crate::table::{
     AuditEntry, Explanation, Lun, MAX_DOCUMENT, Peer, Revision, Route, Rule, Sink, StoreError,
@@ -46,6 +47,7 @@ pub struct Api {
     recent: Arc<recent::Recent>,
     traffic: Arc<traffic::Traffic>,
     clients: Arc<peers::Clients>,
+    attempts: Arc<Attempts>,
 }
 
 pub struct Settings {
@@ -69,6 +71,7 @@ impl Api {
             recent: Arc::default(),
             traffic: Arc::default(),
             clients: Arc::default(),
+            attempts: Arc::default(),
         })
     }
 }

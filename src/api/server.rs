@@ -1,83 +1,86 @@
 //! Accepts the console's connections, with TLS or without.
 
-use std::io;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::time::Duration;
 
-use axum::serve::{Listener, ListenerExt};
-use tokio::net::{TcpListener, TcpStream};
+use axum::extract::ConnectInfo;
+use axum::{Extension, Router};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::server::TlsStream;
+use tokio_util::sync::CancellationToken;
 
 use super::{Api, router};
 use crate::net::socket;
 
-const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-const MAX_HANDSHAKES: usize = 256;
+/// For a handshake, and for each request's headers, so that silent clients give their places up.
+const HEADER_TIME: Duration = Duration::from_secs(10);
+const MAX_HEADER_BYTES: usize = 128 * 1024;
+const MAX_CONNECTIONS: usize = 1024;
+/// The pause after `accept` fails, as it does without a free descriptor.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// After this, the streams of a browser that has vanished are given up.
 const DEAD_CLIENT_TIME: Duration = Duration::from_secs(120);
 
-struct TlsListener {
-    tcp: TcpListener,
-    acceptor: TlsAcceptor,
-    /// They run side by side, so that a silent client holds up nobody.
-    handshakes: JoinSet<Option<(TlsStream<TcpStream>, SocketAddr)>>,
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    app: Router,
+    stop: CancellationToken,
+) {
+    let mut settings = http1::Builder::new();
+    settings
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEADER_TIME)
+        .max_buf_size(MAX_HEADER_BYTES);
+    let mut connection =
+        pin!(settings.serve_connection(TokioIo::new(stream), TowerToHyperService::new(app)));
+    if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+        connection.as_mut().graceful_shutdown();
+        let _ = connection.await;
+    }
 }
 
-impl Listener for TlsListener {
-    type Io = TlsStream<TcpStream>;
-    type Addr = SocketAddr;
-
-    async fn accept(&mut self) -> (Self::Io, SocketAddr) {
+/// At `stop`, it closes its port and finishes the requests under way.
+pub async fn serve(api: Api, tcp: TcpListener, stop: CancellationToken) {
+    let (app, mut connections) = (router(api.clone()), JoinSet::new());
+    let accept = async {
         loop {
-            tokio::select! {
-                (stream, from) = Listener::accept(&mut self.tcp), if self.handshakes.len() < MAX_HANDSHAKES => {
-                    let handshake = tokio::time::timeout(HANDSHAKE_TIME, self.acceptor.accept(stream));
-                    self.handshakes.spawn(async move { Some((handshake.await.ok()?.ok()?, from)) });
+            let Ok((stream, from)) = tcp.accept().await else {
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+                continue;
+            };
+            while connections.try_join_next().is_some() {}
+            if connections.len() >= MAX_CONNECTIONS
+                || socket::tune(&stream, DEAD_CLIENT_TIME).is_err()
+            {
+                continue;
+            }
+            let app = Router::new().fallback_service(app.clone()).layer(Extension(ConnectInfo::<
+                SocketAddr,
+            >(
+                from
+            )));
+            let (tls, stop) = (api.settings.tls.clone(), stop.clone());
+            connections.spawn(async move {
+                let Some(tls) = tls else { return converse(stream, app, stop).await };
+                if let Ok(Ok(stream)) =
+                    tokio::time::timeout(HEADER_TIME, TlsAcceptor::from(tls).accept(stream)).await
+                {
+                    converse(stream, app, stop).await;
                 }
-                Some(outcome) = self.handshakes.join_next() => {
-                    if let Ok(Some(accepted)) = outcome {
-                        return accepted;
-                    }
-                }
-            }
-        }
-    }
-
-    fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.tcp.local_addr()
-    }
-}
-
-fn tune(stream: &TcpStream) {
-    let _ = socket::tune(stream, DEAD_CLIENT_TIME);
-}
-
-pub async fn serve(
-    api: Api,
-    tcp: TcpListener,
-    stop: impl Future<Output = ()> + Send + 'static,
-) -> io::Result<()> {
-    let app = router(api.clone()).into_make_service_with_connect_info::<SocketAddr>();
-    let serving = async {
-        match api.settings.tls.clone() {
-            None => {
-                axum::serve(tcp.tap_io(|stream| tune(stream)), app)
-                    .with_graceful_shutdown(stop)
-                    .await
-            }
-            Some(tls) => {
-                let listener =
-                    TlsListener { tcp, acceptor: tls.into(), handshakes: JoinSet::new() };
-                axum::serve(listener.tap_io(|stream| tune(stream.get_ref().0)), app)
-                    .with_graceful_shutdown(stop)
-                    .await
-            }
+            });
         }
     };
     tokio::select! {
-        outcome = serving => outcome,
+        () = accept => {}
         never = api.traffic.sample(&api.switch) => match never {},
+        () = stop.cancelled() => {}
     }
+    drop(tcp);
+    while connections.join_next().await.is_some() {}
 }

@@ -2,14 +2,14 @@
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::oneshot;
 use tokio::task::{JoinHandle, JoinSet};
+use tokio_util::sync::CancellationToken;
 
 use super::Failure;
 use super::run::Run;
@@ -32,10 +32,10 @@ pub struct Daemon {
     /// Its URL.
     pub console: String,
     token: String,
-    listeners: Listeners,
+    pub listeners: Listeners,
     chores: JoinSet<std::convert::Infallible>,
-    stop_api: oneshot::Sender<()>,
-    api: JoinHandle<io::Result<()>>,
+    stop_api: CancellationToken,
+    api: JoinHandle<()>,
     _lock: Lock,
 }
 
@@ -145,8 +145,8 @@ impl Daemon {
             switch.tracer.tell(None, Event::new("console", Severity::Warning, message));
         }
         let api = Api::new(switch.clone(), settings).await.map_err(in_database)?;
-        let (stop_api, api_stopped) = oneshot::channel();
-        let serving = api::serve(api, console, async { drop(api_stopped.await) });
+        let stop_api = CancellationToken::new();
+        let serving = api::serve(api, console, stop_api.clone());
         let mut chores = JoinSet::new();
         chores.spawn(watch_hops(switch.clone()));
         chores.spawn(follow_shared_table(switch.clone()));
@@ -162,6 +162,32 @@ impl Daemon {
         })
     }
 
+    /// Applies `--config` again. A file that is wrong leaves the table as it is.
+    pub async fn reload(&self, config: &Path) -> Result<(), String> {
+        let source = file::load(config)?;
+        let trusted = &self.switch.table.storage.places.trusted;
+        let new: Vec<_> =
+            paths(&source.table).filter(|path| !trusted.lock().contains(path)).collect();
+        trusted.lock().extend(new);
+        let reason = format!("--config {}", config.display());
+        let applied = self
+            .switch
+            .replace_table(
+                Terms { reason: reason.clone(), ..Terms::default() },
+                source.table.clone(),
+            )
+            .await;
+        let applied = applied.map_err(|error| match error {
+            ChangeError::Invalid(invalid) => source.blame(invalid),
+            other => other.to_string(),
+        })?;
+        match applied.described() {
+            Some(detail) => api::audit(&self.switch, "run", "SIGHUP", &reason, detail).await,
+            None => tracing::info!("SIGHUP: the table equals the file already"),
+        }
+        Ok(())
+    }
+
     /// It holds the token, so it must not go into a log.
     pub fn console_link(&self) -> String {
         format!("{}/#token={}", self.console, self.token)
@@ -169,7 +195,7 @@ impl Daemon {
 
     pub async fn stop(self) {
         drop(self.chores);
-        drop(self.stop_api);
+        self.stop_api.cancel();
         self.listeners.stop().await;
         self.switch.tracer.finish();
         let _ = tokio::time::timeout(API_STOP_TIME, self.api).await;

@@ -12,11 +12,13 @@ mod export;
 mod fields;
 mod history;
 mod log;
+mod manual;
 mod output;
 mod peer;
 mod route;
 mod rule;
 mod run;
+mod service;
 mod sessions;
 mod sink;
 mod target;
@@ -45,6 +47,7 @@ enum Command {
     /// Show a switch, a target behind it and live traffic, with nothing to set up
     Demo(demo::Demo),
     /// Run the switch
+    #[command(mut_args = run::also_from_environment)]
     Run(Box<run::Run>),
     /// Make the table equal to a file, and print the difference
     Apply(apply::Apply),
@@ -89,6 +92,10 @@ enum Command {
     Audit(audit::Audit),
     /// Run the conformance cases against any target
     Check(check::Check),
+    /// Print the completion script for a shell
+    Completions(manual::Completions),
+    /// Write the man pages
+    Manual(manual::Manual),
 }
 
 /// Why a command ends early.
@@ -148,6 +155,8 @@ impl Command {
             Self::Sink(sink) => sink.run(place).await,
             Self::Dissect(dissect) => dissect.run(),
             Self::Fields(fields) => fields.run(),
+            Self::Completions(completions) => completions.run(),
+            Self::Manual(manual) => manual.run(),
             Self::Check(check) => check.run(),
             Self::Demo(demo) => demo.run().await,
             Self::Target(target) => target.run(place).await,

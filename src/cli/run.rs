@@ -3,10 +3,12 @@ use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::Parser;
+use clap::builder::BoolishValueParser;
+use clap::{Arg, ArgAction, Parser};
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::daemon::{Daemon, stop_signal};
-use super::{Failure, Outcome, log, output};
+use super::{Failure, Outcome, log, output, service};
 use crate::data_dir::DataDir;
 use crate::net::trunk::TrunkKey;
 use crate::net::{Host, HostPort, ISCSI_PORT};
@@ -43,12 +45,7 @@ pub struct Run {
     #[arg(long, value_name = "CIDR")]
     trusted_proxy: Vec<AddressPattern>,
     /// Share routes, rules, sinks, trunks and peers with other switches through PostgreSQL
-    #[arg(
-        long,
-        value_name = "postgres://…",
-        env = "ISCSI_SWITCH_DATABASE",
-        hide_env_values = true
-    )]
+    #[arg(long, value_name = "postgres://…")]
     database: Option<String>,
     /// Make the table equal to this file at start
     #[arg(long, value_name = "FILE")]
@@ -80,6 +77,23 @@ pub struct Run {
     /// The most initiator connections at once
     #[arg(long, value_name = "N", default_value_t = 8192)]
     max_connections: usize,
+    /// The most from one address
+    #[arg(long, value_name = "N", default_value_t = 4096)]
+    max_connections_per_address: usize,
+    /// How long commands in flight and logouts may hold up a stop
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
+    stop_timeout: Duration,
+}
+
+/// Lets `ISCSI_SWITCH_LOGIN_TIMEOUT` stand for `--login-timeout`, and so on, with commas in a list.
+pub fn also_from_environment(option: Arg) -> Arg {
+    let variable = format!("ISCSI_SWITCH_{}", option.get_id().as_str().to_uppercase());
+    let option = option.env(variable).hide_env_values(true);
+    match option.get_action() {
+        ArgAction::SetTrue => option.value_parser(BoolishValueParser::new()),
+        ArgAction::Append => option.value_delimiter(','),
+        _ => option,
+    }
 }
 
 fn local_address(text: &str, default_port: u16) -> Result<SocketAddr, String> {
@@ -106,12 +120,12 @@ fn timeout(text: &str) -> Result<Duration, String> {
 impl Run {
     pub async fn run(self, data_dir: DataDir) -> Outcome {
         let stopped = stop_signal()?;
+        let hangups = signal(SignalKind::hangup())
+            .map_err(|error| format!("cannot handle signals: {error}"))?;
         let _log = log::start("info");
         let daemon = Daemon::start(&self, &data_dir).await?;
         announce(&daemon, &data_dir);
-        stopped.await;
-        tracing::info!("shutting down");
-        daemon.stop().await;
+        service::keep_running(daemon, self.config.as_deref(), stopped, hangups).await;
         Ok(())
     }
 
@@ -137,6 +151,8 @@ impl Run {
             login_timeout: self.login_timeout,
             dead_peer_timeout: self.dead_peer_timeout,
             max_connections: self.max_connections,
+            max_per_address: self.max_connections_per_address,
+            stop_timeout: self.stop_timeout,
             unanswered_after: self.unanswered_after,
             allow_faults: self.allow_faults,
         }

@@ -17,7 +17,9 @@ mod outcome;
 mod pool;
 mod reservations;
 mod task;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzz"))]
+#[cfg_attr(not(test), allow(dead_code))]
+#[allow(clippy::unwrap_used)]
 pub mod testing;
 mod unit;
 

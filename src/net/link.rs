@@ -44,8 +44,12 @@ impl Link {
     /// Makes room for the rest of the PDU that has begun, so that it ends up in one piece.
     fn make_room(&mut self) {
         let shortfall = self.framer.shortfall(&self.inbox).filter(|missing| *missing > 0);
-        let wanted = shortfall.unwrap_or(LEAST_ROOM);
-        if self.inbox.capacity() - self.inbox.len() >= wanted {
+        // Memory follows the bytes that have come, not the length that a header claims.
+        let most = self.inbox.len().max(buffers::CAPACITY);
+        let wanted = shortfall.map_or(LEAST_ROOM, |missing| missing.min(most));
+        if self.inbox.capacity() - self.inbox.len()
+            >= if shortfall > Some(most) { LEAST_ROOM } else { wanted }
+        {
             return;
         }
         let needed = self.inbox.len() + wanted;

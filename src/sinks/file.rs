@@ -9,6 +9,7 @@ use rustix::fs::OFlags;
 use tracing_appender::rolling::RollingFileAppender;
 
 use super::Shipment;
+use super::courtesy::Courtesy;
 use crate::size::Size;
 use crate::storage::Place;
 use crate::trace::Format;
@@ -83,10 +84,15 @@ fn write(open: Option<Log>, path: &Path, mut lines: &[u8], file_size: u64) -> io
 
 pub async fn ship(path: &Path, max_size: Option<Size>, shipment: &Shipment) {
     let file_size = max_size.map_or(USUAL_MAX_SIZE, |size| size.0) / FILES;
-    let (mut log, mut lines) = (Log::open(path).ok(), Vec::new());
+    let (mut log, mut lines, mut courtesy) =
+        (Log::open(path).ok(), Vec::new(), Courtesy::default());
     while let Some(batch) = shipment.records.next().await {
         lines.clear();
-        batch.iter().for_each(|record| Format::Json.write_line(record, &mut lines));
+        courtesy
+            .work(batch.len(), || {
+                batch.iter().for_each(|record| Format::Json.write_line(record, &mut lines))
+            })
+            .await;
         match write(log.take(), path, &lines, file_size) {
             Ok(open) => {
                 log = Some(open);

@@ -6,7 +6,7 @@ use syslog::{Formatter3164, Formatter5424, LogFormat};
 
 use crate::printable::Printable;
 use crate::table::{Sink, SyslogFormat};
-use crate::trace::{FIELDS, Record, Severity, Value, Words, who};
+use crate::trace::{Field, Record, Severity, Value, Words, who};
 
 const APP_NAME: &str = "iscsi-switch";
 /// The enterprise number that RFC 5612 sets aside for documentation and tests.
@@ -40,7 +40,7 @@ fn parameter_name(mut name: &str) -> &str {
 
 fn parameters(record: &Record) -> BTreeMap<String, String> {
     let (view, mut room, mut parameters) = (record.view(), MAX_DATA, BTreeMap::new());
-    for field in FIELDS.iter().filter(|field| field.name != "message") {
+    for field in Field::all_for(&view).iter().filter(|field| field.name != "message") {
         let value = match field.read(&view) {
             // The message has its time in its header.
             None | Some(Value::Time(_)) => continue,
@@ -137,6 +137,7 @@ impl Formatter {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::trace::FIELDS;
 
     #[test]
     fn every_field_has_its_own_valid_parameter_name() {

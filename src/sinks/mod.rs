@@ -1,6 +1,7 @@
 //! Ships records to syslog and to files. Each sink has a thread and a queue of its own, so that one
 //! that is dead or slow holds up nothing else.
 
+mod courtesy;
 mod file;
 mod message;
 mod transport;

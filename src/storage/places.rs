@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
+use parking_lot::Mutex;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
@@ -13,7 +14,7 @@ pub struct Places {
     disks: PathBuf,
     directories: Vec<PathBuf>,
     /// The files in `--config`, which whoever started the switch has chosen.
-    trusted: Vec<PathBuf>,
+    pub trusted: Mutex<Vec<PathBuf>>,
 }
 
 /// An image's path without symbolic links, inside an allowed directory.
@@ -55,7 +56,7 @@ impl Places {
             data_dir: real(data_dir)?,
             disks: real(&data_dir.join("disks"))?,
             directories,
-            trusted,
+            trusted: trusted.into(),
         })
     }
 
@@ -70,7 +71,7 @@ impl Places {
             .ancestors()
             .find_map(|head| Some((head.canonicalize().ok()?, joined.strip_prefix(head).ok()?)));
         let (head, missing) = resolved.unwrap_or((PathBuf::new(), &joined));
-        let is_allowed = self.trusted.iter().any(|path| path == written)
+        let is_allowed = self.trusted.lock().iter().any(|path| path == written)
             || self.directories.iter().any(|allowed| head.starts_with(allowed));
         if !head.starts_with(&self.disks) && (!is_allowed || head.starts_with(&self.data_dir)) {
             return Err(format!(
@@ -110,7 +111,7 @@ impl Places {
         let is_allowed = |directory: &PathBuf| match directory.strip_prefix(&self.data_dir) {
             Ok(inside) => !inside.starts_with("disks") && !inside.starts_with("reservations"),
             Err(_) => {
-                self.trusted.iter().any(|path| path == written)
+                self.trusted.lock().iter().any(|path| path == written)
                     || self.directories.iter().any(|allowed| directory.starts_with(allowed))
             }
         };

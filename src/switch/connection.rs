@@ -20,6 +20,7 @@ use super::stat_sn::StatSns;
 use super::trail::Trail;
 use super::upstream::Upstream;
 use super::{Switch, directory, discovery, local, passthrough, pump, terminate};
+use crate::attempts::MAX_FAILURES;
 use crate::login::{self, Identity, Refusal, Responder};
 use crate::net::{Link, canonical, socket};
 use crate::pdu::{IscsiName, LoginStatus, MAX_DATA_SEGMENT, Pdu, text};
@@ -43,7 +44,7 @@ pub struct Login<'a> {
     pub chap_user: Option<String>,
 }
 
-pub async fn serve(switch: Arc<Switch>, stream: std::net::TcpStream, over_limit: bool) {
+pub async fn serve(switch: Arc<Switch>, stream: std::net::TcpStream, over_limit: Option<&str>) {
     let prepare = || {
         let stream = TcpStream::from_std(stream)?;
         socket::tune(&stream, switch.settings.dead_peer_timeout)?;
@@ -57,8 +58,8 @@ pub async fn serve(switch: Arc<Switch>, stream: std::net::TcpStream, over_limit:
     let Ok((from, portal, stream)) = prepare() else { return };
     let (registration, mut stop) = switch.sessions.register();
     let mut labels = Labels::unnamed(registration.id, from, portal);
-    let deadline =
-        Instant::now() + if over_limit { REFUSAL_TIME } else { switch.settings.login_timeout };
+    let deadline = Instant::now()
+        + if over_limit.is_some() { REFUSAL_TIME } else { switch.settings.login_timeout };
     let greeted = tokio::select! {
         biased;
         Ok(_) = &mut stop => return,
@@ -98,16 +99,12 @@ async fn converse(
     switch: &Arc<Switch>,
     front: &mut Front,
     registration: &Registration,
-    over_limit: bool,
+    over_limit: Option<&str>,
     deadline: Instant,
     trail_by_trunk: &str,
 ) -> Conversation {
-    if over_limit {
+    if let Some(reason) = over_limit {
         let _ = timeout_at(deadline, front.login_request()).await;
-        let reason = format!(
-            "it has {} connections, its --max-connections",
-            switch.settings.max_connections
-        );
         return Err(Ending::refused(
             Side::Switch,
             Refusal::new(LoginStatus::OUT_OF_RESOURCES, reason),
@@ -179,7 +176,18 @@ impl Login<'_> {
 
     /// The response to a request of a login in which the switch is the target.
     pub fn answer(&self, responder: &mut Responder, request: &Pdu) -> Result<Pdu, Ending> {
-        Ok(responder.respond(request)?)
+        let Some(user) = text::value(request.data(), "CHAP_N") else {
+            return Ok(responder.respond(request)?);
+        };
+        let (attempts, from, now) =
+            (&self.switch.attempts, self.arrival.from.ip(), std::time::Instant::now());
+        if attempts.are_used_up(from, &user, now) {
+            let reason = format!(
+                "its CHAP account has failed {MAX_FAILURES} times from this address, and is locked for up to a minute"
+            );
+            return Err(Ending::unavailable(Side::Initiator, reason));
+        }
+        Ok(responder.respond(request).inspect_err(|_| attempts.fail(from, &user, now))?)
     }
 
     /// Registers a normal login that the table admits, and returns the session that it joins.
@@ -234,6 +242,7 @@ impl Login<'_> {
             gate: Box::new(Gate::new(&self.front.last_response, self.registration.shared())),
             stat_sns: StatSns::new(stat_sn_offset),
             send_targets: SendTargets::new(rewrite),
+            drops_new_commands: false,
         }
     }
 

@@ -8,6 +8,7 @@ use futures_util::task::AtomicWaker;
 const REVIEW_RULES: u8 = 1;
 const ASK_LOGOUT: u8 = 2;
 const PING: u8 = 4;
+const CLOSE_TO_COMMANDS: u8 = 8;
 
 pub struct Control {
     orders: AtomicU8,
@@ -18,6 +19,7 @@ pub struct Control {
 pub struct Orders {
     pub ask_logout: bool,
     pub ping: bool,
+    pub close_to_commands: bool,
 }
 
 impl Control {
@@ -38,6 +40,10 @@ impl Control {
         self.order(PING);
     }
 
+    pub fn close_to_commands(&self) {
+        self.order(CLOSE_TO_COMMANDS);
+    }
+
     fn order(&self, order: u8) {
         self.orders.fetch_or(order, Ordering::SeqCst);
         self.waker.wake();
@@ -51,6 +57,10 @@ impl Control {
     pub fn take(&self) -> Option<Orders> {
         let orders = (self.orders.load(Ordering::Acquire) != 0)
             .then(|| self.orders.swap(0, Ordering::SeqCst))?;
-        Some(Orders { ask_logout: orders & ASK_LOGOUT != 0, ping: orders & PING != 0 })
+        Some(Orders {
+            ask_logout: orders & ASK_LOGOUT != 0,
+            ping: orders & PING != 0,
+            close_to_commands: orders & CLOSE_TO_COMMANDS != 0,
+        })
     }
 }

@@ -58,7 +58,7 @@ impl Flow {
         // A rule that was in force when these bytes were sent must apply to them.
         relay.obey(watch);
         let now = SystemTime::now();
-        let may_splice = self.may_splice && !watch.needs_user_data();
+        let may_splice = self.may_splice && !watch.needs_user_data() && !relay.drops_new_commands;
         loop {
             let mut pipe = None;
             let take_early = |header: &Header, missing| {
@@ -81,7 +81,9 @@ impl Flow {
             self.after_large_segment |=
                 may_splice && pdu.header().data_len() >= SPLICE_FROM + HEADER_READ;
             relay.take(from_target, pdu, watch, now, destination);
-            if relay.gate.ending.is_some() {
+            if missing > 0 && relay.drops_new_commands {
+                return Poll::Ready(Err(Broken::Source(LinkError::Truncated)));
+            } else if relay.gate.ending.is_some() {
                 break;
             } else if missing > 0 {
                 let pipe =

@@ -108,6 +108,11 @@ impl Hops {
         });
     }
 
+    /// Those that have been tried, and whether each is up.
+    pub fn known<'a>(&'a self, table: &'a Snapshot) -> impl Iterator<Item = (&'a NextHop, bool)> {
+        in_table(table).filter_map(|hop| Some((hop, !self.last_try(hop)?.1)))
+    }
+
     pub fn list(&self, table: &Snapshot) -> Vec<HopView> {
         *self.last_look.lock() = Some(Instant::now());
         let all = self.health.lock().clone();

@@ -12,6 +12,8 @@ use tokio::runtime::{self, Handle};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 
+use super::admission::Admission;
+use super::sessions::Known;
 use super::{Switch, connection};
 
 const MAX_WORKERS: usize = 16;
@@ -19,7 +21,11 @@ const MAX_WORKERS: usize = 16;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// Busy connections look at the other sockets of their thread after this many turns.
 const TURNS_BETWEEN_POLLS: u32 = 4;
-const STOP_TIME: Duration = Duration::from_secs(3);
+/// At a stop, how long initiators get to log out by themselves, how often the rest are looked at, and
+/// how long the last get to close.
+const LOGOUT_TIME: Duration = Duration::from_secs(1);
+const IDLE_CHECK: Duration = Duration::from_millis(20);
+const CLOSE_TIME: Duration = Duration::from_millis(500);
 
 struct Worker {
     runtime: Handle,
@@ -61,7 +67,7 @@ pub struct Listeners {
     accepting: JoinSet<()>,
     /// Closes when the last connection has ended.
     all_ended: mpsc::Receiver<()>,
-    _workers: Arc<[Worker]>,
+    workers: Arc<[Worker]>,
 }
 
 impl Listeners {
@@ -69,18 +75,46 @@ impl Listeners {
         let count = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_WORKERS);
         let workers = (0..count).map(Worker::start).collect::<io::Result<Arc<[_]>>>()?;
         let (alive, all_ended) = mpsc::channel(1);
-        let mut accepting = JoinSet::new();
+        let (mut accepting, admission) = (JoinSet::new(), Admission::default());
         for listener in listeners {
-            accepting.spawn(accept(listener, switch.clone(), workers.clone(), alive.clone()));
+            accepting.spawn(accept(
+                listener,
+                switch.clone(),
+                workers.clone(),
+                admission.clone(),
+                alive.clone(),
+            ));
         }
-        Ok(Self { switch, accepting, all_ended, _workers: workers })
+        Ok(Self { switch, accepting, all_ended, workers })
     }
 
-    /// Closes the portals, then every connection.
+    /// Resolves once every worker thread has had a turn.
+    pub async fn heartbeat(&self) {
+        futures_util::future::join_all(
+            self.workers.iter().map(|worker| worker.runtime.spawn(async {})),
+        )
+        .await;
+    }
+
+    /// Closes the portals and asks every initiator to log out. Those that do not get no new command
+    /// through, and are closed when their last one is answered, or else at the deadline.
     pub async fn stop(mut self) {
         self.accepting.shutdown().await;
-        self.switch.sessions.end_all();
-        let _ = tokio::time::timeout(STOP_TIME, self.all_ended.recv()).await;
+        let (sessions, all_ended) = (&self.switch.sessions, &mut self.all_ended);
+        let wind_down = async {
+            sessions.ask_all_to_leave();
+            tokio::time::sleep(LOGOUT_TIME).await;
+            sessions.take_no_more_commands();
+            loop {
+                tokio::time::sleep(IDLE_CHECK).await;
+                sessions.end_all(Known::is_idle);
+            }
+        };
+        tokio::select! {
+            _ = all_ended.recv() => {}
+            _ = tokio::time::timeout(self.switch.settings.stop_timeout, wind_down) => sessions.end_all(|_| true),
+        }
+        let _ = tokio::time::timeout(CLOSE_TIME, all_ended.recv()).await;
     }
 }
 
@@ -88,30 +122,33 @@ async fn accept(
     listener: TcpListener,
     switch: Arc<Switch>,
     workers: Arc<[Worker]>,
+    admission: Admission,
     alive: mpsc::Sender<()>,
 ) {
     let mut failing = false;
     loop {
-        let stream = match listener.accept().await.and_then(|(stream, _)| stream.into_std()) {
-            Ok(stream) => stream,
-            Err(error) => {
-                if !std::mem::replace(&mut failing, true) {
-                    tracing::warn!("switch: cannot accept connections: {error}");
+        let (stream, from) =
+            match listener.accept().await.and_then(|(stream, from)| Ok((stream.into_std()?, from)))
+            {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    if !std::mem::replace(&mut failing, true) {
+                        tracing::warn!("switch: cannot accept connections: {error}");
+                    }
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                    continue;
                 }
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-                continue;
-            }
-        };
+            };
         failing = false;
         let load = |worker: &Worker| worker.connections.load(Relaxed);
-        let over_limit = workers.iter().map(load).sum::<usize>() >= switch.settings.max_connections;
+        let Some(seat) = admission.seat(&switch.settings, from) else { continue };
         let Some(worker) = workers.iter().min_by_key(|worker| load(worker)) else { return };
         worker.connections.fetch_add(1, Relaxed);
         let (counted, switch) =
             (Counted(worker.connections.clone(), alive.clone()), switch.clone());
         worker.runtime.spawn(async move {
-            connection::serve(switch, stream, over_limit).await;
-            drop(counted);
+            connection::serve(switch, stream, seat.refusal.as_deref()).await;
+            drop((counted, seat));
         });
     }
 }

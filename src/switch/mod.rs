@@ -10,6 +10,7 @@
 //!
 //! A discovery session leaves this path for `discovery`, which answers from what the upstreams list.
 
+mod admission;
 mod backups;
 mod connection;
 mod control;
@@ -56,6 +57,7 @@ pub use prober::watch_hops;
 pub use session_view::SessionView;
 pub use sharing::{Sharing, follow_shared_table};
 
+use crate::attempts::Attempts;
 use crate::net::AddressPattern;
 use crate::net::trunk::TrunkKey;
 use crate::rules::Rules;
@@ -70,6 +72,8 @@ pub struct Settings {
     pub login_timeout: Duration,
     pub dead_peer_timeout: Duration,
     pub max_connections: usize,
+    pub max_per_address: usize,
+    pub stop_timeout: Duration,
     pub allow_faults: bool,
     pub unanswered_after: Duration,
 }
@@ -85,12 +89,13 @@ pub struct Switch {
     pub hops: hops::Hops,
     paths: paths::Paths,
     loops: trail::Loops,
+    attempts: Attempts,
     backups: backups::Backups,
 }
 
 impl Switch {
     pub fn new(settings: Settings, portals: Vec<Portal>, table: Keeper) -> Arc<Self> {
-        let (sessions, sinks, hops, paths, loops, backups) = Default::default();
+        let (sessions, sinks, hops, paths, loops, backups, attempts) = Default::default();
         let rules = Rules::new(settings.allow_faults);
         Arc::new(Self {
             rules,
@@ -104,6 +109,7 @@ impl Switch {
             paths,
             loops,
             backups,
+            attempts,
         })
     }
 }

@@ -21,6 +21,16 @@ pub struct Relay {
     pub gate: Box<Gate>,
     pub stat_sns: StatSns,
     pub send_targets: SendTargets,
+    /// Set when the switch is stopping. The initiator sends what is dropped again after it has reconnected.
+    pub drops_new_commands: bool,
+}
+
+fn is_of_new_command(request: &Header, watch: &Watch) -> bool {
+    match request.opcode() {
+        Opcode::SCSI_COMMAND => true,
+        Opcode::DATA_OUT => watch.command_of(request.itt()).is_none(),
+        _ => false,
+    }
 }
 
 impl Relay {
@@ -28,6 +38,7 @@ impl Relay {
     #[inline]
     pub fn obey(&mut self, watch: &Watch) {
         let Some(orders) = self.control.take() else { return };
+        self.drops_new_commands |= orders.close_to_commands;
         let table = self.switch.table.snapshot();
         let route = watch.labels.route.as_deref().and_then(|name| table.route_named(name));
         self.gate.set_rules(
@@ -53,6 +64,7 @@ impl Relay {
     ) {
         let pdu = match from_target {
             true => self.renumber_response(pdu, watch),
+            false if self.drops_new_commands && is_of_new_command(pdu.header(), watch) => return,
             false if pdu.opcode() == Opcode::TEXT_REQUEST => self.capped(pdu, watch),
             false => pdu,
         };

@@ -41,10 +41,29 @@ impl Sessions {
         self.0.lock().connections.values_mut().for_each(|connection| connection.review(table));
     }
 
-    pub(super) fn end_all(&self) {
+    /// Whatever has not logged in to a target ends at once.
+    pub(super) fn ask_all_to_leave(&self) {
+        self.0.lock().stopping = true;
+        self.end_all(|known| known.negotiated.is_none() || known.identity.target.is_none());
+        self.0.lock().connections.values().for_each(|connection| connection.control.ask_logout());
+    }
+
+    pub(super) fn take_no_more_commands(&self) {
+        self.0
+            .lock()
+            .connections
+            .values()
+            .for_each(|connection| connection.control.close_to_commands());
+    }
+
+    /// Ends those connections, and all that have yet to say who they are.
+    pub(super) fn end_all(&self, is_meant: impl Fn(&Known) -> bool) {
         let mut registry = self.0.lock();
-        registry.stopping = true;
-        registry.connections.values_mut().for_each(|connection| connection.end(stopping()));
+        let meant = registry
+            .connections
+            .values_mut()
+            .filter(|connection| connection.live().is_none_or(&is_meant));
+        meant.for_each(|connection| connection.end(stopping()));
     }
 
     /// Closes a session, or one connection of it, or asks it to log out. Returns how many connections that was.

@@ -95,6 +95,10 @@ pub(super) fn arrival(labels: &Labels, identity: &Identity) -> Arrival {
 }
 
 impl Known {
+    pub fn is_idle(&self) -> bool {
+        !self.journal.lock().is_waiting
+    }
+
     fn joined(&self) -> Option<Joined> {
         let Observer { parameters, portal_group_tag, .. } = *self.negotiated.as_ref()?;
         Some(Joined {

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
+use serde::de::IntoDeserializer;
 use serde::{Deserialize, Serialize};
 
 use super::forms::{Scalar, written_as_string};
@@ -22,7 +23,8 @@ pub struct Rule {
     #[serde(rename = "match", skip_serializing_if = "Option::is_none")]
     pub condition: Option<Filter>,
     /// What to do with it
-    #[arg(long)]
+    #[arg(long, ignore_case = true)]
+    #[serde(deserialize_with = "in_any_case")]
     pub action: Action,
     /// For delay and stall: how long, such as 200ms or 10ms..2s
     #[arg(long, value_name = "TIME")]
@@ -131,6 +133,12 @@ pub enum Expiry {
 }
 
 written_as_string!(Delay, Expiry, Sense);
+
+fn in_any_case<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Action, D::Error> {
+    Action::deserialize(
+        String::deserialize(deserializer)?.trim().to_lowercase().into_deserializer(),
+    )
+}
 
 /// TOML has times without quotes.
 fn quoted_or_date<'de, D: serde::Deserializer<'de>>(

@@ -14,7 +14,7 @@ use super::{Admitted, Settings};
 use crate::pdu::{Header, Opcode, Pdu, Sn, Tag};
 
 /// One turn's output, and the queue length from which no more reads are started.
-const BATCH_BYTES: usize = 512 * 1024;
+pub(super) const BATCH_BYTES: usize = 512 * 1024;
 const BATCH_PDUS: usize = 512;
 /// From here on requests are left unread until the initiator reads our responses.
 const BACKLOG_ITEMS: usize = 4096;

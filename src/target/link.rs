@@ -10,16 +10,20 @@ use parking_lot::Mutex;
 use tokio::time::Sleep;
 
 use super::Target;
-use super::connection::ConnectionId;
+use super::connection::{BATCH_BYTES, ConnectionId};
 use super::session::Session;
 use crate::net::{Leg, LinkError};
-use crate::pdu::{Header, Oversize, Pdu, Sn};
+use crate::pdu::{Header, Opcode, Oversize, Pdu, Sn, flag};
+
+const MOST_TURNS: usize = 4;
 
 pub struct LocalLink {
     target: Arc<Target>,
     session: Arc<Mutex<Session>>,
     connection: ConnectionId,
-    to_target: Vec<Pdu>,
+    to_target: VecDeque<Pdu>,
+    /// How many turns the other direction gets before the next request is run.
+    turns_to_send: usize,
     from_target: VecDeque<Pdu>,
     timer: Pin<Box<Sleep>>,
 }
@@ -35,7 +39,8 @@ impl LocalLink {
             target,
             session,
             connection,
-            to_target: Vec::new(),
+            to_target: VecDeque::new(),
+            turns_to_send: 0,
             from_target: VecDeque::new(),
             timer,
         }
@@ -85,12 +90,12 @@ impl Leg for LocalLink {
     }
 
     fn queue(&mut self, pdu: Pdu) {
-        self.to_target.push(pdu);
+        self.to_target.push_back(pdu);
     }
 
     /// Pending while the initiator leaves too many responses unread. Reading them is the same
     /// task's other direction, so no waker is needed.
-    fn poll_flush(&mut self, _: &mut Context<'_>, _: bool) -> Poll<Result<(), LinkError>> {
+    fn poll_flush(&mut self, cx: &mut Context<'_>, _: bool) -> Poll<Result<(), LinkError>> {
         if self.to_target.is_empty() {
             return Poll::Ready(Ok(()));
         }
@@ -99,8 +104,23 @@ impl Leg for LocalLink {
             return Poll::Pending;
         }
         let now = Instant::now();
-        self.to_target.drain(..).for_each(|pdu| session.handle(self.connection, pdu, now));
-        Poll::Ready(Ok(()))
+        // A large read is sent before the next is run, so that the initiator works meanwhile and the
+        // data is still in the processor's cache.
+        self.turns_to_send = self.turns_to_send.saturating_sub(1);
+        while self.turns_to_send == 0
+            && let Some(pdu) = self.to_target.pop_front()
+        {
+            let is_read = pdu.opcode() == Opcode::SCSI_COMMAND && pdu.header().has(flag::READ);
+            let len = if is_read { pdu.header().expected_length() as usize } else { 0 };
+            self.turns_to_send = (len / BATCH_BYTES).min(MOST_TURNS);
+            session.handle(self.connection, pdu, now);
+        }
+        if self.to_target.is_empty() {
+            self.turns_to_send = 0;
+            return Poll::Ready(Ok(()));
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
     }
 }
 

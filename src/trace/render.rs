@@ -5,7 +5,7 @@ use std::fmt;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use super::record::{Body, PduRecord};
-use super::{FIELDS, Labels, Record};
+use super::{Field, Labels, Record};
 use crate::pdu::{Header, Opcode, Pdu, SnackType, Tag, TaskFunction, flag, text};
 use crate::printable::{self, Printable};
 use crate::scsi::{Lun, Reply, Status};
@@ -21,21 +21,28 @@ pub enum Format {
 impl Format {
     pub fn write_line(self, record: &Record, out: &mut Vec<u8>) {
         // Neither a Vec nor these values can fail to be written.
-        let line = match self {
-            Self::Json => printable::json(serde_json::to_string(record).unwrap_or_default()),
-            Self::Detailed => {
-                printable::json(serde_json::to_string(&Detailed(record)).unwrap_or_default())
-            }
-            Self::Text => Printable(record).to_string(),
+        let start = out.len();
+        let _ = match self {
+            Self::Json => serde_json::to_writer(&mut *out, record).is_ok(),
+            Self::Detailed => serde_json::to_writer(&mut *out, &Detailed(record)).is_ok(),
+            Self::Text => std::io::Write::write_fmt(out, format_args!("{record}")).is_ok(),
         };
-        out.extend_from_slice(line.as_bytes());
+        if !printable::is_plain(&out[start..]) {
+            let line = String::from_utf8_lossy(&out.split_off(start)).into_owned();
+            let escaped = if matches!(self, Self::Text) {
+                Printable(line).to_string()
+            } else {
+                printable::json(line)
+            };
+            out.extend(escaped.as_bytes());
+        }
         out.push(b'\n');
     }
 }
 
 fn serialize_fields<M: SerializeMap>(record: &Record, object: &mut M) -> Result<(), M::Error> {
     let view = record.view();
-    FIELDS.iter().try_for_each(|field| {
+    Field::all_for(&view).iter().try_for_each(|field| {
         field.read(&view).map_or(Ok(()), |value| object.serialize_entry(field.name, &value))
     })
 }

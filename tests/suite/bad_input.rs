@@ -3,8 +3,6 @@
 use std::fs;
 use std::process::Command;
 
-use rustix::process::Signal;
-
 use crate::support::*;
 
 #[test]
@@ -117,19 +115,4 @@ fn commands_say_when_no_switch_runs() {
     let mut switch = Switch::start("");
     switch.process.kill();
     switch.cli("sessions").fails(1, "is it running?");
-}
-
-#[test]
-fn sigterm_ends_sessions_and_traces_and_exits_zero() {
-    let mock = Mock::new();
-    let mut switch = Switch::to(mock.address);
-    let (mut initiator, mut upstream) = mock.session(&switch, DISK);
-    let mut trace = switch.trace(&["--events"]);
-    switch.process.signal(Signal::TERM);
-    initiator.expect_closed();
-    upstream.expect_closed();
-    drop(initiator);
-    assert_eq!(switch.process.exit_code(), Some(0));
-    assert!(trace.lines().last().unwrap().contains("switch: it is shutting down"));
-    assert!(!switch.path("data/console").exists());
 }

@@ -4,6 +4,7 @@ mod table;
 
 use std::borrow::Cow;
 use std::net::SocketAddr;
+use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
 use serde::{Serialize, Serializer};
@@ -138,6 +139,26 @@ enum Source {
 impl Field {
     pub fn named(name: &str) -> Option<&'static Self> {
         FIELDS.iter().find(|field| field.name == name)
+    }
+
+    /// The fields that such a record can have, in order.
+    pub fn all_for(view: &View<'_>) -> &'static [&'static Self] {
+        const OPCODES: u8 = 64;
+        static BY_OPCODE: LazyLock<Vec<Vec<&Field>>> = LazyLock::new(|| {
+            let fits = |field: &Field, opcode: Opcode| match field.source {
+                _ if opcode.0 == OPCODES => true,
+                Source::Event(_) => false,
+                Source::Reply(_) => opcode == Opcode::DATA_IN,
+                Source::Bytes(opcodes, ..) | Source::Bits(opcodes, ..) => {
+                    opcodes.is_empty() || opcodes.contains(&opcode)
+                }
+                _ => true,
+            };
+            (0..=OPCODES)
+                .map(|code| FIELDS.iter().filter(|field| fits(field, Opcode(code))).collect())
+                .collect()
+        });
+        &BY_OPCODE[usize::from(view.pdu.map_or(OPCODES, |pdu| pdu.header.opcode().0.min(OPCODES)))]
     }
 
     #[inline]

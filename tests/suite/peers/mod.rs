@@ -1,6 +1,7 @@
 //! Tests against software that we did not write. A missing peer fails them; `tests/run` installs all.
 
 mod browser;
+mod deploy;
 mod mesh;
 mod postgres;
 mod relay;

@@ -94,3 +94,33 @@ fn open_iscsi_keeps_a_filesystem_through_the_switch() {
         "{console}"
     );
 }
+
+#[test]
+#[ignore = "needs the Linux guest"]
+fn files_stay_whole_through_two_switches_while_the_relay_is_killed_and_stopped() {
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::write(
+        dir.path().join("array.toml"),
+        disk_table("", "path = 'disk.img'\nsize = '128MiB'"),
+    )
+    .unwrap();
+    // Each life of the relay ends once it has carried some writes.
+    let host = r#"$SWITCH run --data-dir array --config array.toml --listen 127.0.0.1:3261 --console 127.0.0.1:0 2>array.log &
+        relay() { exec $SWITCH run --data-dir relay --listen 10.77.0.1 --upstream 127.0.0.1:3261 2>>switch.log; }
+        for signal in KILL TERM KILL; do
+          relay & pid=$!
+          until $SWITCH --data-dir relay sessions --json 2>/dev/null | grep -Eq '"bytes_written": [0-9]{7}'; do sleep 0.05; done
+          kill -$signal $pid; wait $pid || true; echo $signal >>lives
+        done
+        relay"#;
+    let copy =
+        "mkfs.ext4 -q /dev/sda; mount /dev/sda /mnt; dd if=/dev/urandom of=/tmp/data bs=1M count=4
+        for copy in 1 2 3 4 5 6 7 8 9 10 11 12; do cp /tmp/data /mnt/$copy; sync; done
+        umount /mnt; echo 3 >/proc/sys/vm/drop_caches; mount /dev/sda /mnt
+        for copy in 1 2 3 4 5 6 7 8 9 10 11 12; do cmp /tmp/data /mnt/$copy; done
+        umount /mnt; e2fsck -fn /dev/sda; iscsiadm -m node --logout";
+    let console =
+        linux_guest(dir.path(), &(guest_login(&BOTH_DIGESTS_AND_MUTUAL_CHAP[..2]) + copy), host);
+    assert!(console.contains("DataDigest: CRC32C") && !console.contains("I/O error"), "{console}");
+    assert_eq!(std::fs::read_to_string(dir.path().join("lives")).unwrap(), "KILL\nTERM\nKILL\n");
+}

@@ -1,0 +1,46 @@
+# For a scrape job named iscsi-switch, whose `authorization` has a read-only token.
+groups:
+  - name: iscsi-switch
+    rules:
+      - alert: IscsiSwitchDown
+        expr: up{job="iscsi-switch"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer"
+      - alert: IscsiSwitchNextHopDown
+        expr: iscsi_switch_next_hop_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach {{ $labels.next_hop }}"
+      - alert: IscsiSwitchErrors
+        expr: sum by (instance, target) (rate(iscsi_switch_errors_total{op!="other"}[5m])) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Reads or writes to {{ $labels.target }} are failing"
+      - alert: IscsiSwitchSlow
+        expr: histogram_quantile(0.99, sum by (instance, target, le) (rate(iscsi_switch_latency_seconds_bucket[5m]))) > 0.5
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "One command in a hundred to {{ $labels.target }} takes over 500 ms"
+      - alert: IscsiSwitchFindings
+        expr: increase(iscsi_switch_findings_total{finding=~"header-digest|data-digest|unanswered|unsafe-backup"}[10m]) > 0
+        for: 0m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} reports {{ $labels.finding }}"
+      - alert: IscsiSwitchSinkDown
+        expr: iscsi_switch_sink_up == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The sink {{ $labels.sink }} cannot deliver"
+      - alert: IscsiSwitchFaultsActive
+        expr: iscsi_switch_faults_active > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has been injecting faults for an hour"
