@@ -43,11 +43,18 @@ fn the_package_holds_a_working_switch_and_a_valid_unit() {
 #[ignore = "needs rsyslog, keepalived and promtool"]
 fn the_examples_pass_their_tools_and_name_only_real_metrics() {
     run(&format!("rsyslogd -N1 -f {DEPLOY}/rsyslog.conf")).ok();
+    // keepalived 2.2.7 ends its test by a signal whatever it finds, so only its words count.
+    let complaints = |config: String| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, config).unwrap();
+        let check =
+            "ip link add eth0 type veth peer name other && exec keepalived --config-test -f $0";
+        Ran::of(Command::new("unshare").args(["--net", "sh", "-c", check]).arg(file.path())).err
+    };
     for node in ["first", "second"] {
-        let check = format!(
-            "ip link add eth0 type veth peer name other && keepalived --config-test -f {DEPLOY}/keepalived-{node}.conf"
-        );
-        Ran::of(Command::new("unshare").args(["--net", "sh", "-c", &check])).ok();
+        let config = fs::read_to_string(format!("{DEPLOY}/keepalived-{node}.conf")).unwrap();
+        assert!(complaints(config.replace("priority", "priorty")).contains("priorty"));
+        assert_eq!(complaints(config), "");
     }
     run(&format!("promtool check rules {DEPLOY}/prometheus-alerts.yaml")).ok();
 
