@@ -25,9 +25,9 @@ impl Write for Escaping<'_, '_> {
     }
 }
 
-/// Nearly all text is. Without an early exit, the test is vectorised.
+/// Whether UTF-8 is printable ASCII and "µ", as nearly all is. Without an early exit, the test is vectorised.
 pub fn is_plain(text: &[u8]) -> bool {
-    text.iter().fold(true, |is_plain, byte| is_plain & matches!(byte, b' '..=b'~'))
+    text.iter().fold(true, |is_plain, byte| is_plain & matches!(byte, b' '..=b'~' | 0xc2 | 0xb5))
 }
 
 /// Controls, line separators, and the marks that are invisible or reorder what follows them.

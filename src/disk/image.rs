@@ -140,7 +140,9 @@ impl Medium for Image {
     }
 
     fn next_allocated(&self, offset: u64) -> io::Result<Option<Range<u64>>> {
-        if self.is_device {
+        // tmpfs finds a hole by visiting every page, but its count of them is exact.
+        let has_no_holes = |file: fs::Metadata| file.blocks().saturating_mul(512) >= file.len();
+        if self.is_device || (self.is_memory && has_no_holes(self.file.metadata()?)) {
             return Ok(Some(offset..u64::MAX));
         }
         match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(offset)) {

@@ -36,6 +36,8 @@ pub struct Introduction {
     /// For finding loops.
     pub trail: String,
     pub origin: Option<Origin>,
+    /// How long the caller waits for the first response.
+    pub patience_ms: Option<u64>,
 }
 
 /// Lets later switches end what the first has given up. libiscsi takes a new ISID when it reconnects,

@@ -1,6 +1,7 @@
 //! Finds a next hop that answers a first login request, following its redirects.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
@@ -75,7 +76,10 @@ impl Dialer {
         request: &Pdu,
         time: Duration,
     ) -> Result<Contact, String> {
-        let deadline = Instant::now() + time;
+        // Our backup must have its turn before the switch in front of us gives up.
+        let patience = self.labels.trunk.as_ref().and_then(|trunk| trunk.patience);
+        let deadline =
+            Instant::now() + patience.map_or(time, |patience| time.min(patience.mul_f64(0.8)));
         // A fallback goes on counting, or a dead destination would send the initiator round for ever.
         let redirects = first.as_ref().map_or(0, |path| path.redirects);
         let header = request.header();
@@ -197,9 +201,11 @@ impl Dialer {
             Some(path) => upstream::connect(path, time).await,
             None => upstream::connect_any(hop, time).await,
         };
+        let is_open = AtomicBool::new(false);
         let attempt = async {
             let mut upstream =
-                Upstream::open(&self.switch, connected?, &self.introduction(hop)).await?;
+                Upstream::open(&self.switch, connected?, &self.introduction(hop, time)).await?;
+            is_open.store(true, Relaxed);
             loop {
                 let response =
                     initiator::exchange(&mut upstream.link, self.trail.mark(request)).await;
@@ -212,12 +218,19 @@ impl Dialer {
                 let next = self.redirect(&upstream.path, &response).await?;
                 drop(upstream);
                 let connected = upstream::connect(next, time).await.map_err(|miss| miss.message)?;
-                upstream = Upstream::open(&self.switch, connected, &self.introduction(hop)).await?;
+                upstream =
+                    Upstream::open(&self.switch, connected, &self.introduction(hop, time)).await?;
             }
         };
-        let outcome = timeout_at(start + time, attempt)
+        let mut outcome = timeout_at(start + time, attempt)
             .await
             .unwrap_or_else(|_| Err(Miss::silent(hop, time)));
+        // Another switch may be well, and waiting for one target. The probe that follows will tell.
+        if let (Err(miss @ Miss { trouble: Trouble::Silent, .. }), true) =
+            (&mut outcome, is_open.into_inner() && hop.trunk.is_some())
+        {
+            miss.trouble = Trouble::Refusing;
+        }
         // A sliver of time, or a redirect's destination, says little about the hop.
         if outcome.is_ok() || (time >= CUT_HOP_TIME && !is_redirected) {
             let status = outcome.as_ref().map(|contact| contact.response.header().login_status());
@@ -228,7 +241,7 @@ impl Dialer {
         outcome.map_err(|miss| miss.message)
     }
 
-    fn introduction(&self, hop: &NextHop) -> Introduction {
+    fn introduction(&self, hop: &NextHop, time: Duration) -> Introduction {
         let earlier = self.labels.trunk.iter().flat_map(|trunk| &trunk.path);
         let path = earlier.chain([&self.switch.settings.name]).cloned().collect();
         let origin = match &self.labels.trunk {
@@ -239,7 +252,13 @@ impl Dialer {
                     .origin(self.labels.connection, self.switch.settings.trunk_key.fingerprint)
             }),
         };
-        Introduction { origin, from: self.labels.from, path, trail: self.trail.text.clone() }
+        Introduction {
+            origin,
+            patience_ms: u64::try_from(time.as_millis()).ok(),
+            from: self.labels.from,
+            path,
+            trail: self.trail.text.clone(),
+        }
     }
 
     /// Where a redirect leads, if the route allows it.

@@ -15,13 +15,13 @@ use super::discovery_session::{DiscoverySession, Step};
 use super::ending::{Ending, Side, initiator_lost};
 use super::paths::Path;
 use super::portal::Door;
-use super::survey::{self, Failure, Listing};
+use super::survey::{self, Failure, Listing, Source};
 use super::{directory, passthrough};
 use crate::initiator;
 use crate::login::chap::Authenticator;
 use crate::login::{Kind, Refusal, Responder, Wishes};
 use crate::pdu::{Header, IscsiName, LoginStatus, Pdu, text};
-use crate::table::{self, NextHop};
+use crate::table;
 use crate::target::PORTAL_GROUP_TAG;
 use crate::trace::{Event, Labels};
 
@@ -41,7 +41,7 @@ struct Gate {
 
 struct Answers {
     time: Instant,
-    by_upstream: HashMap<Vec<NextHop>, Result<Listing, Failure>>,
+    by_upstream: HashMap<Source, Result<Listing, Failure>>,
 }
 
 pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
@@ -139,7 +139,7 @@ fn upstreams(login: &Login) -> Vec<Dialer> {
     let mut seen = HashSet::new();
     let routes = doors.iter().flat_map(|door| table.reachable(&door.arrival));
     routes
-        .filter(|route| seen.insert(&route.via))
+        .filter(|route| seen.insert(Source::of(route)))
         .map(|route| Dialer::new(login, route.clone()))
         .collect()
 }
@@ -147,7 +147,7 @@ fn upstreams(login: &Login) -> Vec<Dialer> {
 async fn ask(login: &Login<'_>, upstreams: &[Dialer]) -> Answers {
     let answers = survey::ask_all(upstreams, &login.doors()).await;
     let by_upstream =
-        upstreams.iter().map(|dialer| survey::key(dialer).to_vec()).zip(answers).collect();
+        upstreams.iter().map(|dialer| Source::of(&dialer.route)).zip(answers).collect();
     Answers { time: Instant::now(), by_upstream }
 }
 
@@ -165,7 +165,7 @@ fn choose_gate<'a>(
     upstreams.iter().find(|dialer| {
         can_authenticate
             && !dialer.route.terminates()
-            && wants_authentication(answers.by_upstream.get(survey::key(dialer)))
+            && wants_authentication(answers.by_upstream.get(&Source::of(&dialer.route)))
     })
 }
 
@@ -266,7 +266,8 @@ async fn list(
 ) -> Result<Vec<u8>, Ending> {
     let upstreams = upstreams(login);
     let is_gate = |dialer: &Dialer| {
-        gate.as_ref().is_some_and(|gate| survey::key(&gate.dialer) == survey::key(dialer))
+        gate.as_ref()
+            .is_some_and(|gate| Source::of(&gate.dialer.route) == Source::of(&dialer.route))
     };
     let others: Vec<_> = upstreams.iter().filter(|dialer| !is_gate(dialer)).cloned().collect();
     let answers = match earlier.filter(|answers| answers.time.elapsed() < FRESH_FOR) {
@@ -287,21 +288,22 @@ async fn list(
         None if local.is_empty() => all_failed(&answers).map_or(Ok(()), Err)?,
         None => {}
     }
-    let listing_of = |upstream: &[NextHop]| {
-        let answer = answers.by_upstream.get(upstream);
+    let listing_of = |route: &table::Route| {
+        let upstream = Source::of(route);
+        let answer = answers.by_upstream.get(&upstream);
         // The gate also speaks for the same host reached from another source address.
         let by_gate = gate.as_deref().filter(|gate| {
-            let gate = survey::key(&gate.dialer);
+            let gate = Source::of(&gate.dialer.route);
             gate == upstream
-                || (gate.first().map(|hop| &hop.address)
-                    == upstream.first().map(|hop| &hop.address)
+                || (gate.via.first().map(|hop| &hop.address)
+                    == upstream.via.first().map(|hop| &hop.address)
                     && wants_authentication(answer))
         });
         by_gate.map(|gate| &gate.listing).or_else(|| answer?.as_ref().ok())
     };
     let names = upstreams
         .iter()
-        .filter_map(|dialer| listing_of(survey::key(dialer)))
+        .filter_map(|dialer| listing_of(&dialer.route))
         .flat_map(|listing| &listing.names);
     let names = local.iter().map(|target| &target.name).chain(names);
     let names = names.filter(|name| wanted.as_ref().is_none_or(|wanted| wanted == *name));
@@ -325,7 +327,7 @@ async fn list(
             let route = table
                 .lookup(&door.arrival, name)
                 .filter(|route| route.serves(login.chap_user.as_deref()))?;
-            listing_of(&route.via)?.tags.get(name).copied()
+            listing_of(route)?.tags.get(name).copied()
         }
     }))
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::net::TcpStream;
 
@@ -60,7 +61,12 @@ async fn answer_trunk(switch: &Switch, tcp: TcpStream) -> io::Result<Greeted> {
         .ok_or(io::ErrorKind::PermissionDenied)?
         .name
         .to_string();
-    let trunk =
-        Some(Arc::new(Trunked { name, key, path: introduction.path, origin: introduction.origin }));
+    let trunk = Some(Arc::new(Trunked {
+        name,
+        key,
+        path: introduction.path,
+        origin: introduction.origin,
+        patience: introduction.patience_ms.map(Duration::from_millis),
+    }));
     Ok(Greeted { stream, from: canonical(introduction.from), trunk, trail: introduction.trail })
 }

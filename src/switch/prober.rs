@@ -69,7 +69,10 @@ pub async fn watch_hops(switch: Arc<Switch>) -> Infallible {
             heard.insert(session.connection, (session.pdus_heard, since));
             carried.entry(session.hop.clone()).or_default().push((session, since.elapsed()));
         }
-        for (hop, has_backup) in &hops {
+        // Sessions may be on a hop that the table no longer lists, and the next login then goes elsewhere.
+        let unlisted: Vec<_> =
+            carried.keys().filter(|hop| !hops.contains_key(hop)).cloned().collect();
+        for (hop, has_backup) in hops.iter().chain(unlisted.iter().map(|hop| (hop, &true))) {
             let sessions = carried.remove(hop).unwrap_or_default();
             let quiet_for = sessions.iter().map(|(_, time)| *time).min();
             let (age, is_down) = switch
@@ -144,6 +147,7 @@ async fn probe(switch: &Switch, hop: &NextHop, time: Duration) -> Result<LoginSt
     let from = connected.0.local_addr().map_err(|error| error.to_string())?;
     let introduction = Introduction {
         origin: None,
+        patience_ms: None,
         from,
         path: vec![switch.settings.name.clone()],
         trail: String::new(),

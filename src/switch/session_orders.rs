@@ -27,7 +27,11 @@ impl Carried {
         let journal = known.journal.lock();
         Some(Self {
             connection: known.labels.connection,
-            hop: path.hop.clone(),
+            // After a redirect, it is the destination that must answer.
+            hop: match path.redirects {
+                0 => path.hop.clone(),
+                _ => NextHop { address: path.address.into(), ..path.hop.clone() },
+            },
             pdus_heard: journal.counters.pdus_to_initiator,
             is_waiting: journal.is_waiting,
             came_by_trunk: known.labels.trunk.is_some(),

@@ -181,7 +181,13 @@ impl Connection {
     pub fn review(&mut self, table: &Snapshot) {
         self.end_if_unadmitted(table);
         let is_drained = |known: &Known| {
-            let route = table.route_named(known.labels.route.as_deref()?)?;
+            let renamed = || {
+                table.lookup(
+                    &arrival(&known.labels, &known.identity),
+                    known.identity.target.as_ref()?,
+                )
+            };
+            let route = table.route_named(known.labels.route.as_deref()?).or_else(renamed)?;
             Some(route.is_drained(&known.path.as_ref()?.hop))
         };
         match self.live().and_then(is_drained) {

@@ -13,7 +13,7 @@ use super::portal::Door;
 use crate::initiator::{self, Listed, Session, TargetError};
 use crate::login::{self, Offer, Requester};
 use crate::pdu::{IscsiName, LoginStatus, Pdu, Stage, text};
-use crate::table::NextHop;
+use crate::table::{NextHop, Route};
 use crate::trace::Severity;
 
 /// How long a silent upstream can hold up the others' answers.
@@ -36,9 +36,22 @@ pub struct Failure {
     pub reason: String,
 }
 
-/// An upstream is known by the next hops of its routes.
-pub fn key(dialer: &Dialer) -> &[NextHop] {
-    &dialer.route.via
+/// What tells upstreams apart: a route's next hops, and who authenticates there.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Source {
+    pub via: Vec<NextHop>,
+    is_terminated: bool,
+    user: Option<String>,
+}
+
+impl Source {
+    pub fn of(route: &Route) -> Self {
+        Self {
+            via: route.via.clone(),
+            is_terminated: route.terminates(),
+            user: route.upstream_chap.as_ref().map(|chap| chap.user.clone()),
+        }
+    }
 }
 
 /// The answers, in the order of `sources`.

@@ -108,6 +108,7 @@ impl Table {
     pub(super) fn complete_secrets(&mut self, old: &Self) -> Result<Vec<String>, Invalid> {
         let (known, mut warnings) = (old.secrets(), Vec::new());
         let mut by_role = [HashSet::new(), HashSet::new()];
+        let mut by_user = HashMap::new();
         for Slot { key, id, secret } in self.slots() {
             let wrong = |message| Invalid::new(&key, message);
             *secret = secret.take().or_else(|| known.get(&id).cloned());
@@ -116,6 +117,17 @@ impl Table {
             })?;
             if id.1 == "token" {
                 continue;
+            }
+            // Discovery knows an initiator by its user name alone.
+            if id.1 == "chap"
+                && key.starts_with("route")
+                && by_user
+                    .insert(id.2.clone(), secret.clone())
+                    .is_some_and(|other| other != *secret)
+            {
+                return Err(wrong(
+                    "an earlier route gives this user another secret; choose another name",
+                ));
             }
             let of_target = id.1.ends_with("mutual_chap");
             if by_role[usize::from(!of_target)].contains(secret) {

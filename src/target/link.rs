@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::time::Sleep;
@@ -16,6 +16,9 @@ use crate::net::{Leg, LinkError};
 use crate::pdu::{Header, Opcode, Oversize, Pdu, Sn, flag};
 
 const MOST_TURNS: usize = 4;
+/// While an initiator's requests follow our responses this closely, the thread polls for the next one
+/// rather than sleep, since waking it would take longer than serving the request.
+const POLL_TIME: Duration = Duration::from_micros(150);
 
 pub struct LocalLink {
     target: Arc<Target>,
@@ -26,6 +29,8 @@ pub struct LocalLink {
     turns_to_send: usize,
     from_target: VecDeque<Pdu>,
     timer: Pin<Box<Sleep>>,
+    last_response: Instant,
+    is_quick: bool,
 }
 
 impl LocalLink {
@@ -43,6 +48,8 @@ impl LocalLink {
             turns_to_send: 0,
             from_target: VecDeque::new(),
             timer,
+            last_response: Instant::now(),
+            is_quick: false,
         }
     }
 
@@ -83,8 +90,16 @@ impl Leg for LocalLink {
             self.timer.as_mut().reset(next.into());
         }
         match closed {
-            _ if self.has_pdu() => Poll::Ready(Ok(self.from_target.len())),
+            _ if self.has_pdu() => {
+                self.last_response = now;
+                Poll::Ready(Ok(self.from_target.len()))
+            }
             Some(reason) => Poll::Ready(Err(LinkError::Ended(reason))),
+            None if self.is_quick && now - self.last_response < POLL_TIME => {
+                std::thread::yield_now();
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            }
             None => self.timer.as_mut().poll(cx).map(|()| Ok(0)),
         }
     }
@@ -104,6 +119,7 @@ impl Leg for LocalLink {
             return Poll::Pending;
         }
         let now = Instant::now();
+        self.is_quick = now - self.last_response < POLL_TIME;
         // A large read is sent before the next is run, so that the initiator works meanwhile and the
         // data is still in the processor's cache.
         self.turns_to_send = self.turns_to_send.saturating_sub(1);

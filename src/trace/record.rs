@@ -36,6 +36,7 @@ pub struct Trunked {
     /// The switches before this one.
     pub path: Vec<String>,
     pub origin: Option<Origin>,
+    pub patience: Option<Duration>,
 }
 
 impl Labels {

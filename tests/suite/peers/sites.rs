@@ -48,8 +48,9 @@ fn the_switch_has_accounts_of_its_own_on_both_sides() {
 #[ignore = "needs libiscsi"]
 fn discovery_lists_a_routes_targets_only_to_its_accounts() {
     let disk = Switch::with_disk("", RAM_LUN);
-    let open = disk_table("", RAM_LUN).replace(DISK, "iqn.2026-12.test:open");
-    let switch = Switch::with_table(&(route(&[disk.portal()], FRONT) + &open));
+    disk.cli("target add iqn.2026-12.test:open --ram --size 1MiB").ok();
+    let open = route(&[disk.portal()], "target = '*:open'").replace("'r'", "'open'");
+    let switch = Switch::with_table(&(open + &route(&[disk.portal()], FRONT)));
     let list = |account: &str| run(&format!("iscsi-ls iscsi://{account}{}", switch.portal())).ok();
     assert_eq!(
         [list(""), list("host%host-secret-12@")]

@@ -104,3 +104,20 @@ fn draining_moves_sessions_to_the_backup_until_it_is_undone() {
     primary.wait_for_sessions(1);
     front.cli("route drain 127.0.0.1:9").fails(2, "no stored route");
 }
+
+#[test]
+fn sessions_are_still_drained_and_watched_after_their_route_has_changed() {
+    let [front, primary, backup, _disk] = diamond("--path-timeout 2s");
+    let renamed = |via: &[SocketAddr], keys: &str| {
+        front.apply(&route(via, keys).replace("'r'", "'renamed'")).ok()
+    };
+    let mut host = Host::of(&front);
+    renamed(&[primary.portal(), backup.portal()], &format!("drained = '{}'", primary.portal()));
+    assert_eq!(host.receive().header[..1], [0x32]);
+
+    let mut host = Host::of(&front);
+    backup.process.signal(Signal::STOP);
+    renamed(&[primary.portal()], "");
+    host.wire.expect_closed();
+    front.wait_for_log("the path is cut");
+}

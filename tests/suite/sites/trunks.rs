@@ -93,3 +93,15 @@ fn a_proxy_header_counts_only_from_a_trusted_balancer() {
     assert_eq!((log_in("127.0.0.9", b""), log_in("127.0.0.9", b"PROXY TCP9\r\n")), (None, None));
     switch.wait_for_log("PROXY header is missing");
 }
+
+#[test]
+fn a_later_switch_reaches_its_backup_before_the_first_gives_up() {
+    let (silent, disk) = (Mock::new(), Switch::with_disk("", RAM_LUN));
+    let (a, b) = (
+        Switch::start("--name a"),
+        Switch::with_table_and(&route(&[silent.address, disk.portal()], ""), "--name b"),
+    );
+    join(&a, &b);
+    a.cli(&format!("route add r --via {},{} --trunk b", b.portal(), unused_address())).ok();
+    assert_eq!(login_status(&a), 0);
+}
