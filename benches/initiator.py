@@ -28,6 +28,10 @@ class Session:
         header = struct.pack(">BBxxI6s34x", 0x43, 0x87, len(text), b"\x80" + os.urandom(5))
         self.socket.sendall(header + text + bytes(-len(text) % 4))
         response = self.receive()
+        # tgt makes offers of its own first, and does without their answers.
+        if response[1] != 0x87 and not response[36]:
+            self.socket.sendall(header[:4] + bytes(4) + header[8:])
+            response = self.receive()
         if response[1] != 0x87 or response[36]:
             raise SystemExit(f"{server.name} refused the login")
         self.digest_length = 0 if data_digest == "None" else 4

@@ -137,6 +137,7 @@ impl Run {
             console: free,
             config: Some(config),
             allow_faults: true,
+            name: "demo".parse().ok(),
             ..Self::parse_from(["run"])
         }
     }

@@ -16,7 +16,7 @@ use crate::login::Key;
 use crate::net::trunk::Introduction;
 use crate::pdu::{Pdu, text};
 use crate::table::{NextHop, Route, Snapshot};
-use crate::trace::{Event, Labels, Severity};
+use crate::trace::{Event, Labels, Party, Severity};
 
 const MAX_REDIRECTS: u8 = 4;
 /// The most that one next hop gets to connect and answer, and one that is known to be cut off.
@@ -294,6 +294,8 @@ impl Dialer {
     }
 
     pub fn tell(&self, name: &'static str, severity: Severity, message: String) {
-        self.switch.tracer.tell(Some(&self.labels), Event::new(name, severity, message));
+        self.switch
+            .tracer
+            .tell(Some(&self.labels), Event::new(name, severity, message).by(Party::Target));
     }
 }

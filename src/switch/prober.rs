@@ -21,7 +21,7 @@ use crate::net::Bind;
 use crate::net::trunk::Introduction;
 use crate::pdu::{IscsiName, LoginStatus, Stage};
 use crate::table::{NextHop, Snapshot};
-use crate::trace::{Event, Severity};
+use crate::trace::{Event, Party, Severity};
 
 /// A switch answers this name itself.
 pub const PROBE_NAME: &str = "iqn.2026-12.iscsi-switch:probe";
@@ -121,7 +121,8 @@ async fn examine(
     if !was_down {
         switch.tracer.tell(
             None,
-            Event::new("hop-down", Severity::Warning, format!("upstream: {}", miss.message)),
+            Event::new("hop-down", Severity::Warning, format!("upstream: {}", miss.message))
+                .by(Party::Target),
         );
     }
     // A target that is merely slow keeps its sessions, unless they have somewhere else to go.

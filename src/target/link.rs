@@ -18,7 +18,7 @@ use crate::pdu::{Header, Opcode, Oversize, Pdu, Sn, flag};
 const MOST_TURNS: usize = 4;
 /// While an initiator's requests follow our responses this closely, the thread polls for the next one
 /// rather than sleep, since waking it would take longer than serving the request.
-const POLL_TIME: Duration = Duration::from_micros(150);
+const POLL_TIME: Duration = Duration::from_micros(300);
 
 pub struct LocalLink {
     target: Arc<Target>,

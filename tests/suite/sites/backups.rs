@@ -24,6 +24,10 @@ fn a_silent_path_loses_even_its_idle_sessions_and_is_passed_over_until_it_answer
     front.wait_for_log("the path is cut");
     assert_eq!(Host::of(&front).read(0, 1).good(), [7; 512]);
     backup.wait_for_log("logged in");
+    assert_eq!(
+        ["hop-down", "\"backup"].map(|name| front.metric(&["findings_total", name])),
+        [1.0; 2]
+    );
 
     primary.process.signal(Signal::CONT);
     wait_for_hop(&front, 0, "up");
@@ -80,6 +84,9 @@ fn a_backup_that_leads_elsewhere_is_warned_of_before_it_is_needed() {
     });
     front.wait_for_log("leads to portal group 2");
     front.wait_for_log("does not have");
+    wait_for("the findings", || {
+        (front.metric(&["findings_total", "unsafe-backup"]) == 2.0).then_some(())
+    });
     assert!(front.cli("route hops").ok().contains("would not fence"));
 }
 

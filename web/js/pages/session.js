@@ -144,6 +144,7 @@ export function showSession({ root, path: [id], signal }) {
   const trace = `sessions/${id}/trace`;
   const across = el("div", { hidden: true });
   const top = el("div", { class: "stack" });
+  const middle = el("div", { class: "columns wide-first" });
   const browser = recordBrowser(signal);
   /** @type {TraceRecord[]} */
   let kept = [];
@@ -155,7 +156,7 @@ export function showSession({ root, path: [id], signal }) {
   ];
   browser.element.classList.add("inset");
   browser.element.prepend(el("header", {}, el("h2", {}, "Last PDUs"), tools));
-  root.append(top, across);
+  root.append(top, across, middle);
   /** @type {Session | undefined} */
   let session;
 
@@ -169,16 +170,11 @@ export function showSession({ root, path: [id], signal }) {
         (record) => record.kind === "finding" && record.session === shown.id,
       );
       const findings = [...new Map(all.map((finding) => [finding.time + finding.message, finding])).values()];
+      update(top, heading(session), summary(session));
       update(
-        top,
-        heading(session),
-        summary(session),
-        el(
-          "div",
-          { class: "columns wide-first" },
-          el("div", { class: "stack" }, session.connections.map(negotiation)),
-          card("Findings", [], findingList(findings.slice(0, 20))),
-        ),
+        middle,
+        el("div", { class: "stack" }, session.connections.map(negotiation)),
+        card("Findings", [], findingList(findings.slice(0, 20))),
       );
       // The list holds still while it is read, but shows how the session ended.
       if (shownState !== session.state) {
