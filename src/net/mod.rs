@@ -17,6 +17,6 @@ pub use address::{Bind, Host, HostPort, ISCSI_PORT, canonical};
 pub use leg::{Leg, LinkError};
 pub use link::Link;
 pub use pattern::AddressPattern;
-pub use splice::{Pipe, SpliceError};
+pub use splice::{Pipe, SpliceError, push};
 pub use stream::Stream;
 pub use tls::Fingerprint;

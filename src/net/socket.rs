@@ -26,6 +26,7 @@ impl Reserved {
         if address.is_ipv6() {
             socket.set_only_v6(ipv6_only)?;
         }
+        unpace_loopback(&socket, address);
         socket.set_reuse_address(true)?;
         socket.set_nonblocking(true)?;
         socket.bind(&address.into())?;
@@ -36,6 +37,15 @@ impl Reserved {
     pub fn listen(self) -> io::Result<TcpListener> {
         self.socket.listen(BACKLOG)?;
         TcpListener::from_std(self.socket.into())
+    }
+}
+
+/// Loopback has no congestion, and where BBR is the default, its pacing timers take a third of the
+/// CPU time of a large transfer. Pacing cannot be undone once a connection is made.
+fn unpace_loopback(socket: &Socket, address: SocketAddr) {
+    if address.ip().is_loopback() {
+        // Reno is in every kernel and open to every user. Without it, the default serves.
+        let _ = socket.set_tcp_congestion(b"reno");
     }
 }
 
@@ -68,6 +78,7 @@ pub async fn resolve(address: &HostPort) -> io::Result<Vec<SocketAddr>> {
 pub async fn connect(address: SocketAddr, bind: Option<Bind>) -> io::Result<TcpStream> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
     SockRef::from(&socket).set_linger(Some(Duration::ZERO))?;
+    unpace_loopback(&SockRef::from(&socket), address);
     let Some(bind) = bind else { return socket.connect(address).await };
     let fixed_port = bind.0.port() != 0;
     socket.set_reuseaddr(fixed_port)?;

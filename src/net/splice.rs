@@ -54,7 +54,8 @@ impl Pipe {
         self.held > 0
     }
 
-    /// Moves `remaining` bytes, counting them down as they leave `source`.
+    /// Moves `remaining` bytes, counting them down as they leave `source`. The kernel keeps a last
+    /// short packet back for the next PDU to fill, until another write or [`push`].
     pub fn poll_move(
         &mut self,
         cx: &mut Context<'_>,
@@ -85,8 +86,15 @@ impl Pipe {
     }
 }
 
+/// Sends what a splice has left waiting. Setting TCP_NODELAY does that, even where it is set.
+pub fn push(destination: &TcpStream) {
+    // On failure, the kernel's own timer sends it.
+    let _ = destination.set_nodelay(true);
+}
+
 fn splice(from: impl AsFd, to: impl AsFd, len: usize) -> io::Result<usize> {
-    Ok(pipe::splice(from, None, to, None, len, SpliceFlags::MOVE | SpliceFlags::NONBLOCK)?)
+    let flags = SpliceFlags::MOVE | SpliceFlags::NONBLOCK | SpliceFlags::MORE;
+    Ok(pipe::splice(from, None, to, None, len, flags)?)
 }
 
 fn unless_blocked(result: io::Result<usize>) -> io::Result<Option<usize>> {

@@ -4,7 +4,7 @@ use std::task::{Context, Poll, ready};
 use std::time::SystemTime;
 
 use super::relay::Relay;
-use crate::net::{Leg, LinkError, Pipe, SpliceError};
+use crate::net::{self, Leg, LinkError, Pipe, SpliceError};
 use crate::pdu::{Header, Opcode};
 use crate::trace::Watch;
 
@@ -22,6 +22,8 @@ pub struct Flow {
     from_target: bool,
     /// A PDU whose start has been passed on, and how many of its bytes are still to come.
     splicing: Option<(Pipe, usize)>,
+    /// Whether the end of a splice may be waiting in the destination's socket.
+    needs_push: bool,
     may_splice: bool,
     after_large_segment: bool,
     /// Whether it last waited for the destination rather than the source.
@@ -30,11 +32,33 @@ pub struct Flow {
 
 impl Flow {
     pub fn new(from_target: bool, may_splice: bool) -> Self {
-        Self { from_target, splicing: None, may_splice, after_large_segment: false, blocked: false }
+        Self {
+            from_target,
+            splicing: None,
+            needs_push: false,
+            may_splice,
+            after_large_segment: false,
+            blocked: false,
+        }
     }
 
     /// Completes the last write, then reads once and queues what came.
     pub fn poll_step(
+        &mut self,
+        cx: &mut Context<'_>,
+        source: &mut impl Leg,
+        destination: &mut impl Leg,
+        relay: &mut Relay,
+        watch: &mut Watch,
+    ) -> Poll<Result<(), Broken>> {
+        let step = self.poll_pass(cx, source, destination, relay, watch);
+        if step.is_pending() && std::mem::take(&mut self.needs_push) {
+            destination.socket().into_iter().for_each(net::push);
+        }
+        step
+    }
+
+    fn poll_pass(
         &mut self,
         cx: &mut Context<'_>,
         source: &mut impl Leg,
@@ -113,7 +137,7 @@ impl Flow {
                 return Poll::Pending;
             };
             let moved = pipe.poll_move(cx, source, destination, missing);
-            self.blocked = pipe.is_holding();
+            (self.blocked, self.needs_push) = (pipe.is_holding(), true);
             ready!(moved).map_err(|error| match error {
                 SpliceError::Source(error) => Broken::Source(error),
                 SpliceError::Destination(error) => Broken::Destination(error),
