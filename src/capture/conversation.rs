@@ -150,7 +150,7 @@ impl Conversation {
         }
         if segment.fin || (segment.rst && tcp[sender].is_near(segment.seq)) {
             self.has_ended = true;
-            let is_whole = tcp.iter().all(|tcp| !tcp.lacks_its_end());
+            let is_whole = tcp.iter().all(|tcp| tcp.has_begun() && !tcp.lacks_its_end());
             reader.close(sender, if segment.rst { "reset" } else { "closed" }, is_whole);
         }
     }

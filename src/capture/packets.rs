@@ -158,6 +158,8 @@ pub fn read(
     } else {
         let mut reader = PcapReader::new(source).map_err(|_| NOT_A_CAPTURE)?;
         let header = reader.header();
+        // The upper bits tell of a frame check sequence.
+        let link = DataLink::from(u32::from(header.datalink) & 0xffff);
         let tick = if header.ts_resolution == PcapTsResolution::MicroSecond { 1000 } else { 1 };
         loop {
             let packet = match reader.next_raw_packet() {
@@ -166,7 +168,7 @@ pub fn read(
             };
             let time = Duration::from_secs(packet.ts_sec.into())
                 + Duration::from_nanos(u64::from(packet.ts_frac) * tick);
-            if !frame(header.datalink, time, &packet.data, packet.orig_len) {
+            if !frame(link, time, &packet.data, packet.orig_len) {
                 break None;
             }
         }

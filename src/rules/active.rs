@@ -163,6 +163,21 @@ impl Active {
     }
 }
 
+/// What a throttle has booked for a command before its true length is known.
+pub struct Charge {
+    pub by: Arc<Active>,
+    pub pace: Arc<Mutex<Pace>>,
+    pub cost: Duration,
+}
+
+impl Charge {
+    pub fn settle(self, moved: u32) {
+        let paid_off = &mut self.pace.lock().0;
+        *paid_off =
+            paid_off.and_then(|time| time.checked_add(self.by.cost(moved))?.checked_sub(self.cost));
+    }
+}
+
 /// Something that a rule keeps waiting.
 pub struct Hold {
     pub by: Arc<Active>,

@@ -10,7 +10,7 @@ use super::{Book, Shared, Verdict};
 use crate::filter::{Given, Truth};
 use crate::pdu::{Header, Opcode, Pdu, flag};
 use crate::scsi::{Extent, Lun, Reach};
-use crate::table::{Action, DigestKind};
+use crate::table::{Action, DigestKind, Rule};
 use crate::trace::{Command, Labels, PduRecord, Scope, View};
 
 /// The rules that can concern one connection, in order.
@@ -35,6 +35,8 @@ pub struct Judge {
 /// A PDU's opcode, with its command's operation code, service action and LUN.
 type Sort = (u8, Option<(u8, Option<u16>, Lun)>, Case);
 const MAX_SHORTLISTS: usize = 1024;
+/// No disk has this block. Its byte offset can wrap in a target, as it does in tgt's UNMAP.
+const WRAPPING_LBA: u64 = 1 << 48;
 
 /// One LUN and one block that a PDU touches.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -158,6 +160,24 @@ fn suits(active: &Active, pdu: &PduRecord) -> bool {
         }
 }
 
+/// Whether a rule that refuses names any PDU that can be refused.
+pub fn can_refuse(rule: &Rule) -> bool {
+    let Some(filter) = &rule.condition else { return true };
+    let managing =
+        (0..=0x7f).map(|function| Header::new(Opcode::TASK_REQUEST).with_flags(function));
+    let others = managing
+        .chain([Header::new(Opcode::LOGIN_REQUEST)])
+        .filter(|_| rule.action == Action::Deny);
+    others.chain([Header::new(Opcode::SCSI_COMMAND)]).any(|header| {
+        let pdu = PduRecord::bare(false, &header.into());
+        let view =
+            View { time: SystemTime::UNIX_EPOCH, labels: None, pdu: Some(&pdu), event: None };
+        filter
+            .weigh(&view, &|scope| if scope == Scope::Kind { Given::Read } else { Given::Free })
+            .can_hold
+    })
+}
+
 impl Judge {
     pub fn new(book: &Book, labels: &Labels) -> Self {
         let (view, now) = (view_of(labels, None), Instant::now());
@@ -201,8 +221,13 @@ impl Judge {
 
     /// Adds the index of each rule that this case meets, up to an allow or a deny.
     fn walk(&self, view: &View<'_>, pdu: &PduRecord, case: Case, met: &mut Vec<usize>) {
+        let (is_endless, flushes_all) =
+            pdu.command.map_or((false, false), |Command { cdb, .. }| {
+                (cdb.writes_to_the_end(), cdb.flushes_all())
+            });
         let given = |scope| match scope {
             Scope::Lun => case.lun,
+            Scope::Command if is_endless => Given::Free,
             Scope::Operation | Scope::Command | Scope::Lba if pdu.command.is_none() => {
                 Given::Meaningless
             }
@@ -234,7 +259,12 @@ impl Judge {
             .map(|index| (*index, &self.rules[*index]))
             .filter(|(_, active)| suits(active, pdu))
         {
-            let (truth, action) = (weigh(active, view, given), active.rule.action);
+            let action = active.rule.action;
+            // Guarding block 0 must not take flushes away from the rest of the disk.
+            let truth = weigh(active, view, |scope| match scope {
+                Scope::Lba if flushes_all && action.refuses() => Given::Meaningless,
+                scope => given(scope),
+            });
             if truth.can_hold && (action != Action::Allow || !truth.can_fail) {
                 met.push(index);
                 if matches!(action, Action::Allow | Action::Deny) {
@@ -256,7 +286,10 @@ impl Judge {
             .filter(|_| is_request && self.guards_luns)
             .map(|lun| Given::Number(lun.0));
         let reached = if self.edges.is_empty() { None } else { blocks_at_risk(pdu) };
-        let extents = list.unwrap_or(reached.as_slice());
+        let extents = match list.unwrap_or(reached.as_slice()) {
+            [.., last] if last.lba >= WRAPPING_LBA => &[Extent { lba: 0, blocks: u64::MAX }],
+            extents => extents,
+        };
         for lun in std::iter::once(lun).chain(alias) {
             if extents.is_empty() {
                 self.walk(view, pdu, Case { lun, ..AS_IT_IS }, &mut met);
@@ -332,9 +365,14 @@ impl Judge {
     }
 
     /// What the policies alone say of a command that other rules have let wait.
-    pub fn second_verdict(&self, labels: &Labels, command: &PduRecord) -> Verdict {
+    pub fn second_verdict(
+        &self,
+        labels: &Labels,
+        command: &PduRecord,
+        list: Option<&[Extent]>,
+    ) -> Verdict {
         let mut verdict = Verdict::default();
-        let met = self.met(&view_of(labels, Some(command)), command, None);
+        let met = self.met(&view_of(labels, Some(command)), command, list);
         let policies = met
             .iter()
             .map(|index| &self.rules[*index])

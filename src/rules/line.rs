@@ -92,6 +92,10 @@ impl Line {
         self.waiting.is_empty() && self.pieces.is_empty()
     }
 
+    pub fn headers(&self) -> impl Iterator<Item = &Header> {
+        self.waiting.iter().map(|out| out.pdu.header())
+    }
+
     pub fn is_full(&self) -> bool {
         self.bytes >= MAX_BYTES
     }

@@ -16,7 +16,7 @@ use std::time::{Instant, SystemTime};
 use arc_swap::ArcSwap;
 use serde::Serialize;
 
-use crate::table::{Invalid, Rule};
+use crate::table::{Action, Invalid, Rule};
 use crate::trace::{Labels, PduRecord, View};
 use active::Active;
 pub use gate::{Gate, Shared};
@@ -44,8 +44,17 @@ impl Rules {
         Self { allows_faults, book: ArcSwap::default() }
     }
 
-    /// Refuses new faults unless they are allowed. Stored ones stay, switched off, with a warning.
+    /// Refuses rules that could never act, and new faults unless they are allowed. Stored ones stay, switched off, with a warning.
     pub fn check(&self, new: &[Rule], stored: &[Rule]) -> Result<Vec<String>, Invalid> {
+        let is_inert = |rule: &Rule| {
+            matches!(rule.action, Action::Deny | Action::ReadOnly | Action::Error)
+                && !stored.contains(rule)
+                && !judge::can_refuse(rule)
+        };
+        if let Some(index) = new.iter().position(is_inert) {
+            let why = "it names only PDUs that this action leaves alone; only SCSI commands can fail, and logins and task management can be denied";
+            return Err(Invalid::new(format!("rule[{index}].match"), why));
+        }
         let barred = new
             .iter()
             .enumerate()

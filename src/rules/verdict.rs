@@ -6,15 +6,24 @@ use std::time::Instant;
 use rand::RngExt;
 
 use super::Shared;
-use super::active::{Active, Dice, Hold, Holds};
+use super::active::{Active, Charge, Dice, Hold, Holds};
 use super::answer::{REPORT_LUNS, Refusal};
 use super::line::Damage;
-use crate::pdu::Opcode;
+use crate::pdu::{Header, Opcode, flag};
 use crate::scsi::{Lun, Sense, Status};
 use crate::table::{Action, DigestKind, Per};
 use crate::trace::{Event, Marks, Party, PduRecord, Severity};
 
 const MOST_CORRUPTED: usize = 10;
+/// A command's length is only a claim, so a throttle charges what is above this once it has moved.
+const MOST_IN_ADVANCE: u32 = 32 << 20;
+
+/// The bytes that a request says it will move.
+pub(super) fn transfer_len(request: &Header) -> u32 {
+    let moves_data =
+        request.opcode() == Opcode::SCSI_COMMAND && request.has(flag::READ | flag::WRITE);
+    if moves_data { request.expected_length() } else { 0 }
+}
 
 #[derive(Default)]
 pub struct Verdict {
@@ -25,6 +34,7 @@ pub struct Verdict {
     pub(super) refusal: Option<Refusal>,
     pub(super) holds: Holds,
     pub(super) stalls: Holds,
+    pub(super) charges: Vec<Charge>,
     pub(super) damage: Damage,
     pub(super) disconnected_by: Option<String>,
     pub(super) asks_logout: bool,
@@ -101,13 +111,17 @@ impl Verdict {
         shared: &Shared,
         now: Instant,
     ) {
-        let is_command = pdu.header.opcode() == Opcode::SCSI_COMMAND;
-        let cost = active.cost(if is_command { pdu.header.expected_length() } else { 0 });
+        let cost = active.cost(transfer_len(&pdu.header).min(MOST_IN_ADVANCE));
         let pace = match active.rule.per {
             Some(Per::Session) => shared.pace(active),
             _ => active.pace.clone(),
         };
         let start = pace.lock().book(cost, now);
+        self.charges.extend(active.rule.bandwidth.map(|_| Charge {
+            by: active.clone(),
+            pace: pace.clone(),
+            cost,
+        }));
         self.holds.0.extend((start > now).then(|| Hold::booked(active, pace, cost, start)));
     }
 

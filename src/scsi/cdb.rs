@@ -157,12 +157,20 @@ impl Cdb {
         self.code() == 0x83
     }
 
+    /// WRITE SAME of zero blocks, which means all that follow.
+    pub fn writes_to_the_end(&self) -> bool {
+        (matches!(self.code(), 0x41 | 0x93) || (self.code(), self.0[9]) == (0x7f, 0x0d))
+            && self.extent().is_some_and(|extent| extent.blocks == 0)
+    }
+
+    /// SYNCHRONIZE CACHE of the whole disk.
+    pub fn flushes_all(&self) -> bool {
+        matches!(self.code(), 0x35 | 0x91) && self.extent() == Some(Extent { lba: 0, blocks: 0 })
+    }
+
     pub fn reach(&self) -> Reach {
-        let is_write_same = matches!(self.code(), 0x41 | 0x93)
-            || (self.code(), self.service_action()) == (0x7f, Some(0x0d));
         match (self.extent(), self.code(), self.service_action()) {
-            // Zero blocks means all that follow.
-            (Some(Extent { lba, blocks: 0 }), ..) if is_write_same => {
+            (Some(Extent { lba, .. }), ..) if self.writes_to_the_end() => {
                 Reach::Blocks(Extent { lba, blocks: u64::MAX })
             }
             (Some(extent), ..) => Reach::Blocks(extent),

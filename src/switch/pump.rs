@@ -106,6 +106,7 @@ impl<U: Leg> Pump<'_, U> {
         ready!(self.timer.as_mut().poll(cx));
         let now = Instant::now();
         if now >= self.next_review {
+            self.front.watch.note_held(self.relay.gate.held_tags(), SystemTime::now());
             self.front.watch.review(SystemTime::now());
             self.next_review = now + self.front.watch.review_period();
         }
@@ -151,6 +152,7 @@ pub async fn run(
             Err(stop) => break stop,
         }
     };
+    pump.front.watch.note_held(pump.relay.gate.held_tags(), SystemTime::now());
     match stop {
         _ if pump.front.watch.logged_out => Ending::ordinary(Side::Initiator, "logged out"),
         Stop::Ordered(ending) => ending,

@@ -80,7 +80,10 @@ impl Meter {
         if opcode == Opcode::SCSI_COMMAND {
             tally.operations.fetch_add(1, Relaxed);
         }
-        if len > 0 && matches!(opcode, Opcode::SCSI_COMMAND | Opcode::DATA_IN | Opcode::DATA_OUT) {
+        if len > 0
+            && !pdu.is_at_switch
+            && matches!(opcode, Opcode::SCSI_COMMAND | Opcode::DATA_IN | Opcode::DATA_OUT)
+        {
             tally.bytes.fetch_add(len, Relaxed);
         }
         if let Some(latency) = pdu.latency {

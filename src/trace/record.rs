@@ -136,6 +136,9 @@ impl Event {
     }
 
     pub fn by(self, party: Party) -> Self {
+        debug_assert!(
+            self.severity < Severity::Notice || super::health::finding_names().contains(&self.name)
+        );
         Self { party: Some(party), ..self }
     }
 

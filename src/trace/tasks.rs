@@ -22,7 +22,12 @@ pub struct Task {
     pub writes: bool,
     /// Aborted, rejected or answered early: whether more of it comes is anybody's guess.
     pub is_excused: bool,
+    /// Set when an abort of it was declined, so that its response is due after all.
+    pub is_still_owed: bool,
     pub is_answered: bool,
+    /// Whether a rule holds it, and when one was last seen to.
+    pub is_held: bool,
+    pub last_held: Option<SystemTime>,
     /// The task management request that may end it, and whether one has.
     managed_by: Option<Tag>,
     pub is_aborted: bool,
@@ -41,6 +46,8 @@ pub struct Progress {
     /// Of the next Data-In or R2T.
     pub data_sn: u32,
     pub open_bursts: u32,
+    /// Where the last R2T ended.
+    pub solicited: Option<u32>,
 }
 
 impl Task {
@@ -60,7 +67,10 @@ impl Task {
             reads: is_command && header.has(flag::READ),
             writes: is_command && header.has(flag::WRITE),
             is_excused: false,
+            is_still_owed: false,
             is_answered: false,
+            is_held: false,
+            last_held: None,
             managed_by: None,
             is_aborted: false,
             is_reported_late: false,
@@ -70,6 +80,10 @@ impl Task {
 
     pub fn age(&self, now: SystemTime) -> Duration {
         now.duration_since(self.started).unwrap_or_default()
+    }
+
+    pub fn excuse(&mut self) {
+        (self.is_excused, self.is_still_owed) = (true, false);
     }
 
     pub fn name(&self) -> String {
@@ -94,13 +108,24 @@ impl Tasks {
         is_full
     }
 
+    pub fn note_held(&mut self, tags: impl Iterator<Item = Tag>, now: SystemTime) {
+        self.by_tag.values_mut().for_each(|task| task.is_held = false);
+        for tag in tags {
+            if let Some(task) = self.by_tag.get_mut(&tag) {
+                (task.is_held, task.last_held) = (true, Some(now));
+            }
+        }
+    }
+
     pub fn forget_excused(&mut self, now: SystemTime) {
-        self.by_tag.retain(|_, task| !task.is_excused || task.age(now) < EXCUSED_TIME);
+        self.by_tag.retain(|_, task| {
+            !task.is_excused || task.is_still_owed || task.age(now) < EXCUSED_TIME
+        });
     }
 
     pub fn excuse(&mut self, tag: Tag) {
         if let Some(task) = self.by_tag.get_mut(&tag) {
-            task.is_excused = true;
+            task.excuse();
         }
     }
 
@@ -110,7 +135,8 @@ impl Tasks {
             if task.command.is_some_and(|command| {
                 request.aborts_task(*tag, |field| Lun::decode(field.0) == command.lun)
             }) {
-                (task.is_excused, task.managed_by) = (true, Some(request.itt()));
+                task.excuse();
+                task.managed_by = Some(request.itt());
             }
         }
     }
@@ -119,8 +145,10 @@ impl Tasks {
         let is_ended =
             matches!(response.task_response(), TaskResponse::COMPLETE | TaskResponse::NO_SUCH_TASK);
         for task in self.by_tag.values_mut() {
-            task.is_aborted |=
-                task.managed_by.take_if(|tag| *tag == response.itt()).is_some() && is_ended;
+            if task.managed_by.take_if(|tag| *tag == response.itt()).is_some() {
+                task.is_aborted |= is_ended;
+                task.is_still_owed = !task.is_aborted && !task.is_answered;
+            }
         }
     }
 }

@@ -8,7 +8,7 @@ use super::keys::{self, PairJoiner};
 use super::metrics::Meter;
 use super::record::Kept;
 use super::tasks::{Task, Tasks};
-use super::{Body, Command, Event, Journal, Labels, PduRecord, Record, Severity, Tracer};
+use super::{Body, Command, Event, Journal, Labels, Party, PduRecord, Record, Severity, Tracer};
 use crate::login::{Key, Observer};
 use crate::pdu::{
     AsyncEvent, LoginStatus, LogoutReason, LogoutResponse, Opcode, Pdu, Stage, Tag, flag,
@@ -35,6 +35,9 @@ pub struct Watch {
     pub logged_out: bool,
     /// Whether the initiator has asked for that.
     pub is_logging_out: bool,
+    /// Whether the switch has asked it to.
+    pub is_asked_to_log_out: bool,
+    login_violation: Option<Event>,
     cid: Option<u16>,
     pdus: u32,
     tasks: Tasks,
@@ -69,6 +72,8 @@ impl Watch {
             refusal: None,
             logged_out: false,
             is_logging_out: false,
+            is_asked_to_log_out: false,
+            login_violation: None,
             cid: None,
             pdus: 0,
             tasks: Tasks::default(),
@@ -143,16 +148,14 @@ impl Watch {
                 }
             }
         }
-        if now >= self.next_review {
-            self.review(now);
-        } else if self.health.has_found() {
+        if self.health.has_found() {
             self.report(now);
         }
     }
 
-    /// How the PDU that has been observed, and not yet published, broke the protocol.
+    /// How the PDU that has been observed, and not yet published, broke the protocol, or the login did.
     pub fn violation(&self) -> Option<&Event> {
-        self.health.violation()
+        self.login_violation.as_ref().or(self.health.violation())
     }
 
     /// Tells of an event once that PDU is published.
@@ -174,7 +177,7 @@ impl Watch {
         matches!(&self.outlet, Outlet::Live(tracer, _) if tracer.is_user_data_wanted())
     }
 
-    /// How often [`Self::review`] is due while no PDU passes.
+    /// How often [`Self::review`] is due.
     pub fn review_period(&self) -> Duration {
         self.patience / 4
     }
@@ -188,6 +191,11 @@ impl Watch {
 
     pub fn held_bytes(&self) -> usize {
         self.tasks.by_tag.capacity() * size_of::<(Tag, Task)>()
+    }
+
+    /// Takes the tasks that a rule is holding, whose delay is not the target's.
+    pub fn note_held(&mut self, tags: impl Iterator<Item = Tag>, now: SystemTime) {
+        self.tasks.note_held(tags, now);
     }
 
     /// Looks for requests that are overdue.
@@ -225,7 +233,7 @@ impl Watch {
     /// Records how the connection ended, with what it left unanswered.
     pub fn close(&mut self, mut ending: Event, now: SystemTime) -> Event {
         if !self.logged_out && self.is_logged_in {
-            self.health.check_abandoned(&self.tasks, now);
+            self.health.check_abandoned(&self.tasks, ending.party, now);
             self.report(now);
         } else if !self.is_logged_in && self.refusal.is_none() {
             ending.message += health::explain_broken_login(&self.journal.lock().negotiated);
@@ -253,7 +261,7 @@ impl Watch {
         let agreed = (self.knows_keys && self.is_logged_in).then_some(&self.negotiated.parameters);
         let seen = Seen {
             header,
-            party: super::Party::sender(record.from_target),
+            party: Party::sender(record.from_target),
             agreed,
             is_logged_in: self.is_logged_in,
             now,
@@ -275,7 +283,7 @@ impl Watch {
         record.command = task.command;
         if header.takes_stat_sn() && !std::mem::replace(&mut task.is_answered, true) {
             record.latency = Some(task.age(now));
-            task.is_excused = true;
+            task.excuse();
             // A write that is answered early may still have data on its way.
             if !task.writes || task.progress.written >= task.expected {
                 self.tasks.by_tag.remove(&header.itt());
@@ -324,7 +332,9 @@ impl Watch {
                 self.health.note_reject(record, now);
             }
             Opcode::ASYNC_MESSAGE if header.async_event() != AsyncEvent::SCSI => {
-                self.health.note_async(header)
+                let is_ours =
+                    self.is_asked_to_log_out && header.async_event() == AsyncEvent::REQUEST_LOGOUT;
+                self.health.note_async(header, if is_ours { Party::Switch } else { Party::Target })
             }
             _ => {}
         }
@@ -342,6 +352,7 @@ impl Watch {
             let is_leading_normal =
                 self.labels.target.is_some() && self.labels.session == self.labels.connection;
             self.health.check_login(&journal.negotiated, agreed, is_leading_normal);
+            self.login_violation = self.health.violation().cloned();
             self.health.note(Event::new(
                 "negotiated",
                 Severity::Info,

@@ -138,6 +138,8 @@ fn each_fault_gives_its_finding_and_no_other() {
         ("unsolicited-data initiator", "", |s| s.ask(write(512, 0)).ask(data(DATA_OUT, FINAL, 0, 0, 512).set(TTT, RESERVED))),
         ("wrong-offset target", "", |s| s.ask(read(1024)).tell(data(DATA_IN, 0, 0, 512, 512))),
         ("wrong-offset initiator", "", |s| s.ask(write(1024, 0)).tell(r2t(0, 0, 512)).ask(data(DATA_OUT, FINAL, 0, 4, 512))),
+        ("wrong-offset target", "", |s| s.ask(write(1024, 0)).tell(r2t(0, 0, 512)).ask(data(DATA_OUT, FINAL, 0, 0, 512)).tell(r2t(1, 0, 512))),
+        ("data-sn target", "", |s| s.ask(read(512)).tell(data(DATA_IN, FINAL, 0, 0, 512)).tell(good().set(36, 9))),
         ("wrong-length initiator", "", |s| s.ask(write(1024, 0)).tell(r2t(0, 0, 512)).ask(data(DATA_OUT, FINAL, 0, 0, 1024))),
         ("wrong-length target", "", |s| s.ask(write(512, 0)).tell(r2t(0, u32::MAX, 512))),
         ("wrong-residual target", "", |s| s.ask(read(1024)).tell(data(DATA_IN, 0x81, 0, 0, 512))),
@@ -191,6 +193,40 @@ fn a_login_shows_offers_against_answers_and_what_will_be_slow() {
     ] {
         assert!(words.contains(expected), "{expected}: {shown}");
     }
+}
+
+#[test]
+fn a_delay_is_laid_to_the_side_that_causes_it() {
+    let mock = Mock::new();
+    let switch = Switch::start(&format!(
+        "--upstream {} --unanswered-after 100ms --allow-faults",
+        mock.address
+    ));
+    switch.cli("rule add slow --match scsi.modifies --action delay --delay 1h").ok();
+    let mut scene = Scene::new(&mock, &switch, "", "");
+    let abort =
+        Pdu::new(TASK | IMMEDIATE, 0x81).set(ITT, 8).set(TTT, TAG).set(32, 1).set(CMD_SN, 2);
+    scene
+        .initiator
+        .write(&[read(512).set(CMD_SN, 1), abort].map(|pdu| pdu.encode((false, false))).concat());
+    assert_eq!([(); 2].map(|()| scene.upstream.receive().opcode()), [COMMAND, TASK]);
+    scene.skip(1, 0).tell(Pdu::new(0x22, FINAL).put(2, &[255]).set(ITT, 8));
+    switch.wait_for_log("the target has not answered READ(10)");
+    scene.initiator.send(&write(0, 0).set(ITT, 9).set(CMD_SN, 2));
+    switch.wait_for_log("the switch has not passed on, because of a rule, WRITE(10)");
+}
+
+#[test]
+fn a_strict_route_ends_a_session_whose_login_broke_the_protocol() {
+    let mock = Mock::new();
+    let switch = Switch::with_table(&format!(
+        "[[route]]\nname = 'r'\nvia = '{}'\nstrict = true",
+        mock.address
+    ));
+    let mut scene = Scene::new(&mock, &switch, "MaxBurstLength=65536", "MaxBurstLength=131072");
+    scene.initiator.send(&read(0).set(CMD_SN, 1));
+    scene.initiator.expect_closed();
+    switch.wait_for_log("the route is strict, and the target");
 }
 
 #[test]

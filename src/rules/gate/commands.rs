@@ -9,7 +9,7 @@ use crate::rules::Verdict;
 use crate::rules::active::Holds;
 use crate::rules::answer::{REPORT_LUNS, WHOLE_LUN_LIST};
 use crate::rules::line::Outgoing;
-use crate::scsi::unmap_extents;
+use crate::scsi::{Extent, unmap_extents};
 use crate::trace::{Command, Party, PduRecord, Watch};
 
 /// Far above any command window.
@@ -17,6 +17,17 @@ const MAX_TASKS: usize = 16 * 1024;
 /// All that an UNMAP's 16-bit length can say.
 const MAX_LIST: u32 = 65535;
 const OUR_TTT: Tag = Tag(0x5275_6c65);
+
+/// An UNMAP's ranges, in order. Targets differ in which length they believe, so every descriptor that is
+/// there counts.
+fn listed_extents(list: &[u8]) -> Vec<Extent> {
+    let mut whole = list.to_vec();
+    whole.resize(whole.len().saturating_sub(8).next_multiple_of(16) + 8, 0);
+    whole[2..4].fill(0xff);
+    let mut extents: Vec<_> = unmap_extents(&whole).filter(|extent| extent.blocks > 0).collect();
+    extents.sort_unstable_by_key(|extent| extent.lba);
+    extents
+}
 
 impl Gate {
     /// Whether a request may have its tag. One that is repeated while we have it in hand is dropped.
@@ -108,7 +119,12 @@ impl Gate {
         self.act_on_connection(&mut verdict, record, at);
         self.tasks.insert(
             header.itt(),
-            Task { marks: verdict.marks, damage: verdict.damage, ..Task::new(header, role) },
+            Task {
+                marks: verdict.marks,
+                damage: verdict.damage,
+                charges: verdict.charges,
+                ..Task::new(header, role)
+            },
         );
         self.send_in_turn(waiting);
     }
@@ -154,17 +170,15 @@ impl Gate {
         let agreed = &watch.negotiated.parameters;
         for pdu in self.queue.commands() {
             let request = *pdu.header();
-            if self
-                .tasks
-                .get(&request.itt())
-                .is_some_and(|task| matches!(task.role, Role::Gathering(_)))
-            {
-                continue;
-            }
+            let list = match self.tasks.get(&request.itt()).map(|task| &task.role) {
+                Some(Role::Gathering(_)) => continue,
+                Some(Role::Supplying { list, .. }) => Some(listed_extents(list)),
+                _ => None,
+            };
             let record =
                 PduRecord { command: Some(Command::of(&pdu)), ..PduRecord::bare(false, &pdu) };
             let Verdict { refusal: Some(refusal), marks, .. } =
-                self.judge.second_verdict(&watch.labels, &record)
+                self.judge.second_verdict(&watch.labels, &record, list.as_deref())
             else {
                 continue;
             };
@@ -256,13 +270,7 @@ impl Gate {
         else {
             return;
         };
-        // Targets differ in which length they believe, so every descriptor that is there counts.
-        let mut whole = gathered.list.clone();
-        whole.resize(whole.len().saturating_sub(8).next_multiple_of(16) + 8, 0);
-        whole[2..4].fill(0xff);
-        let mut extents: Vec<_> =
-            unmap_extents(&whole).filter(|extent| extent.blocks > 0).collect();
-        extents.sort_unstable_by_key(|extent| extent.lba);
+        let extents = listed_extents(&gathered.list);
         let mut verdict =
             self.judge.verdict(&at.view(&gathered.command), Some(&extents), &self.shared, at.now);
         self.act_on_connection(&mut verdict, record, at);

@@ -128,6 +128,11 @@ impl Gate {
             && self.logout_deadline.is_none())
     }
 
+    /// The tasks that wait for the switch, and not for the upstream.
+    pub fn held_tags(&self) -> impl Iterator<Item = Tag> {
+        self.queue.requests().chain(self.lines.iter().flat_map(Line::headers)).map(Header::itt)
+    }
+
     /// Follows the numbers of a PDU that goes to the initiator, or upstream.
     #[inline]
     pub fn note(&mut self, from_target: bool, header: &Header) {

@@ -6,9 +6,10 @@ use super::queue::{MAX_REQUESTS, USUAL_BYTES};
 use super::task::{Role, Task};
 use super::{Gate, Moment};
 use crate::login::Key;
-use crate::pdu::{AsyncEvent, Header, Opcode, Pdu, Tag};
+use crate::pdu::{AsyncEvent, Header, Opcode, Pdu, Tag, flag};
 use crate::rules::answer::{WHOLE_LUN_LIST, lun_list, nothing_moved, returned};
 use crate::rules::line::PDU_BYTES;
+use crate::rules::verdict::transfer_len;
 use crate::scsi::{Cdb, Lun};
 use crate::trace::{Party, Watch};
 
@@ -104,6 +105,15 @@ impl Gate {
         let (header, agreed) = (*pdu.header(), at.watch.negotiated.parameters);
         let Some(task) = self.tasks.get_mut(&tag) else { return vec![pdu] };
         let request = task.request;
+        if header.has_scsi_status() {
+            let short = if header.has(flag::UNDERFLOW) { header.residual() } else { 0 };
+            let moved = if header.tells_of_failure() {
+                0
+            } else {
+                transfer_len(&request).saturating_sub(short)
+            };
+            task.charges.drain(..).for_each(|charge| charge.settle(moved));
+        }
         let answer = match (&mut task.role, header.opcode()) {
             (Role::Answering(answer), Opcode::NOP_IN) => std::mem::take(answer),
             // The Reject of an immediate stand-in has a StatSN too, and no CmdSN is left unspent.
@@ -206,6 +216,7 @@ impl Gate {
             });
         }
         self.note(true, pdu.header());
+        at.watch.is_asked_to_log_out = self.logout_deadline.is_some();
         let mut record = at.watch.observe(true, &pdu, at.time);
         self.check_strictly(at);
         let out = if pdu.header_intact() { self.treat(pdu, &mut record, at).0 } else { pdu.into() };

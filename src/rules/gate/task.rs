@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use crate::pdu::{Header, Opcode, Pdu, Tag};
+use crate::rules::active::Charge;
 use crate::rules::line::{Damage, Outgoing};
 use crate::trace::{Marks, PduRecord};
 
@@ -12,6 +13,7 @@ pub struct Task {
     pub role: Role,
     pub marks: Option<Marks>,
     pub damage: Damage,
+    pub charges: Vec<Charge>,
     /// Its tag may be used again, though the upstream may still answer it.
     pub is_aborted: bool,
 }
@@ -43,7 +45,14 @@ pub struct Gathered {
 
 impl Task {
     pub fn new(request: Header, role: Role) -> Self {
-        Self { request, role, marks: None, damage: Damage::default(), is_aborted: false }
+        Self {
+            request,
+            role,
+            marks: None,
+            damage: Damage::default(),
+            charges: Vec::new(),
+            is_aborted: false,
+        }
     }
 
     /// Whether it matters that no other task gets its tag.

@@ -4,8 +4,12 @@ use std::borrow::Cow;
 
 use super::Type::{Address, Duration, Flag, Number, Severity, Text, Time, Word};
 use super::{Field, Source, Value, View};
-use crate::pdu::{Opcode, ahs_segments, flag, text};
+use crate::pdu::{
+    AsyncEvent, LoginStatus, LogoutReason, LogoutResponse, Opcode, RejectReason, SnackType,
+    TaskFunction, TaskResponse, ahs_segments, flag, text,
+};
 use crate::scsi::{self, Cdb, Sense, Status};
+use crate::trace::health::finding_names;
 use crate::trace::{Party, PduRecord};
 
 fn number<'a>(value: impl Into<u64>) -> Option<Value<'a>> {
@@ -58,6 +62,25 @@ fn meaning(pdu: &PduRecord) -> Option<Value<'_>> {
         Opcode::REJECT => shown(h.reject_reason()),
         _ => None,
     }
+}
+
+fn meanings() -> Vec<&'static str> {
+    let of = |c| {
+        [
+            TaskFunction(c).name(),
+            TaskResponse(c).name(),
+            LogoutReason(c).name(),
+            LogoutResponse(c).name(),
+            SnackType(c).name(),
+            AsyncEvent(c).name(),
+            RejectReason(c).name(),
+        ]
+    };
+    let logins = (0..0x400).map(|code| LoginStatus(code).name());
+    let mut names: Vec<_> = (0..=u8::MAX).flat_map(of).chain(logins).flatten().collect();
+    names.sort_unstable();
+    names.dedup();
+    names
 }
 
 fn opcode_names() -> Vec<&'static str> {
@@ -122,7 +145,7 @@ pub static FIELDS: &[Field] = table! {
     "path" Text, "Each switch that it passed before, over trunks" Labels(|l| texts(l.trunk.as_ref()?.path.iter().map(Cow::from)));
 
     "event" Text, "The name of an event or a finding" Event(|e| word(e.name));
-    "finding" Text, "The name of a finding" Event(|e| word(e.name).filter(|_| e.is_finding()));
+    "finding" Word(finding_names), "The name of a finding" Event(|e| word(e.name).filter(|_| e.is_finding()));
     "side" Word(|| Party::NAMES.to_vec()), "Whose doing it is" Event(|e| word(e.party?.name()));
     "violation" Flag, "Whether that side broke the protocol" Event(|e| flag(e.is_violation()).filter(|_| e.is_finding()));
     "clause" Text, "The clause of RFC 7143" Event(|e| word(e.clause?));
@@ -131,13 +154,13 @@ pub static FIELDS: &[Field] = table! {
 
     "sender" Word(|| Party::NAMES[..2].to_vec()), "Who sent the PDU" Pdu(|p| word(Party::sender(p.from_target).name()));
     "pdu" Word(opcode_names), "The opcode's name" Pdu(|p| named(p.header.opcode().name(), p.header.opcode()));
-    "meaning" Text, "Its function, reason or result code, in words" Pdu(meaning);
+    "meaning" Word(meanings), "Its function, reason or result code, in words" Pdu(meaning);
     "lun" Number, "The logical unit, on every PDU of a task" Pdu(|p| number(p.lun()?.0));
     "latency" Duration, "From a request to this response" Pdu(|p| p.latency.map(Value::Duration));
     "rule" Text, "Each rule that touched it" Pdu(|p| texts(p.rules.as_ref()?.iter().map(Cow::from)));
     "at_switch" Flag, "The switch answered in the target's place" Pdu(|p| flag(true).filter(|_| p.is_at_switch));
-    "bad_header_digest" Flag, "The header digest is wrong" Pdu(|p| flag(true).filter(|_| !p.header_intact));
-    "bad_data_digest" Flag, "The data digest is wrong" Pdu(|p| flag(true).filter(|_| !p.data_intact));
+    "bad_header_digest" Flag, "The header digest is wrong" Pdu(|p| flag(!p.header_intact).filter(|_| p.digests.header || !p.header_intact));
+    "bad_data_digest" Flag, "The data digest is wrong" Pdu(|p| flag(!p.data_intact).filter(|_| p.digests.data || !p.data_intact));
 
     "iscsi.opcode" Number, "Opcode" Bits(ALL, 0, 0x3f);
     "iscsi.I" Flag, "Immediate delivery" Bits(REQUESTS, 0, 0x40);

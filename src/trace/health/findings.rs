@@ -35,6 +35,8 @@ findings! {
     ImmediateData "unsolicited-data" Error "13.11";
     UnsolicitedData "unsolicited-data" Error "13.10";
     Offset "wrong-offset" Error "11.7.6";
+    R2tOffset "wrong-offset" Error "11.8";
+    ExpDataSn "data-sn" Error "11.4.8";
     Length "wrong-length" Error "4.2.5.2";
     Residual "wrong-residual" Error "11.4.5";
     UnknownTag "unknown-tag" Error "11.2.1.8";
@@ -46,6 +48,15 @@ findings! {
     Rejected "rejected" Warning "11.17";
     Announced "async-event" Notice "11.9";
     SlowSettings "slow-settings" Notice "";
+}
+
+/// Every finding's name, also of those that the checker does not give.
+pub fn finding_names() -> Vec<&'static str> {
+    let others = "alert backup capture-gap closed discovery-failed duplicate-initiator hop-down refused unsafe-backup";
+    let mut names: Vec<_> = KINDS.iter().map(|(name, ..)| *name).chain(others.split(' ')).collect();
+    names.sort_unstable();
+    names.dedup();
+    names
 }
 
 #[derive(Default)]

@@ -12,6 +12,7 @@ use super::tasks::{Task, Tasks};
 use super::{Event, Party, PduRecord};
 use crate::login::Parameters;
 use crate::pdu::{Header, Opcode, Tag, TaskFunction, text};
+pub use findings::finding_names;
 use findings::{Finding, Findings};
 pub use login::{duplicate_initiator, explain_broken_login, explain_refusal};
 use numbering::Numbering;
@@ -46,6 +47,7 @@ pub struct Checker {
 /// Who must take the task's next step, and what that is.
 fn awaited_of(task: &Task) -> (Party, &'static str) {
     match task.progress.open_bursts {
+        _ if task.is_held => (Party::Switch, "passed on, because of a rule,"),
         0 => (Party::Target, "answered"),
         _ => (Party::Initiator, "sent the data for"),
     }
@@ -195,7 +197,7 @@ impl Checker {
     }
 
     fn is_open(&self, task: &Task) -> bool {
-        !task.is_excused && self.has_followed(task)
+        (!task.is_excused || task.is_still_owed) && self.has_followed(task)
     }
 
     pub fn check_reused_tag(&mut self, request: &Header, earlier: &Task) {
@@ -221,8 +223,9 @@ impl Checker {
 
     pub fn check_overdue(&mut self, tasks: &mut Tasks, patience: Duration, now: SystemTime) {
         for (tag, task) in &mut tasks.by_tag {
+            let since = task.last_held.filter(|_| !task.is_held).unwrap_or(task.started);
             if self.is_open(task)
-                && task.age(now) >= patience
+                && now.duration_since(since).is_ok_and(|waited| waited >= patience)
                 && !std::mem::replace(&mut task.is_reported_late, true)
             {
                 let (party, what) = awaited_of(task);
@@ -240,11 +243,13 @@ impl Checker {
         }
     }
 
-    pub fn check_abandoned(&mut self, tasks: &Tasks, now: SystemTime) {
+    /// Where the switch has cut the connection, commands that were not yet late are nobody's fault.
+    pub fn check_abandoned(&mut self, tasks: &Tasks, closed_by: Option<Party>, now: SystemTime) {
         let open: Vec<_> = tasks
             .by_tag
             .values()
             .filter(|task| self.is_open(task) && task.command.is_some())
+            .filter(|task| task.is_reported_late || closed_by != Some(Party::Switch))
             .collect();
         if let Some(oldest) = open.iter().min_by_key(|task| task.started) {
             let (count, name, age) = (open.len(), oldest.name(), oldest.age(now));
@@ -265,10 +270,10 @@ impl Checker {
         );
     }
 
-    pub fn note_async(&mut self, header: &Header) {
+    pub fn note_async(&mut self, header: &Header, party: Party) {
         self.found.add(
             Finding::Announced,
-            Party::Target,
+            party,
             format_args!("announced: {}", header.async_event()),
         );
     }

@@ -48,6 +48,17 @@ impl Bursts {
             Opcode::R2T => self.r2t(seen, task, found),
             Opcode::DATA_OUT => self.data_out(seen, task, found),
             Opcode::DATA_IN => data_in(seen, task, found),
+            // Too few is common: LIO always says 0.
+            Opcode::SCSI_RESPONSE if header.data_sn() > task.progress.data_sn => found.add(
+                Finding::ExpDataSn,
+                Target,
+                format_args!(
+                    "sent ExpDataSN {} for task {:#x} after {} Data-In and R2T PDUs",
+                    header.data_sn(),
+                    header.itt().0,
+                    task.progress.data_sn
+                ),
+            ),
             _ => {}
         }
         if header.has_scsi_status() {
@@ -123,7 +134,21 @@ impl Bursts {
                 ),
             );
         }
+        let last_end = task.progress.solicited.replace(offset.saturating_add(len));
         if let Some(agreed) = seen.agreed {
+            // With error recovery, an R2T may ask for lost data again.
+            let must_follow =
+                agreed[Key::DataSequenceInOrder] == 1 && agreed[Key::ErrorRecoveryLevel] == 0;
+            if let Some(due) = last_end.filter(|due| must_follow && *due != offset) {
+                found.add(
+                    Finding::R2tOffset,
+                    Target,
+                    format_args!(
+                        "asked for data at offset {offset} of task {:#x} where {due} was due",
+                        header.itt().0
+                    ),
+                );
+            }
             let (longest, most) = (agreed[Key::MaxBurstLength], agreed[Key::MaxOutstandingR2T]);
             if len > longest {
                 found.add(

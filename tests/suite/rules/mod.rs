@@ -127,6 +127,8 @@ fn a_wrong_rule_is_refused_and_faults_need_their_flag() {
         (rule("scsi.modifies", "hide", ""), "hidden from every command"),
         (rule("latency > 1s", "deny", ""), "no latency"),
         (rule("scsi.op == \"WRTE(10)\"", "deny", ""), "did you mean"),
+        (rule("meaning == \"ABORT TSAK\"", "deny", ""), "did you mean"),
+        (rule("pdu == NOP-Out", "deny", ""), "leaves alone"),
         (rule("iscsi.lun == 1", "deny", ""), "several encodings"),
         (rule("lun == 1", "split", "expires = 2026-12-31"), "neither a time"),
         (rule("lun == 1", "explode", ""), "unknown variant"),

@@ -6,6 +6,7 @@ pub const CASES: &[Case] = &[
     deny_logins,
     deny_resets,
     deny_blocks,
+    odd_ranges,
     no_way_around,
     nothing_shadows_a_refusal,
     second_connection,
@@ -112,6 +113,7 @@ fn no_way_around(bench: &Bench) {
             + &rule("scsi.blocks > 9000", "deny", "")),
     );
     assert_eq!(host.read(0, 16000).outcome, DENIED);
+    assert_eq!(host.read(1 << 40, 8000).outcome, "05/21/00");
     assert_eq!(host.read(0, 4).outcome, GOOD);
     host.submit(&cdb16("8800", 0, 8000), &[], 8000 * 512);
     assert_eq!(host.ask(reset(2)).header[2], 0);
@@ -166,6 +168,27 @@ fn deny_blocks(bench: &Bench) {
         assert_eq!((unmap(96), unmap(88)), ((DENIED.to_owned(), 9), ("GOOD".to_owned(), 0)));
         assert_eq!([99, 100].map(|lba| host.read(lba, 1).good()), [[1; 512], [9; 512]]);
     }
+}
+
+fn odd_ranges(bench: &Bench) {
+    let mut host = bench.host("host", "");
+    let unmap = |host: &mut Host, lba: u64| {
+        let list = bytes(&format!("0016 0010 00000000 {lba:016x} 00000008 00000000"));
+        host.submit("42 00 00000000 00 0018 00", &list, 0)
+    };
+    let guard = rule("scsi.lba in {0..33}", "deny", "");
+    bench.set(&guard);
+    unmap(&mut host, 1 << 55);
+    assert_eq!([host.finish().outcome, host.put("35 00", &[])], [DENIED, GOOD]);
+
+    bench.set(&(guard.clone() + &rule("scsi.modifies", "delay", "delay = '24h'")));
+    unmap(&mut host, 1000);
+    host.ask(Pdu::ping(9999));
+    bench.set(&guard);
+    assert_eq!(host.finish().outcome, GOOD);
+
+    bench.set(&rule("scsi.modifies && scsi.blocks > 64", "deny", ""));
+    assert_eq!(host.put(&cdb16("9300", 1000, 0), &[0; 512]), DENIED);
 }
 
 fn nothing_shadows_a_refusal(bench: &Bench) {
