@@ -38,6 +38,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The sink {{ $labels.sink }} cannot deliver"
+      - alert: IscsiSwitchTableStale
+        expr: iscsi_switch_shared_table_current == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} does not follow the shared table"
       - alert: IscsiSwitchFaultsActive
         expr: iscsi_switch_faults_active > 0
         for: 1h

@@ -135,6 +135,8 @@ impl DataDir {
         certificate: Option<&[u8]>,
     ) -> Result<(), String> {
         let with_tls = |certificate| format!("https://{address} {}", hex::encode(certificate));
+        // What a crash has left names another address, and may hold the disk's last block.
+        let _ = fs::remove_file(self.0.join("console"));
         self.replace("console", &certificate.map_or(address.to_string(), with_tls))
     }
 

@@ -162,7 +162,11 @@ pub async fn authorize(
                 Ok(applied) => applied.described(),
                 Err(_) => {
                     Some(serde_json::from_slice::<Wanted>(&body).map_or(String::new(), |token| {
-                        format!("token {}, {:?}", token.name, token.role)
+                        format!(
+                            "token {}, {}",
+                            token.name,
+                            if token.role == Role::Admin { "admin" } else { "read-only" }
+                        )
                     }))
                 }
             };
@@ -183,7 +187,10 @@ pub async fn authorize(
 
 /// Writes to the audit log, and to the trace, from where a sink can take it off this machine.
 pub async fn audit(switch: &Switch, who: &str, from: &str, what: &str, mut detail: String) {
-    detail.truncate(detail.floor_char_boundary(MAX_DETAIL));
+    if detail.len() > MAX_DETAIL {
+        detail.truncate(detail.floor_char_boundary(MAX_DETAIL));
+        detail += " [cut short]";
+    }
     let what = &what[..what.floor_char_boundary(MAX_DETAIL)];
     switch
         .tracer

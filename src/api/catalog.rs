@@ -40,7 +40,7 @@ fn parameter(name: &str, place: &str) -> Value {
         "id" | "count" | "revision" | "tsih" => "integer",
         _ => "string",
     };
-    json!({ "name": name, "in": place, "required": place == "path" || name == "initiator", "schema": { "type": kind } })
+    json!({ "name": name, "in": place, "required": place == "path" || matches!(name, "initiator" | "isid"), "schema": { "type": kind } })
 }
 
 impl Catalog {

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::StatusCode;
-use axum::http::header::WWW_AUTHENTICATE;
+use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use serde::de::DeserializeOwned;
@@ -12,6 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::switch::ChangeError;
 use crate::table::{self, Invalid, StoreError};
+
+const MAX_REFUSAL: usize = 4096;
 
 #[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct ErrorBody {
@@ -87,8 +89,28 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
         let query = axum::extract::Query::try_from_uri(&parts.uri);
-        query
-            .map(|query| Self(query.0))
-            .map_err(|error| ApiError::new(error.status(), error.body_text()))
+        query.map(|query| Self(query.0)).map_err(|error| {
+            let why = error.body_text().replace("Failed to deserialize query string: ", "");
+            let named = why.split_once(": ").filter(|(key, _)| !key.contains(' '));
+            named.map_or(Invalid::new("", &why), |(key, why)| Invalid::new(key, why)).into()
+        })
     }
+}
+
+/// Gives the refusals that axum makes itself our shape.
+pub async fn in_our_shape(response: Response) -> Response {
+    let status = response.status();
+    let is_json =
+        response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind == "application/json");
+    if is_json || !status.is_client_error() {
+        return response;
+    }
+    let said = axum::body::to_bytes(response.into_body(), MAX_REFUSAL).await.unwrap_or_default();
+    match status {
+        StatusCode::METHOD_NOT_ALLOWED => {
+            ApiError::new(status, "this path does not take that method")
+        }
+        _ => ApiError::new(status, String::from_utf8_lossy(&said)),
+    }
+    .into_response()
 }

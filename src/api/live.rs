@@ -17,8 +17,11 @@ use crate::table::Role;
 use crate::trace::Record;
 
 #[derive(Serialize, ToSchema)]
+#[schema(as = SwitchStatus)]
 pub struct Status {
     name: String,
+    /// Session numbers begin anew at each start.
+    started: String,
     version: &'static str,
     /// Each has `listen` and `advertise`.
     portals: Vec<serde_json::Value>,
@@ -39,13 +42,14 @@ pub struct Status {
 }
 
 pub async fn status(
-    State(Api { switch, settings, .. }): State<Api>,
+    State(Api { switch, settings, started, .. }): State<Api>,
     Extension(caller): Extension<Caller>,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
 ) -> Json<Status> {
     let portal = |portal: &Portal| json!({ "listen": portal.listen, "advertise": portal.advertised(portal.listen) });
     Json(Status {
         name: switch.settings.name.clone(),
+        started: humantime::format_rfc3339_millis(started).to_string(),
         database_error: switch
             .table
             .sharing

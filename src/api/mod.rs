@@ -19,6 +19,7 @@ mod traffic;
 mod web;
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use axum::extract::DefaultBodyLimit;
 use axum::http::{Method, StatusCode};
@@ -48,6 +49,7 @@ pub struct Api {
     traffic: Arc<traffic::Traffic>,
     clients: Arc<peers::Clients>,
     attempts: Arc<Attempts>,
+    started: SystemTime,
 }
 
 pub struct Settings {
@@ -72,6 +74,7 @@ impl Api {
             traffic: Arc::default(),
             clients: Arc::default(),
             attempts: Arc::default(),
+            started: SystemTime::now(),
         })
     }
 }
@@ -124,7 +127,7 @@ fn catalog() -> Catalog {
     api.add(GET, "/sinks", entries::sinks, "The sinks, with `sent`, `dropped` and `error`").lists::<Sink>();
     api.add(POST, "/sinks", entries::add::<Sink>, "Add a sink").creates::<Sink>();
     api.add(DELETE, "/sinks/{name}", entries::remove::<Sink>, "Remove a sink").changes();
-    api.add(GET, "/targets", targets::list, "Local targets; each LUN has `bytes` or `offline`").lists::<Target>();
+    api.add(GET, "/targets", targets::list, "Local targets; each LUN has `bytes` or `offline`").lists::<targets::Described>();
     api.add(POST, "/targets", targets::add, "Add a local target").creates::<Target>();
     api.add(DELETE, "/targets/{name}", targets::remove, "Remove it; its images stay").changes();
     api.add(POST, "/targets/{name}/luns", targets::add_lun, "Add a disk").creates::<Lun>();
@@ -157,14 +160,12 @@ fn router(api: Api) -> Router {
         .route("/openapi.json", get(async || axum::Json(document)))
         .route("/peers/{name}/api/v1/{*rest}", any(peers::forward))
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "the API has no such path"))
-        .method_not_allowed_fallback(async || {
-            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this path does not take that method")
-        })
         .layer(DefaultBodyLimit::max(MAX_DOCUMENT))
         .layer(authorize.clone());
     Router::new()
         .route("/metrics", get(metrics::metrics).layer(authorize))
         .nest("/api/v1", protected)
+        .layer(middleware::map_response(error::in_our_shape))
         .fallback(web::file)
         .layer(middleware::from_fn_with_state(api.clone(), guard::against_other_sites))
         .route("/healthz", get(async || "ok\n"))

@@ -110,7 +110,7 @@ pub async fn restore(
     Query(wanted): Query<Wanted>,
 ) -> Answer<Applied> {
     let revision = wanted.revision.unwrap_or(api.switch.table.snapshot().revision - 1);
-    let Some(old) = api.switch.table.store.revision(revision).await? else {
+    let Some(mut old) = api.switch.table.store.revision(revision).await? else {
         let what = wanted
             .revision
             .map_or("no earlier table".to_owned(), |number| format!("no revision {number}"));
@@ -119,6 +119,7 @@ pub async fn restore(
         ))
         .into());
     };
+    old.keep_growth(&api.switch.table.snapshot().stored);
     Ok(Json(
         api.switch
             .replace_table(conditions.because(format!("restore revision {revision}")), old)

@@ -6,12 +6,29 @@ use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use utoipa::openapi::{RefOr, Schema};
+
 use super::Api;
 use super::error::Body;
 use super::table::{Answer, Conditions, Created};
 use crate::pdu::IscsiName;
 use crate::switch::{Applied, ChangeError};
 use crate::table::{Lun, Size, Table, Target};
+
+/// The schema of what [`list`] gives.
+pub struct Described;
+
+impl utoipa::PartialSchema for Described {
+    fn schema() -> RefOr<Schema> {
+        let (mut target, mut lun) = (json!(Target::schema()), json!(Lun::schema()));
+        lun["properties"]["bytes"] = json!({ "type": "integer" });
+        lun["properties"]["offline"] = json!({ "type": "string" });
+        target["properties"]["lun"]["items"] = lun;
+        serde_json::from_value(target).expect("it is a schema still")
+    }
+}
+
+impl utoipa::ToSchema for Described {}
 
 /// The targets without their secrets; each LUN has its `bytes`, or why it is `offline`.
 pub async fn list(State(api): State<Api>) -> Json<Vec<Value>> {

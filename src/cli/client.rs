@@ -165,6 +165,13 @@ impl Client {
     }
 
     pub fn unreachable(&self, error: &reqwest::Error) -> Failure {
-        format!("cannot reach the switch at {}: {}; is it running?", self.base, cause(error)).into()
+        let cause = cause(error);
+        let hint = match () {
+            _ if cause.contains("certificate") => "does --console-ca fit it?",
+            _ if cause.contains("HTTP version") => "does it need https://?",
+            _ if cause.contains("corrupt message") => "does it need http://?",
+            _ => "is it running?",
+        };
+        format!("cannot reach the switch at {}: {cause}; {hint}", self.base).into()
     }
 }

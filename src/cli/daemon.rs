@@ -104,18 +104,32 @@ impl Daemon {
         };
         // Even a change of nothing opens the table's disks.
         let given = config.as_ref().map(|source| source.table.clone());
-        let edit = move |table: &mut Table| {
-            given.into_iter().for_each(|given| *table = given);
-            Ok(())
+        let is_shared = switch.table.sharing.is_some();
+        let edit = move |only_disks| {
+            let given = given.clone();
+            move |table: &mut Table| {
+                given
+                    .into_iter()
+                    .for_each(|given| take_config(table, given, is_shared, only_disks));
+                Ok(())
+            }
         };
         let reason = terms.reason.clone();
-        let applied =
-            switch.change_table(terms, edit).await.map_err(|error| match (error, &config) {
-                (ChangeError::Invalid(invalid), Some(source)) => {
-                    Failure::BadInput(source.blame(invalid))
-                }
-                (other, _) => Failure::Failed(other.to_string()),
-            })?;
+        let applied = match switch.change_table(terms.clone(), edit(false)).await {
+            Err(ChangeError::Store(error)) if is_shared => {
+                tracing::warn!(
+                    "--database: {error}; only the targets of --config apply until SIGHUP"
+                );
+                switch.change_table(terms, edit(true)).await
+            }
+            outcome => outcome,
+        };
+        let applied = applied.map_err(|error| match (error, &config) {
+            (ChangeError::Invalid(invalid), Some(source)) => {
+                Failure::BadInput(source.blame(invalid))
+            }
+            (other, _) => Failure::Failed(other.to_string()),
+        })?;
 
         if let Some(detail) = applied.described() {
             api::audit(&switch, "run", "the command line", &reason, detail).await;
@@ -130,7 +144,10 @@ impl Daemon {
             .map(|socket| listen("--listen", socket))
             .collect::<Result<_, _>>()?;
         let (address, console) = (reachable(console.address), listen("--console", console)?);
-        data_dir.write_console(address, certificate.as_deref())?;
+        // A full disk must not keep the portals shut.
+        if let Err(why) = data_dir.write_console(address, certificate.as_deref()) {
+            tracing::warn!("{why}; commands need --url");
+        }
         let listeners = Listeners::start(switch.clone(), sockets)
             .map_err(|error| format!("cannot start: {error}"))?;
         let settings = api::Settings {
@@ -170,13 +187,13 @@ impl Daemon {
             paths(&source.table).filter(|path| !trusted.lock().contains(path)).collect();
         trusted.lock().extend(new);
         let reason = format!("--config {}", config.display());
-        let applied = self
-            .switch
-            .replace_table(
-                Terms { reason: reason.clone(), ..Terms::default() },
-                source.table.clone(),
-            )
-            .await;
+        let (given, is_shared) = (source.table.clone(), self.switch.table.sharing.is_some());
+        let edit = move |table: &mut Table| {
+            take_config(table, given, is_shared, false);
+            Ok(())
+        };
+        let terms = Terms { reason: reason.clone(), ..Terms::default() };
+        let applied = self.switch.change_table(terms, edit).await;
         let applied = applied.map_err(|error| match error {
             ChangeError::Invalid(invalid) => source.blame(invalid),
             other => other.to_string(),
@@ -216,6 +233,14 @@ pub fn stop_signal() -> Result<impl Future<Output = ()>, String> {
             _ = interrupt.recv() => {}
         }
     })
+}
+
+/// A file that has only this switch's disks leaves a shared table to the other switches.
+fn take_config(table: &mut Table, given: Table, is_shared: bool, only_disks: bool) {
+    match only_disks || (is_shared && given.shared_part() == Table::default()) {
+        true => table.targets = given.targets,
+        false => *table = given,
+    }
 }
 
 fn paths(table: &Table) -> impl Iterator<Item = PathBuf> {

@@ -17,6 +17,9 @@ pub fn start(default_level: &str) -> WorkerGuard {
     let dropped = writer.error_counter();
     let filter = EnvFilter::try_from_env("ISCSI_SWITCH_LOG")
         .unwrap_or_else(|_| EnvFilter::new(format!("warn,iscsi_switch={default_level}")));
+    // sqlx would quote a mistyped parameter of --database, which may be the password.
+    let filter =
+        "sqlx_postgres::options=off".parse().into_iter().fold(filter, EnvFilter::add_directive);
     tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_target(false)

@@ -29,7 +29,7 @@ mod trunk;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::printable::Printable;
 
@@ -119,9 +119,20 @@ impl From<String> for Failure {
 
 type Outcome = Result<(), Failure>;
 
+/// Templates for containers and units set variables to nothing to mean "not given".
+fn without_empty_variables(command: clap::Command) -> clap::Command {
+    let is_empty = |name| std::env::var_os(name).is_some_and(|value| value.is_empty());
+    let command = command.mut_args(|arg| {
+        if arg.get_env().map(ToOwned::to_owned).is_some_and(is_empty) { arg.env(None) } else { arg }
+    });
+    command.mut_subcommands(without_empty_variables)
+}
+
 /// Runs the `iscsi-switch` command with the process's arguments.
 pub fn main() -> ExitCode {
-    let Cli { place, command } = Cli::parse();
+    let matches = without_empty_variables(Cli::command()).get_matches();
+    let Cli { place, command } =
+        Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let outcome = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
         Ok(runtime) => {
             let outcome = runtime.block_on(command.run(&place));

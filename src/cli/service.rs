@@ -9,7 +9,7 @@ use tokio::signal::unix::Signal;
 
 use super::daemon::Daemon;
 use crate::switch::Switch;
-use crate::table::{AddressPattern, NamePattern};
+use crate::table::{AddressPattern, NamePattern, Requirement};
 use crate::trace::{Event, Severity};
 
 const MOST_NAMED: usize = 10;
@@ -23,6 +23,10 @@ fn warn(switch: &Switch, name: &'static str, message: String) {
     switch.tracer.tell(None, Event::new(name, Severity::Warning, message));
 }
 
+fn admits_any_host(pattern: &NamePattern) -> bool {
+    pattern.matches_everything() || pattern.to_string().to_lowercase().replace('.', "") == "iqn*"
+}
+
 fn is_anyone<'a>(
     from: &[AddressPattern],
     names: impl IntoIterator<Item = &'a NamePattern>,
@@ -32,7 +36,7 @@ fn is_anyone<'a>(
         pattern.network().is_none_or(|network| network.prefix_len() == 0)
     };
     (from.is_empty() || from.iter().any(is_everywhere))
-        && (names.peek().is_none() || names.any(NamePattern::matches_everything))
+        && (names.peek().is_none() || names.any(admits_any_host))
 }
 
 fn warn_of_exposure(switch: &Switch, config: Option<&Path>) {
@@ -43,6 +47,7 @@ fn warn_of_exposure(switch: &Switch, config: Option<&Path>) {
         .filter(|target| target.chap.is_none() && is_anyone(&target.from, &target.initiator));
     let routes = table.routes().iter().filter(|route| {
         route.chap.is_empty()
+            && !route.require.contains(&Requirement::Chap)
             && route.from_trunk.is_empty()
             && is_anyone(&route.from, &route.initiator)
     });

@@ -1,10 +1,12 @@
+use reqwest::Method;
+use reqwest::header::{ETAG, IF_MATCH};
 use serde_json::Value;
 
 use super::client::{Client, Place};
 use super::{Failure, Outcome, output};
 use crate::api::Site;
 use crate::net::Fingerprint;
-use crate::table::{EntryName, Trunk};
+use crate::table::{EntryName, Table, Trunk};
 
 #[derive(clap::Subcommand)]
 pub enum TrunkCommand {
@@ -13,7 +15,7 @@ pub enum TrunkCommand {
     /// Trust another switch. Without a key, NAME is a peer, and the two are made to trust each other
     Add {
         name: EntryName,
-        /// What `trunk key` prints there; one for each switch of that site
+        /// What `trunk key` prints there; one for each switch of that site. A known NAME gains them
         key: Vec<Fingerprint>,
     },
     /// List the trunks
@@ -36,8 +38,23 @@ async fn ensure(client: &Client, trunk: Trunk) -> Outcome {
     let known: Vec<Trunk> = client.call(client.get("trunks")).await?;
     match known.iter().find(|known| known.key.contains(&trunk.key[0])) {
         Some(known) => output::line(format_args!("The trunk {} has that key already.", known.name)),
-        None => client.add("trunks", &trunk, None).await,
+        None => add(client, trunk).await,
     }
+}
+
+/// A trunk that is there gains the keys.
+async fn add(client: &Client, trunk: Trunk) -> Outcome {
+    let response = client.open(client.get("table")).await?;
+    let revision = response.headers().get(ETAG).cloned();
+    let mut table: Table = response.json().await.map_err(|error| client.unreachable(&error))?;
+    let Some((known, revision)) =
+        table.trunks.iter_mut().find(|known| known.name.is(trunk.name.as_str())).zip(revision)
+    else {
+        return client.add("trunks", &trunk, None).await;
+    };
+    known.key.extend(trunk.key);
+    let request = client.request(Method::PUT, &["table"]).header(IF_MATCH, revision);
+    output::applied(&client.call(request.json(&table)).await?, false)
 }
 
 impl TrunkCommand {
@@ -53,7 +70,7 @@ impl TrunkCommand {
                 output::line("Here:")?;
                 ensure(&client, Trunk { name, ..theirs }).await
             }
-            Self::Add { name, key } => client.add("trunks", &Trunk { name, key }, None).await,
+            Self::Add { name, key } => add(&client, Trunk { name, key }).await,
             Self::List { json } => {
                 let row = |trunk: &Value| ["name", "key"].map(|key| output::cell(&trunk[key]));
                 client.list("trunks", json, ["NAME", "KEY"], row, "No trunks.").await

@@ -77,6 +77,11 @@ impl Key {
         &DEFINITIONS[self as usize]
     }
 
+    /// By its name as a person may write it.
+    pub fn as_written(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|key| key.name().eq_ignore_ascii_case(name.trim()))
+    }
+
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL.iter().copied().find(|key| key.name() == name)
     }

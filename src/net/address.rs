@@ -26,8 +26,9 @@ impl Host {
     /// Reads `host`, `host:port`, `[v6]`, `[v6]:port` or a bare IPv6 address.
     pub fn with_optional_port(text: &str) -> Result<(Self, Option<u16>), String> {
         let text = text.trim();
-        if text.contains("://") {
-            return Err(format!("\"{text}\" is a URL; write HOST or HOST:PORT"));
+        // It is not quoted, since it may hold a secret.
+        if text.contains("://") || text.contains('@') {
+            return Err("that is a URL; write HOST or HOST:PORT".to_owned());
         }
         let (host, port) = match text.rsplit_once(':') {
             Some((host, port)) if !text.ends_with(']') && text.parse::<Ipv6Addr>().is_err() => {

@@ -7,6 +7,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{WebPkiServerVerifier, verify_server_name};
 use rustls::crypto::{self, CryptoProvider};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
@@ -46,14 +47,15 @@ pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String>
 
 /// Trusts the authorities in `ca`, or else the system's.
 pub fn trusting(ca: Option<&Path>) -> Result<ClientConfig, String> {
+    let trusted =
+        ca.map_or_else(|| Ok(rustls_native_certs::load_native_certs().certs), certificates)?;
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(
-        ca.map_or_else(|| Ok(rustls_native_certs::load_native_certs().certs), certificates)?,
-    );
-    if roots.is_empty() {
-        return Err("there is no certificate authority to trust, so name a PEM file".to_owned());
-    }
-    Ok(client()?.with_root_certificates(roots).with_no_client_auth())
+    roots.add_parsable_certificates(trusted.iter().cloned());
+    let by_authority = WebPkiServerVerifier::builder_with_provider(roots.into(), provider())
+        .build()
+        .map_err(|_| "there is no certificate authority to trust, so name a PEM file")?;
+    let verifier = Arc::new(Trusting { by_authority, trusted, provider: provider() });
+    Ok(client()?.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
 }
 
 /// Trusts the holders of these certificates, under any name.
@@ -106,28 +108,31 @@ impl fmt::Display for Fingerprint {
 
 /// Trusts whoever proves to hold one of these certificates.
 #[derive(Debug)]
-pub(super) struct Pinned(Vec<Fingerprint>, Arc<CryptoProvider>);
+pub(super) struct Pinned {
+    trusted: Vec<Fingerprint>,
+    provider: Arc<CryptoProvider>,
+}
 
 impl Pinned {
     pub fn to(certificates: Vec<Fingerprint>) -> Arc<Self> {
-        Arc::new(Self(certificates, provider()))
+        Arc::new(Self { trusted: certificates, provider: provider() })
     }
 
     fn check(&self, shown: &[u8]) -> Result<(), Error> {
-        self.0
+        self.trusted
             .contains(&Fingerprint::of(shown))
             .then_some(())
             .ok_or(rustls::CertificateError::UnknownIssuer.into())
     }
 }
 
-/// What the two verifier traits have in common.
+/// What the verifiers have in common.
 macro_rules! signature_checks {
     () => {
         signature_checks!(verify_tls12_signature verify_tls13_signature);
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-            self.1.signature_verification_algorithms.supported_schemes()
+            self.provider.signature_verification_algorithms.supported_schemes()
         }
     };
     ($($check:ident)*) => {$(
@@ -137,7 +142,7 @@ macro_rules! signature_checks {
             certificate: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            crypto::$check(message, certificate, signed, &self.1.signature_verification_algorithms)
+            crypto::$check(message, certificate, signed, &self.provider.signature_verification_algorithms)
         }
     )*};
 }
@@ -152,6 +157,38 @@ impl ServerCertVerifier for Pinned {
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         self.check(shown).map(|()| ServerCertVerified::assertion())
+    }
+
+    signature_checks!();
+}
+
+/// Also takes a trusted authority's own certificate, which is what `openssl req -x509` makes.
+#[derive(Debug)]
+struct Trusting {
+    by_authority: Arc<WebPkiServerVerifier>,
+    trusted: Vec<CertificateDer<'static>>,
+    provider: Arc<CryptoProvider>,
+}
+
+impl ServerCertVerifier for Trusting {
+    fn verify_server_cert(
+        &self,
+        shown: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        match self.by_authority.verify_server_cert(shown, chain, name, ocsp, now) {
+            // Dates are checked before that, and have errors of their own.
+            Err(Error::InvalidCertificate(rustls::CertificateError::Other(_)))
+                if self.trusted.contains(shown) =>
+            {
+                verify_server_name(&shown.try_into()?, name)
+                    .map(|()| ServerCertVerified::assertion())
+            }
+            outcome => outcome,
+        }
     }
 
     signature_checks!();

@@ -38,6 +38,9 @@ pub struct Introduction {
     pub origin: Option<Origin>,
     /// How long the caller waits for the first response.
     pub patience_ms: Option<u64>,
+    /// Whether the caller, or a switch before it, has another way to try.
+    #[serde(default)]
+    pub has_backup: bool,
 }
 
 /// Lets later switches end what the first has given up. libiscsi takes a new ISID when it reconnects,

@@ -6,7 +6,7 @@
 mod opening;
 mod places;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -87,6 +87,10 @@ impl Storage {
             current.disks.values().filter_map(|disk| disk.opened.as_ref().ok()?.lock.clone());
         let mut opening = Opening::new(&self.places, locks.collect(), dry_run);
         let (mut next, mut warnings) = (Running::default(), Vec::new());
+        let claimed: HashSet<_> =
+            table.targets.iter().flat_map(|target| &target.luns).map(|lun| &lun.naa).collect();
+        let by_naa: HashMap<_, _> =
+            current.disks.values().map(|disk| (&disk.config.naa, disk)).collect();
         for (target_index, target) in table.targets.iter().enumerate() {
             let running = current.targets.get(&target.name).cloned();
             next.targets.insert(
@@ -96,18 +100,25 @@ impl Storage {
             for (index, lun) in target.luns.iter().enumerate() {
                 let (key, name) =
                     ((target.name.clone(), lun.id), format!("{} LUN {}", target.name, lun.id));
-                let old = current
-                    .disks
-                    .get(&key)
-                    .filter(|old| (&old.config.path, old.config.ram) == (&lun.path, lun.ram));
-                let unit = self.unit(&name, lun, old);
+                let is_same_medium =
+                    |old: &&Disk| (&old.config.path, old.config.ram) == (&lun.path, lun.ram);
+                let in_place = current.disks.get(&key).filter(is_same_medium);
+                let unit = self.unit(&name, lun, in_place);
+                // A disk that is renamed or renumbered keeps its memory, and is not made anew.
+                let old = by_naa
+                    .get(&lun.naa)
+                    .copied()
+                    .filter(is_same_medium)
+                    .or(in_place.filter(|old| !claimed.contains(&old.config.naa)));
                 let opened = unit
                     .as_ref()
                     .map_err(|why| Invalid::new("naa", why))
                     .and_then(|_| open(&mut opening, lun, old));
                 let opened = match opened {
                     Err(invalid)
-                        if old.is_some_and(|old| old.config == *lun && old.opened.is_err()) =>
+                        if old.is_some_and(|old| {
+                            Lun { id: lun.id, ..old.config.clone() } == *lun && old.opened.is_err()
+                        }) =>
                     {
                         warnings.push(format!("{name} is offline: {}", invalid.message));
                         Err(invalid.message)

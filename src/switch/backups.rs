@@ -19,8 +19,8 @@ const MAX_CHECKED: usize = 16 * 1024;
 pub struct Backups(Mutex<HashSet<(String, IscsiName, NextHop)>>);
 
 impl Backups {
-    pub fn forget(&self) {
-        self.0.lock().clear();
+    pub fn forget_routes(&self, has_changed: impl Fn(&str) -> bool) {
+        self.0.lock().retain(|(route, ..)| !has_changed(route));
     }
 
     /// Takes note of a login that `hop` gave this portal group tag.
@@ -54,9 +54,17 @@ async fn compare(dialer: Dialer, initiator: IscsiName, target: IscsiName, used: 
     // A failover has enough to do.
     tokio::time::sleep(dialer.switch.settings.path_timeout).await;
     for other in dialer.route.via.iter().filter(|hop| **hop != used && !hop.has_fixed_port()) {
-        let Ok(contact) =
-            dialer.reach_hop(other, &survey::harmless_request(&initiator, &target)).await
+        let contact = dialer.reach_hop(other, &survey::harmless_request(&initiator, &target)).await;
+        let Some(contact) = contact
+            .ok()
+            .filter(|contact| !contact.response.header().login_status().is_target_error())
         else {
+            // A later login tries again.
+            dialer.switch.backups.0.lock().remove(&(
+                dialer.route.name.to_string(),
+                target.clone(),
+                used.clone(),
+            ));
             continue;
         };
         let difference = match (
@@ -72,7 +80,7 @@ async fn compare(dialer: Dialer, initiator: IscsiName, target: IscsiName, used: 
             _ => continue,
         };
         let message = format!("route {}: {other} {difference}", dialer.route.name);
-        dialer.switch.hops.warn(other, message.clone());
+        dialer.switch.hops.warn(other, dialer.route.name.as_str(), &message);
         dialer.tell("unsafe-backup", Severity::Warning, message);
     }
 }

@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::Switch;
 use super::connection::Login;
 use super::paths::Path;
-use super::trail::Trail;
+use super::trail::{LOOP_STATUS, Trail};
 use super::upstream::{self, Miss, Trouble, Upstream, resolve};
 use crate::initiator::{self, TargetAddress};
 use crate::login::Key;
@@ -51,7 +51,8 @@ impl Dialer {
         Self { switch: login.switch.clone(), route, trail: login.trail.clone(), labels }
     }
 
-    /// `first`, then the route's next hops that are not drained. Those that would cost a wait come last.
+    /// `first`, then the route's next hops that are not drained. Those that would cost a wait, or have
+    /// just failed this initiator, come last.
     fn candidates(&self, first: Option<Path>) -> Vec<(NextHop, Option<Path>, Option<Miss>)> {
         let known = first.map(|path| (path.hop.clone(), Some(path)));
         let all = known.into_iter().chain(self.route.via.iter().map(|hop| (hop.clone(), None)));
@@ -62,7 +63,10 @@ impl Dialer {
         };
         let mut candidates: Vec<_> =
             all.filter(|(hop, _)| !self.route.is_drained(hop)).map(with_health).collect();
-        candidates.sort_by_key(|(.., miss)| miss.is_some());
+        let visitor = self.labels.initiator.clone().map(|name| (name, self.labels.target.clone()));
+        let failure =
+            |hop: &NextHop| self.switch.paths.recent_failure(visitor.clone()?, hop.clone());
+        candidates.sort_by_cached_key(|(hop, _, miss)| (miss.is_some(), failure(hop)));
         candidates
     }
 
@@ -92,8 +96,7 @@ impl Dialer {
         let count = u32::try_from(candidates.len()).unwrap_or(u32::MAX);
         for ((hop, path, miss), left) in candidates.into_iter().zip((1..=count).rev()) {
             let most = match miss {
-                // The switch before this one may have a backup, and is waiting.
-                Some(miss) if self.labels.trunk.is_some() => {
+                Some(miss) if self.has_backup_in_front() => {
                     failures.push(miss.message);
                     continue;
                 }
@@ -135,6 +138,11 @@ impl Dialer {
         }
         failures.extend(self.route.drained.iter().map(|address| format!("{address} is drained")));
         Err(format!("route {}: {}", self.route.name, failures.join("; ")))
+    }
+
+    /// Whether a switch before this one is waiting to try another way.
+    fn has_backup_in_front(&self) -> bool {
+        self.labels.trunk.as_ref().is_some_and(|trunk| trunk.has_backup)
     }
 
     fn tell_of_backup(&self, chosen: &NextHop, mut failures: Vec<String>) {
@@ -231,9 +239,10 @@ impl Dialer {
         {
             miss.trouble = Trouble::Refusing;
         }
-        // A sliver of time, or a redirect's destination, says little about the hop.
-        if outcome.is_ok() || (time >= CUT_HOP_TIME && !is_redirected) {
-            let status = outcome.as_ref().map(|contact| contact.response.header().login_status());
+        // A sliver of time, a redirect's destination, or a discovery that came back says little about the hop.
+        let status = outcome.as_ref().map(|contact| contact.response.header().login_status());
+        let has_come_back = self.labels.target.is_none() && matches!(status, Ok(LOOP_STATUS));
+        if !has_come_back && (outcome.is_ok() || (time >= CUT_HOP_TIME && !is_redirected)) {
             self.switch
                 .hops
                 .note(hop, status.map(|status| (status, start.elapsed())).map_err(Miss::clone));
@@ -254,6 +263,7 @@ impl Dialer {
         };
         Introduction {
             origin,
+            has_backup: self.route.via.len() > 1 || self.has_backup_in_front(),
             patience_ms: u64::try_from(time.as_millis()).ok(),
             from: self.labels.from,
             path,

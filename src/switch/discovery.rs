@@ -16,6 +16,7 @@ use super::ending::{Ending, Side, initiator_lost};
 use super::paths::Path;
 use super::portal::Door;
 use super::survey::{self, Failure, Listing, Source};
+use super::trail::LOOP_STATUS;
 use super::{directory, passthrough};
 use crate::initiator;
 use crate::login::chap::Authenticator;
@@ -23,7 +24,7 @@ use crate::login::{Kind, Refusal, Responder, Wishes};
 use crate::pdu::{Header, IscsiName, LoginStatus, Pdu, text};
 use crate::table;
 use crate::target::PORTAL_GROUP_TAG;
-use crate::trace::{Event, Labels};
+use crate::trace::{Event, Labels, Severity};
 
 /// Answers gathered for the login serve a SendTargets that follows this soon.
 const FRESH_FOR: Duration = Duration::from_secs(2);
@@ -40,6 +41,7 @@ struct Gate {
 }
 
 struct Answers {
+    is_for_a_switch: bool,
     time: Instant,
     by_upstream: HashMap<Source, Result<Listing, Failure>>,
 }
@@ -145,10 +147,14 @@ fn upstreams(login: &Login) -> Vec<Dialer> {
 }
 
 async fn ask(login: &Login<'_>, upstreams: &[Dialer]) -> Answers {
-    let answers = survey::ask_all(upstreams, &login.doors()).await;
+    let answers = survey::ask_all(upstreams, &login.doors(), login.identity.isid).await;
     let by_upstream =
         upstreams.iter().map(|dialer| Source::of(&dialer.route)).zip(answers).collect();
-    Answers { time: Instant::now(), by_upstream }
+    Answers {
+        time: Instant::now(),
+        by_upstream,
+        is_for_a_switch: survey::is_of_a_switch(login.identity.isid),
+    }
 }
 
 fn wants_authentication(answer: Option<&Result<Listing, Failure>>) -> bool {
@@ -178,7 +184,12 @@ fn all_failed(answers: &Answers) -> Option<Ending> {
         .status
         .filter(|status| failures.iter().all(|f| f.status == Some(*status)));
     let status = shared_status.unwrap_or(LoginStatus::SERVICE_UNAVAILABLE);
-    Some(Ending::refused(Side::Upstream, Refusal::new(status, "no upstream listed its targets")))
+    let is_routine = status == LOOP_STATUS && answers.is_for_a_switch;
+    let severity = if is_routine { Severity::Info } else { Severity::Warning };
+    Some(Ending {
+        severity,
+        ..Ending::refused(Side::Upstream, Refusal::new(status, "no upstream listed its targets"))
+    })
 }
 
 async fn pass_through(

@@ -66,6 +66,7 @@ async fn answer_trunk(switch: &Switch, tcp: TcpStream) -> io::Result<Greeted> {
         key,
         path: introduction.path,
         origin: introduction.origin,
+        has_backup: introduction.has_backup,
         patience: introduction.patience_ms.map(Duration::from_millis),
     }));
     Ok(Greeted { stream, from: canonical(introduction.from), trunk, trail: introduction.trail })

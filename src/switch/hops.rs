@@ -22,7 +22,8 @@ struct Health {
     tried: SystemTime,
     /// How long its answer took, or why there was none.
     outcome: Result<Duration, Miss>,
-    warning: Option<String>,
+    /// With the route that it is about.
+    warning: Option<(String, String)>,
 }
 
 #[derive(Serialize, Deserialize, utoipa::ToSchema)]
@@ -77,12 +78,12 @@ impl Hops {
         was_down
     }
 
-    pub(super) fn warn(&self, hop: &NextHop, warning: String) {
+    pub(super) fn warn(&self, hop: &NextHop, route: &str, warning: &str) {
         self.health
             .lock()
             .get_mut(hop)
             .into_iter()
-            .for_each(|health| health.warning = Some(warning.clone()));
+            .for_each(|health| health.warning = Some((route.to_owned(), warning.to_owned())));
     }
 
     pub(super) fn last_miss(&self, hop: &NextHop) -> Option<Miss> {
@@ -100,10 +101,10 @@ impl Hops {
         self.last_look.lock().is_some_and(|time| time.elapsed() < within)
     }
 
-    pub(super) fn forget_others(&self, table: &Snapshot) {
+    pub(super) fn forget_others(&self, table: &Snapshot, has_changed: impl Fn(&str) -> bool) {
         let known: HashSet<_> = in_table(table).collect();
         self.health.lock().retain(|hop, health| {
-            health.warning = None;
+            health.warning.take_if(|(route, _)| has_changed(route));
             known.contains(hop)
         });
     }
@@ -134,7 +135,7 @@ impl Hops {
                     .map(|health| humantime::format_rfc3339_seconds(health.tried).to_string()),
                 latency: outcome.and_then(Result::ok).map(Duration::as_secs_f64),
                 error: outcome.and_then(Result::err).map(|miss| miss.message.clone()),
-                warning: health.and_then(|health| health.warning.clone()),
+                warning: health.and_then(|health| Some(health.warning.clone()?.1)),
             }
         };
         in_table(table).map(view).collect()

@@ -176,7 +176,10 @@ impl Switch {
         }
         let mut table = before.stored.clone();
         edit(&mut table)?;
-        let mut warnings = table.complete(&before.stored)?;
+        let mut warnings = match table.complete(&before.stored) {
+            Err(clash) if is_adopted => vec![clash.to_string()],
+            outcome => outcome?,
+        };
         table.validate()?;
         let accepted = if is_adopted { &table } else { &before.stored };
         warnings.append(&mut self.rules.check(&table.rules, &accepted.rules)?);
@@ -210,8 +213,12 @@ impl Switch {
         self.rules.replace(&after.stored.rules);
         keeper.current.store(after.clone());
         self.sessions.review(&after);
-        self.hops.forget_others(&after);
-        self.backups.forget();
+        let has_changed = |route: &str| {
+            before.route_named(route).map(|route| &route.via)
+                != after.route_named(route).map(|route| &route.via)
+        };
+        self.hops.forget_others(&after, has_changed);
+        self.backups.forget_routes(has_changed);
         self.sinks.replace(sinks, &self.tracer).await;
         let faults = self.rules.active_faults();
         if !faults.is_empty() {

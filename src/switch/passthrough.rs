@@ -5,11 +5,12 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 
 use super::connection::Login;
-use super::demands;
 use super::dial::{Contact, Dialer};
 use super::ending::{Ending, Side};
 use super::paths::{Path, Visitor};
+use super::trail::LOOP_STATUS;
 use super::upstream::Upstream;
+use super::{demands, survey};
 use crate::initiator;
 use crate::login::{self, Refusal};
 use crate::pdu::{Header, LoginStatus, Pdu, Stage, text};
@@ -84,7 +85,7 @@ pub async fn deliver(
         biased;
         error = login.front.link.gone() => Err(gave_up(error)),
         contact = reach => contact.map_err(|failure| match login.trail.is_second_lap() {
-            true => Ending::refused(Side::Switch, Refusal::new(LoginStatus::TARGET_ERROR, failure)),
+            true => Ending::refused(Side::Switch, Refusal::new(LOOP_STATUS, failure)),
             false => Ending::unavailable(Side::Upstream, failure),
         }),
     }
@@ -136,7 +137,13 @@ pub async fn carry(
                 "{} refused the login with {:#06x} ({status}); {why}",
                 upstream.path, status.0
             );
-            return Err(Ending::fault(Side::Upstream, reason));
+            let is_routine =
+                !is_normal && status == LOOP_STATUS && survey::is_of_a_switch(login.identity.isid);
+            return Err(if is_routine {
+                Ending::ordinary(Side::Upstream, reason)
+            } else {
+                Ending::fault(Side::Upstream, reason)
+            });
         }
         let stat_sn_offset =
             login.front.stat_sn.unwrap_or_default().since(header.stat_sn().plus(1));
@@ -174,12 +181,17 @@ pub async fn exchange(
     if login.front.link.has_hung_up() {
         return Err(gave_up(crate::net::LinkError::Closed));
     }
-    tokio::select! {
+    let answer = tokio::select! {
         answer = timeout_at(deadline, initiator::exchange(&mut upstream.link, request)) => answer
-            .map_err(|_| failed("stopped answering during the login".to_owned()))?
-            .map_err(|error| failed(error.to_string())),
-        error = login.front.link.gone() => Err(gave_up(error)),
+            .map_err(|_| failed("stopped answering during the login".to_owned()))
+            .and_then(|answer| answer.map_err(|error| failed(error.to_string()))),
+        error = login.front.link.gone() => return Err(gave_up(error)),
+    };
+    // This login cannot be replayed elsewhere, but the initiator's next one can go there.
+    if !answer.as_ref().is_ok_and(|response| !response.header().login_status().is_target_error()) {
+        login.switch.paths.note_failure(visitor(login), upstream.path.hop.clone());
     }
+    answer
 }
 
 /// A login cannot be replayed once the upstream has taken part, since a CHAP response fits only its

@@ -1,4 +1,4 @@
-//! Where a login went, and where one was redirected.
+//! Where a login went, where one was redirected, and where one failed.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -13,6 +13,8 @@ use crate::table::NextHop;
 
 /// Covers an initiator's pause before it follows a redirect.
 const REDIRECT_MEMORY: Duration = Duration::from_secs(30);
+/// Covers its pause before it tries again.
+const FAILURE_MEMORY: Duration = Duration::from_secs(120);
 const MAX_REMEMBERED: usize = 16 * 1024;
 
 /// A next hop, and the address that it came down to.
@@ -41,9 +43,29 @@ pub type Visitor = (IscsiName, Option<IscsiName>);
 #[derive(Default)]
 pub struct Paths {
     redirected: Mutex<HashMap<Visitor, (Path, Instant)>>,
+    /// Next hops that failed a login half way. Probes do not get that far, and find them well.
+    failed: Mutex<HashMap<(Visitor, NextHop), Instant>>,
 }
 
 impl Paths {
+    pub fn note_failure(&self, visitor: Visitor, hop: NextHop) {
+        let mut failed = self.failed.lock();
+        if failed.len() >= MAX_REMEMBERED {
+            failed.retain(|_, since| since.elapsed() < FAILURE_MEMORY);
+        }
+        if failed.len() < MAX_REMEMBERED {
+            failed.insert((visitor, hop), Instant::now());
+        }
+    }
+
+    pub fn recent_failure(&self, visitor: Visitor, hop: NextHop) -> Option<Instant> {
+        self.failed
+            .lock()
+            .get(&(visitor, hop))
+            .copied()
+            .filter(|since| since.elapsed() < FAILURE_MEMORY)
+    }
+
     pub fn remember(&self, visitor: Visitor, path: Path) {
         let mut redirected = self.redirected.lock();
         if redirected.len() >= MAX_REMEMBERED {

@@ -149,6 +149,7 @@ async fn probe(switch: &Switch, hop: &NextHop, time: Duration) -> Result<LoginSt
     let introduction = Introduction {
         origin: None,
         patience_ms: None,
+        has_backup: false,
         from,
         path: vec![switch.settings.name.clone()],
         trail: String::new(),

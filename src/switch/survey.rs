@@ -10,14 +10,18 @@ use super::dial::{Contact, Dialer};
 use super::directory::{evident_tag, likeliest_tag};
 use super::paths::Path;
 use super::portal::Door;
+use super::trail::LOOP_STATUS;
 use crate::initiator::{self, Listed, Session, TargetError};
 use crate::login::{self, Offer, Requester};
-use crate::pdu::{IscsiName, LoginStatus, Pdu, Stage, text};
+use crate::pdu::{IscsiName, Isid, LoginStatus, Pdu, Stage, text};
 use crate::table::{NextHop, Route};
 use crate::trace::Severity;
 
 /// How long a silent upstream can hold up the others' answers.
 const SURVEY_TIME: Duration = Duration::from_secs(3);
+/// A survey's ISID starts so, and its next byte is how long it waits. No target minds, as it might a key.
+const SURVEY_ISID: [u8; 3] = [0x80, b's', b'w'];
+const PATIENCE_UNIT: Duration = Duration::from_millis(20);
 const LOGOUT_TIME: Duration = Duration::from_millis(500);
 const PROBE_TIME: Duration = Duration::from_secs(1);
 const UPSTREAMS_AT_ONCE: usize = 128;
@@ -54,15 +58,30 @@ impl Source {
     }
 }
 
-/// The answers, in the order of `sources`.
-pub async fn ask_all(sources: &[Dialer], doors: &[Door]) -> Vec<Result<Listing, Failure>> {
-    let deadline = Instant::now() + SURVEY_TIME;
+pub fn is_of_a_switch(isid: Isid) -> bool {
+    isid.0.starts_with(&SURVEY_ISID)
+}
+
+/// The answers, in the order of `sources`. A switch that asks by `isid` gets them before it gives up.
+pub async fn ask_all(
+    sources: &[Dialer],
+    doors: &[Door],
+    isid: Isid,
+) -> Vec<Result<Listing, Failure>> {
+    let patience = is_of_a_switch(isid).then(|| PATIENCE_UNIT * isid.0[3].into());
+    let deadline = Instant::now()
+        + patience.map_or(SURVEY_TIME, |patience| SURVEY_TIME.min(patience.mul_f64(0.8)));
     let asks = sources.iter().enumerate().map(|(index, dialer)| async move {
         let answer = ask(dialer, doors, deadline).await;
         if let Err(failure) = &answer {
             let message =
                 format!("upstream: {}; discovery could not list its targets", failure.reason);
-            dialer.tell("discovery-failed", Severity::Warning, message);
+            let severity = if failure.status == Some(LOOP_STATUS) {
+                Severity::Info
+            } else {
+                Severity::Warning
+            };
+            dialer.tell("discovery-failed", severity, message);
         }
         (index, answer)
     });
@@ -75,13 +94,14 @@ pub async fn ask_all(sources: &[Dialer], doors: &[Door]) -> Vec<Result<Listing, 
 async fn ask(dialer: &Dialer, doors: &[Door], deadline: Instant) -> Result<Listing, Failure> {
     let accounts = dialer.route.upstream_accounts();
     let has_account = accounts.is_some();
-    let requester = Requester::new(Offer {
-        accounts,
-        ..initiator::discovery_offer(&doors[0].arrival.initiator)
-    });
-    let contact = dialer
-        .reach(None, &requester.first(), deadline.saturating_duration_since(Instant::now()))
-        .await;
+    let time = deadline.saturating_duration_since(Instant::now());
+    let mut offer = Offer { accounts, ..initiator::discovery_offer(&doors[0].arrival.initiator) };
+    let share =
+        time.as_millis() / PATIENCE_UNIT.as_millis() / dialer.route.via.len().max(1) as u128;
+    offer.identity.isid.0[..3].copy_from_slice(&SURVEY_ISID);
+    offer.identity.isid.0[3] = share.try_into().unwrap_or(u8::MAX);
+    let requester = Requester::new(offer);
+    let contact = dialer.reach(None, &requester.first(), time).await;
     let Contact { upstream, response } =
         contact.map_err(|reason| Failure { status: None, reason })?;
     let path = upstream.path;

@@ -3,6 +3,9 @@
 //! A trail lists the portals that a login has passed. Trunks always carry it. Plain hops are
 //! transparent, so there it travels as a private key, and only once a login has arrived while its
 //! twin still waits upstream. That may be a loop or a mere retry; only a loop brings the key back.
+//!
+//! Sites that route to each other are no loop, yet each passes a discovery on to the others. So a
+//! discovery that comes back is routine, and from then on every discovery carries the key.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -15,7 +18,9 @@ use parking_lot::Mutex;
 use super::ending::{Ending, Side};
 use crate::login::{Identity, Refusal};
 use crate::pdu::{IscsiName, Isid, LoginStatus, Pdu, text};
+use crate::trace::Severity;
 
+pub const LOOP_STATUS: LoginStatus = LoginStatus::TARGET_ERROR;
 const KEY: &str = "X-iscsi-switch.Trail";
 const MAX_STEPS: usize = 16;
 /// Of a key's value (RFC 7143, 6.1).
@@ -43,6 +48,7 @@ type Twins = Arc<Mutex<HashMap<Twin, (usize, Arc<AtomicBool>)>>>;
 pub struct Loops {
     salt: RandomState,
     waiting: Twins,
+    has_discovery_returned: AtomicBool,
 }
 
 /// Counts a login as waiting, until it is dropped.
@@ -72,6 +78,7 @@ impl Loops {
         request: &Pdu,
         by_trunk: &str,
     ) -> Result<(Trail, Waiting), Ending> {
+        let is_discovery = identity.target.is_none();
         let received = text::value(request.data(), KEY);
         let earlier = received.as_deref().unwrap_or(by_trunk);
         let ours =
@@ -100,10 +107,12 @@ impl Loops {
                 "routing loop: {}",
                 steps[start..].iter().map(name).collect::<Vec<_>>().join(" -> ")
             );
-            return Err(Ending::refused(
-                Side::Switch,
-                Refusal::new(LoginStatus::TARGET_ERROR, reason),
-            ));
+            self.has_discovery_returned.fetch_or(is_discovery, Relaxed);
+            let severity = if is_discovery { Severity::Info } else { Severity::Warning };
+            return Err(Ending {
+                severity,
+                ..Ending::refused(Side::Switch, Refusal::new(LOOP_STATUS, reason))
+            });
         }
         for index in 0..steps.len() {
             if steps.join(",").len() > MAX_TEXT {
@@ -114,15 +123,13 @@ impl Loops {
         let mut waiting = self.waiting.lock();
         let (twins, has_looped) = waiting.entry(twin.clone()).or_default();
         *twins += 1;
-        let has_looped = (*twins > 1).then(|| has_looped.clone());
+        let has_looped = (*twins > 1 && !is_discovery).then(|| has_looped.clone());
         let was_received = received.is_some();
+        let is_sent = was_received
+            || *twins > 1
+            || (is_discovery && self.has_discovery_returned.load(Relaxed));
         Ok((
-            Trail {
-                text: steps.join(","),
-                is_sent: was_received || has_looped.is_some(),
-                was_received,
-                has_looped,
-            },
+            Trail { text: steps.join(","), is_sent, was_received, has_looped },
             Waiting(self.waiting.clone(), twin),
         ))
     }

@@ -59,7 +59,11 @@ pub fn parse(bytes: &[u8]) -> Result<Table, FileError> {
     let text = decode(bytes)?;
     let syntax = |error: toml::de::Error| {
         let offset = error.span().map_or(0, |span| span.start);
-        let invalid = Invalid::new(key_on_line(&text, offset), error.message());
+        let is_curly =
+            text.get(offset..).is_some_and(|rest| rest.starts_with(['“', '”', '„', '‘', '’']));
+        let message =
+            if is_curly { "these are typographic quotes; write \" or '" } else { error.message() };
+        let invalid = Invalid::new(key_on_line(&text, offset), message);
         FileError { line: line_at(text.as_bytes(), offset), invalid }
     };
     let reader = toml::Deserializer::parse(&text).map_err(syntax)?;
@@ -214,6 +218,27 @@ via = [{ address = "198.51.100.5:3260", bind = "198.51.100.1" }, { address = "b.
     }
 
     #[test]
+    fn takes_words_in_any_case_and_with_stray_spaces() {
+        let rendered = |text: &str| render(&parse(text.as_bytes()).unwrap());
+        let table = "[route]\nname = 'a'\nvia = 'a'\nrequire = 'CHAP'\nchap = { user = 'U' }\n[target]\nname = 'iqn.a'\nlun = { id = 0, path = 'P' }";
+        let untidy =
+            table.replace("'CHAP'", "' Chap '").replace("'U'", "'U '").replace("'P'", "' P '");
+        assert_eq!(rendered(&untidy), rendered(&table.replace("CHAP", "chap")));
+    }
+
+    #[test]
+    fn a_misplaced_secret_is_not_quoted() {
+        for line in [
+            "via = 'b'\nchap = 'u%hush'",
+            "via = 'b'\nupstream_chap = 'u%hush'",
+            "via = 'iscsi://u%hush@b'",
+        ] {
+            let told = error(&format!("[[route]]\nname = 'a'\n{line}"));
+            assert!(told.contains("route[0].") && !told.contains("hush"), "{told}");
+        }
+    }
+
+    #[test]
     fn errors_name_the_line_and_the_key() {
         for (rest, expected) in [
             ("via = 'b'\ntaget = 'x'", "line 7: route[1].taget: unknown field `taget`"),
@@ -222,6 +247,7 @@ via = [{ address = "198.51.100.5:3260", bind = "198.51.100.1" }, { address = "b.
             ("via = { address = '::1', bind = '10.0.0.1' }", "line 6: route[1].via[0].bind: "),
             ("", "line 4: route[1]: missing field `via`"),
             ("via = b", "line 6: via: "),
+            ("via = “b”", "line 6: via: these are typographic quotes"),
             (
                 "via = 'b'\n[[route]]\nname = 'A'\nvia = 'c'",
                 "line 8: route[2].name: there is already",

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -36,6 +37,57 @@ macro_rules! written_as_string {
     )*};
 }
 pub(super) use written_as_string;
+
+/// Reads enums as the command line does: in any case, and with stray spaces.
+macro_rules! written_as_word {
+    ($($type:ty),*) => {$(
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                $crate::table::forms::word(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+            }
+        }
+    )*};
+}
+pub(super) use written_as_word;
+
+pub(super) fn word<T: clap::ValueEnum>(text: &str) -> Result<T, String> {
+    T::from_str(text.trim(), true).map_err(|_| {
+        let words = T::value_variants().iter().filter_map(T::to_possible_value);
+        let words: Vec<_> = words.map(|word| word.get_name().to_owned()).collect();
+        format!("unknown variant `{text}`, expected one of {}", words.join(", "))
+    })
+}
+
+pub fn trimmed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    Ok(String::deserialize(deserializer)?.trim().to_owned())
+}
+
+/// A stray space would name another file.
+pub fn trimmed_path<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<PathBuf>, D::Error> {
+    Ok(Option::<String>::deserialize(deserializer)?.map(|path| path.trim().into()))
+}
+
+/// serde's message without Rust's type names, and without a misplaced string, which may be a secret.
+pub(super) fn in_plain_words(message: &str) -> String {
+    let Some((found, expected)) =
+        message.rsplit_once(", expected ").filter(|_| message.starts_with("invalid "))
+    else {
+        return message.to_owned();
+    };
+    let found = found.split_once(" \"").map_or(found, |(kind, _)| kind);
+    let (expected, place) = expected.split_at(expected.find(" at line ").unwrap_or(expected.len()));
+    let expected = match expected {
+        "u16" => "a whole number up to 65535",
+        "u32" | "u64" | "i64" => "a whole number",
+        "f64" => "a number",
+        "struct Credentials" => "{ user = \"NAME\", secret = \"SECRET\" }",
+        _ if expected.starts_with("struct ") => "a table of keys",
+        _ => expected,
+    };
+    format!("{found}, expected {expected}{place}")
+}
 
 /// For the OpenAPI document.
 macro_rules! described_as_string {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::forms::is_default;
+use super::forms::{is_default, trimmed_path};
 use super::{Invalid, Size};
 
 /// The last that flat addressing can name.
@@ -15,7 +15,7 @@ const MAX_ID: u16 = 16383;
 pub struct Lun {
     pub id: u16,
     /// Relative to `disks/`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "trimmed_path", skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>)]
     pub path: Option<PathBuf>,
     #[serde(default, skip_serializing_if = "is_default")]

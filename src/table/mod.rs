@@ -43,6 +43,7 @@ const MAX_RULES: usize = 1024;
 const MAX_SINKS: usize = 32;
 const MAX_TRUNKS: usize = 1024;
 const MAX_PEERS: usize = 64;
+const TINY_DISK: u64 = 4096;
 /// The largest table file or API body.
 pub const MAX_DOCUMENT: usize = 16 << 20;
 
@@ -76,8 +77,8 @@ impl Invalid {
         Self { key: key.into(), message: message.into() }
     }
 
-    fn at_path(path: &serde_path_to_error::Path, message: impl Into<String>) -> Self {
-        Self::new(path.to_string().trim_matches(['.', '?']), message)
+    fn at_path(path: &serde_path_to_error::Path, message: &str) -> Self {
+        Self::new(path.to_string().trim_matches(['.', '?']), forms::in_plain_words(message))
     }
 
     /// The same error, seen from the entry that holds the wrong one.
@@ -94,7 +95,7 @@ pub fn from_json<T: DeserializeOwned>(json: &[u8]) -> Result<T, Invalid> {
     }
     let mut reader = serde_json::Deserializer::from_slice(json);
     let value = serde_path_to_error::deserialize(&mut reader)
-        .map_err(|error| Invalid::at_path(error.path(), error.inner().to_string()))?;
+        .map_err(|error| Invalid::at_path(error.path(), &error.inner().to_string()))?;
     reader.end().map_err(|error| Invalid::new("", error.to_string()))?;
     Ok(value)
 }
@@ -156,11 +157,35 @@ impl Table {
         let stranded = stranded.map(|route| {
             format!("every next hop of route {} is drained, so its logins are refused", route.name)
         });
+        let is_tiny = |lun: &&Lun| {
+            lun.size.is_some_and(|size| size.0 < TINY_DISK)
+                && !old.targets.iter().any(|target| target.luns.contains(lun))
+        };
+        let tiny = self.targets.iter().flat_map(|target| {
+            target.luns.iter().filter(is_tiny).map(|lun| {
+                format!(
+                    "{} LUN {} is under 4 KiB; a size without a unit is in bytes",
+                    target.name, lun.id
+                )
+            })
+        });
         stranded
+            .chain(tiny)
             .chain(exposed.map(|peer| {
                 format!("the token of peer {} crosses the network without HTTPS", peer.name)
             }))
             .collect()
+    }
+
+    /// For an earlier table: a disk is never shrunk, so those that have grown since keep their size.
+    pub fn keep_growth(&mut self, current: &Self) {
+        let luns = current.targets.iter().flat_map(|target| &target.luns);
+        let sizes: HashMap<_, _> =
+            luns.filter_map(|lun| Some(((&lun.naa, lun.path.clone()), lun.size?))).collect();
+        for lun in self.targets.iter_mut().flat_map(|target| &mut target.luns) {
+            let now = sizes.get(&(&lun.naa, lun.path.clone())).copied();
+            lun.size = lun.size.map(|then| now.filter(|now| now.0 > then.0).unwrap_or(then));
+        }
     }
 
     pub fn trunk(&self, name: &str) -> Option<&Trunk> {

@@ -63,15 +63,15 @@ pub struct Route {
     pub upstream_mutual_chap: Option<Credentials>,
 }
 
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, utoipa::ToSchema,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, utoipa::ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Requirement {
     HeaderDigest,
     DataDigest,
     Chap,
 }
+
+super::forms::written_as_word!(Requirement);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, utoipa::ToSchema)]
 pub struct NextHop {
@@ -144,7 +144,7 @@ impl Route {
             let wrong = |why: String| Invalid::new(format!("cap.{name}"), why);
             let cappable: Vec<_> =
                 Key::ALL.iter().filter(|key| key.can_be_capped()).map(|key| key.name()).collect();
-            let key = Key::named(name).filter(|key| key.can_be_capped()).ok_or_else(|| {
+            let key = Key::as_written(name).filter(|key| key.can_be_capped()).ok_or_else(|| {
                 wrong(format!("only these can be capped: {}", cappable.join(", ")))
             })?;
             key.parse(&value.0).ok_or_else(|| wrong(format!("{name} cannot be {}", value.0)))?;
@@ -218,7 +218,9 @@ impl Route {
 
     /// A first burst is never longer than a burst (RFC 7143, 13.14).
     pub fn cap_of(&self, key: Key) -> Option<u32> {
-        let cap = |key: Key| key.parse(&self.cap.get(key.name())?.0);
+        let cap = |key: Key| {
+            key.parse(&self.cap.iter().find(|(name, _)| Key::as_written(name) == Some(key))?.1.0)
+        };
         [cap(key), cap(Key::MaxBurstLength).filter(|_| key == Key::FirstBurstLength)]
             .into_iter()
             .flatten()

@@ -5,7 +5,6 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
-use serde::de::IntoDeserializer;
 use serde::{Deserialize, Serialize};
 
 use super::forms::{Scalar, written_as_string};
@@ -24,7 +23,6 @@ pub struct Rule {
     pub condition: Option<Filter>,
     /// What to do with it
     #[arg(long, ignore_case = true)]
-    #[serde(deserialize_with = "in_any_case")]
     pub action: Action,
     /// For delay and stall: how long, such as 200ms or 10ms..2s
     #[arg(long, value_name = "TIME")]
@@ -72,9 +70,7 @@ pub struct Rule {
     pub expires: Option<Expiry>,
 }
 
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, utoipa::ToSchema,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, utoipa::ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Action {
     Allow,
@@ -104,23 +100,21 @@ impl Action {
     }
 }
 
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, utoipa::ToSchema,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum DigestKind {
     Header,
     Data,
 }
 
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, utoipa::ToSchema,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Per {
     Rule,
     Session,
 }
+
+super::forms::written_as_word!(Action, DigestKind, Per);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Delay(pub RangeInclusive<Duration>);
@@ -133,12 +127,6 @@ pub enum Expiry {
 }
 
 written_as_string!(Delay, Expiry, Sense);
-
-fn in_any_case<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Action, D::Error> {
-    Action::deserialize(
-        String::deserialize(deserializer)?.trim().to_lowercase().into_deserializer(),
-    )
-}
 
 /// TOML has times without quotes.
 fn quoted_or_date<'de, D: serde::Deserializer<'de>>(

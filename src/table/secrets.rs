@@ -1,7 +1,7 @@
 //! Secrets are write-only: they leave the switch only when asked for by name, and a table that comes
 //! back without them keeps the stored ones.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -107,13 +107,13 @@ impl Table {
     /// Fills in the secrets that are left out, and returns warnings about the new ones.
     pub(super) fn complete_secrets(&mut self, old: &Self) -> Result<Vec<String>, Invalid> {
         let (known, mut warnings) = (old.secrets(), Vec::new());
-        let mut by_role = [HashSet::new(), HashSet::new()];
+        let mut by_role = [HashMap::new(), HashMap::new()];
         let mut by_user = HashMap::new();
         for Slot { key, id, secret } in self.slots() {
             let wrong = |message| Invalid::new(&key, message);
             *secret = secret.take().or_else(|| known.get(&id).cloned());
             let secret = secret.as_ref().ok_or_else(|| {
-                wrong("it is missing, and none is stored; `export --secrets` includes them")
+                wrong("it is missing, and none is stored under these names; give it, or use `export --secrets`")
             })?;
             if id.1 == "token" {
                 continue;
@@ -130,16 +130,18 @@ impl Table {
                 ));
             }
             let of_target = id.1.ends_with("mutual_chap");
-            if by_role[usize::from(!of_target)].contains(secret) {
+            // A clash that came with a shared table must not hold up other changes.
+            let is_new = known.get(&id) != Some(secret);
+            if by_role[usize::from(!of_target)]
+                .get(secret)
+                .is_some_and(|other_is_new| is_new || *other_is_new)
+            {
                 return Err(wrong(
                     "a secret must not serve both to check initiators and to prove a target (RFC 7143, 9.2.1)",
                 ));
             }
-            by_role[usize::from(of_target)].insert(secret.clone());
-            if known.get(&id) != Some(secret)
-                && !id.1.starts_with("upstream")
-                && !(12..=16).contains(&secret.0.len())
-            {
+            *by_role[usize::from(of_target)].entry(secret.clone()).or_default() |= is_new;
+            if is_new && !id.1.starts_with("upstream") && !(12..=16).contains(&secret.0.len()) {
                 let weak = if secret.0.len() < 12 { "it is easy to guess, and " } else { "" };
                 warnings.push(format!(
                     "the {} secret of {}: {weak}Windows takes only secrets of 12 to 16 characters",

@@ -34,14 +34,14 @@ pub struct Sink {
     pub max_size: Option<Size>,
 }
 
-#[derive(
-    Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum, utoipa::ToSchema,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum SyslogFormat {
     Rfc5424,
     Rfc3164,
 }
+
+super::forms::written_as_word!(SyslogFormat);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Destination {

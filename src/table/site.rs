@@ -28,12 +28,18 @@ pub struct Peer {
     pub name: EntryName,
     pub url: String,
     /// A table that leaves it out keeps the stored one, while the URL stays.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "trimmed_token", skip_serializing_if = "Option::is_none")]
     pub token: Option<Secret>,
     /// A PEM file of the authorities to trust, in place of the system's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>)]
     pub ca: Option<PathBuf>,
+}
+
+fn trimmed_token<'de, D: serde::Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Secret>, D::Error> {
+    Ok(Option::<Secret>::deserialize(deserializer)?.map(|token| Secret(token.0.trim().to_owned())))
 }
 
 impl Trunk {

@@ -59,6 +59,7 @@ pub struct Target {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Credentials {
+    #[serde(deserialize_with = "forms::trimmed")]
     pub user: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret: Option<Secret>,
@@ -110,11 +111,8 @@ impl Target {
                     Key::ALL.iter().map(|key| key.name()).collect::<Vec<_>>().join(", ")
                 )
             };
-            let key = Key::ALL
-                .iter()
-                .find(|key| key.name().eq_ignore_ascii_case(name))
-                .ok_or_else(unknown);
-            key.and_then(|key| wishes.set(*key, &value.0))
+            let key = Key::as_written(name).ok_or_else(unknown);
+            key.and_then(|key| wishes.set(key, &value.0))
                 .map_err(|why| Invalid::new(format!("keys.{name}"), why))?;
         }
         Ok(wishes)

@@ -37,6 +37,7 @@ pub struct Trunked {
     pub path: Vec<String>,
     pub origin: Option<Origin>,
     pub patience: Option<Duration>,
+    pub has_backup: bool,
 }
 
 impl Labels {

@@ -23,7 +23,7 @@ impl Format {
         // Neither a Vec nor these values can fail to be written.
         let start = out.len();
         let _ = match self {
-            Self::Json => serde_json::to_writer(&mut *out, record).is_ok(),
+            Self::Json => write_json(record, out).is_ok(),
             Self::Detailed => serde_json::to_writer(&mut *out, &Detailed(record)).is_ok(),
             Self::Text => std::io::Write::write_fmt(out, format_args!("{record}")).is_ok(),
         };
@@ -38,6 +38,20 @@ impl Format {
         }
         out.push(b'\n');
     }
+}
+
+/// As [`Serialize`] would, but without scanning the names for what to escape.
+fn write_json(record: &Record, out: &mut Vec<u8>) -> serde_json::Result<()> {
+    let (view, mut opener) = (record.view(), &b"{\""[..]);
+    for field in Field::all_for(&view) {
+        let Some(value) = field.read(&view) else { continue };
+        out.extend_from_slice(std::mem::replace(&mut opener, b",\""));
+        out.extend_from_slice(field.name.as_bytes());
+        out.extend_from_slice(b"\":");
+        serde_json::to_writer(&mut *out, &value)?;
+    }
+    out.push(b'}');
+    Ok(())
 }
 
 fn serialize_fields<M: SerializeMap>(record: &Record, object: &mut M) -> Result<(), M::Error> {

@@ -176,6 +176,49 @@ test("two editors do not overwrite each other", async (t) => {
   await pages[0].see("It takes the route two");
 });
 
+test("an edit asks before it replaces another's secret or ends sessions", async (t) => {
+  const daemon = await started(t);
+  await daemon.cli(`target add ${DISK} --size 1MiB --ram`);
+  await daemon.cli("route add one --via 127.0.0.1:9 --via 127.0.0.1:10");
+  await daemon.cli("route drain 127.0.0.1:9");
+  const pages = [await opened(t, daemon), await opened(t, daemon)];
+  const [first, second] = pages;
+  await first.visit("Configure");
+  await first.press("Edit route one");
+  await save(first, "Save", { "Next hops": "127.0.0.1:11" });
+  await first.visit("Local targets");
+  await first.press(`Edit target ${DISK}`);
+  await save(first, "Save", { "CHAP user": "host", "CHAP secret": "the-first-secret" });
+  for (const page of pages) {
+    await page.visit("Configure");
+    await page.visit("Local targets");
+    await page.getByText("CHAP", { exact: true }).waitFor();
+    await page.press(`Edit target ${DISK}`);
+    await page.getByRole("dialog").waitFor();
+  }
+  await save(first, "Save", { "CHAP secret": "its-next-secret" });
+  await submit(second, "Save", { "CHAP secret": "a-rival-secret" });
+  await second.see("perhaps this secret");
+  assert.match(await daemon.cli("export --secrets"), /its-next-secret/);
+  await submit(second, "Save", { Name: REMOTE });
+  await second.see("initiators must log in to the new name");
+  assert.equal((await daemon.get("targets"))[0].name, DISK);
+});
+
+test("many trace tabs leave the browser a connection", async (t) => {
+  const first = await opened(t, await started(t));
+  await first.visit("Live trace");
+  for (let count = 0; count < 7; count++) {
+    const tab = await first.context().newPage();
+    await tab.goto(first.url());
+    await tab.getByText("the table is at revision").or(tab.getByText("No records yet")).waitFor();
+    t.after(() => tab.close());
+  }
+  await first.see("Stopped for newer tabs");
+  await first.press("Clear");
+  await first.getByText("Live", { exact: true }).waitFor();
+});
+
 test("text from the wire stays text, and the console reconnects", async (t) => {
   const daemon = await started(t);
   await daemon.cli(`target add ${DISK} --size 1MiB --ram`);

@@ -4,7 +4,14 @@
 /** @typedef {(Child | Child[])[]} Children */
 /** @typedef {Record<string, string | number | boolean | null | undefined | ((event: any) => unknown)>} Attributes */
 
-const HANDLERS = /** @type {const} */ (["onclick", "onmousedown", "onmouseover", "onfocus", "onchange"]);
+const HANDLERS = /** @type {const} */ ([
+  "onclick",
+  "onmousedown",
+  "onmouseover",
+  "onfocus",
+  "onchange",
+  "oninput",
+]);
 
 /** @param {Children} children @returns {Node[]} */
 function nodes(children) {

@@ -111,6 +111,7 @@ export function filterInput(id, text, apply) {
     } else if (offered && ((key === "Tab" && !event.shiftKey) || (key === "Enter" && chosen >= 0)))
       accept(Math.max(chosen, 0));
     else if (offered && key === "Escape") closeOptions();
+    else if (key === "Escape" && apply) input.dispatchEvent(new Event("leave"));
     else if (key === "Enter" && apply) {
       closeOptions();
       check().then((isGood) => isGood && apply(input.value.trim()));

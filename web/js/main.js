@@ -104,9 +104,12 @@ async function refresh() {
     const ask = (/** @type {string} */ site) =>
       call("status", { site, signal: AbortSignal.timeout(STATUS_MS) });
     state.home = await ask("");
+    if (site && !state.home?.peers.length) return void (location.hash = "#/");
     const status = site ? await ask(site) : state.home;
     if (site !== currentSite()) return;
-    const isNew = state.status?.role !== status.role;
+    // After a restart, the session numbers on the page would stand for other sessions.
+    const hasRestarted = state.status?.started !== status.started && pageName() !== "configure";
+    const isNew = state.status?.role !== status.role || hasRestarted;
     [state.status, trouble] = [status, null];
     if (isNew) showPage();
   } catch (error) {

@@ -37,7 +37,7 @@ export const WHO = [
   [
     "Target",
     (s) => [
-      visible(s.target ?? (s.initiator ? "discovery" : "–")),
+      el("span", { class: "name" }, visible(s.target ?? (s.initiator ? "discovery" : "–"))),
       small(s.route ? [s.route, s.via].filter(Boolean).join(" → ") : s.target && s.tsih ? "local" : ""),
     ],
   ],

@@ -3,6 +3,7 @@
 /**
  * @typedef {object} Status
  * @property {string} name
+ * @property {string} started
  * @property {string[]} peers
  * @property {string | null} database_error
  * @property {string} version

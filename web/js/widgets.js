@@ -128,6 +128,7 @@ export function dialog({ title, content, size, action, tone = "accent", submit, 
       if (!explain?.(error)) problem.textContent = sentence(/** @type {Error} */ (error).message);
     }
     main.disabled = false;
+    if (box.open && !box.contains(document.activeElement)) main.focus();
   };
   const footer = el(
     "footer",

@@ -136,3 +136,15 @@ fn identifiers_are_random_stored_and_exported() {
     assert_eq!(identifiers(&switch), first);
     assert_eq!(identifiers(&Switch::with_table(&switch.cli("export").ok())), first);
 }
+
+#[test]
+fn a_ram_disk_keeps_its_data_under_a_new_number_and_its_size_through_a_restore() {
+    let switch = Switch::with_disk("", "ram = true\nsize = '1MiB'");
+    assert_eq!(Host::of(&switch).write(0, &[7; 512]), GOOD);
+    switch.apply(&switch.cli("export").ok().replace("id = 0", "id = 3")).ok();
+    switch.cli(&format!("target lun grow {DISK} 3 --size 2MiB")).ok();
+    switch.cli("restore 1").ok();
+    let mut host = Host::of(&switch);
+    host.test_unit_ready();
+    assert_eq!([0, 4095].map(|lba| host.read(lba, 1).good()), [[7; 512], [0; 512]]);
+}

@@ -44,7 +44,11 @@ fn switches_share_all_but_their_disks_and_outlast_the_database() {
     assert_eq!(host.write(0, &[1; 512]), GOOD);
     two.cli("route remove before").fails(1, "the table is unchanged");
     two.cli("target add iqn.2026-12.test:other --ram --size 1MiB").ok();
-    let two = two.restart(&shared);
+    let (file, disks) = (two.path("own.toml"), "[[target]]\nname = 'iqn.2026-12.test:other'\n");
+    let with_file = format!("{shared} --config {}", file.display());
+    std::fs::write(&file, format!("{disks}[[route]]\nname = 'new'\nvia = '127.0.0.1:9'")).unwrap();
+    let two = two.restart(&with_file);
+    std::fs::write(&file, disks).unwrap();
     let mut host = Host::of(&two);
     let mut fresh = std::process::Command::new(binary());
     fresh.args([
@@ -63,5 +67,7 @@ fn switches_share_all_but_their_disks_and_outlast_the_database() {
     one.cli("route remove before").ok();
     host.wire.expect_closed();
     wait_for_routes(&two, 20);
+    let two = two.restart(&with_file);
+    assert_eq!(two.get("routes").as_array().unwrap().len(), 20);
     assert_eq!(two.get("targets").as_array().unwrap().len(), 1);
 }

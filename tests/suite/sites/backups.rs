@@ -58,6 +58,24 @@ fn a_session_that_answers_outlives_failed_probes() {
 }
 
 #[test]
+fn a_next_hop_that_fails_a_login_half_way_is_passed_over_by_the_next_login() {
+    let (primary, disk) = (Mock::new(), Switch::with_disk("", RAM_LUN));
+    let front = Switch::with_table(&route(&[primary.address, disk.portal()], ""));
+    let (mut initiator, request) = (front.connect(), Pdu::login_to(DISK, "").put(1, &[SECURITY]));
+    initiator.send(&request);
+    let mut upstream = primary.accept();
+    upstream.receive();
+    upstream.send(&request.answer(1));
+    initiator.receive();
+    initiator.send(&request);
+    upstream.receive();
+    upstream.send(&request.answer(2).with_login_status(0x0301));
+    assert_eq!(initiator.receive().login_status(), 0x0301);
+    assert_eq!(login_status(&front), 0);
+    assert!(!primary.was_contacted());
+}
+
+#[test]
 fn an_abandoned_login_that_arrives_late_evicts_nobody() {
     let (disk, slow_path) = (Switch::with_disk("", RAM_LUN), Mock::new());
     let front = Switch::with_table(&route(&[slow_path.address, disk.portal()], ""));
@@ -87,6 +105,7 @@ fn a_backup_that_leads_elsewhere_is_warned_of_before_it_is_needed() {
     wait_for("the findings", || {
         (front.metric(&["findings_total", "unsafe-backup"]) == 2.0).then_some(())
     });
+    front.cli("rule add unrelated --action alert --match lun==9").ok();
     assert!(front.cli("route hops").ok().contains("would not fence"));
 }
 

@@ -54,3 +54,36 @@ fn a_login_that_is_repeated_while_the_first_waits_is_no_loop() {
         (0, vec!["TargetPortalGroupTag=1".to_owned()])
     );
 }
+
+#[test]
+fn sites_that_route_to_each_other_are_no_loop() {
+    let sites = ["a", "b", "c"].map(|name| (name, Switch::start(&format!("--name {name}"))));
+    for (name, switch) in &sites {
+        let routes = sites.iter().filter(|(other, _)| other != name).map(|(other, there)| {
+            format!(
+                "[[route]]\nname = '{other}'\ntarget = 'iqn.{other}'\nvia = '{}'\n",
+                there.portal()
+            )
+        });
+        switch
+            .apply(&(routes.collect::<String>() + &format!("[[target]]\nname = 'iqn.{name}'")))
+            .ok();
+    }
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| assert_eq!(sites[0].1.connect().discover(HOST).len(), 6));
+        }
+    });
+    for (_, switch) in &sites {
+        assert!(!switch.log().contains("WARN"), "{}", switch.log());
+        assert!(!switch.get("hops").to_string().contains("down"));
+    }
+}
+
+#[test]
+fn a_silent_upstream_of_the_next_switch_hides_none_of_its_other_targets() {
+    let (silent, far) = (Mock::new(), Switch::start(""));
+    far.apply(&(route(&[silent.address], "") + "[[target]]\nname = 'iqn.far'")).ok();
+    let near = Switch::with_table(&(route(&[far.portal()], "") + "[[target]]\nname = 'iqn.near'"));
+    assert!(near.connect().discover(HOST).contains(&"TargetName=iqn.far".to_owned()));
+}

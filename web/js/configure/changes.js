@@ -13,6 +13,8 @@ import { adminButton, badge, confirm, toast } from "../widgets.js";
  * @property {import("../form.js").FormField[]} fields
  * @property {string} consequence Of removing an entry.
  * @property {RegExp} [place]
+ * @property {string} [ofRenaming] The consequence of another name or number, if it has one.
+ * @property {(entry: Entry) => Entry} [tidy] Drops what an edit has left without meaning.
  */
 
 /** @returns {Promise<{table: Table, revision: string}>} */
@@ -35,11 +37,11 @@ function idOf(entry) {
   return String(entry.name ?? entry.id);
 }
 
-/** Edits the list as it is now. @param {Kind} kind @param {(list: Entry[]) => unknown} alter */
+/** Edits the list as it is now. @param {Kind} kind @param {(list: Entry[], revision: string) => unknown} alter */
 async function change(kind, alter) {
   const site = currentSite();
   const { table, revision } = await readTable();
-  alter(kind.list(table));
+  alter(kind.list(table), revision);
   const { warnings } = await call("table", {
     site,
     method: "PUT",
@@ -73,15 +75,36 @@ export function add(kind, entry, complete = (filled) => filled) {
   });
 }
 
+/** @param {Kind} kind @param {Entry} entry @param {string} title */
+async function editEntry(kind, entry, title) {
+  let { revision: seen } = await readTable();
+  const save = async (/** @type {Entry} */ edited) => {
+    const isRenamed = kind.ofRenaming && idOf(edited) !== idOf(entry);
+    if (isRenamed && !(await confirm("Rename it?", kind.ofRenaming ?? "", "Rename", async () => {})))
+      throw new ApiError(0, "nothing was saved");
+    await change(kind, (list, revision) => {
+      const index = indexOf(kind, list, entry);
+      // Secrets cannot be read, so only the revision tells that another may have been set.
+      if (revision !== seen && /"(secret|token)":/.test(JSON.stringify(edited))) {
+        seen = revision;
+        throw new ApiError(
+          412,
+          "someone else has changed the table, perhaps this secret; save again to replace it",
+        );
+      }
+      list[index] = kind.tidy?.(edited) ?? edited;
+    });
+  };
+  return edit({ ...kind, title, entry, save });
+}
+
 /** The buttons of one entry. @param {Kind} kind @param {Entry | undefined} entry None if it comes from the command line. */
 export function entryTools(kind, entry) {
   if (!entry) return [badge("neutral", "this run only")];
   const name = `${kind.noun} ${idOf(entry)}`;
-  const save = (/** @type {Entry} */ edited) =>
-    change(kind, (list) => list.splice(indexOf(kind, list, entry), 1, edited));
   const remove = () => change(kind, (list) => list.splice(indexOf(kind, list, entry), 1));
   return [
-    adminButton("Edit", () => edit({ ...kind, title: `Edit ${name}`, entry, save }), {
+    adminButton("Edit", () => editEntry(kind, entry, `Edit ${name}`), {
       "aria-label": `Edit ${name}`,
     }),
     adminButton("Remove", () => confirm(`Remove ${name}?`, kind.consequence, "Remove", remove), {

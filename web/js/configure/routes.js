@@ -57,6 +57,12 @@ function drainer({ name }, address, isDrained) {
 const ROUTE = {
   noun: "route",
   list: (table) => table.route,
+  tidy: (route) => ({
+    ...route,
+    drained: route.drained?.filter((/** @type {string} */ drained) =>
+      route.via?.some((/** @type {Hop} */ { address }) => address === drained),
+    ),
+  }),
   consequence: "Sessions that no other route admits are ended at once.",
   fields: [
     { key: "name", label: "Name", example: "branch-array", wide: true },
@@ -190,16 +196,25 @@ export const routes = {
           tool,
         );
       });
-    const note =
-      cache.routes.length > MOST_LISTED
-        ? `The first ${MOST_LISTED} of ${count(cache.routes.length)}`
-        : "The first that matches wins";
+    const isLong = cache.routes.length > MOST_LISTED;
+    const found = cache.routes.filter(
+      (route) => !isLong || JSON.stringify(route).toLowerCase().includes(sought),
+    );
+    const oninput = (/** @type {{target: HTMLInputElement}} */ { target }) => {
+      sought = target.value.trim().toLowerCase();
+      routes.draw(root, stored);
+    };
+    const note = isLong
+      ? `${count(Math.min(found.length, MOST_LISTED))} of ${count(cache.routes.length)}`
+      : "The first that matches wins";
     update(
       root,
       card(
         "Routes",
         [
           small(note),
+          isLong &&
+            el("input", { type: "search", "aria-label": "Find a route", placeholder: "Find", oninput }),
           button("Explain…", explain),
           adminButton("Add route", routes.add, { class: "primary" }),
         ],
@@ -208,11 +223,11 @@ export const routes = {
             ["Name", ({ name }) => el("strong", {}, name)],
             ["Matches", conditions],
             ["Next hops", nextHops],
-            ["", (_, index) => orderedTools(ROUTE, stored.route, index), "right"],
+            ["", (route) => orderedTools(ROUTE, stored.route, cache.routes.indexOf(route)), "right"],
           ],
-          cache.routes.slice(0, MOST_LISTED),
+          found.slice(0, MOST_LISTED),
           ({ name }) => name,
-          "No routes: nothing is relayed.",
+          isLong ? "No route has that text." : "No routes: nothing is relayed.",
         ),
       ),
     );
@@ -221,3 +236,4 @@ export const routes = {
 
 /** There can be many thousands, so they are fetched only after a change. @type {{stored: object | null, routes: Entry[]}} */
 let cache = { stored: null, routes: [] };
+let sought = "";

@@ -46,7 +46,7 @@ export function accountFields(key, label, rare) {
       key: `${key}.secret`,
       label: `${label} secret`,
       control: "password",
-      hint: "Never shown. Empty keeps the stored one.",
+      hint: "Never shown. Empty keeps the stored one, unless a name changes.",
       rare,
     },
   ];
@@ -55,6 +55,7 @@ export function accountFields(key, label, rare) {
 /** @type {Kind} */
 const TARGET = {
   noun: "target",
+  ofRenaming: "Its sessions are ended at once, and initiators must log in to the new name.",
   list: (table) => table.target,
   consequence: "Its sessions are ended at once. Its images stay on disk; what a RAM disk holds is lost.",
   fields: [
@@ -81,6 +82,7 @@ function withPath(target, lun) {
 function disksOf(name) {
   return {
     noun: "disk",
+    ofRenaming: "Initiators lose the old LUN at once, and must scan for the new one.",
     list(table) {
       const target = table.target.find((target) => target.name === name);
       if (!target) throw new ApiError(412, "someone else has removed this target; nothing was saved");

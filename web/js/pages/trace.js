@@ -4,6 +4,7 @@ import { filterInput } from "../filter-input.js";
 import { count, plural, sentence } from "../format.js";
 import { recordBrowser } from "../records/browser.js";
 import { showLadder } from "../records/follow.js";
+import { attention, takeTurn } from "../turns.js";
 import { remember } from "../state.js";
 import { badge, button, small } from "../widgets.js";
 
@@ -120,8 +121,17 @@ export function showTrace({ root, query, signal }) {
         show(fresh);
         drawTools();
       };
-      const failure = await listen("events", { filter }, alive, receive).catch((error) => error);
+      const turn = takeTurn();
+      const failure = await listen("events", { filter }, AbortSignal.any([alive, turn]), receive).catch(
+        (error) => error,
+      );
       if (alive.aborted) return;
+      if (turn.aborted) {
+        trouble = "stopped for newer tabs; click to go on";
+        drawTools();
+        await attention();
+        continue;
+      }
       const isRefused = failure instanceof ApiError && failure.status !== 0;
       trouble = isRefused ? failure.message : "reconnecting";
       drawTools();
@@ -139,6 +149,7 @@ export function showTrace({ root, query, signal }) {
     event.preventDefault();
   };
   addEventListener("keydown", onKey, { signal });
+  bar.input.addEventListener("leave", () => browser.focus());
   bar.input.ariaLabel = "Filter";
   bar.input.placeholder = `Filter, such as ${bar.input.placeholder}, then Enter`;
   root.classList.add("fills");
