@@ -1,13 +1,17 @@
 //! The TCP segments in a pcap or pcapng file, gzipped or not.
 
+use std::borrow::Cow;
 use std::io::{self, BufReader, Read};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use etherparse::{EtherType, LaxNetSlice, LaxSlicedPacket, TransportSlice};
-use pcap_file::DataLink;
 use pcap_file::pcap::{PcapReader, PcapTsResolution};
+use pcap_file::pcapng::blocks::{
+    ENHANCED_PACKET_BLOCK, PACKET_BLOCK, RawBlock, SIMPLE_PACKET_BLOCK,
+};
 use pcap_file::pcapng::{Block, PcapNgReader};
+use pcap_file::{DataLink, Endianness};
 
 const NOT_A_CAPTURE: &str = "it is neither pcap nor pcapng";
 /// The end of the year 9999. A later time cannot be printed.
@@ -93,6 +97,23 @@ fn peek<'a>(mut source: impl Read + 'a) -> Result<([u8; 4], Box<dyn Read + 'a>),
     Ok((magic, Box::new(io::Cursor::new(magic).chain(source))))
 }
 
+/// A packet block without its options. They, and other blocks, may hold text that the parser refuses.
+fn bare_packet(mut block: RawBlock<'_>, order: Endianness) -> Option<RawBlock<'_>> {
+    const FIXED_LEN: usize = 20;
+    match (block.type_, &mut block.body) {
+        (ENHANCED_PACKET_BLOCK, Cow::Borrowed(body)) => {
+            let read =
+                if order == Endianness::Big { u32::from_be_bytes } else { u32::from_le_bytes };
+            let len = body.get(12..).and_then(<[u8]>::first_chunk).map(|len| read(*len) as usize);
+            let end = len.and_then(|len| len.checked_next_multiple_of(4)?.checked_add(FIXED_LEN));
+            *body = end.and_then(|end| body.get(..end)).unwrap_or(body);
+            Some(block)
+        }
+        (ENHANCED_PACKET_BLOCK | SIMPLE_PACKET_BLOCK | PACKET_BLOCK, _) => Some(block),
+        _ => None,
+    }
+}
+
 fn is_cut_short(error: &(dyn std::error::Error + 'static)) -> bool {
     let mut causes = std::iter::successors(Some(error), |error| error.source());
     causes.any(|cause| {
@@ -125,9 +146,14 @@ pub fn read(
     let failure: Option<Box<dyn std::error::Error>> = if magic == [0x0a, 0x0d, 0x0d, 0x0a] {
         let mut reader = PcapNgReader::new(source).map_err(|_| NOT_A_CAPTURE)?;
         loop {
-            let (block, state) = match reader.next_block() {
+            let (raw, state) = match reader.next_raw_block() {
                 Some(Ok(next)) => next,
                 other => break other.and_then(Result::err).map(Into::into),
+            };
+            let Some(raw) = bare_packet(raw, state.section().endianness) else { continue };
+            let block = match raw.try_into_block(state) {
+                Ok(block) => block,
+                Err(error) => break Some(error.into()),
             };
             let (interface, time, data, len) = match &block {
                 Block::EnhancedPacket(packet) => (

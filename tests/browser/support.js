@@ -64,7 +64,8 @@ export function launch() {
 
 /** `page.faults` collects script errors, broken policies and requests to anywhere else. */
 export async function open(browser, { address, token }, options = {}) {
-  const page = await browser.newPage({ viewport: { width: 1366, height: 768 }, ...options });
+  const context = await browser.newContext({ viewport: { width: 1366, height: 768 }, ...options });
+  const page = await context.newPage();
   page.faults = [];
   page.on("pageerror", (error) => page.faults.push(error.stack));
   page.on(

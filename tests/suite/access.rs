@@ -150,12 +150,17 @@ fn the_openapi_document_is_whole() {
 
 #[test]
 fn the_console_serves_https() {
-    let (dir, made) = (
-        TempDir::new().unwrap(),
-        rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap(),
-    );
-    fs::write(dir.path().join("cert.pem"), made.cert.pem()).unwrap();
-    fs::write(dir.path().join("key.pem"), made.signing_key.serialize_pem()).unwrap();
+    // The second is what `openssl req -x509` makes.
+    serves_https(rcgen::IsCa::NoCa);
+    serves_https(rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained));
+}
+
+fn serves_https(is_ca: rcgen::IsCa) {
+    let (dir, key) = (TempDir::new().unwrap(), rcgen::KeyPair::generate().unwrap());
+    let mut certificate = rcgen::CertificateParams::new(["localhost".to_owned()]).unwrap();
+    certificate.is_ca = is_ca;
+    fs::write(dir.path().join("cert.pem"), certificate.self_signed(&key).unwrap().pem()).unwrap();
+    fs::write(dir.path().join("key.pem"), key.serialize_pem()).unwrap();
     let command = |line: &str| {
         let mut command = Command::new(binary());
         command.current_dir(&dir).args(["--data-dir", "data"]).args(line.split(' '));
@@ -176,6 +181,10 @@ fn the_console_serves_https() {
     .ok();
     Ran::of(&mut command(&format!("sessions --url https://localhost:{port}")))
         .fails(1, "certificate");
+    Ran::of(&mut command(&format!(
+        "sessions --url https://127.0.0.1:{port} --console-ca cert.pem"
+    )))
+    .fails(1, "not valid for name");
     Ran::of(&mut command(&format!("sessions --url http://localhost:{port}")))
         .fails(1, "cannot reach");
 }

@@ -1,6 +1,8 @@
 //! Our reading and writing of captures, against tshark's.
 
+use std::ffi::OsStr;
 use std::io::{BufRead, BufReader};
+use std::os::unix::ffi::OsStrExt;
 use std::process::Stdio;
 
 use serde_json::Value;
@@ -129,6 +131,10 @@ fn our_fields_equal_tsharks_and_it_finds_our_captures_sound() {
         "{compared:?}"
     );
     assert_eq!(dissect(&taken, &["--filter", "violation"]), [Value::Null; 0]);
+    let (commented, in_latin_1) =
+        (switch.path("commented.pcapng"), OsStr::from_bytes(b"3:caf\xe9"));
+    Ran::of(Command::new("editcap").arg("-a").arg(in_latin_1).args([&taken, &commented])).ok();
+    assert_eq!(dissect(&commented, &[]), dissect(&taken, &[]));
     assert_eq!(switch.violations(), [""; 0]);
     assert_same_reading(&switch.path("ours.pcapng"), 3260);
     let flagged = |capture: &Path, port: u16, faults: &str| {
