@@ -44,10 +44,14 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
         .states()
         .iter()
         .for_each(|(rule, state)| out.sample("", &[("rule", rule.name.as_str())], state.hits));
-    if let Some(sharing) = &switch.table.sharing {
-        out.family("shared_table_current", "gauge", "Whether the table follows --database.");
-        out.sample("", &[], u8::from(sharing.trouble.lock().is_none()));
-    }
+    out.family("shared_table_current", "gauge", "0 while the table is behind --database.");
+    out.sample(
+        "",
+        &[],
+        u8::from(
+            switch.table.sharing.as_ref().is_none_or(|sharing| sharing.trouble.lock().is_none()),
+        ),
+    );
     out.family("faults_active", "gauge", "Fault rules that can still strike.");
     out.sample("", &[], switch.rules.active_faults().len());
 
