@@ -87,6 +87,15 @@ fn segment<'a>(
     })
 }
 
+/// The parser would read 8 MB at a time, which leaves the processor's cache before it is parsed.
+struct ShortReads<R>(R);
+
+impl<R: Read> Read for ShortReads<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.by_ref().take(128 * 1024).read(buffer)
+    }
+}
+
 /// The first four bytes, and a reader that still has them.
 fn peek<'a>(mut source: impl Read + 'a) -> Result<([u8; 4], Box<dyn Read + 'a>), String> {
     let mut magic = [0; 4];
@@ -94,7 +103,7 @@ fn peek<'a>(mut source: impl Read + 'a) -> Result<([u8; 4], Box<dyn Read + 'a>),
         io::ErrorKind::UnexpectedEof => NOT_A_CAPTURE.to_owned(),
         _ => error.to_string(),
     })?;
-    Ok((magic, Box::new(io::Cursor::new(magic).chain(source))))
+    Ok((magic, Box::new(io::Cursor::new(magic).chain(ShortReads(source)))))
 }
 
 /// A packet block without its options. They, and other blocks, may hold text that the parser refuses.

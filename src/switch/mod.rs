@@ -12,6 +12,7 @@
 
 mod admission;
 mod backups;
+mod batching;
 mod connection;
 mod control;
 mod demands;

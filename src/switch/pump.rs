@@ -11,6 +11,7 @@ use std::time::{Duration, SystemTime};
 
 use tokio::time::{Instant, Sleep};
 
+use super::batching;
 use super::ending::{Ending, Side};
 use super::flow::{Broken, Flow};
 use super::front::Front;
@@ -83,6 +84,7 @@ impl<U: Leg> Pump<'_, U> {
             if let Some((party, reason)) = relay.gate.ending.take() {
                 return Err(Stop::Ordered(Ending::fault(party.into(), reason))).into();
             } else if !moved {
+                batching::note_idle(watch.tasks_under_way());
                 return self.poll_timer(cx);
             }
         }

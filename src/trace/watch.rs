@@ -167,6 +167,10 @@ impl Watch {
         self.tasks.by_tag.get(&tag)?.command
     }
 
+    pub fn tasks_under_way(&self) -> usize {
+        self.tasks.by_tag.len()
+    }
+
     /// Whether a task with this tag may still be answered.
     pub fn is_under_way(&self, tag: Tag) -> bool {
         self.tasks.by_tag.get(&tag).is_some_and(|task| !task.is_answered && !task.is_aborted)
