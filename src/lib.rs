@@ -4,10 +4,11 @@
 //! and nothing else. `docs/architecture.md` maps the modules.
 
 mod api;
-mod attempts;
+mod auth_failures;
 mod capture;
 mod check;
 mod cli;
+mod daemon;
 mod data_dir;
 mod disk;
 mod filter;
@@ -15,14 +16,17 @@ mod filter;
 mod fuzz;
 mod initiator;
 mod login;
+mod monitor;
 mod net;
 mod pdu;
 mod printable;
+mod relay;
 mod rules;
 mod scsi;
 mod sinks;
 mod size;
 mod storage;
+mod store;
 mod switch;
 mod table;
 mod target;

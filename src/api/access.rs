@@ -19,9 +19,10 @@ use utoipa::ToSchema;
 use super::Api;
 use super::error::{ApiError, Body, Query};
 use super::table::Answer;
-use crate::attempts::MAX_FAILURES;
+use crate::auth_failures::MAX_FAILURES;
+use crate::store::{AuditEntry, Role, Token};
 use crate::switch::{Applied, Switch};
-use crate::table::{AuditEntry, EntryName, Invalid, MAX_DOCUMENT, Role, Token};
+use crate::table::{EntryName, Invalid, MAX_DOCUMENT};
 use crate::trace::{Event, Severity};
 
 /// The name of the data directory's token.

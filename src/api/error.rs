@@ -10,8 +10,9 @@ use axum::response::{IntoResponse, Response};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::store::StoreError;
 use crate::switch::ChangeError;
-use crate::table::{self, Invalid, StoreError};
+use crate::table::{self, Invalid};
 
 const MAX_REFUSAL: usize = 4096;
 

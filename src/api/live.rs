@@ -12,8 +12,8 @@ use utoipa::ToSchema;
 use super::Api;
 use super::access::{Caller, NoParameters};
 use super::error::{ApiError, Query};
+use crate::store::Role;
 use crate::switch::{HopView, Portal, SessionView};
-use crate::table::Role;
 use crate::trace::Record;
 
 #[derive(Serialize, ToSchema)]

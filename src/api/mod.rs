@@ -27,15 +27,14 @@ use axum::routing::{any, get};
 use axum::{Router, middleware};
 use serde_json::Value;
 
-use crate::attempts::Attempts;
+use crate::auth_failures::Attempts;
+use crate::store::{AuditEntry, Revision, StoreError, Token};
 use crate::switch::{HopView, SessionView, Switch};
-use crate::table::{
-    AuditEntry, Explanation, Lun, MAX_DOCUMENT, Peer, Revision, Route, Rule, Sink, StoreError,
-    Table, Target, Token, Trunk,
-};
-pub use access::audit;
+use crate::table::{Explanation, Lun, MAX_DOCUMENT, Peer, Route, Rule, Sink, Table, Target, Trunk};
 use catalog::Catalog;
 use error::ApiError;
+
+pub use access::audit;
 pub use error::ErrorBody;
 pub use server::serve;
 pub use sites::{Nexus, Site, Stage};

@@ -17,7 +17,8 @@ use super::access::{Caller, ON_BEHALF_OF, READ_ONLY};
 use super::client::{self, cause};
 use super::error::ApiError;
 use crate::net::tls;
-use crate::table::{Peer, Role};
+use crate::store::Role;
+use crate::table::Peer;
 
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 const READ_TIME: Duration = Duration::from_secs(5);

@@ -15,8 +15,9 @@ use super::access::{Caller, Sensitive};
 use super::error::{ApiError, Body, Query};
 use crate::net::{Bind, ISCSI_PORT};
 use crate::pdu::IscsiName;
+use crate::store::Revision;
 use crate::switch::{Applied, ChangeError, Terms};
-use crate::table::{Arrival, Explanation, Invalid, Revision, Table};
+use crate::table::{Arrival, Explanation, Invalid, Table};
 
 pub type Answer<T> = Result<Json<T>, ApiError>;
 pub type Created = Result<(StatusCode, Json<Applied>), ApiError>;

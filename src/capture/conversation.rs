@@ -8,9 +8,10 @@ use super::packets::Segment;
 use super::reassembly::{Piece, Reassembly};
 use super::recognition::{Knowledge, Stream};
 use crate::login::{Identity, Joiner, Key};
+use crate::monitor::{Watch, explain_refusal};
 use crate::net::ISCSI_PORT;
 use crate::pdu::{Opcode, Pdu};
-use crate::trace::{Event, Labels, Party, Record, Severity, Watch, explain_refusal};
+use crate::trace::{Event, Labels, Party, Record, Severity};
 
 /// Both arrays are indexed by the sender's place among the two addresses.
 pub struct Conversation {

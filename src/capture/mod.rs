@@ -11,11 +11,12 @@ use std::io::Read;
 use std::net::SocketAddr;
 use std::time::SystemTime;
 
+use crate::monitor::duplicate_initiator;
+use crate::trace::{Event, Party, Record, Severity};
 use conversation::Conversation;
 use packets::Segment;
-pub use writer::CaptureWriter;
 
-use crate::trace::{Event, Party, Record, Severity, duplicate_initiator};
+pub use writer::CaptureWriter;
 
 /// Past either of these, the connections that were quiet longest are given up.
 const MAX_CONNECTIONS: usize = 16 * 1024;

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::station::Station;
+use super::connection::Station;
 use super::{Case, Needs, Report, Step, Stop, TargetUrl, Verdict, fail};
 use crate::login::Offer;
 use crate::login::chap::{Account, Accounts};

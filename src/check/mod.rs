@@ -4,10 +4,10 @@
 //! [`Stop`]. It uses blocking sockets with time-outs, so that it reads like a transcript.
 
 mod cases;
+mod connection;
 mod lab;
 mod report;
 mod requests;
-mod station;
 mod url;
 
 use std::fmt::Display;

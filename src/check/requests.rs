@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::station::Station;
+use super::connection::Station;
 use super::{Step, ensure, equal, fail};
 use crate::pdu::{Header, LunField, Opcode, Pdu, RejectReason, SnackType, Tag, TaskFunction, flag};
 use crate::scsi::{Sense, Status, number};

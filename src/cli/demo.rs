@@ -1,9 +1,8 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::daemon::{Daemon, stop_signal};
-use super::run::Run;
 use super::{Failure, Outcome, log, output};
+use crate::daemon::{Daemon, Options, stop_signal};
 use crate::data_dir::DataDir;
 use crate::initiator::Workload;
 use crate::pdu::IscsiName;
@@ -28,7 +27,7 @@ async fn start(directory: &Path, table: String) -> Result<Daemon, Failure> {
     let config = directory.with_extension("toml");
     std::fs::write(&config, table)
         .map_err(|error| format!("cannot write {}: {error}", config.display()))?;
-    Daemon::start(&Run::for_demo(config), &DataDir::new(Some(directory.to_owned()))).await
+    Ok(Daemon::start(&Options::for_demo(config), &DataDir::new(Some(directory.to_owned()))).await?)
 }
 
 impl Demo {

@@ -2,7 +2,7 @@ use reqwest::Method;
 
 use super::client::Place;
 use super::{Outcome, output};
-use crate::table::Revision;
+use crate::store::Revision;
 
 #[derive(clap::Args)]
 pub struct History {

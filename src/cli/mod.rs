@@ -5,7 +5,6 @@ mod apply;
 mod audit;
 mod check;
 mod client;
-mod daemon;
 mod demo;
 mod dissect;
 mod export;
@@ -18,7 +17,6 @@ mod peer;
 mod route;
 mod rule;
 mod run;
-mod service;
 mod sessions;
 mod sink;
 mod target;
@@ -31,6 +29,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::daemon::StartError;
 use crate::printable::Printable;
 
 #[derive(Parser)]
@@ -48,7 +47,7 @@ enum Command {
     Demo(demo::Demo),
     /// Run the switch
     #[command(mut_args = run::also_from_environment)]
-    Run(Box<run::Run>),
+    Run(Box<crate::daemon::Options>),
     /// Make the table equal to a file, and print the difference
     Apply(apply::Apply),
     /// Print the table as a file that apply takes
@@ -117,6 +116,15 @@ impl From<String> for Failure {
     }
 }
 
+impl From<StartError> for Failure {
+    fn from(error: StartError) -> Self {
+        match error {
+            StartError::BadInput(message) => Self::BadInput(message),
+            StartError::Failed(message) => Self::Failed(message),
+        }
+    }
+}
+
 type Outcome = Result<(), Failure>;
 
 /// Templates for containers and units set variables to nothing to mean "not given".
@@ -154,7 +162,7 @@ pub fn main() -> ExitCode {
 impl Command {
     async fn run(self, place: &client::Place) -> Outcome {
         match self {
-            Self::Run(run) => run.run(place.data_dir()).await,
+            Self::Run(options) => run::run(*options, place.data_dir()).await,
             Self::Apply(apply) => apply.run(place).await,
             Self::Export(export) => export.run(place).await,
             Self::Trunk(trunk) => trunk.run(place).await,

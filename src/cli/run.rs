@@ -1,89 +1,13 @@
 use std::io::{self, IsTerminal};
-use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
-use std::path::PathBuf;
-use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
-use clap::{Arg, ArgAction, Parser};
+use clap::{Arg, ArgAction};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::daemon::{Daemon, stop_signal};
-use super::{Failure, Outcome, log, output, service};
+use super::{Outcome, log, output};
+use crate::daemon::{Daemon, Options, service, stop_signal};
 use crate::data_dir::DataDir;
-use crate::net::trunk::TrunkKey;
-use crate::net::{Host, HostPort, ISCSI_PORT};
 use crate::printable::Printable;
-use crate::switch::{Advertise, Settings, Sharing};
-use crate::table::{AddressPattern, Destination, EntryName, Route, Sink, Table};
-
-const CONSOLE_PORT: u16 = 8326;
-
-#[derive(Parser)]
-pub struct Run {
-    /// An address to accept initiators on; repeat it for more portals
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:3260", value_parser = |s: &str| local_address(s, ISCSI_PORT))]
-    pub listen: Vec<SocketAddr>,
-    /// The address that discovery hands out, as behind NAT: one for all portals, or one for each --listen
-    #[arg(long, value_name = "HOST[:PORT]")]
-    pub advertise: Vec<Advertise>,
-    /// The address of the console and the API
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8326", value_parser = |s: &str| local_address(s, CONSOLE_PORT))]
-    pub console: SocketAddr,
-    /// A host name by which the console is reached; repeat it for more
-    #[arg(long, value_name = "NAME")]
-    pub console_name: Vec<String>,
-    /// Serve the console over HTTPS with this PEM certificate chain
-    #[arg(long, value_name = "FILE", requires = "console_key")]
-    pub console_cert: Option<PathBuf>,
-    /// Its private key
-    #[arg(long, value_name = "FILE", requires = "console_cert")]
-    pub console_key: Option<PathBuf>,
-    /// What other switches and consoles call this one [default: the host name]
-    #[arg(long)]
-    name: Option<EntryName>,
-    /// A load balancer, which must start each connection with a PROXY header; repeat it for more
-    #[arg(long, value_name = "CIDR")]
-    trusted_proxy: Vec<AddressPattern>,
-    /// Share routes, rules, sinks, trunks and peers with other switches through PostgreSQL
-    #[arg(long, value_name = "postgres://…")]
-    database: Option<String>,
-    /// Make the table equal to this file at start
-    #[arg(long, value_name = "FILE")]
-    pub config: Option<PathBuf>,
-    /// A further directory in which the API may use images, devices and trace files; repeat it for more
-    #[arg(long, value_name = "DIR")]
-    pub allow_dir: Vec<PathBuf>,
-    /// Relay to this target whatever no route matches, for this run only
-    #[arg(long, value_name = "HOST[:PORT]")]
-    upstream: Option<HostPort>,
-    /// Ship every PDU, event and finding there, for this run only: udp://, tcp://, tls:// or unix://
-    #[arg(long, value_name = "URL")]
-    syslog: Option<Destination>,
-    /// Let rules delay, fail and corrupt traffic
-    #[arg(long)]
-    allow_faults: bool,
-    /// How long a command may go unanswered before that is a finding
-    #[arg(long, value_name = "TIME", default_value = "20s", value_parser = timeout)]
-    unanswered_after: Duration,
-    /// How long an initiator may take to log in
-    #[arg(long, value_name = "TIME", default_value = "15s", value_parser = timeout)]
-    login_timeout: Duration,
-    /// How long a peer may stay unreachable before its connection is given up
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout)]
-    dead_peer_timeout: Duration,
-    /// How soon a cut path to a next hop is noticed
-    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = timeout)]
-    path_timeout: Duration,
-    /// The most initiator connections at once
-    #[arg(long, value_name = "N", default_value_t = 8192)]
-    max_connections: usize,
-    /// The most from one address
-    #[arg(long, value_name = "N", default_value_t = 4096)]
-    max_connections_per_address: usize,
-    /// How long commands in flight and logouts may hold up a stop
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
-    stop_timeout: Duration,
-}
 
 /// Lets `ISCSI_SWITCH_LOGIN_TIMEOUT` stand for `--login-timeout`, and so on, with commas in a list.
 pub fn also_from_environment(option: Arg) -> Arg {
@@ -96,135 +20,15 @@ pub fn also_from_environment(option: Arg) -> Arg {
     }
 }
 
-fn local_address(text: &str, default_port: u16) -> Result<SocketAddr, String> {
-    let (host, port) = Host::with_optional_port(text)?;
-    let port = port.unwrap_or(default_port);
-    match host {
-        Host::Ip(ip) => Ok(SocketAddr::new(ip, port)),
-        Host::Name(name) => {
-            let addresses =
-                (name.as_str(), port).to_socket_addrs().map_err(|error| error.to_string())?;
-            addresses
-                .min_by_key(SocketAddr::is_ipv6)
-                .ok_or_else(|| format!("{name} has no address"))
-        }
-    }
-}
-
-fn timeout(text: &str) -> Result<Duration, String> {
-    let time = humantime::parse_duration(text).map_err(|error| error.to_string())?;
-    let allowed = Duration::from_millis(100)..=Duration::from_secs(3600);
-    allowed.contains(&time).then_some(time).ok_or_else(|| "give a time from 100ms to 1h".to_owned())
-}
-
-impl Run {
-    pub async fn run(self, data_dir: DataDir) -> Outcome {
-        let stopped = stop_signal()?;
-        let hangups = signal(SignalKind::hangup())
-            .map_err(|error| format!("cannot handle signals: {error}"))?;
-        let _log = log::start("info");
-        let daemon = Daemon::start(&self, &data_dir).await?;
-        announce(&daemon, &data_dir);
-        service::keep_running(daemon, self.config.as_deref(), stopped, hangups).await;
-        Ok(())
-    }
-
-    /// The defaults, on free loopback ports.
-    pub fn for_demo(config: PathBuf) -> Self {
-        let free = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
-        Self {
-            listen: vec![free],
-            console: free,
-            config: Some(config),
-            allow_faults: true,
-            name: "demo".parse().ok(),
-            ..Self::parse_from(["run"])
-        }
-    }
-
-    pub fn settings(&self, trunk_key: TrunkKey) -> Settings {
-        let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
-        Settings {
-            name: self.name.as_ref().map_or_else(host_name, ToString::to_string),
-            trunk_key,
-            trusted_proxies: self.trusted_proxy.clone(),
-            path_timeout: self.path_timeout,
-            login_timeout: self.login_timeout,
-            dead_peer_timeout: self.dead_peer_timeout,
-            max_connections: self.max_connections,
-            max_per_address: self.max_connections_per_address,
-            stop_timeout: self.stop_timeout,
-            unanswered_after: self.unanswered_after,
-            allow_faults: self.allow_faults,
-        }
-    }
-
-    /// The URL may hold a password, so no message quotes it.
-    pub fn sharing(&self) -> Result<Option<Sharing>, Failure> {
-        match self.database.as_deref().map(str::trim) {
-            None => Ok(None),
-            Some(url) if url.starts_with("postgres://") || url.starts_with("postgresql://") => {
-                Ok(Some(Sharing::new(url.to_owned())))
-            }
-            Some(_) => Err(Failure::BadInput(
-                "--database: give a URL such as postgres://USER@HOST/DATABASE".to_owned(),
-            )),
-        }
-    }
-
-    pub fn table_for_this_run(&self) -> Result<Table, Failure> {
-        let catch_all = |address: HostPort| {
-            Route::catch_all(EntryName::of_flag("upstream"), vec![address.into()])
-        };
-        let table = Table {
-            routes: self.upstream.clone().map(catch_all).into_iter().collect(),
-            sinks: self
-                .syslog
-                .iter()
-                .map(|url| Sink::of_everything(EntryName::of_flag("syslog"), url.clone()))
-                .collect(),
-            ..Table::default()
-        };
-        table
-            .validate()
-            .map_err(|invalid| Failure::BadInput(format!("--upstream: {}", invalid.message)))?;
-        Ok(table)
-    }
-
-    pub fn check_portals(&self) -> Outcome {
-        if self.advertise.len() > 1 && self.advertise.len() != self.listen.len() {
-            return Err(Failure::BadInput(
-                "give one --advertise, or one for each --listen".to_owned(),
-            ));
-        }
-        // Sockets that are bound but not listening do not conflict, so the kernel would say this too late.
-        let all: Vec<_> = self
-            .listen
-            .iter()
-            .chain([&self.console])
-            .filter(|address| address.port() != 0)
-            .collect();
-        for (index, one) in all.iter().enumerate() {
-            let overlaps = |other: &&&SocketAddr| {
-                let has_own_ipv4 = self
-                    .listen
-                    .iter()
-                    .any(|portal| portal.is_ipv4() && portal.port() == one.port());
-                let covers = |wide: &SocketAddr, narrow: &SocketAddr| {
-                    let dual_stack = wide.is_ipv6() && (!has_own_ipv4 || *wide == self.console);
-                    wide.ip().is_unspecified() && (wide.is_ipv4() == narrow.is_ipv4() || dual_stack)
-                };
-                one.port() == other.port()
-                    && (one.ip() == other.ip() || covers(one, other) || covers(other, one))
-            };
-            if let Some(other) = all[..index].iter().find(overlaps) {
-                return Err(Failure::BadInput(format!(
-                    "cannot listen on both {other} and {one}: they overlap"
-                )));
-            }
-        }
-        Ok(())
-    }
+pub async fn run(options: Options, data_dir: DataDir) -> Outcome {
+    let stopped = stop_signal()?;
+    let hangups =
+        signal(SignalKind::hangup()).map_err(|error| format!("cannot handle signals: {error}"))?;
+    let _log = log::start("info");
+    let daemon = Daemon::start(&options, &data_dir).await?;
+    announce(&daemon, &data_dir);
+    service::keep_running(daemon, options.config.as_deref(), stopped, hangups).await;
+    Ok(())
 }
 
 fn announce(daemon: &Daemon, data_dir: &DataDir) {

@@ -3,7 +3,8 @@ use serde_json::{Value, json};
 
 use super::client::Place;
 use super::{Outcome, output};
-use crate::table::{EntryName, Role};
+use crate::store::Role;
+use crate::table::EntryName;
 
 #[derive(clap::Subcommand)]
 pub enum TokenCommand {

@@ -4,8 +4,8 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use super::client::Place;
-use super::daemon::stop_signal;
 use super::{Failure, Outcome, fields, output};
+use crate::daemon::stop_signal;
 
 #[derive(clap::Args)]
 pub struct Trace {

@@ -3,8 +3,9 @@ use std::time::{Duration, SystemTime};
 use proptest::prelude::*;
 
 use super::*;
+use crate::monitor::Watch;
 use crate::pdu::{Header, IscsiName, Opcode};
-use crate::trace::{Labels, Record, Watch};
+use crate::trace::{Labels, Record};
 
 /// The response to a WRITE(10) of 8 blocks at 2048, after 30 ms.
 fn response() -> Record {

@@ -11,11 +11,12 @@ use crate::filter::Filter;
 use crate::initiator::parse_listing;
 use crate::login::chap::{Account, Accounts, Authenticator, Secret};
 use crate::login::{Identity, Joiner, Key, Kind, Offer, Requester, Responder, Wishes};
+use crate::monitor::Watch;
 use crate::net::{proxy, trunk};
 use crate::pdu::{Digests, Framer, Header, IscsiName, Opcode, Pdu, Stage};
 use crate::printable::is_hidden;
 use crate::table::file;
-use crate::trace::{Format, Labels, Record, Watch};
+use crate::trace::{Format, Labels, Record};
 
 pub fn watch() -> Watch {
     let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 3260));

@@ -3,12 +3,10 @@
 //! [`Rules`] holds the table's list with its counters. A connection's `judge` says which rules a PDU
 //! meets, and its [`Gate`] carries that out: it holds commands back, answers them itself or damages them.
 
-mod active;
-mod answer;
-mod gate;
-mod judge;
-mod line;
-mod verdict;
+pub mod active;
+pub mod answer;
+pub mod matcher;
+pub mod verdict;
 
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
@@ -16,12 +14,12 @@ use std::time::{Instant, SystemTime};
 use arc_swap::ArcSwap;
 use serde::Serialize;
 
+use crate::relay::gate::Shared;
 use crate::table::{Action, Invalid, Rule};
 use crate::trace::{Labels, PduRecord, View};
 use active::Active;
-pub use gate::{Gate, Shared};
-use judge::Judge;
-pub use line::Output;
+use matcher::Judge;
+
 pub use verdict::Verdict;
 
 pub type Book = Arc<Vec<Arc<Active>>>;
@@ -49,7 +47,7 @@ impl Rules {
         let is_inert = |rule: &Rule| {
             matches!(rule.action, Action::Deny | Action::ReadOnly | Action::Error)
                 && !stored.contains(rule)
-                && !judge::can_refuse(rule)
+                && !matcher::can_refuse(rule)
         };
         if let Some(index) = new.iter().position(is_inert) {
             let why = "it names only PDUs that this action leaves alone; only SCSI commands can fail, and logins and task management can be denied";
@@ -119,6 +117,6 @@ impl Rules {
 
     /// Whether a session with these labels may be, as far as who it is can say.
     pub fn admits(&self, labels: &Labels) -> bool {
-        judge::session_denial(&self.book(), labels).is_none()
+        matcher::session_denial(&self.book(), labels).is_none()
     }
 }

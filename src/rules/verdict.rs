@@ -5,11 +5,11 @@ use std::time::Instant;
 
 use rand::RngExt;
 
-use super::Shared;
 use super::active::{Active, Charge, Dice, Hold, Holds};
 use super::answer::{REPORT_LUNS, Refusal};
-use super::line::Damage;
 use crate::pdu::{Header, Opcode, flag};
+use crate::relay::gate::Shared;
+use crate::relay::gate::output_queue::Damage;
 use crate::scsi::{Lun, Sense, Status};
 use crate::table::{Action, DigestKind, Per};
 use crate::trace::{Event, Marks, Party, PduRecord, Severity};
@@ -19,7 +19,7 @@ const MOST_CORRUPTED: usize = 10;
 const MOST_IN_ADVANCE: u32 = 32 << 20;
 
 /// The bytes that a request says it will move.
-pub(super) fn transfer_len(request: &Header) -> u32 {
+pub fn transfer_len(request: &Header) -> u32 {
     let moves_data =
         request.opcode() == Opcode::SCSI_COMMAND && request.has(flag::READ | flag::WRITE);
     if moves_data { request.expected_length() } else { 0 }
@@ -31,17 +31,17 @@ pub struct Verdict {
     pub findings: Vec<Event>,
     /// The first rule that refuses it.
     pub refused_by: Option<String>,
-    pub(super) refusal: Option<Refusal>,
-    pub(super) holds: Holds,
-    pub(super) stalls: Holds,
-    pub(super) charges: Vec<Charge>,
-    pub(super) damage: Damage,
-    pub(super) disconnected_by: Option<String>,
-    pub(super) asks_logout: bool,
+    pub refusal: Option<Refusal>,
+    pub holds: Holds,
+    pub stalls: Holds,
+    pub charges: Vec<Charge>,
+    pub damage: Damage,
+    pub disconnected_by: Option<String>,
+    pub asks_logout: bool,
 }
 
 impl Verdict {
-    pub(super) fn mark(&mut self, active: &Active) {
+    pub fn mark(&mut self, active: &Active) {
         match &mut self.marks {
             None => self.marks = Some(active.mark.clone()),
             Some(marks) if marks.contains(&active.mark[0]) => {}
@@ -56,13 +56,13 @@ impl Verdict {
         }
     }
 
-    pub(super) fn hide(&mut self, active: &Active) {
+    pub fn hide(&mut self, active: &Active) {
         active.count_hit();
         self.mark(active);
         self.refuse(active, Refusal::Absent);
     }
 
-    pub(super) fn bar_copy(&mut self, active: &Active) {
+    pub fn bar_copy(&mut self, active: &Active) {
         if self.refused_by.is_none() {
             active.count_hit();
             self.mark(active);
@@ -70,7 +70,7 @@ impl Verdict {
         }
     }
 
-    pub(super) fn add(&mut self, active: &Arc<Active>, pdu: &PduRecord, now: Instant) {
+    pub fn add(&mut self, active: &Arc<Active>, pdu: &PduRecord, now: Instant) {
         let (rule, opcode) = (&active.rule, pdu.header.opcode());
         if rule.action.is_fault() {
             return active.strike(now).map_or((), |dice| self.strike(active, pdu, dice, now));
@@ -104,7 +104,7 @@ impl Verdict {
     }
 
     /// Charges a request that will go upstream.
-    pub(super) fn throttle(
+    pub fn throttle(
         &mut self,
         active: &Arc<Active>,
         pdu: &PduRecord,

@@ -9,9 +9,9 @@ use rustix::fs::OFlags;
 use tracing_appender::rolling::RollingFileAppender;
 
 use super::Shipment;
-use super::courtesy::Courtesy;
+use super::cpu_throttle::Courtesy;
+use crate::data_dir::Place;
 use crate::size::Size;
-use crate::storage::Place;
 use crate::trace::Format;
 
 const USUAL_MAX_SIZE: u64 = 256 << 20;

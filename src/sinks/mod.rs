@@ -1,21 +1,22 @@
 //! Ships records to syslog and to files. Each sink has a thread and a queue of its own, so that one
 //! that is dead or slow holds up nothing else.
 
-mod courtesy;
+mod cpu_throttle;
 mod file;
 mod message;
 mod transport;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::watch;
 
-use crate::storage::Places;
+use crate::data_dir::Places;
 use crate::table::{Destination, Invalid, Sink};
 use crate::trace::{Event, Interest, Record, Severity, Subscription, Tracer};
 

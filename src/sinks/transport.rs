@@ -10,7 +10,7 @@ use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket, UnixDatagram, UnixStream};
 
-use super::courtesy::Courtesy;
+use super::cpu_throttle::Courtesy;
 use super::message::Formatter;
 use super::{Plan, Shipment};
 use crate::net::{Host, HostPort, socket};

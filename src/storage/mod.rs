@@ -4,7 +4,6 @@
 //! table is stored, cannot fail.
 
 mod opening;
-mod places;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -12,8 +11,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-pub use places::{Place, Places};
-
+use crate::data_dir::Places;
 use crate::disk::{Backing, Identity, Unit};
 use crate::pdu::IscsiName;
 use crate::scsi;

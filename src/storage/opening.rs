@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use rustix::fs::OFlags;
 
-use super::places::{Existing, Place, Places};
+use crate::data_dir::{Existing, Place, Places};
 use crate::disk::{Image, ImageLock};
 use crate::table::{Invalid, Lun, Size};
 

@@ -6,27 +6,30 @@ use std::time::Duration;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use super::dial::Dialer;
-use super::ending::{Ending, Side};
-use super::front::Front;
-use super::greeting::greet;
-use super::paths::Path;
+use super::Switch;
+use super::discovery::{self, listing};
+use super::login::initiator_leg::Front;
+use super::login::preamble::greet;
+use super::login::{chap_termination, local, passthrough};
+use super::path::Path;
 use super::portal::{Door, doors};
-use super::prober::PROBE_NAME;
-use super::relay::Relay;
-use super::send_targets::{Rewrite, SendTargets};
-use super::sessions::{Joined, Registration};
-use super::stat_sn::StatSns;
-use super::trail::Trail;
-use super::upstream::Upstream;
-use super::{Switch, directory, discovery, local, passthrough, pump, terminate};
-use crate::attempts::MAX_FAILURES;
+use super::sessions::registry::{Joined, Registration};
+use super::upstream::connect::Upstream;
+use super::upstream::dial::Dialer;
+use super::upstream::loop_detection::Trail;
+use super::upstream::prober::PROBE_NAME;
+use crate::auth_failures::MAX_FAILURES;
 use crate::login::{self, Identity, Refusal, Responder};
+use crate::monitor::Watch;
 use crate::net::{Link, canonical, socket};
 use crate::pdu::{IscsiName, LoginStatus, MAX_DATA_SEGMENT, Pdu, text};
-use crate::rules::Gate;
+use crate::relay::close_reason::{Ending, Side};
+use crate::relay::gate::Gate;
+use crate::relay::send_targets::{Rewrite, SendTargets};
+use crate::relay::stat_sn::StatSns;
+use crate::relay::{Relay, driver};
 use crate::table::{Arrival, Route, Snapshot};
-use crate::trace::{Event, Labels, Party, PduRecord, Severity, Watch};
+use crate::trace::{Event, Labels, Party, PduRecord, Severity};
 
 /// How long a connection over the limit may take to send the request that we then refuse.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
@@ -120,7 +123,7 @@ async fn converse(
         (labels.initiator, labels.target) =
             (Some(identity.initiator.clone()), identity.target.clone())
     });
-    let arrival = super::sessions::arrival(&front.watch.labels, &identity);
+    let arrival = super::sessions::registry::arrival(&front.watch.labels, &identity);
     let (trail, waiting) = switch.loops.enter(
         &switch.settings.name,
         arrival.portal,
@@ -138,11 +141,12 @@ async fn converse(
     if let Some(target) = local {
         drop(waiting);
         let (mut link, relay) = Box::pin(local::log_in(&mut login, &target, request)).await?;
-        return Err(pump::run(login.front, &mut link, "the local target".to_owned(), relay).await);
+        return Err(driver::run(login.front, &mut link, "the local target".to_owned(), relay).await);
     }
     let (mut upstream, relay) = Box::pin(login.relay_login(&target, request)).await?;
     drop(waiting);
-    let ending = pump::run(login.front, &mut upstream.link, upstream.path.to_string(), relay).await;
+    let ending =
+        driver::run(login.front, &mut upstream.link, upstream.path.to_string(), relay).await;
     if login.front.watch.logged_out {
         upstream.link.close_without_reset();
     }
@@ -259,7 +263,7 @@ impl Login<'_> {
         let dialer = Dialer::new(self, route);
         let only_path = joined.as_ref().and_then(|session| session.path.clone());
         let contact = match dialer.route.terminates() {
-            true => terminate::contact(self, &dialer, only_path, request).await?,
+            true => chap_termination::contact(self, &dialer, only_path, request).await?,
             false => passthrough::contact(self, &dialer, only_path, &request).await?,
         };
         let passed = passthrough::carry(self, &dialer, contact).await?;
@@ -276,7 +280,7 @@ impl Login<'_> {
         }
         let own_tag = negotiated.portal_group_tag;
         self.switch.backups.compare_soon(&dialer, &self.identity, &upstream.path.hop, own_tag);
-        let rewrite = directory::in_session(self, target.clone(), own_tag, upstream.path.clone());
+        let rewrite = listing::in_session(self, target.clone(), own_tag, upstream.path.clone());
         self.logged_in(passed.last_response.tsih(), Some(&upstream.path));
         Ok((upstream, self.relay(passed.stat_sn_offset, rewrite)))
     }

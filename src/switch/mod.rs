@@ -10,60 +10,32 @@
 //!
 //! A discovery session leaves this path for `discovery`, which answers from what the upstreams list.
 
-mod admission;
-mod backups;
-mod batching;
+mod accept;
 mod connection;
-mod control;
-mod demands;
-mod dial;
-mod directory;
 mod discovery;
-mod discovery_session;
-mod ending;
-mod flow;
-mod front;
-mod greeting;
-mod history;
-mod hops;
-mod keeper;
-mod listener;
-mod local;
-mod passthrough;
-mod paths;
+pub mod login;
+mod path;
 mod portal;
-mod prober;
-mod pump;
-mod relay;
-mod send_targets;
-mod session_lists;
-mod session_orders;
-mod session_view;
+mod reconfigure;
 mod sessions;
-mod sharing;
-mod stat_sn;
-mod survey;
-mod terminate;
-mod trail;
 mod upstream;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use hops::HopView;
-pub use keeper::{Applied, ChangeError, Keeper, Terms};
-pub use listener::Listeners;
-pub use portal::{Advertise, Portal};
-pub use prober::watch_hops;
-pub use session_view::SessionView;
-pub use sharing::{Sharing, follow_shared_table};
-
-use crate::attempts::Attempts;
+use crate::auth_failures::Attempts;
 use crate::net::AddressPattern;
 use crate::net::trunk::TrunkKey;
 use crate::rules::Rules;
 use crate::sinks::Sinks;
 use crate::trace::Tracer;
+
+pub use accept::Listeners;
+pub use portal::{Advertise, Portal};
+pub use reconfigure::{Applied, ChangeError, Keeper, Terms, follow_shared_table};
+pub use sessions::view::SessionView;
+pub use upstream::health::HopView;
+pub use upstream::prober::watch_hops;
 
 pub struct Settings {
     pub name: String,
@@ -83,15 +55,15 @@ pub struct Switch {
     pub settings: Settings,
     pub portals: Vec<Portal>,
     pub table: Keeper,
-    pub sessions: sessions::Sessions,
+    pub sessions: sessions::registry::Sessions,
     pub tracer: Arc<Tracer>,
     pub sinks: Sinks,
     pub rules: Rules,
-    pub hops: hops::Hops,
-    paths: paths::Paths,
-    loops: trail::Loops,
+    pub hops: upstream::health::Hops,
+    paths: path::Paths,
+    loops: upstream::loop_detection::Loops,
     attempts: Attempts,
-    backups: backups::Backups,
+    backups: upstream::backup_check::Backups,
 }
 
 impl Switch {

@@ -1,6 +1,5 @@
 //! The configuration model. The same types serve TOML files, the API, the CLI and the store.
 
-mod access;
 mod diff;
 pub mod file;
 mod forms;
@@ -13,7 +12,6 @@ mod secrets;
 mod sink;
 mod site;
 mod snapshot;
-mod store;
 mod target;
 
 use std::collections::{HashMap, HashSet};
@@ -23,7 +21,6 @@ use serde::{Deserialize, Serialize};
 
 pub use crate::net::AddressPattern;
 pub use crate::size::Size;
-pub use access::{AuditEntry, Role, Token};
 pub use diff::{Change, difference};
 pub use forms::Scalar;
 pub use forms::{EntryName, Period, parse_target_name};
@@ -34,7 +31,6 @@ pub use rule::{Action, DigestKind, Expiry, Per, Rule};
 pub use sink::{Destination, Sink, SyslogFormat};
 pub use site::{Peer, Trunk};
 pub use snapshot::{Explanation, Snapshot};
-pub use store::{Revision, Store, StoreError};
 pub use target::{Credentials, Target};
 
 const MAX_ROUTES: usize = 50_000;

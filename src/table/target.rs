@@ -1,7 +1,6 @@
 //! A target that the switch serves itself.
 
 use std::collections::{BTreeMap, HashSet};
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -11,7 +10,6 @@ use crate::login::chap::{Account, Accounts, Secret};
 use crate::login::{Key, Wishes};
 use crate::pdu::IscsiName;
 use crate::printable::is_hidden;
-use crate::target::Settings;
 
 const MAX_LUNS: usize = 1024;
 const MAX_QUEUE_DEPTH: u32 = 1024;
@@ -118,19 +116,6 @@ impl Target {
         Ok(wishes)
     }
 
-    pub fn settings(&self) -> Settings {
-        let or_seconds = |period: Option<Period>, seconds| {
-            period.map_or(Duration::from_secs(seconds), |period| period.0)
-        };
-        Settings {
-            queue_depth: self.queue_depth.unwrap_or(128),
-            ping_interval: or_seconds(self.ping_interval, 15),
-            ping_timeout: self.ping_timeout.map(|period| period.0),
-            text_timeout: or_seconds(self.text_timeout, 30),
-            esxi_aborts: self.esxi,
-        }
-    }
-
     pub fn validate(&self) -> Result<(), Invalid> {
         let problem = match self {
             Self { alias: Some(alias), .. } if !is_text_value(alias) => {
@@ -139,7 +124,7 @@ impl Target {
             Self { chap: None, mutual_chap: Some(_), .. } => {
                 Some(("mutual_chap", "it needs chap too"))
             }
-            _ if !(1..=MAX_QUEUE_DEPTH).contains(&self.settings().queue_depth) => {
+            _ if !(1..=MAX_QUEUE_DEPTH).contains(&self.queue_depth.unwrap_or(1)) => {
                 Some(("queue_depth", "give 1 to 1024"))
             }
             _ if self.luns.len() > MAX_LUNS => Some(("lun", "the limit is 1024 LUNs a target")),

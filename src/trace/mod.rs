@@ -3,20 +3,15 @@
 //! the data path.
 
 mod fields;
-mod health;
-mod journal;
-mod keys;
-mod metrics;
-mod record;
+pub mod finding_names;
+pub mod keys;
+pub mod metrics;
+pub mod record;
 mod render;
 mod subscription;
-mod tasks;
 mod tracer;
-mod watch;
 
 pub use fields::{FIELDS, Field, Scope, Type, Value, View};
-pub use health::{duplicate_initiator, explain_refusal};
-pub use journal::Journal;
 pub use keys::Negotiated;
 pub use metrics::{Exposition, Totals};
 pub use record::{
@@ -25,4 +20,3 @@ pub use record::{
 pub use render::{Detailed, Format, Words, summary, who};
 pub use subscription::{Interest, Subscription};
 pub use tracer::Tracer;
-pub use watch::Watch;

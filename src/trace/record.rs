@@ -138,7 +138,8 @@ impl Event {
 
     pub fn by(self, party: Party) -> Self {
         debug_assert!(
-            self.severity < Severity::Notice || super::health::finding_names().contains(&self.name)
+            self.severity < Severity::Notice
+                || super::finding_names::finding_names().contains(&self.name)
         );
         Self { party: Some(party), ..self }
     }

@@ -83,7 +83,7 @@ impl Tracer {
     }
 
     /// Writes an event to the daemon's log and to the trace.
-    pub(super) fn announce(&self, record: Record) {
+    pub fn announce(&self, record: Record) {
         let Some(event) = record.event() else { return };
         let line = Printable(match &record.labels {
             Some(labels) => format!("{}: {}", super::render::who(labels), event.message),

@@ -26,8 +26,8 @@ mod g16_response;
 mod g17_text;
 mod g18_digests;
 
+use super::connection::Station;
 use super::requests::*;
-use super::station::Station;
 use super::{Case, IfEnded, Lab, Needs, Step, Stop, ensure, equal, fail, unsupported};
 use crate::login::Key;
 use crate::pdu::*;

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use Opcode as O;
+
 use super::Type::{Address, Duration, Flag, Number, Severity, Text, Time, Word};
 use super::{Field, Source, Value, View};
 use crate::pdu::{
@@ -9,7 +11,7 @@ use crate::pdu::{
     TaskFunction, TaskResponse, ahs_segments, flag, text,
 };
 use crate::scsi::{self, Cdb, Sense, Status};
-use crate::trace::health::finding_names;
+use crate::trace::finding_names::finding_names;
 use crate::trace::{Party, PduRecord};
 
 fn number<'a>(value: impl Into<u64>) -> Option<Value<'a>> {
@@ -91,7 +93,6 @@ fn status_names() -> Vec<&'static str> {
     (0..=u8::MAX).filter_map(|code| Status(code).name()).collect()
 }
 
-use Opcode as O;
 const ALL: &[O] = &[];
 const COMMAND: &[O] = &[O::SCSI_COMMAND];
 const RESPONSE: &[O] = &[O::SCSI_RESPONSE];

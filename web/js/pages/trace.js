@@ -4,7 +4,7 @@ import { filterInput } from "../filter-input.js";
 import { count, plural, sentence } from "../format.js";
 import { recordBrowser } from "../records/browser.js";
 import { showLadder } from "../records/follow.js";
-import { attention, takeTurn } from "../turns.js";
+import { attention, takeTurn } from "../stream-limit.js";
 import { remember } from "../state.js";
 import { badge, button, small } from "../widgets.js";
 

@@ -1,0 +1,298 @@
+//! Starts and stops one switch with its console, for `run` and `demo`.
+
+mod error;
+mod options;
+pub mod service;
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::{JoinHandle, JoinSet};
+use tokio_util::sync::CancellationToken;
+
+use crate::api::{self, Api};
+use crate::data_dir::{DataDir, Lock, Places};
+use crate::net::socket::Reserved;
+use crate::net::tls;
+use crate::store::{Store, StoreError};
+use crate::switch::{
+    ChangeError, Keeper, Listeners, Portal, Switch, Terms, follow_shared_table, watch_hops,
+};
+use crate::table::{Destination, Table, file};
+use crate::trace::{Event, Severity};
+
+pub use error::StartError;
+pub use options::Options;
+
+/// How long API requests under way get to finish at shutdown.
+const API_STOP_TIME: Duration = Duration::from_secs(1);
+
+pub struct Daemon {
+    pub switch: Arc<Switch>,
+    /// Its URL.
+    pub console: String,
+    token: String,
+    pub listeners: Listeners,
+    chores: JoinSet<std::convert::Infallible>,
+    stop_api: CancellationToken,
+    api: JoinHandle<()>,
+    _lock: Lock,
+}
+
+fn cannot_listen(flag: &str, address: SocketAddr) -> impl FnOnce(io::Error) -> String {
+    let advice = format!("; stop what uses the port, or choose another with {flag}");
+    move |error| {
+        let advice = if error.kind() == io::ErrorKind::AddrInUse { &advice } else { "" };
+        format!("cannot listen on {address}: {error}{advice}")
+    }
+}
+
+impl Daemon {
+    /// Everything that can fail comes before the table is touched, and the portals open last.
+    pub async fn start(options: &Options, data_dir: &DataDir) -> Result<Self, StartError> {
+        let config =
+            options.config.as_deref().map(file::load).transpose().map_err(StartError::BadInput)?;
+        let for_this_run = options.table_for_this_run()?;
+        options.check_portals()?;
+        let sharing = options.sharing()?;
+        let chain = options
+            .console_cert
+            .as_deref()
+            .map(tls::certificates)
+            .transpose()
+            .map_err(StartError::BadInput)?;
+        let certificate = chain.as_ref().and_then(|chain| chain.first()).cloned();
+        let tls = chain
+            .zip(options.console_key.as_deref())
+            .map(|(chain, key)| tls::serving(chain, key))
+            .transpose()
+            .map_err(StartError::BadInput)?;
+        let lock = data_dir.lock()?;
+        let (portals, sockets) = reserve_portals(options)?;
+        let console = Reserved::bind(options.console, false)
+            .map_err(cannot_listen("--console", options.console))?;
+        raise_descriptor_limit();
+
+        let trusted = config
+            .iter()
+            .map(|source| &source.table)
+            .chain([&for_this_run])
+            .flat_map(paths)
+            .collect();
+        let places = Places::new(data_dir.path(), &options.allow_dir, trusted)
+            .map_err(StartError::BadInput)?;
+        let token = data_dir.ensure_token()?;
+        let database = data_dir.database()?;
+        let in_database = |error| format!("{}: {error}", database.display());
+        let store = Store::open(&database).await.map_err(in_database)?;
+        let table =
+            Keeper::load(store, sharing, for_this_run, places).await.map_err(in_database)?;
+        let switch = Switch::new(options.settings(data_dir.ensure_trunk_key()?), portals, table);
+        // With an earlier table to serve from, the database may come later.
+        match switch.catch_up().await {
+            Err(ChangeError::Store(error))
+                if switch.table.snapshot().revision == 0 || matches!(error, StoreError::Newer) =>
+            {
+                return Err(format!("--database: {error}").into());
+            }
+            _ => {}
+        }
+        let managed_by = options.config.as_ref().map(|path| path.display().to_string());
+        let terms = Terms {
+            reason: format!("--config {}", managed_by.as_deref().unwrap_or_default()),
+            ..Terms::default()
+        };
+        // Even a change of nothing opens the table's disks.
+        let given = config.as_ref().map(|source| source.table.clone());
+        let is_shared = switch.table.sharing.is_some();
+        let edit = move |only_disks| {
+            let given = given.clone();
+            move |table: &mut Table| {
+                given
+                    .into_iter()
+                    .for_each(|given| take_config(table, given, is_shared, only_disks));
+                Ok(())
+            }
+        };
+        let reason = terms.reason.clone();
+        let applied = match switch.change_table(terms.clone(), edit(false)).await {
+            Err(ChangeError::Store(error)) if is_shared => {
+                tracing::warn!(
+                    "--database: {error}; only the targets of --config apply until SIGHUP"
+                );
+                switch.change_table(terms, edit(true)).await
+            }
+            outcome => outcome,
+        };
+        let applied = applied.map_err(|error| match (error, &config) {
+            (ChangeError::Invalid(invalid), Some(source)) => {
+                StartError::BadInput(source.blame(invalid))
+            }
+            (other, _) => StartError::Failed(other.to_string()),
+        })?;
+
+        if let Some(detail) = applied.described() {
+            api::audit(&switch, "run", "the command line", &reason, detail).await;
+        }
+
+        let listen = |flag, socket: Reserved| {
+            let failed = cannot_listen(flag, socket.address);
+            socket.listen().map_err(failed)
+        };
+        let sockets = sockets
+            .into_iter()
+            .map(|socket| listen("--listen", socket))
+            .collect::<Result<_, _>>()?;
+        let (address, console) = (reachable(console.address), listen("--console", console)?);
+        // A full disk must not keep the portals shut.
+        if let Err(why) = data_dir.write_console(address, certificate.as_deref()) {
+            tracing::warn!("{why}; commands need --url");
+        }
+        let listeners = Listeners::start(switch.clone(), sockets)
+            .map_err(|error| format!("cannot start: {error}"))?;
+        let settings = api::Settings {
+            token: token.clone(),
+            managed_by,
+            names: options.console_name.clone(),
+            tls: tls.map(Arc::new),
+        };
+        let scheme = if settings.tls.is_some() { "https" } else { "http" };
+        if settings.tls.is_none() && !options.console.ip().is_loopback() {
+            let message = "the console is open to the network without HTTPS, so its tokens can be read on the way; give --console-cert and --console-key";
+            switch.tracer.tell(None, Event::new("console", Severity::Warning, message));
+        }
+        let api = Api::new(switch.clone(), settings).await.map_err(in_database)?;
+        let stop_api = CancellationToken::new();
+        let serving = api::serve(api, console, stop_api.clone());
+        let mut chores = JoinSet::new();
+        chores.spawn(watch_hops(switch.clone()));
+        chores.spawn(follow_shared_table(switch.clone()));
+        Ok(Self {
+            chores,
+            switch,
+            console: format!("{scheme}://{address}"),
+            token,
+            listeners,
+            stop_api,
+            api: tokio::spawn(serving),
+            _lock: lock,
+        })
+    }
+
+    /// Applies `--config` again. A file that is wrong leaves the table as it is.
+    pub async fn reload(&self, config: &Path) -> Result<(), String> {
+        let source = file::load(config)?;
+        let trusted = &self.switch.table.storage.places.trusted;
+        let new: Vec<_> =
+            paths(&source.table).filter(|path| !trusted.lock().contains(path)).collect();
+        trusted.lock().extend(new);
+        let reason = format!("--config {}", config.display());
+        let (given, is_shared) = (source.table.clone(), self.switch.table.sharing.is_some());
+        let edit = move |table: &mut Table| {
+            take_config(table, given, is_shared, false);
+            Ok(())
+        };
+        let terms = Terms { reason: reason.clone(), ..Terms::default() };
+        let applied = self.switch.change_table(terms, edit).await;
+        let applied = applied.map_err(|error| match error {
+            ChangeError::Invalid(invalid) => source.blame(invalid),
+            other => other.to_string(),
+        })?;
+        match applied.described() {
+            Some(detail) => api::audit(&self.switch, "run", "SIGHUP", &reason, detail).await,
+            None => tracing::info!("SIGHUP: the table equals the file already"),
+        }
+        Ok(())
+    }
+
+    /// It holds the token, so it must not go into a log.
+    pub fn console_link(&self) -> String {
+        format!("{}/#token={}", self.console, self.token)
+    }
+
+    pub async fn stop(self) {
+        drop(self.chores);
+        self.stop_api.cancel();
+        self.listeners.stop().await;
+        self.switch.tracer.finish();
+        let _ = tokio::time::timeout(API_STOP_TIME, self.api).await;
+        self.switch.close_table().await;
+    }
+}
+
+/// Resolves at SIGTERM or Ctrl-C, which are caught from this call on.
+pub fn stop_signal() -> Result<impl Future<Output = ()>, String> {
+    let catch = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
+    let (mut terminate, mut interrupt) =
+        (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
+    // Caught, a write past a file size limit fails instead of ending the process.
+    drop(catch(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+/// A file that has only this switch's disks leaves a shared table to the other switches.
+fn take_config(table: &mut Table, given: Table, is_shared: bool, only_disks: bool) {
+    match only_disks || (is_shared && given.shared_part() == Table::default()) {
+        true => table.targets = given.targets,
+        false => *table = given,
+    }
+}
+
+fn paths(table: &Table) -> impl Iterator<Item = PathBuf> {
+    let logs = table.sinks.iter().filter_map(|sink| {
+        if let Destination::File(path) = &sink.url { Some(path.clone()) } else { None }
+    });
+    table
+        .targets
+        .iter()
+        .flat_map(|target| &target.luns)
+        .filter_map(|lun| lun.path.clone())
+        .chain(logs)
+}
+
+fn reserve_portals(options: &Options) -> Result<(Vec<Portal>, Vec<Reserved>), String> {
+    let reserve = |(index, address): (usize, &SocketAddr)| {
+        let ipv6_only =
+            options.listen.iter().any(|other| other.is_ipv4() && other.port() == address.port());
+        let socket =
+            Reserved::bind(*address, ipv6_only).map_err(cannot_listen("--listen", *address))?;
+        let advertise = options.advertise.get(index).or(options.advertise.first()).cloned();
+        Ok((
+            Portal {
+                listen: socket.address,
+                dual_stack: address.is_ipv6() && !ipv6_only,
+                advertise,
+            },
+            socket,
+        ))
+    };
+    options.listen.iter().enumerate().map(reserve).collect()
+}
+
+/// A wildcard address as something to connect to.
+fn reachable(address: SocketAddr) -> SocketAddr {
+    match address {
+        _ if !address.ip().is_unspecified() => address,
+        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, address.port()).into(),
+        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, address.port()).into(),
+    }
+}
+
+/// A relayed connection takes two descriptors, and the usual soft limit is 1,024.
+fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, limit) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+}

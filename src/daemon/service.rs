@@ -1,0 +1,126 @@
+//! Keeps a started switch running: signals, systemd's notifications, and the warnings at start.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::time::Duration;
+
+use sd_notify::NotifyState;
+use tokio::signal::unix::Signal;
+
+use super::Daemon;
+use crate::switch::Switch;
+use crate::table::{AddressPattern, NamePattern, Requirement};
+use crate::trace::{Event, Severity};
+
+const MOST_NAMED: usize = 10;
+
+/// Outside systemd there is nobody to tell.
+fn notify(state: NotifyState<'_>) {
+    let _ = sd_notify::notify(&[state]);
+}
+
+fn warn(switch: &Switch, name: &'static str, message: String) {
+    switch.tracer.tell(None, Event::new(name, Severity::Warning, message));
+}
+
+fn admits_any_host(pattern: &NamePattern) -> bool {
+    pattern.matches_everything() || pattern.to_string().to_lowercase().replace('.', "") == "iqn*"
+}
+
+fn is_anyone<'a>(
+    from: &[AddressPattern],
+    names: impl IntoIterator<Item = &'a NamePattern>,
+) -> bool {
+    let mut names = names.into_iter().peekable();
+    let is_everywhere = |pattern: &AddressPattern| {
+        pattern.network().is_none_or(|network| network.prefix_len() == 0)
+    };
+    (from.is_empty() || from.iter().any(is_everywhere))
+        && (names.peek().is_none() || names.any(admits_any_host))
+}
+
+fn warn_of_exposure(switch: &Switch, config: Option<&Path>) {
+    let table = switch.table.snapshot();
+    let targets = table
+        .targets()
+        .iter()
+        .filter(|target| target.chap.is_none() && is_anyone(&target.from, &target.initiator));
+    let routes = table.routes().iter().filter(|route| {
+        route.chap.is_empty()
+            && !route.require.contains(&Requirement::Chap)
+            && route.from_trunk.is_empty()
+            && is_anyone(&route.from, &route.initiator)
+    });
+    let open: Vec<_> = targets
+        .map(|target| format!("target {}", target.name))
+        .chain(routes.map(|route| format!("route {}", route.name)))
+        .collect();
+    if !open.is_empty() && switch.portals.iter().any(|portal| !portal.listen.ip().is_loopback()) {
+        let more = open
+            .get(MOST_NAMED..)
+            .filter(|more| !more.is_empty())
+            .map_or(String::new(), |more| format!(" and {} more", more.len()));
+        warn(
+            switch,
+            "open",
+            format!(
+                "anyone on the network may use {}{more}; restrict that with `from`, `initiator` or `chap`",
+                open[..open.len().min(MOST_NAMED)].join(", ")
+            ),
+        );
+    }
+    let is_readable =
+        |path: &&Path| path.metadata().is_ok_and(|file| file.permissions().mode() & 0o004 != 0);
+    if let Some(path) =
+        config.filter(is_readable).filter(|_| table.stored != table.stored.without_secrets())
+    {
+        warn(
+            switch,
+            "open",
+            format!(
+                "every user may read {}; if the table's secrets are in it, give it mode 0600",
+                path.display()
+            ),
+        );
+    }
+}
+
+/// Returns once the switch has stopped.
+pub async fn keep_running(
+    daemon: Daemon,
+    config: Option<&Path>,
+    stopped: impl Future<Output = ()>,
+    mut hangups: Signal,
+) {
+    warn_of_exposure(&daemon.switch, config);
+    notify(NotifyState::Ready);
+    let feed_watchdog = async {
+        let period = sd_notify::watchdog_enabled().map_or(Duration::MAX, |limit| limit / 3);
+        loop {
+            tokio::time::sleep(period).await;
+            daemon.listeners.heartbeat().await;
+            notify(NotifyState::Watchdog);
+        }
+    };
+    let reload = async {
+        while hangups.recv().await.is_some() {
+            match config {
+                None => tracing::info!("SIGHUP: there is no --config to apply again"),
+                Some(path) => match daemon.reload(path).await {
+                    Ok(()) => warn_of_exposure(&daemon.switch, config),
+                    Err(why) => {
+                        warn(&daemon.switch, "table", format!("SIGHUP: {why}; the old table stays"))
+                    }
+                },
+            }
+        }
+    };
+    tokio::select! {
+        () = feed_watchdog => {}
+        () = reload => {}
+        () = stopped => {}
+    }
+    notify(NotifyState::Stopping);
+    tracing::info!("shutting down");
+    daemon.stop().await;
+}

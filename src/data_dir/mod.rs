@@ -1,0 +1,180 @@
+//! The directory that holds a switch's database, disks, token and console address.
+
+mod allowed_paths;
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use crate::net::trunk::TrunkKey;
+pub use allowed_paths::{Existing, Place, Places};
+
+const PRIVATE_FILE: u32 = 0o600;
+const PRIVATE_DIRECTORY: u32 = 0o700;
+
+pub struct DataDir(PathBuf);
+
+/// Proof that no other switch uses the directory. The kernel releases it however the process ends.
+pub struct Lock {
+    _file: File,
+    console_file: PathBuf,
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.console_file);
+    }
+}
+
+impl DataDir {
+    pub fn new(chosen: Option<PathBuf>) -> Self {
+        Self(chosen.unwrap_or_else(|| {
+            let variable =
+                |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+            let of_user =
+                variable("XDG_DATA_HOME").or_else(|| Some(variable("HOME")?.join(".local/share")));
+            let base = of_user.filter(|_| !rustix::process::geteuid().is_root());
+            base.unwrap_or_else(|| "/var/lib".into()).join("iscsi-switch")
+        }))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    fn failed(&self, action: &str, name: &str) -> impl FnOnce(io::Error) -> String {
+        let what = format!("cannot {action} {}", self.0.join(name).display());
+        move |error| format!("{what}: {error}")
+    }
+
+    /// Creates the directory if need be, and takes it for this process.
+    pub fn lock(&self) -> Result<Lock, String> {
+        for name in ["disks", "reservations"] {
+            DirBuilder::new()
+                .recursive(true)
+                .mode(PRIVATE_DIRECTORY)
+                .create(self.0.join(name))
+                .map_err(self.failed("create", name))?;
+        }
+        let mut file =
+            private().read(true).open(self.0.join("lock")).map_err(self.failed("open", "lock"))?;
+        match file.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::Error(error)) => return Err(self.failed("lock", "lock")(error)),
+            Err(TryLockError::WouldBlock) => {
+                return Err(format!(
+                    "another iscsi-switch (process {}) is already running on the data directory {}; stop it, or \
+                     choose another with --data-dir",
+                    io::read_to_string(file).unwrap_or_default().trim(),
+                    self.0.display()
+                ));
+            }
+        }
+        // The number only makes the message above more helpful.
+        let _ = file.set_len(0).and_then(|()| writeln!(file, "{}", std::process::id()));
+        Ok(Lock { _file: file, console_file: self.0.join("console") })
+    }
+
+    /// The database's path, created private since it holds secrets.
+    pub fn database(&self) -> Result<PathBuf, String> {
+        let path = self.0.join("switch.db");
+        private().open(&path).map_err(self.failed("open", "switch.db"))?;
+        self.protect("switch.db").map(|()| path)
+    }
+
+    /// A copy or a restore may have opened it to other users.
+    fn protect(&self, name: &str) -> Result<(), String> {
+        let path = self.0.join(name);
+        match fs::metadata(&path).is_ok_and(|metadata| metadata.permissions().mode() & 0o077 != 0) {
+            true => fs::set_permissions(path, fs::Permissions::from_mode(PRIVATE_FILE))
+                .map_err(self.failed("protect", name)),
+            false => Ok(()),
+        }
+    }
+
+    pub fn token(&self) -> Result<String, String> {
+        Ok(fs::read_to_string(self.0.join("token"))
+            .map_err(self.failed("read", "token"))?
+            .trim()
+            .to_owned())
+    }
+
+    /// The stored token, or a new one the first time.
+    pub fn ensure_token(&self) -> Result<String, String> {
+        let path = self.0.join("token");
+        if path.exists()
+            && let token = self.token()?
+            && !token.is_empty()
+        {
+            return self.protect("token").map(|()| token);
+        }
+        let token = hex::encode(rand::random::<[u8; 32]>());
+        self.replace("token", &token)?;
+        Ok(token)
+    }
+
+    /// The stored key for trunks, or a new one the first time.
+    pub fn ensure_trunk_key(&self) -> Result<TrunkKey, String> {
+        let path = self.0.join("trunk.pem");
+        if !path.exists() {
+            self.replace("trunk.pem", TrunkKey::generate()?.trim_end())?;
+        }
+        self.protect("trunk.pem")?;
+        let pem = fs::read_to_string(&path).map_err(self.failed("read", "trunk.pem"))?;
+        TrunkKey::from_pem(&pem).ok_or_else(|| {
+            format!(
+                "{} is not a certificate with its key; remove it to get a new one",
+                path.display()
+            )
+        })
+    }
+
+    /// With HTTPS, the certificate is kept too, since it seldom names the address that commands use.
+    pub fn write_console(
+        &self,
+        address: SocketAddr,
+        certificate: Option<&[u8]>,
+    ) -> Result<(), String> {
+        let with_tls = |certificate| format!("https://{address} {}", hex::encode(certificate));
+        // What a crash has left names another address, and may hold the disk's last block.
+        let _ = fs::remove_file(self.0.join("console"));
+        self.replace("console", &certificate.map_or(address.to_string(), with_tls))
+    }
+
+    /// The console's address and certificate, if a switch is running here.
+    pub fn console(&self) -> Result<(String, Vec<u8>), String> {
+        match fs::read_to_string(self.0.join("console")) {
+            Ok(line) => {
+                let (address, certificate) =
+                    line.trim().split_once(' ').unwrap_or((line.trim(), ""));
+                Ok((address.to_owned(), hex::decode(certificate).unwrap_or_default()))
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(format!(
+                "no switch is running on the data directory {}; start one with `iscsi-switch run`, or name it with \
+                 --data-dir or --url",
+                self.0.display()
+            )),
+            Err(error) => Err(self.failed("read", "console")(error)),
+        }
+    }
+
+    /// A reader sees the old line or the new one, never a part.
+    fn replace(&self, name: &str, line: &str) -> Result<(), String> {
+        let draft = self.0.join(format!("{name}.new"));
+        let write = || {
+            let mut file = private().truncate(true).open(&draft)?;
+            writeln!(file, "{line}")?;
+            file.sync_all()?;
+            fs::rename(&draft, self.0.join(name))
+        };
+        write().map_err(self.failed("write", name))
+    }
+}
+
+fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.write(true).create(true).mode(PRIVATE_FILE);
+    options
+}

@@ -1,0 +1,373 @@
+//! Follows every PDU of one connection, inline, on state that is the connection's own.
+
+mod health;
+mod journal;
+mod tasks;
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use crate::login::{Key, Observer};
+use crate::pdu::{
+    AsyncEvent, LoginStatus, LogoutReason, LogoutResponse, Opcode, Pdu, Stage, Tag, flag,
+};
+use crate::trace::keys::{self, PairJoiner};
+use crate::trace::metrics::Meter;
+use crate::trace::record::Kept;
+use crate::trace::{Body, Command, Event, Labels, Party, PduRecord, Record, Severity, Tracer};
+use health::{Checker, Seen};
+pub use health::{duplicate_initiator, explain_refusal};
+pub use journal::Journal;
+use tasks::{Task, Tasks};
+
+/// Where records go.
+enum Outlet {
+    Live(Arc<Tracer>, Meter),
+    /// For whoever reads a capture to take.
+    Kept(Vec<Record>),
+}
+
+pub struct Watch {
+    outlet: Outlet,
+    pub labels: Arc<Labels>,
+    pub journal: Journal,
+    pub negotiated: Observer,
+    /// False where a capture lacks some of the login.
+    pub knows_keys: bool,
+    pub is_logged_in: bool,
+    /// The status with which the login failed.
+    pub refusal: Option<LoginStatus>,
+    /// Whether the target has agreed to a logout of this connection.
+    pub logged_out: bool,
+    /// Whether the initiator has asked for that.
+    pub is_logging_out: bool,
+    /// Whether the switch has asked it to.
+    pub is_asked_to_log_out: bool,
+    login_violation: Option<Event>,
+    cid: Option<u16>,
+    pdus: u32,
+    tasks: Tasks,
+    health: Checker,
+    /// How long a request may go unanswered before that is a finding.
+    patience: Duration,
+    next_review: SystemTime,
+    /// The initiator's text, then the target's.
+    joiners: [PairJoiner; 2],
+}
+
+impl Watch {
+    /// Before most initiators give up on a command, which they do after 30 seconds.
+    pub const USUAL_PATIENCE: Duration = Duration::from_secs(20);
+
+    pub fn live(tracer: Arc<Tracer>, labels: Labels, patience: Duration) -> Self {
+        Self::new(Outlet::Live(tracer, Meter::default()), labels, patience)
+    }
+
+    pub fn of_capture(labels: Labels) -> Self {
+        Self::new(Outlet::Kept(Vec::new()), labels, Self::USUAL_PATIENCE)
+    }
+
+    fn new(outlet: Outlet, labels: Labels, patience: Duration) -> Self {
+        Self {
+            outlet,
+            labels: Arc::new(labels),
+            journal: Journal::default(),
+            negotiated: Observer::default(),
+            knows_keys: true,
+            is_logged_in: false,
+            refusal: None,
+            logged_out: false,
+            is_logging_out: false,
+            is_asked_to_log_out: false,
+            login_violation: None,
+            cid: None,
+            pdus: 0,
+            tasks: Tasks::default(),
+            health: Checker::default(),
+            patience,
+            next_review: SystemTime::UNIX_EPOCH,
+            joiners: Default::default(),
+        }
+    }
+
+    pub fn see(&mut self, from_target: bool, pdu: &Pdu, now: SystemTime) {
+        let record = self.observe(from_target, pdu, now);
+        self.publish(record, pdu, now);
+    }
+
+    /// Follows a PDU. Its record must then be published.
+    pub fn observe(&mut self, from_target: bool, pdu: &Pdu, now: SystemTime) -> PduRecord {
+        let mut record = PduRecord::bare(from_target, pdu);
+        self.pdus = self.pdus.wrapping_add(1);
+        record.number = self.pdus;
+        if self.is_logged_in {
+            record.digests = self.negotiated.parameters.digests();
+        }
+        let is_sound = self.health.is_sound(&record);
+        // Across a gap, the tag may have passed to a task that moves block data.
+        let is_data = matches!(pdu.opcode(), Opcode::DATA_IN | Opcode::DATA_OUT);
+        let is_doubtful = is_data
+            && self.health.has_lost_track()
+            && self
+                .tasks
+                .by_tag
+                .get(&pdu.header().itt())
+                .is_some_and(|task| !self.health.has_followed(task));
+        if is_sound {
+            self.follow_task(&mut record, pdu, now);
+        }
+        match pdu.opcode().carries_text() {
+            true => self.follow_text(&mut record, pdu),
+            false if is_doubtful => {}
+            false => record.keep_protocol_data(pdu),
+        }
+        if is_sound {
+            self.follow_connection(&record, now);
+        }
+        record
+    }
+
+    pub fn publish(&mut self, mut record: PduRecord, pdu: &Pdu, now: SystemTime) {
+        {
+            let mut journal = self.journal.lock();
+            journal.add_pdu(now, &record);
+            journal.is_waiting = !self.tasks.by_tag.is_empty();
+            self.health.has_siblings = journal.has_siblings;
+        }
+        let labelled = |record| Record {
+            time: now,
+            labels: Some(self.labels.clone()),
+            body: Body::Pdu(record),
+        };
+        match &mut self.outlet {
+            Outlet::Kept(records) => records.push(labelled(record)),
+            Outlet::Live(tracer, meter) => {
+                meter.count(&tracer.metrics, &self.labels, &record);
+                if tracer.is_wanted() {
+                    if tracer.is_user_data_wanted()
+                        && record.data().len() < pdu.data().len()
+                        && !pdu.opcode().carries_text()
+                    {
+                        record.user_data = Some(pdu.data().into());
+                    }
+                    tracer.push(labelled(record));
+                }
+            }
+        }
+        if self.health.has_found() {
+            self.report(now);
+        }
+    }
+
+    /// How the PDU that has been observed, and not yet published, broke the protocol, or the login did.
+    pub fn violation(&self) -> Option<&Event> {
+        self.login_violation.as_ref().or(self.health.violation())
+    }
+
+    /// Tells of an event once that PDU is published.
+    pub fn note(&mut self, event: Event) {
+        self.health.note(event);
+    }
+
+    pub fn command_of(&self, tag: Tag) -> Option<Command> {
+        self.tasks.by_tag.get(&tag)?.command
+    }
+
+    pub fn tasks_under_way(&self) -> usize {
+        self.tasks.by_tag.len()
+    }
+
+    /// Whether a task with this tag may still be answered.
+    pub fn is_under_way(&self, tag: Tag) -> bool {
+        self.tasks.by_tag.get(&tag).is_some_and(|task| !task.is_answered && !task.is_aborted)
+    }
+
+    /// Whether a capture is running that needs every byte to pass through memory.
+    pub fn needs_user_data(&self) -> bool {
+        matches!(&self.outlet, Outlet::Live(tracer, _) if tracer.is_user_data_wanted())
+    }
+
+    /// How often [`Self::review`] is due.
+    pub fn review_period(&self) -> Duration {
+        self.patience / 4
+    }
+
+    /// For a capture, which has no timer.
+    pub fn review_if_due(&mut self, now: SystemTime) {
+        if now >= self.next_review {
+            self.review(now);
+        }
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.tasks.by_tag.capacity() * size_of::<(Tag, Task)>()
+    }
+
+    /// Takes the tasks that a rule is holding, whose delay is not the target's.
+    pub fn note_held(&mut self, tags: impl Iterator<Item = Tag>, now: SystemTime) {
+        self.tasks.note_held(tags, now);
+    }
+
+    /// Looks for requests that are overdue.
+    pub fn review(&mut self, now: SystemTime) {
+        self.next_review = now.checked_add(self.review_period()).unwrap_or(now);
+        self.tasks.forget_excused(now);
+        self.health.check_overdue(&mut self.tasks, self.patience, now);
+        self.report(now);
+    }
+
+    fn report(&mut self, now: SystemTime) {
+        for (event, is_shown) in self.health.take_found() {
+            if is_shown {
+                self.tell_at(event, now);
+            } else if let Outlet::Live(tracer, _) = &self.outlet {
+                tracer.metrics.count_finding(&event);
+                self.journal.lock().counters.count_event(&event);
+            }
+        }
+    }
+
+    pub fn tell(&mut self, event: Event) {
+        self.tell_at(event, SystemTime::now());
+    }
+
+    pub fn tell_at(&mut self, event: Event, time: SystemTime) {
+        self.journal.lock().add_event(time, &event);
+        let record = Record { time, labels: Some(self.labels.clone()), body: Body::Event(event) };
+        match &mut self.outlet {
+            Outlet::Live(tracer, _) => tracer.announce(record),
+            Outlet::Kept(records) => records.push(record),
+        }
+    }
+
+    /// Records how the connection ended, with what it left unanswered.
+    pub fn close(&mut self, mut ending: Event, now: SystemTime) -> Event {
+        if !self.logged_out && self.is_logged_in {
+            self.health.check_abandoned(&self.tasks, ending.party, now);
+            self.report(now);
+        } else if !self.is_logged_in && self.refusal.is_none() {
+            ending.message += health::explain_broken_login(&self.journal.lock().negotiated);
+        }
+        self.tell_at(ending.clone(), now);
+        ending
+    }
+
+    /// PDUs may have passed unseen, so nothing can be concluded from what came before.
+    pub fn lose_track(&mut self) {
+        self.knows_keys &= self.is_logged_in;
+        self.joiners = Default::default();
+        self.health.lose_track();
+    }
+
+    /// The records of a capture since the last call.
+    pub fn take_records(&mut self, into: &mut Vec<Record>) {
+        if let Outlet::Kept(records) = &mut self.outlet {
+            into.append(records);
+        }
+    }
+
+    fn follow_task(&mut self, record: &mut PduRecord, pdu: &Pdu, now: SystemTime) {
+        let header = pdu.header();
+        let agreed = (self.knows_keys && self.is_logged_in).then_some(&self.negotiated.parameters);
+        let seen = Seen {
+            header,
+            party: Party::sender(record.from_target),
+            agreed,
+            is_logged_in: self.is_logged_in,
+            now,
+        };
+        if let Some(mut task) = Task::opened_by(pdu, now) {
+            if self.tasks.make_room() {
+                self.health.lose_track();
+            }
+            self.health.check(&seen, Some(&mut task), true);
+            record.command = task.command;
+            if let Some(earlier) = self.tasks.by_tag.insert(header.itt(), task) {
+                self.health.check_reused_tag(header, &earlier);
+            }
+            return;
+        }
+        let mut task = self.tasks.by_tag.get_mut(&header.itt());
+        self.health.check(&seen, task.as_deref_mut(), false);
+        let Some(task) = task else { return };
+        record.command = task.command;
+        if header.takes_stat_sn() && !std::mem::replace(&mut task.is_answered, true) {
+            record.latency = Some(task.age(now));
+            task.excuse();
+            // A write that is answered early may still have data on its way.
+            if !task.writes || task.progress.written >= task.expected {
+                self.tasks.by_tag.remove(&header.itt());
+            }
+        }
+    }
+
+    fn follow_text(&mut self, record: &mut PduRecord, pdu: &Pdu) {
+        let joiner = &mut self.joiners[usize::from(record.from_target)];
+        let continues = pdu.header().has(flag::CONTINUE);
+        let data = joiner.overwrite_secrets(pdu.data(), continues);
+        let pairs = joiner.add(pdu.data(), continues);
+        self.negotiated.hear(record.from_target, &pairs);
+        let keys = keys::masked(&pairs);
+        if !self.is_logged_in {
+            keys::note(&mut self.journal.lock().negotiated, record.from_target, &keys);
+        }
+        record.kept = Some(Arc::new(Kept { ahs: pdu.ahs().to_vec(), data, keys }));
+    }
+
+    fn follow_connection(&mut self, record: &PduRecord, now: SystemTime) {
+        let header = &record.header;
+        match header.opcode() {
+            Opcode::LOGIN_REQUEST => self.cid = Some(header.cid()),
+            Opcode::LOGIN_RESPONSE if !header.login_status().is_success() => {
+                self.refusal = Some(header.login_status())
+            }
+            Opcode::LOGIN_RESPONSE
+                if header.transit() == Some(Stage::FULL_FEATURE) && !self.is_logged_in =>
+            {
+                self.complete_login()
+            }
+            Opcode::LOGOUT_REQUEST => {
+                self.is_logging_out = header.logout_reason() == LogoutReason::CLOSE_SESSION
+                    || self.cid.is_none_or(|cid| cid == header.cid());
+            }
+            Opcode::LOGOUT_RESPONSE => {
+                self.logged_out |=
+                    self.is_logging_out && header.logout_response() == LogoutResponse::CLOSED
+            }
+            Opcode::TASK_REQUEST => self.tasks.manage(header),
+            Opcode::TASK_RESPONSE => self.tasks.settle(header),
+            Opcode::SNACK => self.tasks.excuse(header.itt()),
+            Opcode::REJECT => {
+                record.rejected().inspect(|rejected| self.tasks.excuse(rejected.itt()));
+                self.health.note_reject(record, now);
+            }
+            Opcode::ASYNC_MESSAGE if header.async_event() != AsyncEvent::SCSI => {
+                let is_ours =
+                    self.is_asked_to_log_out && header.async_event() == AsyncEvent::REQUEST_LOGOUT;
+                self.health.note_async(header, if is_ours { Party::Switch } else { Party::Target })
+            }
+            _ => {}
+        }
+    }
+
+    fn complete_login(&mut self) {
+        self.is_logged_in = true;
+        let (agreed, mut journal) = (&self.negotiated.parameters, self.journal.lock());
+        if matches!(self.outlet, Outlet::Kept(_)) {
+            // A capture need not hold every connection of a session.
+            journal.has_siblings |= !self.knows_keys || agreed[Key::MaxConnections] > 1;
+        }
+        if self.knows_keys {
+            keys::settle(&mut journal.negotiated, agreed);
+            let is_leading_normal =
+                self.labels.target.is_some() && self.labels.session == self.labels.connection;
+            self.health.check_login(&journal.negotiated, agreed, is_leading_normal);
+            self.login_violation = self.health.violation().cloned();
+            self.health.note(Event::new(
+                "negotiated",
+                Severity::Info,
+                keys::describe(&journal.negotiated),
+            ));
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Moves PDUs between two legs.
+//!
+//! Each direction reads once, passes on all that the read held with one write, and reads again only
+//! when that write is complete. So a direction holds one buffer at most, a slow receiver slows its
+//! sender through TCP, and neither direction waits for the other.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, SystemTime};
+
+use tokio::time::{Instant, Sleep};
+
+use super::close_reason::{Ending, Side};
+use super::direction::{Broken, Flow};
+use super::{Relay, batching};
+use crate::net::{Leg, LinkError};
+use crate::switch::login::initiator_leg::Front;
+
+/// After this many reads, the other connections of the thread have their turn.
+const READS_PER_TURN: usize = 8;
+/// While the upstream takes nothing, how often to check that the initiator is still there.
+const STALL_CHECK: Duration = Duration::from_millis(200);
+
+enum Stop {
+    Lost(Side, LinkError),
+    /// By a rule.
+    Ordered(Ending),
+}
+
+struct Pump<'a, U> {
+    front: &'a mut Front,
+    upstream: &'a mut U,
+    relay: Relay,
+    toward_upstream: Flow,
+    toward_initiator: Flow,
+    /// Set when the upstream takes no more. What it sent before that still goes to the initiator.
+    upstream_failure: Option<LinkError>,
+    /// For whatever is due next: a check for a stall, a review, or the end of a hold.
+    timer: Pin<&'a mut Sleep>,
+    next_stall_check: Option<Instant>,
+    next_review: Instant,
+}
+
+impl<U: Leg> Pump<'_, U> {
+    /// Ready with Ok when its turn is over.
+    fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Stop>> {
+        let Self { front: Front { link: initiator, watch, .. }, upstream, relay, .. } = self;
+        let (upstream, lost) =
+            (&mut **upstream, |side, error| Poll::Ready(Err(Stop::Lost(side, error))));
+        relay.control.register(cx.waker());
+        for _ in 0..READS_PER_TURN {
+            relay.obey(watch);
+            // What was held for an initiator that has gone must never land.
+            if relay.gate.is_holding()
+                && relay.gate.lapse(std::time::Instant::now())
+                && initiator.has_hung_up()
+            {
+                return lost(Side::Initiator, LinkError::Closed);
+            }
+            let mut moved = false;
+            if self.upstream_failure.is_none() {
+                match self.toward_upstream.poll_step(cx, initiator, upstream, relay, watch) {
+                    Poll::Ready(Ok(())) => moved = true,
+                    Poll::Ready(Err(Broken::Source(error))) => return lost(Side::Initiator, error),
+                    Poll::Ready(Err(Broken::Destination(error))) => {
+                        self.upstream_failure = Some(error)
+                    }
+                    Poll::Pending => {}
+                }
+            }
+            match self.toward_initiator.poll_step(cx, upstream, initiator, relay, watch) {
+                Poll::Ready(Ok(())) => moved = true,
+                Poll::Ready(Err(Broken::Source(_))) if relay.gate.has_output(true) => {}
+                Poll::Ready(Err(Broken::Source(error))) => {
+                    return lost(Side::Upstream, self.upstream_failure.take().unwrap_or(error));
+                }
+                Poll::Ready(Err(Broken::Destination(error))) => {
+                    return lost(Side::Initiator, error);
+                }
+                Poll::Pending => {}
+            }
+            if let Some((party, reason)) = relay.gate.ending.take() {
+                return Err(Stop::Ordered(Ending::fault(party.into(), reason))).into();
+            } else if !moved {
+                batching::note_idle(watch.tasks_under_way());
+                return self.poll_timer(cx);
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_timer(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Stop>> {
+        // A blocked direction does not read, so it would not see its source die. Writes that are
+        // stuck behind a dead initiator must be dropped before it logs in again.
+        if self.toward_upstream.blocked {
+            self.next_stall_check.get_or_insert_with(|| Instant::now() + STALL_CHECK);
+        }
+        let lapse = self.relay.gate.is_holding().then(|| self.relay.gate.next_lapse()).flatten();
+        let due = [self.next_stall_check, lapse.map(Instant::from)]
+            .into_iter()
+            .flatten()
+            .fold(self.next_review, Instant::min);
+        if due != self.timer.deadline() {
+            self.timer.as_mut().reset(due);
+        }
+        ready!(self.timer.as_mut().poll(cx));
+        let now = Instant::now();
+        if now >= self.next_review {
+            self.front.watch.note_held(self.relay.gate.held_tags(), SystemTime::now());
+            self.front.watch.review(SystemTime::now());
+            self.next_review = now + self.front.watch.review_period();
+        }
+        if self.next_stall_check.take_if(|check| *check <= now).is_some()
+            && self.toward_upstream.blocked
+        {
+            if let Some(error) = self.upstream_failure.take() {
+                return Err(Stop::Lost(Side::Upstream, error)).into();
+            } else if self.front.link.has_hung_up() {
+                return Err(Stop::Lost(Side::Initiator, LinkError::Closed)).into();
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// Relays until a leg ends. `upstream_name` is for the ending.
+pub async fn run(
+    front: &mut Front,
+    upstream: &mut impl Leg,
+    upstream_name: String,
+    relay: Relay,
+) -> Ending {
+    // A data digest is checked on its way past, so those bytes must come through here.
+    let may_splice =
+        upstream.socket().and(front.link.socket()).is_some() && !front.link.framer.digests.data;
+    let next_review = Instant::now() + front.watch.review_period();
+    let timer = pin!(tokio::time::sleep_until(next_review));
+    let mut pump = Pump {
+        front,
+        upstream,
+        relay,
+        toward_upstream: Flow::new(false, may_splice),
+        toward_initiator: Flow::new(true, may_splice),
+        upstream_failure: None,
+        timer,
+        next_stall_check: None,
+        next_review,
+    };
+    let stop = loop {
+        match poll_fn(|cx| pump.poll_turn(cx)).await {
+            Ok(()) => tokio::task::yield_now().await,
+            Err(stop) => break stop,
+        }
+    };
+    pump.front.watch.note_held(pump.relay.gate.held_tags(), SystemTime::now());
+    match stop {
+        _ if pump.front.watch.logged_out => Ending::ordinary(Side::Initiator, "logged out"),
+        Stop::Ordered(ending) => ending,
+        Stop::Lost(Side::Upstream, error) => {
+            Ending::fault(Side::Upstream, format!("{upstream_name} {error}"))
+        }
+        Stop::Lost(side, error) => Ending::fault(side, format!("{error}, without a logout")),
+    }
+}

@@ -1,0 +1,163 @@
+//! PDUs on their way out in one direction, in order, and the damage that faults do to them.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use rand::RngExt;
+
+use crate::pdu::{Digests, Header, Opcode, Pdu};
+use crate::rules::active::{Dice, Holds};
+use crate::table::DigestKind;
+
+/// Long enough for the receiver to read each piece of a split PDU by itself.
+const SPLIT_PAUSE: Duration = Duration::from_millis(1);
+const MAX_BYTES: usize = 16 << 20;
+/// What a PDU costs to keep, besides its data.
+pub const PDU_BYTES: usize = 512;
+
+pub enum Output {
+    Pdu(Pdu),
+    /// Part of one, to be written by itself.
+    Piece(Bytes),
+}
+
+/// What is still to be done to the PDUs of a task.
+#[derive(Default)]
+pub struct Damage {
+    /// Offsets in its data.
+    pub corrupt: Vec<usize>,
+    pub digest: Option<DigestKind>,
+    pub split: Option<Dice>,
+}
+
+pub struct Outgoing {
+    pub pdu: Pdu,
+    pub holds: Holds,
+    pub bad_digest: Option<DigestKind>,
+    /// Where to cut it, each as a share of its length in 65,536ths.
+    cuts: Vec<u16>,
+}
+
+impl From<Pdu> for Outgoing {
+    fn from(pdu: Pdu) -> Self {
+        Self { pdu, holds: Holds::default(), bad_digest: None, cuts: Vec::new() }
+    }
+}
+
+impl Outgoing {
+    pub fn weight(&self) -> usize {
+        PDU_BYTES + self.pdu.header().data_len()
+    }
+}
+
+impl Damage {
+    pub fn apply(&mut self, out: &mut Outgoing) {
+        let header = *out.pdu.header();
+        let start = match header.opcode() {
+            Opcode::SCSI_COMMAND => Some(0),
+            Opcode::DATA_IN | Opcode::DATA_OUT => Some(header.buffer_offset() as usize),
+            _ => None,
+        };
+        let inside =
+            |offset: &usize| offset.checked_sub(start?).filter(|at| *at < header.data_len());
+        if self.corrupt.iter().any(|offset| inside(offset).is_some()) {
+            out.pdu = out.pdu.clone().alter_data(|data| {
+                self.corrupt.iter().filter_map(inside).for_each(|at| data[at] = b'X')
+            });
+        }
+        if let Some(digest) =
+            self.digest.take_if(|digest| *digest == DigestKind::Header || header.data_len() > 0)
+        {
+            out.bad_digest = Some(digest);
+        }
+        if let Some(dice) = &mut self.split {
+            out.cuts = (0..dice.random_range(1..=3)).map(|_| dice.random()).collect();
+            out.cuts.sort_unstable();
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Line {
+    waiting: VecDeque<Outgoing>,
+    bytes: usize,
+    /// The rest of a PDU that is being split, and when the next piece may go.
+    pieces: VecDeque<Bytes>,
+    pause: Option<Instant>,
+}
+
+impl Line {
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty() && self.pieces.is_empty()
+    }
+
+    pub fn headers(&self) -> impl Iterator<Item = &Header> {
+        self.waiting.iter().map(|out| out.pdu.header())
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.bytes >= MAX_BYTES
+    }
+
+    /// `may_wait` has it copied, since a small PDU would keep its whole read buffer alive.
+    pub fn push(&mut self, mut out: Outgoing, may_wait: bool) {
+        if may_wait || !self.is_empty() || !out.holds.is_free() {
+            out.pdu = out.pdu.detached();
+        }
+        self.bytes += out.weight();
+        self.waiting.push_back(out);
+    }
+
+    /// Returns whether something may go that had to wait.
+    pub fn lapse(&mut self, now: Instant) -> bool {
+        self.pause.take_if(|end| *end <= now);
+        let mut is_freed = false;
+        for out in &mut self.waiting {
+            is_freed |= out.holds.lapse(now);
+            if !out.holds.is_free() {
+                break;
+            }
+        }
+        is_freed
+    }
+
+    pub fn next_lapse(&self) -> Option<Instant> {
+        self.pause.or_else(|| self.waiting.front()?.holds.next_lapse())
+    }
+
+    /// The next thing to write. `finish` makes the last changes to a PDU before any damage is done.
+    pub fn pop(
+        &mut self,
+        digests: Digests,
+        can_split: bool,
+        finish: impl FnOnce(Pdu) -> Pdu,
+    ) -> Option<Output> {
+        if self.pause.is_some() {
+            return None;
+        }
+        if self.pieces.is_empty() {
+            let out = self.waiting.pop_front_if(|out| out.holds.is_free())?;
+            self.bytes -= out.weight();
+            let mut pdu = finish(out.pdu);
+            if let Some(digest) = out.bad_digest {
+                pdu = pdu.with_wrong_digest(digests, digest == DigestKind::Header);
+            }
+            if out.cuts.is_empty() || !can_split {
+                return Some(Output::Pdu(pdu));
+            }
+            let mut wire = Vec::with_capacity(Header::LEN);
+            pdu.encode(digests, &mut wire);
+            let (len, mut wire) = (wire.len(), Bytes::from(wire));
+            for cut in out.cuts {
+                let at = 1 + (len - 1) * usize::from(cut) / 65536;
+                self.pieces.push_back(wire.split_to(at - (len - wire.len())));
+            }
+            self.pieces.push_back(wire);
+            self.pieces.retain(|piece| !piece.is_empty());
+        }
+        let piece = self.pieces.pop_front()?;
+        self.pause = (!self.pieces.is_empty()).then(|| Instant::now() + SPLIT_PAUSE);
+        Some(Output::Piece(piece))
+    }
+}

@@ -1,0 +1,55 @@
+//! What the connections of a session share.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::management::aborts;
+use crate::pdu::Header;
+use crate::rules::active::{Active, Pace};
+
+const KEPT_REQUESTS: usize = 256;
+
+#[derive(Clone, Default)]
+pub struct Shared(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    paces: Vec<(Weak<Active>, Arc<Mutex<Pace>>)>,
+    management: VecDeque<(Instant, Header)>,
+}
+
+impl Shared {
+    /// The session's own share of a throttle.
+    pub fn pace(&self, active: &Arc<Active>) -> Arc<Mutex<Pace>> {
+        let paces = &mut self.0.lock().paces;
+        paces.retain(|(rule, _)| rule.strong_count() > 0);
+        let index = paces
+            .iter()
+            .position(|(rule, _)| rule.as_ptr() == Arc::as_ptr(active))
+            .unwrap_or_else(|| {
+                paces.push((Arc::downgrade(active), Arc::default()));
+                paces.len() - 1
+            });
+        paces[index].1.clone()
+    }
+
+    pub fn forget_management(&self, declined: &Header) {
+        self.0.lock().management.retain(|(_, request)| request != declined);
+    }
+
+    pub fn note_management(&self, request: Header, now: Instant) {
+        let management = &mut self.0.lock().management;
+        management.truncate(KEPT_REQUESTS - 1);
+        management.push_front((now, request));
+    }
+
+    /// Whether any connection has asked since then to abort this command.
+    pub fn is_aborted(&self, command: &Header, since: Instant) -> bool {
+        let state = self.0.lock();
+        let mut later = state.management.iter().take_while(|(time, _)| *time >= since);
+        later.any(|(_, request)| aborts(request, command))
+    }
+}

@@ -1,0 +1,158 @@
+//! What becomes of each PDU of a session. No I/O.
+//!
+//! Nearly every PDU passes untouched. The exceptions are a SendTargets reply, a StatSN that differs
+//! between the legs, and whatever the rules ask for.
+
+pub mod batching;
+pub mod close_reason;
+pub mod control;
+mod direction;
+pub mod driver;
+pub mod gate;
+pub mod key_policy;
+pub mod send_targets;
+pub mod stat_sn;
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use crate::monitor::Watch;
+use crate::net::Leg;
+use crate::pdu::{Header, Opcode, Pdu, Tag, flag};
+use crate::switch::Switch;
+use control::Control;
+use gate::Gate;
+use gate::output_queue::Output;
+use send_targets::SendTargets;
+use stat_sn::StatSns;
+
+pub struct Relay {
+    pub switch: Arc<Switch>,
+    pub control: Arc<Control>,
+    pub gate: Box<Gate>,
+    pub stat_sns: StatSns,
+    pub send_targets: SendTargets,
+    /// Set when the switch is stopping. The initiator sends what is dropped again after it has reconnected.
+    pub drops_new_commands: bool,
+}
+
+fn is_of_new_command(request: &Header, watch: &Watch) -> bool {
+    match request.opcode() {
+        Opcode::SCSI_COMMAND => true,
+        Opcode::DATA_OUT => watch.command_of(request.itt()).is_none(),
+        _ => false,
+    }
+}
+
+impl Relay {
+    /// Acts on what the rest of the switch has asked of this connection.
+    #[inline]
+    pub fn obey(&mut self, watch: &Watch) {
+        let Some(orders) = self.control.take() else { return };
+        self.drops_new_commands |= orders.close_to_commands;
+        let table = self.switch.table.snapshot();
+        let route = watch.labels.route.as_deref().and_then(|name| table.route_named(name));
+        self.gate.set_rules(
+            &self.switch.rules.book(),
+            route.is_some_and(|route| route.strict),
+            watch,
+        );
+        if orders.ask_logout {
+            self.gate.ask_logout(watch);
+        } else if orders.ping {
+            self.gate.ping();
+        }
+    }
+
+    #[inline]
+    pub fn take(
+        &mut self,
+        from_target: bool,
+        pdu: Pdu,
+        watch: &mut Watch,
+        now: SystemTime,
+        destination: &mut impl Leg,
+    ) {
+        let pdu = match from_target {
+            true => self.renumber_response(pdu, watch),
+            false if self.drops_new_commands && is_of_new_command(pdu.header(), watch) => return,
+            false if pdu.opcode() == Opcode::TEXT_REQUEST => self.capped(pdu, watch),
+            false => pdu,
+        };
+        if self.gate.is_idle() {
+            watch.see(from_target, &pdu, now);
+            self.gate.note(from_target, pdu.header());
+            let pdu = if from_target {
+                pdu
+            } else {
+                self.stat_sns.toward_upstream(self.send_targets.toward_upstream(pdu))
+            };
+            return destination.queue(pdu);
+        }
+        match from_target {
+            true => self.gate.take_response(pdu, watch, now),
+            false => self.gate.take_request(pdu, watch, now),
+        }
+        self.release(from_target, watch, destination);
+    }
+
+    /// A segment length can be declared again after the login.
+    fn capped(&self, request: Pdu, watch: &Watch) -> Pdu {
+        let table = self.switch.table.snapshot();
+        match watch.labels.route.as_deref().and_then(|name| table.route_named(name)) {
+            Some(route) if request.is_intact() && !request.header().has(flag::CONTINUE) => {
+                key_policy::narrow(route, request)
+            }
+            _ => request,
+        }
+    }
+
+    fn renumber_response(&mut self, mut pdu: Pdu, watch: &Watch) -> Pdu {
+        let header = *pdu.header();
+        let is_repeat = self.stat_sns.is_withheld(&header);
+        if is_repeat || (!self.gate.is_idle() && self.gate.withholds(&pdu, watch)) {
+            if !is_repeat {
+                self.stat_sns.withhold(header.stat_sn());
+            }
+            // The initiator still needs to hear of the window.
+            let notice =
+                Header::new(Opcode::NOP_IN).with_itt(Tag::RESERVED).with_ttt(Tag::RESERVED);
+            pdu = notice
+                .with_stat_sn(header.stat_sn())
+                .with_exp_cmd_sn(header.exp_cmd_sn())
+                .with_max_cmd_sn(header.max_cmd_sn())
+                .into();
+        }
+        self.send_targets.toward_initiator(
+            self.stat_sns.toward_initiator(pdu),
+            watch.negotiated.parameters.initiator_segment(),
+        )
+    }
+
+    /// Queues what the gate has ready for one direction. Returns whether there was any.
+    pub fn release(
+        &mut self,
+        from_target: bool,
+        watch: &Watch,
+        destination: &mut impl Leg,
+    ) -> bool {
+        let Self { gate, stat_sns, send_targets, .. } = self;
+        let mut finish = |pdu| {
+            if from_target {
+                pdu
+            } else {
+                stat_sns.toward_upstream(send_targets.toward_upstream(pdu))
+            }
+        };
+        let (digests, can_split, mut has_queued) =
+            (watch.negotiated.parameters.digests(), destination.socket().is_some(), false);
+        while let Some(output) = gate.output(from_target, digests, can_split, &mut finish) {
+            match output {
+                Output::Pdu(pdu) => destination.queue(pdu),
+                Output::Piece(bytes) => destination.queue_piece(bytes),
+            }
+            has_queued = true;
+        }
+        has_queued
+    }
+}

@@ -1,0 +1,75 @@
+//! Counts connections, in all and by address, against their limits.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::switch::Settings;
+
+/// So many may wait to be told that they are over a limit. More are closed without a word.
+const MAX_REFUSING: usize = 256;
+
+#[derive(Clone, Default)]
+pub struct Admission(Arc<Mutex<Counts>>);
+
+#[derive(Default)]
+struct Counts {
+    admitted: usize,
+    refusing: usize,
+    by_address: HashMap<IpAddr, usize>,
+}
+
+/// Counts a connection for as long as it exists, however that ends.
+pub struct Seat {
+    admission: Admission,
+    address: IpAddr,
+    /// Why it is only to be refused.
+    pub refusal: Option<String>,
+}
+
+impl Admission {
+    pub fn seat(&self, settings: &Settings, from: SocketAddr) -> Option<Seat> {
+        let (mut counts, address) = (self.0.lock(), from.ip().to_canonical());
+        let is_balancer = settings.trusted_proxies.iter().any(|proxy| proxy.matches(from));
+        let refusal = if counts.admitted >= settings.max_connections {
+            Some(format!("it has {} connections, its --max-connections", settings.max_connections))
+        } else if !is_balancer
+            && counts
+                .by_address
+                .get(&address)
+                .is_some_and(|count| *count >= settings.max_per_address)
+        {
+            Some(format!(
+                "it has {} connections from {address}, its --max-connections-per-address",
+                settings.max_per_address
+            ))
+        } else {
+            None
+        };
+        match refusal {
+            Some(_) if counts.refusing >= MAX_REFUSING => return None,
+            Some(_) => counts.refusing += 1,
+            None => {
+                counts.admitted += 1;
+                *counts.by_address.entry(address).or_default() += 1;
+            }
+        }
+        Some(Seat { admission: self.clone(), address, refusal })
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let mut counts = self.admission.0.lock();
+        if self.refusal.is_some() {
+            return counts.refusing -= 1;
+        }
+        counts.admitted -= 1;
+        match counts.by_address.get_mut(&self.address) {
+            Some(count @ 2..) => *count -= 1,
+            _ => drop(counts.by_address.remove(&self.address)),
+        }
+    }
+}

@@ -1,0 +1,284 @@
+//! Keeps the table: logins read a snapshot without a lock, and changes go through the store first.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use serde::{Deserialize, Serialize};
+
+use super::Switch;
+use crate::data_dir::Places;
+use crate::storage::Storage;
+use crate::store::{Sharing, Store, StoreError};
+use crate::table::{Change, Invalid, Snapshot, Table, difference};
+use crate::trace::{Event, Severity};
+
+/// How often a change is made again on top of another switch's.
+const MAX_RETRIES: usize = 8;
+const POLL_EVERY: Duration = Duration::from_millis(200);
+const RETRY_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ChangeError {
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Conflict(String),
+    #[error("the table has changed since it was read; it is now at revision {0}")]
+    Stale(i64),
+    #[error("{0}; the table is unchanged")]
+    Store(#[from] StoreError),
+}
+
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Applied {
+    pub revision: i64,
+    pub changes: Vec<Change>,
+    pub warnings: Vec<String>,
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
+impl Applied {
+    /// What has changed, if anything has.
+    pub fn described(&self) -> Option<String> {
+        let lines: Vec<_> = self.changes.iter().map(ToString::to_string).collect();
+        (!lines.is_empty() && !self.dry_run).then(|| lines.join("\n"))
+    }
+}
+
+pub struct Keeper {
+    pub store: Store,
+    pub sharing: Option<Sharing>,
+    pub storage: Arc<Storage>,
+    for_this_run: Table,
+    current: ArcSwap<Snapshot>,
+    one_writer: tokio::sync::Mutex<()>,
+}
+
+impl Keeper {
+    pub async fn load(
+        store: Store,
+        sharing: Option<Sharing>,
+        for_this_run: Table,
+        places: Places,
+    ) -> Result<Self, StoreError> {
+        let (revision, stored) = store.latest().await?;
+        let storage = Arc::new(Storage::new(places, &stored));
+        let current = ArcSwap::from_pointee(Snapshot::new(revision, stored, &for_this_run));
+        Ok(Self {
+            store,
+            sharing,
+            storage,
+            for_this_run,
+            current,
+            one_writer: tokio::sync::Mutex::default(),
+        })
+    }
+
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.current.load_full()
+    }
+}
+
+/// How to carry out a change.
+#[derive(Clone, Default)]
+pub struct Terms {
+    pub reason: String,
+    pub dry_run: bool,
+    /// The revision that the change was made for, if it must not apply to another.
+    pub expected_revision: Option<i64>,
+}
+
+impl Switch {
+    /// Edits a copy of the stored table and makes it the table, wholly or not at all.
+    pub async fn change_table(
+        self: &Arc<Self>,
+        terms: Terms,
+        edit: impl FnOnce(&mut Table) -> Result<(), ChangeError> + Clone + Send + 'static,
+    ) -> Result<Applied, ChangeError> {
+        // In a task of its own, a caller that hangs up cannot part the store from the snapshot.
+        let switch = self.clone();
+        let change = tokio::spawn(async move { switch.change_in_turn(terms, edit).await });
+        change.await.unwrap_or_else(|failure| std::panic::resume_unwind(Box::new(failure)))
+    }
+
+    pub async fn replace_table(
+        self: &Arc<Self>,
+        terms: Terms,
+        new: Table,
+    ) -> Result<Applied, ChangeError> {
+        let replace = move |table: &mut Table| {
+            *table = new;
+            Ok(())
+        };
+        self.change_table(terms, replace).await
+    }
+
+    async fn change_in_turn(
+        &self,
+        terms: Terms,
+        edit: impl FnOnce(&mut Table) -> Result<(), ChangeError> + Clone,
+    ) -> Result<Applied, ChangeError> {
+        let _writing = self.table.one_writer.lock().await;
+        for _ in 0..MAX_RETRIES {
+            // A change of local disks goes ahead without the shared database, and any other fails below.
+            let _ = self.adopt_shared_table().await;
+            match self.commit(terms.clone(), false, edit.clone()).await {
+                Err(ChangeError::Store(error)) if error.is_conflict() => {}
+                outcome => return outcome,
+            }
+        }
+        Err(ChangeError::Conflict("other switches keep changing the table; try again".to_owned()))
+    }
+
+    pub async fn catch_up(&self) -> Result<(), ChangeError> {
+        let _writing = self.table.one_writer.lock().await;
+        self.adopt_shared_table().await
+    }
+
+    /// An empty database takes this switch's table. Any other replaces it, but for the disks.
+    async fn adopt_shared_table(&self) -> Result<(), ChangeError> {
+        let Some(sharing) = &self.table.sharing else { return Ok(()) };
+        let Some((revision, shared)) = sharing.news().await? else { return Ok(()) };
+        let ours = self.table.snapshot().stored.shared_part();
+        if revision == 0 && ours != shared {
+            *sharing.revision.lock() = Some(0);
+            let seeded = sharing.save(&format!("the table of {}", self.settings.name), &ours).await;
+            *sharing.revision.lock() = seeded.is_ok().then_some(1);
+            return Ok(seeded?);
+        }
+        *sharing.revision.lock() = None;
+        if ours != shared {
+            let adopt = |table: &mut Table| {
+                *table = Table { targets: std::mem::take(&mut table.targets), ..shared };
+                Ok(())
+            };
+            self.commit(
+                Terms { reason: format!("shared revision {revision}"), ..Terms::default() },
+                true,
+                adopt,
+            )
+            .await?;
+        }
+        *sharing.revision.lock() = Some(revision);
+        Ok(())
+    }
+
+    /// What `is_adopted` from another switch is not refused for what this one lacks, such as a file.
+    async fn commit(
+        &self,
+        terms: Terms,
+        is_adopted: bool,
+        edit: impl FnOnce(&mut Table) -> Result<(), ChangeError>,
+    ) -> Result<Applied, ChangeError> {
+        let keeper = &self.table;
+        let before = keeper.snapshot();
+        if terms.expected_revision.is_some_and(|expected| expected != before.revision) {
+            return Err(ChangeError::Stale(before.revision));
+        }
+        let mut table = before.stored.clone();
+        edit(&mut table)?;
+        let mut warnings = match table.complete(&before.stored) {
+            Err(clash) if is_adopted => vec![clash.to_string()],
+            outcome => outcome?,
+        };
+        table.validate()?;
+        let accepted = if is_adopted { &table } else { &before.stored };
+        warnings.append(&mut self.rules.check(&table.rules, &accepted.rules)?);
+        warnings.extend(table.cautions(&before.stored));
+        let changes = difference(&before.stored, &table);
+        let all_sinks = [&table.sinks[..], &keeper.for_this_run.sinks].concat();
+        let sinks = crate::sinks::plan(&all_sinks, &accepted.sinks, &keeper.storage.places)?;
+        let (storage, new) = (keeper.storage.clone(), table.clone());
+        let mut prepared = blocking(move || storage.prepare(&new, terms.dry_run)).await?;
+        warnings.append(&mut prepared.warnings);
+        if terms.dry_run {
+            return Ok(Applied { revision: before.revision, changes, warnings, dry_run: true });
+        }
+        let revision = before.revision + i64::from(!changes.is_empty());
+        if revision != before.revision {
+            if let Some(sharing) = keeper.sharing.as_ref().filter(|_| !is_adopted)
+                && let shared = table.shared_part()
+                && shared != before.stored.shared_part()
+            {
+                sharing
+                    .save(&format!("{} at {}", terms.reason, self.settings.name), &shared)
+                    .await?;
+            }
+            keeper.store.save(revision, &terms.reason, &table).await?;
+            let message = format!("the table is at revision {revision}: {}", terms.reason);
+            self.tracer.tell(None, Event::new("table", Severity::Info, message));
+        }
+        let storage = keeper.storage.clone();
+        blocking(move || storage.commit(prepared)).await;
+        let after = Arc::new(Snapshot::new(revision, table, &keeper.for_this_run));
+        self.rules.replace(&after.stored.rules);
+        keeper.current.store(after.clone());
+        self.sessions.review(&after);
+        let has_changed = |route: &str| {
+            before.route_named(route).map(|route| &route.via)
+                != after.route_named(route).map(|route| &route.via)
+        };
+        self.hops.forget_others(&after, has_changed);
+        self.backups.forget_routes(has_changed);
+        self.sinks.replace(sinks, &self.tracer).await;
+        let faults = self.rules.active_faults();
+        if !faults.is_empty() {
+            warnings.push(format!(
+                "faults are being injected: {}; `iscsi-switch rule reset` ends them",
+                faults.join(", ")
+            ));
+        }
+        for message in warnings.clone() {
+            self.tracer.tell(None, Event::new("table", Severity::Warning, message));
+        }
+        Ok(Applied { revision, changes, warnings, dry_run: false })
+    }
+
+    /// Flushes the sinks and the disks, and closes the database.
+    pub async fn close_table(&self) {
+        let _writing = self.table.one_writer.lock().await;
+        let storage = self.table.storage.clone();
+        self.sinks.replace(Vec::new(), &self.tracer).await;
+        blocking(move || storage.close()).await;
+        self.table.store.close().await;
+    }
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    tokio::task::spawn_blocking(work)
+        .await
+        .unwrap_or_else(|failure| std::panic::resume_unwind(Box::new(failure)))
+}
+
+pub async fn follow_shared_table(switch: Arc<Switch>) -> Infallible {
+    let Some(sharing) = &switch.table.sharing else { return std::future::pending().await };
+    loop {
+        let trouble = match sharing.has_news().await {
+            Ok(true) => switch.catch_up().await.err().map(|error| error.to_string()),
+            Ok(false) => None,
+            Err(error) => Some(error.to_string()),
+        };
+        let earlier = std::mem::replace(&mut *sharing.trouble.lock(), trouble.clone());
+        match (&trouble, earlier) {
+            (Some(why), None) => switch.tracer.tell(
+                None,
+                Event::new(
+                    "database",
+                    Severity::Warning,
+                    format!("--database: {why}; serving from the last table"),
+                ),
+            ),
+            (None, Some(_)) => switch.tracer.tell(
+                None,
+                Event::new("database", Severity::Info, "--database: the table is current again"),
+            ),
+            _ => {}
+        }
+        tokio::time::sleep(if trouble.is_some() { RETRY_EVERY } else { POLL_EVERY }).await;
+    }
+}

@@ -1,0 +1,146 @@
+//! What the rest of the switch does to live connections.
+
+use super::registry::{Connection, Known, Sessions, stopping};
+use crate::net::Fingerprint;
+use crate::net::trunk::Origin;
+use crate::relay::close_reason::{Ending, Side};
+use crate::table::{NextHop, Snapshot};
+
+const MAX_LISTED: usize = 256;
+
+/// A relayed connection, as the prober saw it at one moment.
+pub struct Carried {
+    pub connection: u64,
+    pub hop: NextHop,
+    pub pdus_heard: u64,
+    pub is_waiting: bool,
+    pub came_by_trunk: bool,
+}
+
+impl Carried {
+    fn of(known: &Known) -> Option<Self> {
+        let path = known
+            .negotiated
+            .as_ref()
+            .and(known.identity.target.as_ref())
+            .and(known.path.as_ref())?;
+        let journal = known.journal.lock();
+        Some(Self {
+            connection: known.labels.connection,
+            // After a redirect, it is the destination that must answer.
+            hop: match path.redirects {
+                0 => path.hop.clone(),
+                _ => NextHop { address: path.address.into(), ..path.hop.clone() },
+            },
+            pdus_heard: journal.counters.pdus_to_initiator,
+            is_waiting: journal.is_waiting,
+            came_by_trunk: known.labels.trunk.is_some(),
+        })
+    }
+}
+
+impl Sessions {
+    /// Brings every connection under a new table.
+    pub fn review(&self, table: &Snapshot) {
+        self.0.lock().connections.values_mut().for_each(|connection| connection.review(table));
+    }
+
+    /// Whatever has not logged in to a target ends at once.
+    pub fn ask_all_to_leave(&self) {
+        self.0.lock().stopping = true;
+        self.end_all(|known| known.negotiated.is_none() || known.identity.target.is_none());
+        self.0.lock().connections.values().for_each(|connection| connection.control.ask_logout());
+    }
+
+    pub fn take_no_more_commands(&self) {
+        self.0
+            .lock()
+            .connections
+            .values()
+            .for_each(|connection| connection.control.close_to_commands());
+    }
+
+    /// Ends those connections, and all that have yet to say who they are.
+    pub fn end_all(&self, is_meant: impl Fn(&Known) -> bool) {
+        let mut registry = self.0.lock();
+        let meant = registry
+            .connections
+            .values_mut()
+            .filter(|connection| connection.live().is_none_or(&is_meant));
+        meant.for_each(|connection| connection.end(stopping()));
+    }
+
+    /// Closes a session, or one connection of it, or asks it to log out. Returns how many connections that was.
+    pub fn dismiss(&self, id: u64, politely: bool) -> usize {
+        let is_meant = |known: &Known| {
+            (known.labels.session == id || known.labels.connection == id)
+                && (!politely || (known.negotiated.is_some() && known.identity.target.is_some()))
+        };
+        let mut registry = self.0.lock();
+        let meant = registry
+            .connections
+            .values_mut()
+            .filter(|connection| connection.live().is_some_and(is_meant));
+        meant
+            .map(|connection| match politely {
+                true => connection.control.ask_logout(),
+                false => connection.end(Ending::unavailable(
+                    Side::Switch,
+                    "an administrator closed the connection",
+                )),
+            })
+            .count()
+    }
+
+    /// None with so many connections that the list would not fit an introduction.
+    pub fn origin(&self, connection: u64, switch: Fingerprint) -> Option<Origin> {
+        let registry = self.0.lock();
+        let known = registry
+            .connections
+            .get(&connection)?
+            .live()
+            .filter(|known| known.identity.target.is_some())?;
+        let live: Vec<_> = registry.between_the_same(known).map(|other| other.ticket).collect();
+        (live.len() <= MAX_LISTED).then(|| Origin {
+            switch: switch.to_string(),
+            ticket: known.ticket,
+            live,
+        })
+    }
+
+    pub fn carried(&self) -> Vec<Carried> {
+        self.0
+            .lock()
+            .connections
+            .values()
+            .filter_map(Connection::live)
+            .filter_map(Carried::of)
+            .collect()
+    }
+
+    /// Acts on those that have heard nothing since they were seen.
+    fn if_silent(&self, seen: &[Carried], act: impl Fn(&mut Connection)) {
+        let mut registry = self.0.lock();
+        for then in seen {
+            let is_silent = |now: &&mut Connection| {
+                now.live()
+                    .and_then(Carried::of)
+                    .is_some_and(|now| now.pdus_heard == then.pdus_heard)
+            };
+            registry
+                .connections
+                .get_mut(&then.connection)
+                .filter(is_silent)
+                .into_iter()
+                .for_each(&act);
+        }
+    }
+
+    pub fn ping_if_silent(&self, seen: &[Carried]) {
+        self.if_silent(seen, |connection| connection.control.ping());
+    }
+
+    pub fn end_if_silent(&self, seen: &[Carried], reason: &str) {
+        self.if_silent(seen, |connection| connection.end(Ending::fault(Side::Upstream, reason)));
+    }
+}

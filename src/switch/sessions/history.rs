@@ -1,0 +1,52 @@
+//! Connections that have ended, with their last PDUs. It is kept in memory.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use crate::monitor::Journal;
+use crate::switch::SessionView;
+use crate::trace::Labels;
+
+/// Each kind of ending has room of its own, so that routine ones cannot push a fault out.
+const KEPT_OF_KIND: usize = 256;
+/// An initiator that retries all night keeps its first endings and its last.
+const KEPT_OF_PEER: usize = 16;
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Ordinary,
+    FailedLogin,
+    Fault,
+}
+
+#[derive(Clone)]
+pub struct Entry {
+    pub view: SessionView,
+    pub labels: Arc<Labels>,
+    pub journal: Journal,
+}
+
+#[derive(Default)]
+pub struct History([VecDeque<Arc<Entry>>; 3]);
+
+impl History {
+    pub fn add(&mut self, kind: Kind, entry: Entry) {
+        let (entries, new) = (&mut self.0[kind as usize], &entry.labels);
+        let is_same_peer = |old: &Labels| {
+            old.from.ip() == new.from.ip()
+                && (&old.initiator, &old.target) == (&new.initiator, &new.target)
+        };
+        let of_peer: Vec<_> =
+            (0..entries.len()).filter(|index| is_same_peer(&entries[*index].labels)).collect();
+        if of_peer.len() >= KEPT_OF_PEER {
+            entries.remove(of_peer[KEPT_OF_PEER / 4]);
+        } else if entries.len() >= KEPT_OF_KIND {
+            entries.pop_front();
+        }
+        entries.push_back(Arc::new(entry));
+    }
+
+    pub fn entries(&self) -> Vec<Arc<Entry>> {
+        self.0.iter().flatten().cloned().collect()
+    }
+}

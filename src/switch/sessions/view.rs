@@ -1,0 +1,188 @@
+//! Sessions as the API shows them.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+use super::registry::Known;
+use crate::login::Key;
+use crate::monitor::Journal;
+use crate::trace::{Event, Labels, Negotiated};
+
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct SessionView {
+    pub id: u64,
+    /// `normal` or `discovery`.
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// `login`, `active` or `ended`.
+    pub state: String,
+    /// Empty if it never gave a name.
+    pub initiator: String,
+    pub alias: Option<String>,
+    pub target: Option<String>,
+    pub isid: String,
+    pub tsih: u16,
+    #[schema(value_type = String)]
+    pub from: SocketAddr,
+    pub route: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub next_hop: Option<SocketAddr>,
+    /// That next hop as its route names it.
+    pub via: Option<String>,
+    /// The trunk that it came over, and the switches before this one.
+    pub trunk: Option<String>,
+    pub path: Vec<String>,
+    pub started: String,
+    /// How its last connection ended, if none is left.
+    pub ended: Option<Ended>,
+    pub commands: u64,
+    /// Commands that have their status, and those of them that failed.
+    pub completed: u64,
+    pub errors: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+    /// Over the completed commands, in seconds.
+    pub latency_sum: f64,
+    pub latency_max: f64,
+    pub findings: u64,
+    pub violations: u64,
+    pub connections: Vec<ConnectionView>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct ConnectionView {
+    pub id: u64,
+    pub cid: u16,
+    #[schema(value_type = String)]
+    pub from: SocketAddr,
+    #[schema(value_type = String)]
+    pub portal: SocketAddr,
+    pub pdus_from_initiator: u64,
+    pub pdus_to_initiator: u64,
+    /// As agreed at login.
+    pub keys: BTreeMap<String, String>,
+    /// What each side said at login. Only a single session is shown with it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub negotiation: Vec<Negotiated>,
+    pub ended: Option<Ended>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Ended {
+    pub time: String,
+    /// `initiator`, `target` or `switch`.
+    pub side: String,
+    pub severity: String,
+    pub reason: String,
+}
+
+impl SessionView {
+    /// A session of one connection.
+    pub fn of(labels: &Labels, journal: &Journal, known: Option<&Known>) -> Self {
+        let (identity, negotiated) =
+            (known.map(|known| &known.identity), known.and_then(|known| known.negotiated.as_ref()));
+        let mut keys = BTreeMap::new();
+        if let Some(agreed) = negotiated.map(|heard| &heard.parameters) {
+            keys.extend(
+                Key::ALL.iter().map(|key| (key.name().to_owned(), key.format(agreed[*key]))),
+            );
+            keys.insert(
+                "TargetMaxRecvDataSegmentLength".to_owned(),
+                agreed.target_segment.to_string(),
+            );
+        }
+        let counters = journal.lock().counters;
+        Self {
+            id: labels.session,
+            kind: if labels.target.is_some() || labels.initiator.is_none() {
+                "normal"
+            } else {
+                "discovery"
+            }
+            .to_owned(),
+            state: if negotiated.is_some() { "active" } else { "login" }.to_owned(),
+            initiator: labels.initiator.as_ref().map(ToString::to_string).unwrap_or_default(),
+            alias: negotiated.and_then(|heard| heard.initiator_alias.clone()),
+            target: labels.target.as_ref().map(ToString::to_string),
+            isid: identity.map(|identity| identity.isid.to_string()).unwrap_or_default(),
+            tsih: identity.map_or(0, |identity| identity.tsih),
+            from: labels.from,
+            route: labels.route.clone(),
+            next_hop: known.and_then(|known| known.path.as_ref()).map(|path| path.address),
+            via: known
+                .and_then(|known| known.path.as_ref())
+                .map(|path| path.hop.address.to_string()),
+            started: humantime::format_rfc3339_seconds(
+                known.map_or_else(SystemTime::now, |known| known.started),
+            )
+            .to_string(),
+            trunk: labels.trunk.as_ref().map(|trunk| trunk.name.clone()),
+            path: labels.trunk.as_ref().map(|trunk| trunk.path.clone()).unwrap_or_default(),
+            ended: None,
+            commands: counters.commands,
+            completed: counters.completed,
+            errors: counters.errors,
+            bytes_read: counters.bytes_read,
+            bytes_written: counters.bytes_written,
+            latency_sum: counters.latency_sum.as_secs_f64(),
+            latency_max: counters.latency_max.as_secs_f64(),
+            findings: counters.findings,
+            violations: counters.violations,
+            connections: vec![ConnectionView {
+                id: labels.connection,
+                cid: identity.map_or(0, |identity| identity.cid),
+                from: labels.from,
+                portal: labels.portal,
+                pdus_from_initiator: counters.pdus_from_initiator,
+                pdus_to_initiator: counters.pdus_to_initiator,
+                keys,
+                negotiation: Vec::new(),
+                ended: None,
+            }],
+        }
+    }
+
+    pub fn end(&mut self, event: &Event) {
+        self.state = "ended".to_owned();
+        self.ended = Some(Ended {
+            time: humantime::format_rfc3339_micros(SystemTime::now()).to_string(),
+            side: event.party.map(|party| party.name().to_owned()).unwrap_or_default(),
+            severity: event.severity.name().to_owned(),
+            reason: event.message.clone(),
+        });
+        self.connections.iter_mut().for_each(|connection| connection.ended.clone_from(&self.ended));
+    }
+
+    /// One view for each session that these connections belong to, in order of number.
+    pub fn merged(connections: impl Iterator<Item = Self>) -> Vec<Self> {
+        let mut sessions = BTreeMap::<u64, Self>::new();
+        for view in connections {
+            match sessions.get_mut(&view.id) {
+                Some(session) => session.add(view),
+                None => drop(sessions.insert(view.id, view)),
+            }
+        }
+        sessions.into_values().collect()
+    }
+
+    fn add(&mut self, mut other: Self) {
+        let outlasts =
+            |ours: &Ended| other.ended.as_ref().is_none_or(|theirs| theirs.time > ours.time);
+        if self.ended.as_ref().is_some_and(outlasts) {
+            (self.state, self.ended) = (other.state, other.ended);
+        }
+        self.commands += other.commands;
+        self.completed += other.completed;
+        self.errors += other.errors;
+        self.bytes_read += other.bytes_read;
+        self.bytes_written += other.bytes_written;
+        self.latency_sum += other.latency_sum;
+        self.latency_max = self.latency_max.max(other.latency_max);
+        self.findings += other.findings;
+        self.violations += other.violations;
+        self.connections.append(&mut other.connections);
+    }
+}

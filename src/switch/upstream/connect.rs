@@ -1,0 +1,127 @@
+//! Opens a connection to one next hop.
+
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::net::trunk::Introduction;
+use crate::net::{Link, socket};
+use crate::pdu::text;
+use crate::switch::Switch;
+use crate::switch::path::Path;
+use crate::table::NextHop;
+
+pub struct Upstream {
+    pub link: Link,
+    pub path: Path,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trouble {
+    /// No packet gets through.
+    Unreachable,
+    /// It accepts a connection and says nothing.
+    Silent,
+    /// It says no, or hangs up, which costs no time.
+    Refusing,
+}
+
+/// Why a next hop did not serve.
+#[derive(Clone)]
+pub struct Miss {
+    pub trouble: Trouble,
+    pub message: String,
+}
+
+impl From<String> for Miss {
+    fn from(message: String) -> Self {
+        Self { trouble: Trouble::Refusing, message }
+    }
+}
+
+impl Miss {
+    pub fn silent(hop: &NextHop, time: Duration) -> Self {
+        Self {
+            trouble: Trouble::Silent,
+            message: format!("{hop} did not answer in {:.1} s", time.as_secs_f64()),
+        }
+    }
+}
+
+/// The hop's addresses that its source address can reach.
+pub async fn resolve(hop: &NextHop) -> Result<Vec<SocketAddr>, String> {
+    let resolved = socket::resolve(&hop.address).await;
+    let mut addresses =
+        resolved.map_err(|error| format!("cannot resolve {}: {error}", hop.address.host))?;
+    addresses.retain(|address| hop.bind.is_none_or(|bind| bind.0.is_ipv4() == address.is_ipv4()));
+    Ok(addresses)
+}
+
+/// Connects to the first of a name's addresses that accepts.
+pub async fn connect_any(hop: &NextHop, time: Duration) -> Result<(TcpStream, Path), Miss> {
+    let slow =
+        |_| Err(format!("cannot resolve {} in {:.1} s", hop.address.host, time.as_secs_f64()));
+    let addresses = timeout(time, resolve(hop)).await.unwrap_or_else(slow)?;
+    let share = time / u32::try_from(addresses.len()).unwrap_or(u32::MAX).max(1);
+    let mut outcome = Err(format!("{hop} has no address in the family of its bind address").into());
+    for address in addresses {
+        if outcome.is_err() {
+            outcome =
+                connect(Path { hop: hop.clone(), address, redirects: 0, key: None }, share).await;
+        }
+    }
+    outcome
+}
+
+pub async fn connect(path: Path, time: Duration) -> Result<(TcpStream, Path), Miss> {
+    let (trouble, message) = match timeout(time, socket::connect(path.address, path.hop.bind)).await
+    {
+        Ok(Ok(tcp)) => return Ok((tcp, path)),
+        Ok(Err(error)) => {
+            let is_cut = matches!(
+                error.kind(),
+                ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable | ErrorKind::NetworkDown
+            );
+            (
+                if is_cut { Trouble::Unreachable } else { Trouble::Refusing },
+                format!("cannot connect to {path}: {error}"),
+            )
+        }
+        Err(_) => (
+            Trouble::Unreachable,
+            format!("{path} did not accept a connection in {:.1} s", time.as_secs_f64()),
+        ),
+    };
+    Err(Miss { trouble, message })
+}
+
+impl Upstream {
+    /// Readies a new connection for PDUs. Only a trunk is given the introduction.
+    pub async fn open(
+        switch: &Switch,
+        (tcp, mut path): (TcpStream, Path),
+        introduction: &Introduction,
+    ) -> Result<Self, String> {
+        socket::tune(&tcp, switch.settings.dead_peer_timeout)
+            .map_err(|error| format!("cannot connect to {path}: {error}"))?;
+        let Some(name) = &path.hop.trunk else {
+            return Ok(Self { link: Link::new(tcp, text::MAX_TEXT), path });
+        };
+        let trusted =
+            switch.table.snapshot().stored.trunk(name.as_str()).map(|trunk| trunk.key.clone());
+        let called = Box::pin(switch.settings.trunk_key.call(
+            tcp,
+            trusted.unwrap_or_default(),
+            introduction,
+        ))
+        .await;
+        let (stream, key) = called.map_err(|error| {
+            format!("{path} failed the handshake ({error}); is that trunk's key its `trunk key`?")
+        })?;
+        path.key = Some(key);
+        Ok(Self { link: Link::new(stream, text::MAX_TEXT), path })
+    }
+}

@@ -1,0 +1,8 @@
+//! Next hops: connecting to them, choosing among them, and knowing whether they answer.
+
+pub mod backup_check;
+pub mod connect;
+pub mod dial;
+pub mod health;
+pub mod loop_detection;
+pub mod prober;
