@@ -13,7 +13,7 @@ const MAX_NAME: usize = 255;
 
 /// By address and account, so that one host's old secret does not lock out its whole site.
 #[derive(Default)]
-pub struct Attempts(Mutex<Counts>);
+pub struct AuthFailures(Mutex<Counts>);
 
 struct Counts {
     since: Instant,
@@ -41,7 +41,7 @@ impl Counts {
     }
 }
 
-impl Attempts {
+impl AuthFailures {
     pub fn are_used_up(&self, from: IpAddr, account: &str, now: Instant) -> bool {
         let mut counts = self.0.lock();
         let key = counts.key(from, account, now);
@@ -64,7 +64,7 @@ mod tests {
     #[test]
     fn failures_lock_one_account_at_one_address_for_a_while() {
         let (attempts, [here, there], now) = (
-            Attempts::default(),
+            AuthFailures::default(),
             [1, 2].map(|last| IpAddr::from([192, 0, 2, last])),
             Instant::now(),
         );

@@ -52,9 +52,9 @@ pub async fn status(
         started: humantime::format_rfc3339_millis(started).to_string(),
         database_error: switch
             .table
-            .sharing
+            .shared_store
             .as_ref()
-            .and_then(|sharing| sharing.trouble.lock().clone()),
+            .and_then(|shared_store| shared_store.trouble.lock().clone()),
         peers: switch
             .table
             .snapshot()

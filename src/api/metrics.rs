@@ -49,7 +49,11 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
         "",
         &[],
         u8::from(
-            switch.table.sharing.as_ref().is_none_or(|sharing| sharing.trouble.lock().is_none()),
+            switch
+                .table
+                .shared_store
+                .as_ref()
+                .is_none_or(|shared_store| shared_store.trouble.lock().is_none()),
         ),
     );
     out.family("faults_active", "gauge", "Fault rules that can still strike.");

@@ -27,7 +27,7 @@ use axum::routing::{any, get};
 use axum::{Router, middleware};
 use serde_json::Value;
 
-use crate::auth_failures::Attempts;
+use crate::auth_failures::AuthFailures;
 use crate::store::{AuditEntry, Revision, StoreError, Token};
 use crate::switch::{HopView, SessionView, Switch};
 use crate::table::{Explanation, Lun, MAX_DOCUMENT, Peer, Route, Rule, Sink, Table, Target, Trunk};
@@ -47,7 +47,7 @@ pub struct Api {
     recent: Arc<recent::Recent>,
     traffic: Arc<traffic::Traffic>,
     clients: Arc<peers::Clients>,
-    attempts: Arc<Attempts>,
+    attempts: Arc<AuthFailures>,
     started: SystemTime,
 }
 

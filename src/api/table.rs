@@ -16,18 +16,18 @@ use super::error::{ApiError, Body, Query};
 use crate::net::{Bind, ISCSI_PORT};
 use crate::pdu::IscsiName;
 use crate::store::Revision;
-use crate::switch::{Applied, ChangeError, Terms};
+use crate::switch::{Applied, ChangeError, ChangeOptions};
 use crate::table::{Arrival, Explanation, Invalid, Table};
 
 pub type Answer<T> = Result<Json<T>, ApiError>;
 pub type Created = Result<(StatusCode, Json<Applied>), ApiError>;
 
 /// `?dry_run=true` and `If-Match: "REVISION"`, which every change takes.
-pub struct Conditions(Terms);
+pub struct Conditions(ChangeOptions);
 
 impl Conditions {
-    pub fn because(self, reason: impl Into<String>) -> Terms {
-        Terms { reason: reason.into(), ..self.0 }
+    pub fn because(self, reason: impl Into<String>) -> ChangeOptions {
+        ChangeOptions { reason: reason.into(), ..self.0 }
     }
 }
 
@@ -57,7 +57,7 @@ impl FromRequestParts<Api> for Conditions {
                     Invalid::new("If-Match", "give the table's revision, as its ETag does")
                 })
             });
-        Ok(Self(Terms {
+        Ok(Self(ChangeOptions {
             reason: String::new(),
             dry_run,
             expected_revision: expected_revision.transpose()?,

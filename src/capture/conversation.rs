@@ -8,7 +8,7 @@ use super::packets::Segment;
 use super::reassembly::{Piece, Reassembly};
 use super::recognition::{Knowledge, Stream};
 use crate::login::{Identity, Joiner, Key};
-use crate::monitor::{Watch, explain_refusal};
+use crate::monitor::{ConnectionMonitor, explain_refusal};
 use crate::net::ISCSI_PORT;
 use crate::pdu::{Opcode, Pdu};
 use crate::trace::{Event, Labels, Party, Record, Severity};
@@ -31,7 +31,7 @@ struct Reader {
     /// Set when it starts like another protocol, on another protocol's port.
     is_foreign: bool,
     /// Made at the first PDU.
-    watch: Option<Box<Watch>>,
+    monitor: Option<Box<ConnectionMonitor>>,
     identity: Option<Identity>,
     first_request: Joiner,
     now: SystemTime,
@@ -47,7 +47,7 @@ impl Conversation {
             streams: Default::default(),
             knowledge: Knowledge { is_iscsi, ..Knowledge::default() },
             is_foreign: false,
-            watch: None,
+            monitor: None,
             identity: None,
             first_request: Joiner::default(),
             now: UNIX_EPOCH,
@@ -81,7 +81,7 @@ impl Conversation {
             .iter()
             .map(|tcp| tcp.waiting_bytes)
             .chain(self.reader.streams.iter().map(Stream::held_bytes))
-            .chain(self.reader.watch.as_deref().map(Watch::held_bytes))
+            .chain(self.reader.monitor.as_deref().map(ConnectionMonitor::held_bytes))
             .sum()
     }
 
@@ -90,32 +90,32 @@ impl Conversation {
     }
 
     /// Who it is, while it is logged in.
-    pub fn session(&self) -> Option<(&Identity, &Watch)> {
-        let watch = self
+    pub fn session(&self) -> Option<(&Identity, &ConnectionMonitor)> {
+        let monitor = self
             .reader
-            .watch
+            .monitor
             .as_deref()
-            .filter(|watch| watch.is_logged_in && !self.reader.is_closed);
-        self.identity().zip(watch)
+            .filter(|monitor| monitor.is_logged_in && !self.reader.is_closed);
+        self.identity().zip(monitor)
     }
 
-    pub fn join(&mut self, leading: &Watch) {
-        if let Some(watch) = &mut self.reader.watch {
-            Arc::make_mut(&mut watch.labels).session = leading.labels.session;
-            watch.negotiated.parameters.inherit(&leading.negotiated.parameters);
-            watch.knows_keys = leading.knows_keys;
+    pub fn join(&mut self, leading: &ConnectionMonitor) {
+        if let Some(monitor) = &mut self.reader.monitor {
+            Arc::make_mut(&mut monitor.labels).session = leading.labels.session;
+            monitor.negotiated.parameters.inherit(&leading.negotiated.parameters);
+            monitor.knows_keys = leading.knows_keys;
         }
     }
 
     pub fn tell(&mut self, event: Event) {
         self.reader
-            .watch
+            .monitor
             .iter_mut()
-            .for_each(|watch| watch.tell_at(event.clone(), self.last_heard));
+            .for_each(|monitor| monitor.tell_at(event.clone(), self.last_heard));
     }
 
     pub fn take_records(&mut self, into: &mut Vec<Record>) {
-        self.reader.watch.iter_mut().for_each(|watch| watch.take_records(into));
+        self.reader.monitor.iter_mut().for_each(|monitor| monitor.take_records(into));
     }
 
     pub fn take(&mut self, segment: &Segment<'_>, last_id: &mut u64) {
@@ -125,7 +125,7 @@ impl Conversation {
         if reader.is_foreign {
             return;
         }
-        if segment.syn && reader.watch.is_none() {
+        if segment.syn && reader.monitor.is_none() {
             reader.assign_roles(sender, segment.ack.is_some());
             reader.streams[sender].is_in_step = true;
             self.opened_with = Some(segment.ack.map_or(segment.seq, |ack| ack.wrapping_sub(1)));
@@ -135,9 +135,9 @@ impl Conversation {
         }
         // What this segment answers may be missing, or only late.
         let is_blind =
-            tcp[1 - sender].is_behind() && segment.ack.is_some() && reader.watch.is_some();
-        if let Some(watch) = reader.watch.as_mut().filter(|_| is_blind) {
-            watch.lose_track();
+            tcp[1 - sender].is_behind() && segment.ack.is_some() && reader.monitor.is_some();
+        if let Some(monitor) = reader.monitor.as_mut().filter(|_| is_blind) {
+            monitor.lose_track();
         }
         reader.review();
         // Bytes that were captured after their acknowledgement may have been answered already.
@@ -146,8 +146,8 @@ impl Conversation {
         if !segment.rst {
             tcp[sender].add(segment, &mut |piece| reader.take(sender, piece, last_id));
         }
-        if let Some(watch) = reader.watch.as_mut().filter(|_| is_blind || is_late) {
-            watch.lose_track();
+        if let Some(monitor) = reader.monitor.as_mut().filter(|_| is_blind || is_late) {
+            monitor.lose_track();
         }
         if segment.fin || (segment.rst && tcp[sender].is_near(segment.seq)) {
             self.has_ended = true;
@@ -171,8 +171,8 @@ impl Conversation {
 
 impl Reader {
     fn review(&mut self) {
-        if let Some(watch) = self.watch.as_mut().filter(|_| !self.is_closed) {
-            watch.review_if_due(self.now);
+        if let Some(monitor) = self.monitor.as_mut().filter(|_| !self.is_closed) {
+            monitor.review_if_due(self.now);
         }
     }
 
@@ -187,7 +187,7 @@ impl Reader {
             _ if self.is_foreign => return,
             Piece::Bytes(bytes) => {
                 let is_opening =
-                    stream.is_in_step && self.watch.is_none() && stream.held_bytes() == 0;
+                    stream.is_in_step && self.monitor.is_none() && stream.held_bytes() == 0;
                 let is_login = bytes.first().is_some_and(|byte| {
                     matches!(
                         Opcode::of_first_byte(*byte),
@@ -207,10 +207,10 @@ impl Reader {
     }
 
     fn report_gap(&mut self, sender: usize, len: usize, may_hide_pdus: bool) {
-        let Some(watch) = &mut self.watch else { return };
+        let Some(monitor) = &mut self.monitor else { return };
         self.gaps += 1;
         if may_hide_pdus {
-            watch.lose_track();
+            monitor.lose_track();
         }
         if self.gaps.is_power_of_two() {
             let party = Party::sender(self.streams[sender].from_target == Some(true)).name();
@@ -223,7 +223,7 @@ impl Reader {
                 if self.gaps > 1 { format!("; {} gaps so far", self.gaps) } else { String::new() };
             let message =
                 format!("the capture lacks {len} bytes from the {party}: {effect}{count}");
-            watch.tell_at(
+            monitor.tell_at(
                 Event::new("capture-gap", Severity::Notice, message).by(Party::Capture),
                 self.now,
             );
@@ -234,7 +234,7 @@ impl Reader {
         while let Some((pdu, follows_on)) = self.streams[sender].next(&mut self.knowledge) {
             let from_target =
                 self.streams[sender].from_target.unwrap_or(pdu.opcode().is_from_target());
-            if self.watch.is_none() {
+            if self.monitor.is_none() {
                 self.begin(sender, from_target, &pdu, last_id);
             }
             self.see(from_target, &pdu, follows_on);
@@ -246,83 +246,83 @@ impl Reader {
         self.knowledge.is_iscsi = true;
         *last_id += 1;
         let initiator = if from_target { 1 - sender } else { sender };
-        let mut watch = Watch::of_capture(Labels::unnamed(
+        let mut monitor = ConnectionMonitor::of_capture(Labels::unnamed(
             *last_id,
             self.addresses[initiator],
             self.addresses[1 - initiator],
         ));
         if first.opcode() != Opcode::LOGIN_REQUEST {
-            watch.lose_track();
-            watch.journal.lock().has_siblings = true;
+            monitor.lose_track();
+            monitor.journal.lock().has_siblings = true;
             let message =
                 "the capture starts after this connection did, so its names and keys are unknown";
-            watch.tell_at(
+            monitor.tell_at(
                 Event::new("capture-gap", Severity::Notice, message).by(Party::Capture),
                 self.now,
             );
         }
-        self.watch = Some(Box::new(watch));
+        self.monitor = Some(Box::new(monitor));
     }
 
     fn see(&mut self, from_target: bool, pdu: &Pdu, follows_on: bool) {
-        let Some(watch) = &mut self.watch else { return };
+        let Some(monitor) = &mut self.monitor else { return };
         let is_login = matches!(pdu.opcode(), Opcode::LOGIN_REQUEST | Opcode::LOGIN_RESPONSE);
         if !(follows_on || is_login) || (is_login && pdu.missing() > 0) {
-            watch.lose_track();
+            monitor.lose_track();
         }
-        watch.is_logged_in |= !is_login && !watch.knows_keys;
+        monitor.is_logged_in |= !is_login && !monitor.knows_keys;
         if pdu.opcode() == Opcode::LOGIN_REQUEST
             && self.identity.is_none()
             && let Ok(Some(whole)) = self.first_request.add(pdu.clone())
         {
             self.identity = Identity::of_first_request(&whole).ok();
-            watch.knows_keys &= self.identity.as_ref().is_some_and(|identity| identity.tsih == 0);
+            monitor.knows_keys &= self.identity.as_ref().is_some_and(|identity| identity.tsih == 0);
             if let Some(identity) = &self.identity {
-                let labels = Arc::make_mut(&mut watch.labels);
+                let labels = Arc::make_mut(&mut monitor.labels);
                 (labels.initiator, labels.target) =
                     (Some(identity.initiator.clone()), identity.target.clone());
             }
         }
-        if !watch.knows_keys {
-            watch.negotiated.parameters[Key::HeaderDigest] =
+        if !monitor.knows_keys {
+            monitor.negotiated.parameters[Key::HeaderDigest] =
                 (self.knowledge.header_digest == Some(true)).into();
-            watch.negotiated.parameters[Key::DataDigest] =
+            monitor.negotiated.parameters[Key::DataDigest] =
                 (self.knowledge.data_digest == Some(true)).into();
         }
-        let was_logged_in = watch.is_logged_in;
-        watch.see(from_target, pdu, self.now);
-        if is_login && watch.is_logged_in && !was_logged_in {
-            let digests = watch.negotiated.parameters.digests();
-            if watch.knows_keys {
+        let was_logged_in = monitor.is_logged_in;
+        monitor.see(from_target, pdu, self.now);
+        if is_login && monitor.is_logged_in && !was_logged_in {
+            let digests = monitor.negotiated.parameters.digests();
+            if monitor.knows_keys {
                 (self.knowledge.header_digest, self.knowledge.data_digest) =
                     (Some(digests.header), Some(digests.data));
             }
             self.identity.iter_mut().for_each(|identity| identity.tsih = pdu.header().tsih());
-            watch.tell_at(Event::new("login", Severity::Info, "logged in"), self.now);
+            monitor.tell_at(Event::new("login", Severity::Info, "logged in"), self.now);
         }
         if let Some(status) =
-            watch.refusal.filter(|_| !std::mem::replace(&mut self.is_closed, true))
+            monitor.refusal.filter(|_| !std::mem::replace(&mut self.is_closed, true))
         {
-            let why = explain_refusal(status, &watch.journal.lock().negotiated);
+            let why = explain_refusal(status, &monitor.journal.lock().negotiated);
             let severity = if status.is_redirect() { Severity::Info } else { Severity::Warning };
             let message =
                 format!("the target refused the login with {:#06x} ({status}); {why}", status.0);
-            watch.close(Event::new("refused", severity, message).by(Party::Target), self.now);
+            monitor.close(Event::new("refused", severity, message).by(Party::Target), self.now);
         }
     }
 
     fn close(&mut self, sender: usize, how: &str, is_whole: bool) {
-        let Some(watch) =
-            self.watch.as_mut().filter(|_| !std::mem::replace(&mut self.is_closed, true))
+        let Some(monitor) =
+            self.monitor.as_mut().filter(|_| !std::mem::replace(&mut self.is_closed, true))
         else {
             return;
         };
         let party = Party::sender(self.streams[sender].from_target == Some(true));
         let is_discovery = self.identity.as_ref().is_some_and(|identity| identity.target.is_none());
-        let (party, severity, message) = match watch.is_logged_in {
-            _ if watch.logged_out => (Party::Initiator, Severity::Info, "logged out".to_owned()),
+        let (party, severity, message) = match monitor.is_logged_in {
+            _ if monitor.logged_out => (Party::Initiator, Severity::Info, "logged out".to_owned()),
             _ if !is_whole => {
-                watch.lose_track();
+                monitor.lose_track();
                 (
                     party,
                     Severity::Info,
@@ -333,7 +333,7 @@ impl Reader {
             true if is_discovery => (party, Severity::Info, format!("{how} the connection")),
             true => (party, Severity::Warning, format!("{how} the connection, without a logout")),
         };
-        watch.close(
+        monitor.close(
             Event::new("closed", severity, format!("{}: {message}", party.name())).by(party),
             self.now,
         );

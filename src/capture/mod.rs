@@ -1,5 +1,5 @@
 //! Capture files. Reading goes packets → TCP segments → byte streams → PDUs, and then through the
-//! same [`Watch`](crate::trace::Watch) as live traffic.
+//! same [`ConnectionMonitor`](crate::trace::Watch) as live traffic.
 
 mod conversation;
 mod packets;
@@ -95,14 +95,14 @@ impl Dissector {
                         == (&identity.initiator, identity.isid, &identity.target)
                         && identity.target.is_some()
                 });
-            for (other, watch) in same_port {
+            for (other, monitor) in same_port {
                 if identity.tsih != 0 && other.tsih == identity.tsih {
-                    new.join(watch);
+                    new.join(monitor);
                 } else if identity.tsih == 0
-                    && watch.labels.portal == segment.to
-                    && watch.labels.from.ip() != segment.from.ip()
+                    && monitor.labels.portal == segment.to
+                    && monitor.labels.from.ip() != segment.from.ip()
                 {
-                    new.tell(duplicate_initiator(segment.from, watch.labels.from, identity.isid));
+                    new.tell(duplicate_initiator(segment.from, monitor.labels.from, identity.isid));
                 }
             }
         }

@@ -16,12 +16,13 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio_util::sync::CancellationToken;
 
 use crate::api::{self, Api};
-use crate::data_dir::{DataDir, Lock, Places};
+use crate::data_dir::{AllowedPaths, DataDir, Lock};
 use crate::net::socket::Reserved;
 use crate::net::tls;
 use crate::store::{Store, StoreError};
 use crate::switch::{
-    ChangeError, Keeper, Listeners, Portal, Switch, Terms, follow_shared_table, watch_hops,
+    ChangeError, ChangeOptions, Listeners, LiveTable, Portal, Switch, follow_shared_table,
+    watch_hops,
 };
 use crate::table::{Destination, Table, file};
 use crate::trace::{Event, Severity};
@@ -59,7 +60,7 @@ impl Daemon {
             options.config.as_deref().map(file::load).transpose().map_err(StartError::BadInput)?;
         let for_this_run = options.table_for_this_run()?;
         options.check_portals()?;
-        let sharing = options.sharing()?;
+        let shared_store = options.shared_store()?;
         let chain = options
             .console_cert
             .as_deref()
@@ -84,14 +85,15 @@ impl Daemon {
             .chain([&for_this_run])
             .flat_map(paths)
             .collect();
-        let places = Places::new(data_dir.path(), &options.allow_dir, trusted)
+        let allowed_paths = AllowedPaths::new(data_dir.path(), &options.allow_dir, trusted)
             .map_err(StartError::BadInput)?;
         let token = data_dir.ensure_token()?;
         let database = data_dir.database()?;
         let in_database = |error| format!("{}: {error}", database.display());
         let store = Store::open(&database).await.map_err(in_database)?;
-        let table =
-            Keeper::load(store, sharing, for_this_run, places).await.map_err(in_database)?;
+        let table = LiveTable::load(store, shared_store, for_this_run, allowed_paths)
+            .await
+            .map_err(in_database)?;
         let switch = Switch::new(options.settings(data_dir.ensure_trunk_key()?), portals, table);
         // With an earlier table to serve from, the database may come later.
         match switch.catch_up().await {
@@ -103,13 +105,13 @@ impl Daemon {
             _ => {}
         }
         let managed_by = options.config.as_ref().map(|path| path.display().to_string());
-        let terms = Terms {
+        let change = ChangeOptions {
             reason: format!("--config {}", managed_by.as_deref().unwrap_or_default()),
-            ..Terms::default()
+            ..ChangeOptions::default()
         };
         // Even a change of nothing opens the table's disks.
         let given = config.as_ref().map(|source| source.table.clone());
-        let is_shared = switch.table.sharing.is_some();
+        let is_shared = switch.table.shared_store.is_some();
         let edit = move |only_disks| {
             let given = given.clone();
             move |table: &mut Table| {
@@ -119,13 +121,13 @@ impl Daemon {
                 Ok(())
             }
         };
-        let reason = terms.reason.clone();
-        let applied = match switch.change_table(terms.clone(), edit(false)).await {
+        let reason = change.reason.clone();
+        let applied = match switch.change_table(change.clone(), edit(false)).await {
             Err(ChangeError::Store(error)) if is_shared => {
                 tracing::warn!(
                     "--database: {error}; only the targets of --config apply until SIGHUP"
                 );
-                switch.change_table(terms, edit(true)).await
+                switch.change_table(change, edit(true)).await
             }
             outcome => outcome,
         };
@@ -187,18 +189,18 @@ impl Daemon {
     /// Applies `--config` again. A file that is wrong leaves the table as it is.
     pub async fn reload(&self, config: &Path) -> Result<(), String> {
         let source = file::load(config)?;
-        let trusted = &self.switch.table.storage.places.trusted;
+        let trusted = &self.switch.table.storage.allowed_paths.trusted;
         let new: Vec<_> =
             paths(&source.table).filter(|path| !trusted.lock().contains(path)).collect();
         trusted.lock().extend(new);
         let reason = format!("--config {}", config.display());
-        let (given, is_shared) = (source.table.clone(), self.switch.table.sharing.is_some());
+        let (given, is_shared) = (source.table.clone(), self.switch.table.shared_store.is_some());
         let edit = move |table: &mut Table| {
             take_config(table, given, is_shared, false);
             Ok(())
         };
-        let terms = Terms { reason: reason.clone(), ..Terms::default() };
-        let applied = self.switch.change_table(terms, edit).await;
+        let change = ChangeOptions { reason: reason.clone(), ..ChangeOptions::default() };
+        let applied = self.switch.change_table(change, edit).await;
         let applied = applied.map_err(|error| match error {
             ChangeError::Invalid(invalid) => source.blame(invalid),
             other => other.to_string(),

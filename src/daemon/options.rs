@@ -9,7 +9,7 @@ use clap::Parser;
 use super::error::StartError;
 use crate::net::trunk::TrunkKey;
 use crate::net::{Host, HostPort, ISCSI_PORT};
-use crate::store::Sharing;
+use crate::store::SharedStore;
 use crate::switch::{Advertise, Settings};
 use crate::table::{AddressPattern, Destination, EntryName, Route, Sink, Table};
 
@@ -137,11 +137,11 @@ impl Options {
     }
 
     /// The URL may hold a password, so no message quotes it.
-    pub fn sharing(&self) -> Result<Option<Sharing>, StartError> {
+    pub fn shared_store(&self) -> Result<Option<SharedStore>, StartError> {
         match self.database.as_deref().map(str::trim) {
             None => Ok(None),
             Some(url) if url.starts_with("postgres://") || url.starts_with("postgresql://") => {
-                Ok(Some(Sharing::new(url.to_owned())))
+                Ok(Some(SharedStore::new(url.to_owned())))
             }
             Some(_) => Err(StartError::BadInput(
                 "--database: give a URL such as postgres://USER@HOST/DATABASE".to_owned(),

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
-pub struct Places {
+pub struct AllowedPaths {
     data_dir: PathBuf,
     disks: PathBuf,
     directories: Vec<PathBuf>,
@@ -18,7 +18,7 @@ pub struct Places {
 }
 
 /// An image's path without symbolic links, inside an allowed directory.
-pub struct Place {
+pub struct ResolvedPath {
     pub path: PathBuf,
     /// None if there is no such file yet.
     pub existing: Option<Existing>,
@@ -41,7 +41,7 @@ impl Existing {
     }
 }
 
-impl Places {
+impl AllowedPaths {
     pub fn new(
         data_dir: &Path,
         directories: &[PathBuf],
@@ -64,7 +64,7 @@ impl Places {
         self.data_dir.join("reservations").join(format!("{}.json", hex::encode(naa)))
     }
 
-    pub fn resolve(&self, written: &Path) -> Result<Place, String> {
+    pub fn resolve(&self, written: &Path) -> Result<ResolvedPath, String> {
         let joined = self.disks.join(written);
         // Judged by as much of the path as exists, so that an error tells nothing of other places.
         let resolved = joined
@@ -86,12 +86,12 @@ impl Places {
                 existing.ok_or_else(|| {
                     format!("{} is neither a file nor a block device", head.display())
                 })?;
-                Ok(Place { path: head, existing })
+                Ok(ResolvedPath { path: head, existing })
             }
             1 if head.join(missing).is_symlink() => {
                 Err(format!("{} is a symbolic link to nothing", joined.display()))
             }
-            1 => Ok(Place { path: head.join(missing), existing: None }),
+            1 => Ok(ResolvedPath { path: head.join(missing), existing: None }),
             _ => Err(format!("the directory of {} does not exist", joined.display())),
         }
     }
@@ -128,7 +128,7 @@ impl Places {
     }
 }
 
-impl Place {
+impl ResolvedPath {
     /// Fails if a symbolic link has been put into the path since it was resolved.
     pub fn open(&self, flags: OFlags) -> io::Result<File> {
         let flags = flags | OFlags::CLOEXEC | OFlags::NOCTTY | OFlags::NOFOLLOW;

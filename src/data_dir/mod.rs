@@ -9,7 +9,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use crate::net::trunk::TrunkKey;
-pub use allowed_paths::{Existing, Place, Places};
+pub use allowed_paths::{AllowedPaths, Existing, ResolvedPath};
 
 const PRIVATE_FILE: u32 = 0o600;
 const PRIVATE_DIRECTORY: u32 = 0o700;

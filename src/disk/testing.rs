@@ -21,27 +21,27 @@ pub struct Script {
     pub failing: Option<(&'static str, io::ErrorKind)>,
 }
 
-pub struct Puppet {
+pub struct ScriptedMedium {
     image: Image,
     script: Mutex<Script>,
     changed: Condvar,
 }
 
-impl Puppet {
+impl ScriptedMedium {
     /// A unit of 1 MiB, and its medium.
     pub fn unit() -> (Arc<Unit>, Arc<Self>) {
         let image = Image::in_memory().unwrap();
         image.resize(1 << 20).unwrap();
-        let puppet = Arc::new(Self { image, script: Mutex::default(), changed: Condvar::new() });
+        let medium = Arc::new(Self { image, script: Mutex::default(), changed: Condvar::new() });
         let identity = Identity { serial: "test".into(), naa: vec![0x30; 8] };
         let unit = Unit::new("test".into(), identity, "/nonexistent/reservations".into()).unwrap();
         unit.set_backing(Backing {
-            medium: puppet.clone(),
+            medium: medium.clone(),
             block_size: 512,
             blocks: 2048,
             read_only: false,
         });
-        (unit, puppet)
+        (unit, medium)
     }
 
     pub fn direct<T>(&self, change: impl FnOnce(&mut Script) -> T) -> T {
@@ -74,7 +74,7 @@ impl Puppet {
     }
 }
 
-impl Medium for Puppet {
+impl Medium for ScriptedMedium {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.perform("read", || self.image.read(offset, buffer))
     }

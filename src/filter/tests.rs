@@ -3,7 +3,7 @@ use std::time::{Duration, SystemTime};
 use proptest::prelude::*;
 
 use super::*;
-use crate::monitor::Watch;
+use crate::monitor::ConnectionMonitor;
 use crate::pdu::{Header, IscsiName, Opcode};
 use crate::trace::{Labels, Record};
 
@@ -16,7 +16,7 @@ fn response() -> Record {
     );
     labels.initiator = IscsiName::new("iqn.2026-12.com.Example:HÖST").ok();
     let (mut watch, mut records, start) =
-        (Watch::of_capture(labels), Vec::new(), SystemTime::now());
+        (ConnectionMonitor::of_capture(labels), Vec::new(), SystemTime::now());
     let write = Header::new(Opcode::SCSI_COMMAND)
         .with_cdb(&[0x2a, 0, 0, 0, 8, 0, 0, 0, 8])
         .with_expected_length(4096);

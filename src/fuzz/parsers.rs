@@ -11,16 +11,16 @@ use crate::filter::Filter;
 use crate::initiator::parse_listing;
 use crate::login::chap::{Account, Accounts, Authenticator, Secret};
 use crate::login::{Identity, Joiner, Key, Kind, Offer, Requester, Responder, Wishes};
-use crate::monitor::Watch;
+use crate::monitor::ConnectionMonitor;
 use crate::net::{proxy, trunk};
 use crate::pdu::{Digests, Framer, Header, IscsiName, Opcode, Pdu, Stage};
 use crate::printable::is_hidden;
 use crate::table::file;
 use crate::trace::{Format, Labels, Record};
 
-pub fn watch() -> Watch {
+pub fn watch() -> ConnectionMonitor {
     let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 3260));
-    Watch::of_capture(Labels::unnamed(1, address, address))
+    ConnectionMonitor::of_capture(Labels::unnamed(1, address, address))
 }
 
 /// Whatever the wire said, a record is one line that a terminal only shows.

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::task::Poll;
 use std::time::Duration;
 
-use crate::disk::testing::Puppet;
+use crate::disk::testing::ScriptedMedium;
 use crate::login::{Identity, Key, Parameters};
 use crate::net::Leg;
 use crate::pdu::{Header, IscsiName, Isid, Opcode, Pdu, Sn, Tag, flag};
@@ -21,7 +21,7 @@ thread_local! {
 async fn connect(choice: u8) -> LocalLink {
     let name = IscsiName::new("iqn.a").expect("a name");
     let (target, mut agreed) = (Target::new(name.clone()), Parameters::default());
-    target.device.set_units([(Lun(0), Puppet::unit().0)].into());
+    target.device.set_units([(Lun(0), ScriptedMedium::unit().0)].into());
     (agreed[Key::ErrorRecoveryLevel], agreed[Key::InitialR2T]) =
         ((choice & 1).into(), (choice >> 1 & 1).into());
     let identity =

@@ -14,10 +14,10 @@ const MAX_HELD_BYTES: usize = 32 * 1024;
 const MAX_EVENTS: usize = 64;
 
 /// Only the connection's task writes it, so the lock is free unless somebody is looking.
-pub type Journal = Arc<Mutex<Pages>>;
+pub type Journal = Arc<Mutex<JournalData>>;
 
 #[derive(Default)]
-pub struct Pages {
+pub struct JournalData {
     pub counters: Counters,
     pub negotiated: Vec<Negotiated>,
     /// Whether its session has had another connection, which takes CmdSNs that this one does not see.
@@ -75,7 +75,7 @@ impl Counters {
     }
 }
 
-impl Pages {
+impl JournalData {
     pub(super) fn add_pdu(&mut self, time: SystemTime, pdu: &PduRecord) {
         self.counters.count(pdu);
         self.held_bytes += pdu.held_bytes();

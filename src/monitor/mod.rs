@@ -27,7 +27,7 @@ enum Outlet {
     Kept(Vec<Record>),
 }
 
-pub struct Watch {
+pub struct ConnectionMonitor {
     outlet: Outlet,
     pub labels: Arc<Labels>,
     pub journal: Journal,
@@ -55,7 +55,7 @@ pub struct Watch {
     joiners: [PairJoiner; 2],
 }
 
-impl Watch {
+impl ConnectionMonitor {
     /// Before most initiators give up on a command, which they do after 30 seconds.
     pub const USUAL_PATIENCE: Duration = Duration::from_secs(20);
 
@@ -211,7 +211,7 @@ impl Watch {
     /// Looks for requests that are overdue.
     pub fn review(&mut self, now: SystemTime) {
         self.next_review = now.checked_add(self.review_period()).unwrap_or(now);
-        self.tasks.forget_excused(now);
+        self.tasks.forget_finished(now);
         self.health.check_overdue(&mut self.tasks, self.patience, now);
         self.report(now);
     }
@@ -293,7 +293,7 @@ impl Watch {
         record.command = task.command;
         if header.takes_stat_sn() && !std::mem::replace(&mut task.is_answered, true) {
             record.latency = Some(task.age(now));
-            task.excuse();
+            task.expect_no_response();
             // A write that is answered early may still have data on its way.
             if !task.writes || task.progress.written >= task.expected {
                 self.tasks.by_tag.remove(&header.itt());
@@ -336,9 +336,9 @@ impl Watch {
             }
             Opcode::TASK_REQUEST => self.tasks.manage(header),
             Opcode::TASK_RESPONSE => self.tasks.settle(header),
-            Opcode::SNACK => self.tasks.excuse(header.itt()),
+            Opcode::SNACK => self.tasks.expect_no_response(header.itt()),
             Opcode::REJECT => {
-                record.rejected().inspect(|rejected| self.tasks.excuse(rejected.itt()));
+                record.rejected().inspect(|rejected| self.tasks.expect_no_response(rejected.itt()));
                 self.health.note_reject(record, now);
             }
             Opcode::ASYNC_MESSAGE if header.async_event() != AsyncEvent::SCSI => {

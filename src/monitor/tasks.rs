@@ -9,7 +9,7 @@ use crate::trace::record::Command;
 /// Far above any command window.
 const MAX_TASKS: usize = 8192;
 /// How long a task that needs no response is kept, for PDUs of it that are still on their way.
-const EXCUSED_TIME: Duration = Duration::from_secs(300);
+const KEEP_FINISHED_FOR: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy)]
 pub struct Task {
@@ -21,7 +21,7 @@ pub struct Task {
     pub reads: bool,
     pub writes: bool,
     /// Aborted, rejected or answered early: whether more of it comes is anybody's guess.
-    pub is_excused: bool,
+    pub needs_no_response: bool,
     /// Set when an abort of it was declined, so that its response is due after all.
     pub is_still_owed: bool,
     pub is_answered: bool,
@@ -66,7 +66,7 @@ impl Task {
             expected: if is_command { header.expected_length() } else { 0 },
             reads: is_command && header.has(flag::READ),
             writes: is_command && header.has(flag::WRITE),
-            is_excused: false,
+            needs_no_response: false,
             is_still_owed: false,
             is_answered: false,
             is_held: false,
@@ -82,8 +82,8 @@ impl Task {
         now.duration_since(self.started).unwrap_or_default()
     }
 
-    pub fn excuse(&mut self) {
-        (self.is_excused, self.is_still_owed) = (true, false);
+    pub fn expect_no_response(&mut self) {
+        (self.needs_no_response, self.is_still_owed) = (true, false);
     }
 
     pub fn name(&self) -> String {
@@ -117,15 +117,15 @@ impl Tasks {
         }
     }
 
-    pub fn forget_excused(&mut self, now: SystemTime) {
+    pub fn forget_finished(&mut self, now: SystemTime) {
         self.by_tag.retain(|_, task| {
-            !task.is_excused || task.is_still_owed || task.age(now) < EXCUSED_TIME
+            !task.needs_no_response || task.is_still_owed || task.age(now) < KEEP_FINISHED_FOR
         });
     }
 
-    pub fn excuse(&mut self, tag: Tag) {
+    pub fn expect_no_response(&mut self, tag: Tag) {
         if let Some(task) = self.by_tag.get_mut(&tag) {
-            task.excuse();
+            task.expect_no_response();
         }
     }
 
@@ -135,7 +135,7 @@ impl Tasks {
             if task.command.is_some_and(|command| {
                 request.aborts_task(*tag, |field| Lun::decode(field.0) == command.lun)
             }) {
-                task.excuse();
+                task.expect_no_response();
                 task.managed_by = Some(request.itt());
             }
         }

@@ -15,7 +15,7 @@ pub enum Side {
 }
 
 #[derive(Clone, Debug)]
-pub struct Ending {
+pub struct CloseReason {
     pub side: Side,
     pub reason: String,
     pub severity: Severity,
@@ -23,7 +23,7 @@ pub struct Ending {
     pub status: Option<LoginStatus>,
 }
 
-impl Ending {
+impl CloseReason {
     pub fn fault(side: Side, reason: impl fmt::Display) -> Self {
         Self { side, reason: reason.to_string(), severity: Severity::Warning, status: None }
     }
@@ -63,18 +63,18 @@ impl From<Party> for Side {
 }
 
 /// A refusal that comes from reading the initiator's request is the initiator's fault.
-impl From<Refusal> for Ending {
+impl From<Refusal> for CloseReason {
     fn from(refusal: Refusal) -> Self {
         Self::refused(Side::Initiator, refusal)
     }
 }
 
 /// A failure of the initiator's leg.
-pub fn initiator_lost(error: LinkError) -> Ending {
-    Ending::fault(Side::Initiator, error)
+pub fn initiator_lost(error: LinkError) -> CloseReason {
+    CloseReason::fault(Side::Initiator, error)
 }
 
-impl fmt::Display for Ending {
+impl fmt::Display for CloseReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if let Some(status) = self.status {
             write!(f, "login refused with {:#06x} ({status}); ", status.0)?;

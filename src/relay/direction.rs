@@ -4,7 +4,7 @@ use std::task::{Context, Poll, ready};
 use std::time::SystemTime;
 
 use super::Relay;
-use crate::monitor::Watch;
+use crate::monitor::ConnectionMonitor;
 use crate::net::{self, Leg, LinkError, Pipe, SpliceError};
 use crate::pdu::{Header, Opcode};
 
@@ -49,9 +49,9 @@ impl Flow {
         source: &mut impl Leg,
         destination: &mut impl Leg,
         relay: &mut Relay,
-        watch: &mut Watch,
+        monitor: &mut ConnectionMonitor,
     ) -> Poll<Result<(), Broken>> {
-        let step = self.poll_pass(cx, source, destination, relay, watch);
+        let step = self.poll_pass(cx, source, destination, relay, monitor);
         if step.is_pending() && std::mem::take(&mut self.needs_push) {
             destination.socket().into_iter().for_each(net::push);
         }
@@ -64,11 +64,11 @@ impl Flow {
         source: &mut impl Leg,
         destination: &mut impl Leg,
         relay: &mut Relay,
-        watch: &mut Watch,
+        monitor: &mut ConnectionMonitor,
     ) -> Poll<Result<(), Broken>> {
         let from_target = self.from_target;
         ready!(self.poll_deliver(cx, source, destination))?;
-        if relay.gate.has_output(from_target) && relay.release(from_target, watch, destination) {
+        if relay.gate.has_output(from_target) && relay.release(from_target, monitor, destination) {
             return self.poll_deliver(cx, source, destination);
         } else if relay.gate.is_full(from_target) {
             self.blocked = true;
@@ -80,9 +80,9 @@ impl Flow {
             self.after_large_segment &= count < most;
         }
         // A rule that was in force when these bytes were sent must apply to them.
-        relay.obey(watch);
+        relay.apply_orders(monitor);
         let now = SystemTime::now();
-        let may_splice = self.may_splice && !watch.needs_user_data() && !relay.drops_new_commands;
+        let may_splice = self.may_splice && !monitor.needs_user_data() && !relay.drops_new_commands;
         loop {
             let mut pipe = None;
             let take_early = |header: &Header, missing| {
@@ -93,7 +93,7 @@ impl Flow {
                 let is_worth_it = may_splice
                     && is_block_data
                     && missing >= SPLICE_FROM
-                    && relay.gate.passes_unread(from_target, header, watch, now);
+                    && relay.gate.passes_unread(from_target, header, monitor, now);
                 pipe = is_worth_it.then(Pipe::take).and_then(Result::ok);
                 pipe.is_some()
             };
@@ -104,10 +104,10 @@ impl Flow {
             let missing = pdu.missing();
             self.after_large_segment |=
                 may_splice && pdu.header().data_len() >= SPLICE_FROM + HEADER_READ;
-            relay.take(from_target, pdu, watch, now, destination);
+            relay.handle_pdu(from_target, pdu, monitor, now, destination);
             if missing > 0 && relay.drops_new_commands {
                 return Poll::Ready(Err(Broken::Source(LinkError::Truncated)));
-            } else if relay.gate.ending.is_some() {
+            } else if relay.gate.close_reason.is_some() {
                 break;
             } else if missing > 0 {
                 let pipe =

@@ -11,11 +11,11 @@ use std::time::{Duration, SystemTime};
 
 use tokio::time::{Instant, Sleep};
 
-use super::close_reason::{Ending, Side};
+use super::close_reason::{CloseReason, Side};
 use super::direction::{Broken, Flow};
 use super::{Relay, batching};
 use crate::net::{Leg, LinkError};
-use crate::switch::login::initiator_leg::Front;
+use crate::switch::login::initiator_leg::InitiatorLeg;
 
 /// After this many reads, the other connections of the thread have their turn.
 const READS_PER_TURN: usize = 8;
@@ -25,11 +25,11 @@ const STALL_CHECK: Duration = Duration::from_millis(200);
 enum Stop {
     Lost(Side, LinkError),
     /// By a rule.
-    Ordered(Ending),
+    Ordered(CloseReason),
 }
 
-struct Pump<'a, U> {
-    front: &'a mut Front,
+struct Driver<'a, U> {
+    leg: &'a mut InitiatorLeg,
     upstream: &'a mut U,
     relay: Relay,
     toward_upstream: Flow,
@@ -42,25 +42,25 @@ struct Pump<'a, U> {
     next_review: Instant,
 }
 
-impl<U: Leg> Pump<'_, U> {
+impl<U: Leg> Driver<'_, U> {
     /// Ready with Ok when its turn is over.
     fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Stop>> {
-        let Self { front: Front { link: initiator, watch, .. }, upstream, relay, .. } = self;
+        let Self { leg: InitiatorLeg { link: initiator, monitor, .. }, upstream, relay, .. } = self;
         let (upstream, lost) =
             (&mut **upstream, |side, error| Poll::Ready(Err(Stop::Lost(side, error))));
         relay.control.register(cx.waker());
         for _ in 0..READS_PER_TURN {
-            relay.obey(watch);
+            relay.apply_orders(monitor);
             // What was held for an initiator that has gone must never land.
             if relay.gate.is_holding()
-                && relay.gate.lapse(std::time::Instant::now())
+                && relay.gate.handle_timeout(std::time::Instant::now())
                 && initiator.has_hung_up()
             {
                 return lost(Side::Initiator, LinkError::Closed);
             }
             let mut moved = false;
             if self.upstream_failure.is_none() {
-                match self.toward_upstream.poll_step(cx, initiator, upstream, relay, watch) {
+                match self.toward_upstream.poll_step(cx, initiator, upstream, relay, monitor) {
                     Poll::Ready(Ok(())) => moved = true,
                     Poll::Ready(Err(Broken::Source(error))) => return lost(Side::Initiator, error),
                     Poll::Ready(Err(Broken::Destination(error))) => {
@@ -69,7 +69,7 @@ impl<U: Leg> Pump<'_, U> {
                     Poll::Pending => {}
                 }
             }
-            match self.toward_initiator.poll_step(cx, upstream, initiator, relay, watch) {
+            match self.toward_initiator.poll_step(cx, upstream, initiator, relay, monitor) {
                 Poll::Ready(Ok(())) => moved = true,
                 Poll::Ready(Err(Broken::Source(_))) if relay.gate.has_output(true) => {}
                 Poll::Ready(Err(Broken::Source(error))) => {
@@ -80,10 +80,10 @@ impl<U: Leg> Pump<'_, U> {
                 }
                 Poll::Pending => {}
             }
-            if let Some((party, reason)) = relay.gate.ending.take() {
-                return Err(Stop::Ordered(Ending::fault(party.into(), reason))).into();
+            if let Some((party, reason)) = relay.gate.close_reason.take() {
+                return Err(Stop::Ordered(CloseReason::fault(party.into(), reason))).into();
             } else if !moved {
-                batching::note_idle(watch.tasks_under_way());
+                batching::note_idle(monitor.tasks_under_way());
                 return self.poll_timer(cx);
             }
         }
@@ -96,8 +96,9 @@ impl<U: Leg> Pump<'_, U> {
         if self.toward_upstream.blocked {
             self.next_stall_check.get_or_insert_with(|| Instant::now() + STALL_CHECK);
         }
-        let lapse = self.relay.gate.is_holding().then(|| self.relay.gate.next_lapse()).flatten();
-        let due = [self.next_stall_check, lapse.map(Instant::from)]
+        let handle_timeout =
+            self.relay.gate.is_holding().then(|| self.relay.gate.poll_timeout()).flatten();
+        let due = [self.next_stall_check, handle_timeout.map(Instant::from)]
             .into_iter()
             .flatten()
             .fold(self.next_review, Instant::min);
@@ -107,16 +108,16 @@ impl<U: Leg> Pump<'_, U> {
         ready!(self.timer.as_mut().poll(cx));
         let now = Instant::now();
         if now >= self.next_review {
-            self.front.watch.note_held(self.relay.gate.held_tags(), SystemTime::now());
-            self.front.watch.review(SystemTime::now());
-            self.next_review = now + self.front.watch.review_period();
+            self.leg.monitor.note_held(self.relay.gate.held_tags(), SystemTime::now());
+            self.leg.monitor.review(SystemTime::now());
+            self.next_review = now + self.leg.monitor.review_period();
         }
         if self.next_stall_check.take_if(|check| *check <= now).is_some()
             && self.toward_upstream.blocked
         {
             if let Some(error) = self.upstream_failure.take() {
                 return Err(Stop::Lost(Side::Upstream, error)).into();
-            } else if self.front.link.has_hung_up() {
+            } else if self.leg.link.has_hung_up() {
                 return Err(Stop::Lost(Side::Initiator, LinkError::Closed)).into();
             }
         }
@@ -126,18 +127,18 @@ impl<U: Leg> Pump<'_, U> {
 
 /// Relays until a leg ends. `upstream_name` is for the ending.
 pub async fn run(
-    front: &mut Front,
+    leg: &mut InitiatorLeg,
     upstream: &mut impl Leg,
     upstream_name: String,
     relay: Relay,
-) -> Ending {
+) -> CloseReason {
     // A data digest is checked on its way past, so those bytes must come through here.
     let may_splice =
-        upstream.socket().and(front.link.socket()).is_some() && !front.link.framer.digests.data;
-    let next_review = Instant::now() + front.watch.review_period();
+        upstream.socket().and(leg.link.socket()).is_some() && !leg.link.framer.digests.data;
+    let next_review = Instant::now() + leg.monitor.review_period();
     let timer = pin!(tokio::time::sleep_until(next_review));
-    let mut pump = Pump {
-        front,
+    let mut driver = Driver {
+        leg,
         upstream,
         relay,
         toward_upstream: Flow::new(false, may_splice),
@@ -148,18 +149,18 @@ pub async fn run(
         next_review,
     };
     let stop = loop {
-        match poll_fn(|cx| pump.poll_turn(cx)).await {
+        match poll_fn(|cx| driver.poll_turn(cx)).await {
             Ok(()) => tokio::task::yield_now().await,
             Err(stop) => break stop,
         }
     };
-    pump.front.watch.note_held(pump.relay.gate.held_tags(), SystemTime::now());
+    driver.leg.monitor.note_held(driver.relay.gate.held_tags(), SystemTime::now());
     match stop {
-        _ if pump.front.watch.logged_out => Ending::ordinary(Side::Initiator, "logged out"),
-        Stop::Ordered(ending) => ending,
+        _ if driver.leg.monitor.logged_out => CloseReason::ordinary(Side::Initiator, "logged out"),
+        Stop::Ordered(close_reason) => close_reason,
         Stop::Lost(Side::Upstream, error) => {
-            Ending::fault(Side::Upstream, format!("{upstream_name} {error}"))
+            CloseReason::fault(Side::Upstream, format!("{upstream_name} {error}"))
         }
-        Stop::Lost(side, error) => Ending::fault(side, format!("{error}, without a logout")),
+        Stop::Lost(side, error) => CloseReason::fault(side, format!("{error}, without a logout")),
     }
 }

@@ -6,7 +6,7 @@ use crate::table::{Requirement, Route};
 use crate::trace::Negotiated;
 
 /// Narrows the offers in a login PDU, so that the two sides agree on what the route wants if they can.
-pub fn narrow(route: &Route, pdu: Pdu) -> Pdu {
+pub fn restrict_offers(route: &Route, pdu: Pdu) -> Pdu {
     if route.require.is_empty() && route.cap.is_empty() {
         return pdu;
     }

@@ -16,7 +16,7 @@ pub mod stat_sn;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use crate::monitor::Watch;
+use crate::monitor::ConnectionMonitor;
 use crate::net::Leg;
 use crate::pdu::{Header, Opcode, Pdu, Tag, flag};
 use crate::switch::Switch;
@@ -36,10 +36,10 @@ pub struct Relay {
     pub drops_new_commands: bool,
 }
 
-fn is_of_new_command(request: &Header, watch: &Watch) -> bool {
+fn is_of_new_command(request: &Header, monitor: &ConnectionMonitor) -> bool {
     match request.opcode() {
         Opcode::SCSI_COMMAND => true,
-        Opcode::DATA_OUT => watch.command_of(request.itt()).is_none(),
+        Opcode::DATA_OUT => monitor.command_of(request.itt()).is_none(),
         _ => false,
     }
 }
@@ -47,40 +47,40 @@ fn is_of_new_command(request: &Header, watch: &Watch) -> bool {
 impl Relay {
     /// Acts on what the rest of the switch has asked of this connection.
     #[inline]
-    pub fn obey(&mut self, watch: &Watch) {
+    pub fn apply_orders(&mut self, monitor: &ConnectionMonitor) {
         let Some(orders) = self.control.take() else { return };
         self.drops_new_commands |= orders.close_to_commands;
         let table = self.switch.table.snapshot();
-        let route = watch.labels.route.as_deref().and_then(|name| table.route_named(name));
+        let route = monitor.labels.route.as_deref().and_then(|name| table.route_named(name));
         self.gate.set_rules(
-            &self.switch.rules.book(),
+            &self.switch.rules.rule_set(),
             route.is_some_and(|route| route.strict),
-            watch,
+            monitor,
         );
         if orders.ask_logout {
-            self.gate.ask_logout(watch);
+            self.gate.ask_logout(monitor);
         } else if orders.ping {
             self.gate.ping();
         }
     }
 
     #[inline]
-    pub fn take(
+    pub fn handle_pdu(
         &mut self,
         from_target: bool,
         pdu: Pdu,
-        watch: &mut Watch,
+        monitor: &mut ConnectionMonitor,
         now: SystemTime,
         destination: &mut impl Leg,
     ) {
         let pdu = match from_target {
-            true => self.renumber_response(pdu, watch),
-            false if self.drops_new_commands && is_of_new_command(pdu.header(), watch) => return,
-            false if pdu.opcode() == Opcode::TEXT_REQUEST => self.capped(pdu, watch),
+            true => self.renumber_response(pdu, monitor),
+            false if self.drops_new_commands && is_of_new_command(pdu.header(), monitor) => return,
+            false if pdu.opcode() == Opcode::TEXT_REQUEST => self.capped(pdu, monitor),
             false => pdu,
         };
         if self.gate.is_idle() {
-            watch.see(from_target, &pdu, now);
+            monitor.see(from_target, &pdu, now);
             self.gate.note(from_target, pdu.header());
             let pdu = if from_target {
                 pdu
@@ -90,27 +90,27 @@ impl Relay {
             return destination.queue(pdu);
         }
         match from_target {
-            true => self.gate.take_response(pdu, watch, now),
-            false => self.gate.take_request(pdu, watch, now),
+            true => self.gate.take_response(pdu, monitor, now),
+            false => self.gate.take_request(pdu, monitor, now),
         }
-        self.release(from_target, watch, destination);
+        self.release(from_target, monitor, destination);
     }
 
     /// A segment length can be declared again after the login.
-    fn capped(&self, request: Pdu, watch: &Watch) -> Pdu {
+    fn capped(&self, request: Pdu, monitor: &ConnectionMonitor) -> Pdu {
         let table = self.switch.table.snapshot();
-        match watch.labels.route.as_deref().and_then(|name| table.route_named(name)) {
+        match monitor.labels.route.as_deref().and_then(|name| table.route_named(name)) {
             Some(route) if request.is_intact() && !request.header().has(flag::CONTINUE) => {
-                key_policy::narrow(route, request)
+                key_policy::restrict_offers(route, request)
             }
             _ => request,
         }
     }
 
-    fn renumber_response(&mut self, mut pdu: Pdu, watch: &Watch) -> Pdu {
+    fn renumber_response(&mut self, mut pdu: Pdu, monitor: &ConnectionMonitor) -> Pdu {
         let header = *pdu.header();
         let is_repeat = self.stat_sns.is_withheld(&header);
-        if is_repeat || (!self.gate.is_idle() && self.gate.withholds(&pdu, watch)) {
+        if is_repeat || (!self.gate.is_idle() && self.gate.withholds(&pdu, monitor)) {
             if !is_repeat {
                 self.stat_sns.withhold(header.stat_sn());
             }
@@ -125,7 +125,7 @@ impl Relay {
         }
         self.send_targets.toward_initiator(
             self.stat_sns.toward_initiator(pdu),
-            watch.negotiated.parameters.initiator_segment(),
+            monitor.negotiated.parameters.initiator_segment(),
         )
     }
 
@@ -133,7 +133,7 @@ impl Relay {
     pub fn release(
         &mut self,
         from_target: bool,
-        watch: &Watch,
+        monitor: &ConnectionMonitor,
         destination: &mut impl Leg,
     ) -> bool {
         let Self { gate, stat_sns, send_targets, .. } = self;
@@ -145,7 +145,7 @@ impl Relay {
             }
         };
         let (digests, can_split, mut has_queued) =
-            (watch.negotiated.parameters.digests(), destination.socket().is_some(), false);
+            (monitor.negotiated.parameters.digests(), destination.socket().is_some(), false);
         while let Some(output) = gate.output(from_target, digests, can_split, &mut finish) {
             match output {
                 Output::Pdu(pdu) => destination.queue(pdu),

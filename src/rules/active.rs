@@ -17,9 +17,9 @@ const BURST: Duration = Duration::from_millis(20);
 const FINDING_PACE: Duration = Duration::from_millis(100);
 const FINDING_BURST: Duration = Duration::from_secs(5);
 
-pub type Dice = Xoshiro256PlusPlus;
+pub type FaultRng = Xoshiro256PlusPlus;
 
-pub struct Active {
+pub struct ActiveRule {
     pub rule: Rule,
     pub names: Names,
     /// Its own name, ready for the records that it touches.
@@ -28,10 +28,10 @@ pub struct Active {
     pub expires: Option<Instant>,
     is_retired: AtomicBool,
     hits: AtomicU64,
-    dice: Mutex<Dice>,
+    rng: Mutex<FaultRng>,
     holds: AtomicU64,
-    pub pace: Arc<Mutex<Pace>>,
-    findings: Mutex<Pace>,
+    pub limiter: Arc<Mutex<RateLimiter>>,
+    findings: Mutex<RateLimiter>,
 }
 
 /// The kinds of field in a rule's `match`.
@@ -53,9 +53,9 @@ impl Names {
 
 /// When the rate that has been spent so far is paid off.
 #[derive(Default)]
-pub struct Pace(Option<Instant>);
+pub struct RateLimiter(Option<Instant>);
 
-impl Pace {
+impl RateLimiter {
     fn start(&self, now: Instant, burst: Duration) -> Instant {
         self.0.max(now.checked_sub(burst)).unwrap_or(now)
     }
@@ -68,7 +68,7 @@ impl Pace {
     }
 }
 
-impl Active {
+impl ActiveRule {
     pub fn new(rule: Rule, allows_faults: bool) -> Self {
         let left = |expiry| match expiry {
             Expiry::After(time) => time,
@@ -89,10 +89,10 @@ impl Active {
             expires: rule.expires.and_then(|expiry| Instant::now().checked_add(left(expiry))),
             is_retired: false.into(),
             hits: 0.into(),
-            dice: Dice::seed_from_u64(rule.seed.map_or_else(rand::random, i64::cast_unsigned))
+            rng: FaultRng::seed_from_u64(rule.seed.map_or_else(rand::random, i64::cast_unsigned))
                 .into(),
             holds: 0.into(),
-            pace: Arc::default(),
+            limiter: Arc::default(),
             findings: Mutex::default(),
             rule,
         }
@@ -134,12 +134,12 @@ impl Active {
     }
 
     /// Whether a fault strikes this time. If so, it gets dice of its own for the details.
-    pub fn strike(&self, now: Instant) -> Option<Dice> {
-        let mut dice = self.dice.lock();
-        let strikes = self.is_active(now) && dice.random_bool(self.rule.probability.unwrap_or(1.0));
+    pub fn strike(&self, now: Instant) -> Option<FaultRng> {
+        let mut rng = self.rng.lock();
+        let strikes = self.is_active(now) && rng.random_bool(self.rule.probability.unwrap_or(1.0));
         strikes.then(|| {
             self.count_hit();
-            Dice::seed_from_u64(dice.random())
+            FaultRng::seed_from_u64(rng.random())
         })
     }
 
@@ -154,10 +154,10 @@ impl Active {
     }
 
     pub fn may_show_finding(&self, now: Instant) -> bool {
-        let mut pace = self.findings.lock();
-        let start = pace.start(now, FINDING_BURST);
+        let mut limiter = self.findings.lock();
+        let start = limiter.start(now, FINDING_BURST);
         if start <= now {
-            pace.0 = Some(start + FINDING_PACE);
+            limiter.0 = Some(start + FINDING_PACE);
         }
         start <= now
     }
@@ -165,14 +165,14 @@ impl Active {
 
 /// What a throttle has booked for a command before its true length is known.
 pub struct Charge {
-    pub by: Arc<Active>,
-    pub pace: Arc<Mutex<Pace>>,
+    pub by: Arc<ActiveRule>,
+    pub limiter: Arc<Mutex<RateLimiter>>,
     pub cost: Duration,
 }
 
 impl Charge {
     pub fn settle(self, moved: u32) {
-        let paid_off = &mut self.pace.lock().0;
+        let paid_off = &mut self.limiter.lock().0;
         *paid_off =
             paid_off.and_then(|time| time.checked_add(self.by.cost(moved))?.checked_sub(self.cost));
     }
@@ -180,27 +180,27 @@ impl Charge {
 
 /// Something that a rule keeps waiting.
 pub struct Hold {
-    pub by: Arc<Active>,
+    pub by: Arc<ActiveRule>,
     /// None for as long as the rule lasts.
     until: Option<Instant>,
     /// What a throttle has charged, which goes back if the request ends before its turn.
-    charge: Option<(Arc<Mutex<Pace>>, Duration)>,
+    charge: Option<(Arc<Mutex<RateLimiter>>, Duration)>,
 }
 
 impl Hold {
-    pub fn new(by: &Arc<Active>, until: Option<Instant>) -> Self {
+    pub fn new(by: &Arc<ActiveRule>, until: Option<Instant>) -> Self {
         by.holds.fetch_add(1, Relaxed);
         Self { by: by.clone(), until, charge: None }
     }
 
     pub fn booked(
-        by: &Arc<Active>,
-        pace: Arc<Mutex<Pace>>,
+        by: &Arc<ActiveRule>,
+        limiter: Arc<Mutex<RateLimiter>>,
         cost: Duration,
         start: Instant,
     ) -> Self {
         let mut hold = Self::new(by, Some(start));
-        hold.charge = Some((pace, cost));
+        hold.charge = Some((limiter, cost));
         hold
     }
 }
@@ -208,9 +208,10 @@ impl Hold {
 impl Drop for Hold {
     fn drop(&mut self) {
         self.by.holds.fetch_sub(1, Relaxed);
-        if let Some((pace, cost)) = self.charge.take().filter(|_| self.until > Some(Instant::now()))
+        if let Some((limiter, cost)) =
+            self.charge.take().filter(|_| self.until > Some(Instant::now()))
         {
-            let paid_off = &mut pace.lock().0;
+            let paid_off = &mut limiter.lock().0;
             *paid_off = paid_off.and_then(|time| time.checked_sub(cost));
         }
     }
@@ -225,13 +226,13 @@ impl Holds {
     }
 
     /// Drops the holds that are over. Returns whether that frees it.
-    pub fn lapse(&mut self, now: Instant) -> bool {
+    pub fn handle_timeout(&mut self, now: Instant) -> bool {
         let was_held = !self.is_free();
         self.0.retain(|hold| !hold.by.is_over(now) && hold.until.is_none_or(|until| now < until));
         was_held && self.is_free()
     }
 
-    pub fn next_lapse(&self) -> Option<Instant> {
+    pub fn poll_timeout(&self) -> Option<Instant> {
         self.0.iter().flat_map(|hold| [hold.until, hold.by.expires]).flatten().min()
     }
 }

@@ -1,23 +1,23 @@
-//! Which rules a PDU meets. Nothing here has a side effect but [`Judge::verdict`].
+//! Which rules a PDU meets. Nothing here has a side effect but [`Matcher::verdict`].
 
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use super::active::Active;
+use super::active::ActiveRule;
 use super::answer::is_target_reset;
-use super::{Book, Verdict};
+use super::{RuleSet, Verdict};
 use crate::filter::{Given, Truth};
 use crate::pdu::{Header, Opcode, Pdu, flag};
-use crate::relay::gate::Shared;
+use crate::relay::gate::SessionState;
 use crate::scsi::{Extent, Lun, Reach};
 use crate::table::{Action, DigestKind, Rule};
 use crate::trace::{Command, Labels, PduRecord, Scope, View};
 
 /// The rules that can concern one connection, in order.
 #[derive(Default)]
-pub struct Judge {
-    rules: Vec<Arc<Active>>,
+pub struct Matcher {
+    rules: Vec<Arc<ActiveRule>>,
     /// Each block at which some rule's answer may change.
     edges: Vec<u64>,
     pub has_policy: bool,
@@ -28,7 +28,7 @@ pub struct Judge {
     watches_all: bool,
     guards_luns: bool,
     /// The first rule that keeps this initiator from some blocks, on any target.
-    bars_copies: Option<Arc<Active>>,
+    bars_copies: Option<Arc<ActiveRule>>,
     /// The rules that each sort of PDU can meet at all, so that the others cost it nothing.
     shortlists: RefCell<foldhash::HashMap<Sort, Vec<usize>>>,
 }
@@ -48,7 +48,7 @@ struct Case {
 
 const AS_IT_IS: Case = Case { lun: Given::Read, lba: Given::Read };
 
-fn weigh(active: &Active, view: &View<'_>, given: impl Fn(Scope) -> Given) -> Truth {
+fn weigh(active: &ActiveRule, view: &View<'_>, given: impl Fn(Scope) -> Given) -> Truth {
     active.rule.condition.as_ref().map_or(Truth::TRUE, |filter| filter.weigh(view, &given))
 }
 
@@ -66,10 +66,10 @@ fn imagined(cdb: &[u8], flags: u8, lun: Lun) -> PduRecord {
 }
 
 /// The rule that denies a session for who it is.
-pub fn session_denial<'a>(book: &'a Book, labels: &Labels) -> Option<&'a Arc<Active>> {
+pub fn session_denial<'a>(rule_set: &'a RuleSet, labels: &Labels) -> Option<&'a Arc<ActiveRule>> {
     let view = view_of(labels, None);
     // An allow that looks at the login itself may be what let the session in.
-    let decides = |active: &&Arc<Active>| match active.rule.action {
+    let decides = |active: &&Arc<ActiveRule>| match active.rule.action {
         Action::Deny => {
             active.names.only_the_session() && weigh(active, &view, |_| Given::Read).can_hold
         }
@@ -80,12 +80,12 @@ pub fn session_denial<'a>(book: &'a Book, labels: &Labels) -> Option<&'a Arc<Act
         }
         _ => false,
     };
-    book.iter().find(decides).filter(|active| active.rule.action == Action::Deny)
+    rule_set.iter().find(decides).filter(|active| active.rule.action == Action::Deny)
 }
 
 /// A copy names its disks by identifiers that the switch cannot tie to LUNs, and may name those of
 /// another target. So it is refused if any read or write of this initiator could be.
-fn copy_bar(book: &Book, labels: &Labels) -> Option<Arc<Active>> {
+fn copy_bar(rule_set: &RuleSet, labels: &Labels) -> Option<Arc<ActiveRule>> {
     let anywhere = |scope| match scope {
         Scope::Who | Scope::Operation | Scope::Command | Scope::Kind => Given::Read,
         _ => Given::Free,
@@ -95,7 +95,7 @@ fn copy_bar(book: &Book, labels: &Labels) -> Option<Arc<Active>> {
     });
     transfers.iter().find_map(|transfer| {
         let view = view_of(labels, Some(transfer));
-        let decides = |active: &&Arc<Active>| match active.rule.action {
+        let decides = |active: &&Arc<ActiveRule>| match active.rule.action {
             Action::Allow => weigh(active, &view, anywhere) == Truth::TRUE,
             action => {
                 action.refuses()
@@ -103,7 +103,7 @@ fn copy_bar(book: &Book, labels: &Labels) -> Option<Arc<Active>> {
                     && weigh(active, &view, anywhere).can_hold
             }
         };
-        book.iter().find(decides).filter(|active| active.rule.action.refuses()).cloned()
+        rule_set.iter().find(decides).filter(|active| active.rule.action.refuses()).cloned()
     })
 }
 
@@ -124,7 +124,7 @@ fn blocks_at_risk(pdu: &PduRecord) -> Option<Extent> {
 }
 
 /// Whether the PDU has the kinds of field that the rule names, and its action means anything for it.
-fn suits(active: &Active, pdu: &PduRecord) -> bool {
+fn suits(active: &ActiveRule, pdu: &PduRecord) -> bool {
     use Action::*;
     let (names, action, opcode) = (active.names, active.rule.action, pdu.header.opcode());
     // One deny may name commands and task management, joined by ||.
@@ -179,20 +179,20 @@ pub fn can_refuse(rule: &Rule) -> bool {
     })
 }
 
-impl Judge {
-    pub fn new(book: &Book, labels: &Labels) -> Self {
+impl Matcher {
+    pub fn new(rule_set: &RuleSet, labels: &Labels) -> Self {
         let (view, now) = (view_of(labels, None), Instant::now());
-        let may_apply = |active: &&Arc<Active>| {
+        let may_apply = |active: &&Arc<ActiveRule>| {
             active.is_active(now) && weigh(active, &view, Given::only_the_session).can_hold
         };
-        let rules: Vec<_> = book.iter().filter(may_apply).cloned().collect();
+        let rules: Vec<_> = rule_set.iter().filter(may_apply).cloned().collect();
         let conditions = rules.iter().filter_map(|active| active.rule.condition.as_ref());
         let mut edges: Vec<_> = conditions.flat_map(|filter| filter.edges(Scope::Lba)).collect();
         edges.sort_unstable();
         edges.dedup();
         let has =
             |actions: &[Action]| rules.iter().any(|active| actions.contains(&active.rule.action));
-        let bars_copies = copy_bar(book, labels);
+        let bars_copies = copy_bar(rule_set, labels);
         let has_policy = rules.iter().any(|active| active.rule.action.refuses());
         Self {
             edges,
@@ -321,7 +321,7 @@ impl Judge {
     }
 
     /// Targets differ in how they read unusual LUN fields, so no rule on `lun` could be sure of one.
-    fn unreadable_lun(&self, pdu: &PduRecord) -> Option<&Arc<Active>> {
+    fn unreadable_lun(&self, pdu: &PduRecord) -> Option<&Arc<ActiveRule>> {
         let is_addressed =
             matches!(pdu.header.opcode(), Opcode::SCSI_COMMAND | Opcode::TASK_REQUEST)
                 && !is_target_reset(&pdu.header);
@@ -335,10 +335,10 @@ impl Judge {
         &self,
         view: &View<'_>,
         list: Option<&[Extent]>,
-        shared: &Shared,
+        session: &SessionState,
         now: Instant,
     ) -> Verdict {
-        self.verdict_without(view, list, &[], shared, now)
+        self.verdict_without(view, list, &[], session, now)
     }
 
     /// The same, leaving out the rules that have touched the PDU's task already.
@@ -347,20 +347,21 @@ impl Judge {
         view: &View<'_>,
         list: Option<&[Extent]>,
         touched: &[String],
-        shared: &Shared,
+        session: &SessionState,
         now: Instant,
     ) -> Verdict {
         let mut verdict = Verdict::default();
         let Some(pdu) = view.pdu else { return verdict };
         let met = self.met(view, pdu, list);
-        let is_new =
-            |active: &&Arc<Active>| !touched.iter().any(|name| name == active.rule.name.as_str());
+        let is_new = |active: &&Arc<ActiveRule>| {
+            !touched.iter().any(|name| name == active.rule.name.as_str())
+        };
         let met = met.iter().map(|index| &self.rules[*index]).filter(is_new);
         met.clone().for_each(|active| verdict.add(active, pdu, now));
         self.add_safeguards(pdu, &mut verdict);
         if verdict.refusal.is_none() {
             met.filter(|active| active.rule.action == Action::Throttle)
-                .for_each(|active| verdict.throttle(active, pdu, shared, now));
+                .for_each(|active| verdict.throttle(active, pdu, session, now));
         }
         verdict
     }
@@ -396,7 +397,7 @@ impl Judge {
     }
 
     /// The rule that hides a LUN.
-    pub fn hiding(&self, labels: &Labels, lun: Lun) -> Option<&Arc<Active>> {
+    pub fn hiding(&self, labels: &Labels, lun: Lun) -> Option<&Arc<ActiveRule>> {
         let (probe, mut met) = (imagined(&[0], 0, lun), Vec::new());
         self.walk(&view_of(labels, Some(&probe)), &probe, AS_IT_IS, &mut met);
         met.iter()
@@ -405,15 +406,15 @@ impl Judge {
     }
 
     /// The read-only rule that refuses every write to a LUN.
-    pub fn protecting(&self, labels: &Labels, lun: Lun) -> Option<&Arc<Active>> {
+    pub fn protecting(&self, labels: &Labels, lun: Lun) -> Option<&Arc<ActiveRule>> {
         let write = imagined(&[0x2a], flag::WRITE, lun);
         let view = view_of(labels, Some(&write));
-        let truth = |active: &Active| {
+        let truth = |active: &ActiveRule| {
             weigh(active, &view, |scope| {
                 if matches!(scope, Scope::Lba | Scope::Pdu) { Given::Free } else { Given::Read }
             })
         };
-        let decides = |active: &&Arc<Active>| match active.rule.action {
+        let decides = |active: &&Arc<ActiveRule>| match active.rule.action {
             Action::Allow => truth(active).can_hold,
             action => action == Action::ReadOnly && truth(active) == Truth::TRUE,
         };

@@ -14,19 +14,19 @@ use std::time::{Instant, SystemTime};
 use arc_swap::ArcSwap;
 use serde::Serialize;
 
-use crate::relay::gate::Shared;
+use crate::relay::gate::SessionState;
 use crate::table::{Action, Invalid, Rule};
 use crate::trace::{Labels, PduRecord, View};
-use active::Active;
-use matcher::Judge;
+use active::ActiveRule;
+use matcher::Matcher;
 
 pub use verdict::Verdict;
 
-pub type Book = Arc<Vec<Arc<Active>>>;
+pub type RuleSet = Arc<Vec<Arc<ActiveRule>>>;
 
 pub struct Rules {
     pub allows_faults: bool,
-    book: ArcSwap<Vec<Arc<Active>>>,
+    rule_set: ArcSwap<Vec<Arc<ActiveRule>>>,
 }
 
 #[derive(Serialize)]
@@ -39,7 +39,7 @@ pub struct RuleState {
 
 impl Rules {
     pub fn new(allows_faults: bool) -> Self {
-        Self { allows_faults, book: ArcSwap::default() }
+        Self { allows_faults, rule_set: ArcSwap::default() }
     }
 
     /// Refuses rules that could never act, and new faults unless they are allowed. Stored ones stay, switched off, with a warning.
@@ -73,7 +73,7 @@ impl Rules {
 
     /// A rule that has not changed keeps its hits and its dice.
     pub fn replace(&self, rules: &[Rule]) {
-        let old = self.book();
+        let old = self.rule_set();
         let mut unclaimed: foldhash::HashMap<_, _> =
             old.iter().map(|active| (active.rule.name.as_str(), active)).collect();
         let activate = |rule: &Rule| match unclaimed
@@ -81,42 +81,51 @@ impl Rules {
             .filter(|active| active.rule == *rule)
         {
             Some(_) => unclaimed.remove(rule.name.as_str()).cloned(),
-            None => Some(Arc::new(Active::new(rule.clone(), self.allows_faults))),
+            None => Some(Arc::new(ActiveRule::new(rule.clone(), self.allows_faults))),
         };
-        self.book.store(Arc::new(rules.iter().filter_map(activate).collect()));
+        self.rule_set.store(Arc::new(rules.iter().filter_map(activate).collect()));
         unclaimed.values().for_each(|gone| gone.retire());
     }
 
-    pub fn book(&self) -> Book {
-        self.book.load_full()
+    pub fn rule_set(&self) -> RuleSet {
+        self.rule_set.load_full()
     }
 
     pub fn states(&self) -> Vec<(Rule, RuleState)> {
         let now = Instant::now();
-        let state = |active: &Active| RuleState {
+        let state = |active: &ActiveRule| RuleState {
             hits: active.hits(),
             fault: active.rule.action.is_fault(),
             state: active.state(now),
         };
-        self.book().iter().map(|active| (active.rule.clone(), state(active))).collect()
+        self.rule_set().iter().map(|active| (active.rule.clone(), state(active))).collect()
     }
 
     pub fn active_faults(&self) -> Vec<String> {
-        let is_injected = |active: &&Arc<Active>| {
+        let is_injected = |active: &&Arc<ActiveRule>| {
             active.rule.action.is_fault() && active.state(Instant::now()) == "active"
         };
-        self.book().iter().filter(is_injected).map(|active| active.rule.name.to_string()).collect()
+        self.rule_set()
+            .iter()
+            .filter(is_injected)
+            .map(|active| active.rule.name.to_string())
+            .collect()
     }
 
     /// Judges the first request of a login.
     pub fn judge_login(&self, labels: &Labels, request: &PduRecord) -> Verdict {
         let view =
             View { time: SystemTime::now(), labels: Some(labels), pdu: Some(request), event: None };
-        Judge::new(&self.book(), labels).verdict(&view, None, &Shared::default(), Instant::now())
+        Matcher::new(&self.rule_set(), labels).verdict(
+            &view,
+            None,
+            &SessionState::default(),
+            Instant::now(),
+        )
     }
 
     /// Whether a session with these labels may be, as far as who it is can say.
     pub fn admits(&self, labels: &Labels) -> bool {
-        matcher::session_denial(&self.book(), labels).is_none()
+        matcher::session_denial(&self.rule_set(), labels).is_none()
     }
 }

@@ -5,10 +5,10 @@ use std::time::Instant;
 
 use rand::RngExt;
 
-use super::active::{Active, Charge, Dice, Hold, Holds};
+use super::active::{ActiveRule, Charge, FaultRng, Hold, Holds};
 use super::answer::{REPORT_LUNS, Refusal};
 use crate::pdu::{Header, Opcode, flag};
-use crate::relay::gate::Shared;
+use crate::relay::gate::SessionState;
 use crate::relay::gate::output_queue::Damage;
 use crate::scsi::{Lun, Sense, Status};
 use crate::table::{Action, DigestKind, Per};
@@ -41,7 +41,7 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    pub fn mark(&mut self, active: &Active) {
+    pub fn mark(&mut self, active: &ActiveRule) {
         match &mut self.marks {
             None => self.marks = Some(active.mark.clone()),
             Some(marks) if marks.contains(&active.mark[0]) => {}
@@ -50,19 +50,19 @@ impl Verdict {
     }
 
     /// A policy's refusal replaces an injected error, and a hidden LUN is absent before all else.
-    fn refuse(&mut self, active: &Active, refusal: Refusal) {
+    fn refuse(&mut self, active: &ActiveRule, refusal: Refusal) {
         if self.refused_by.is_none() || refusal == Refusal::Absent {
             (self.refusal, self.refused_by) = (Some(refusal), Some(active.rule.name.to_string()));
         }
     }
 
-    pub fn hide(&mut self, active: &Active) {
+    pub fn hide(&mut self, active: &ActiveRule) {
         active.count_hit();
         self.mark(active);
         self.refuse(active, Refusal::Absent);
     }
 
-    pub fn bar_copy(&mut self, active: &Active) {
+    pub fn bar_copy(&mut self, active: &ActiveRule) {
         if self.refused_by.is_none() {
             active.count_hit();
             self.mark(active);
@@ -70,10 +70,10 @@ impl Verdict {
         }
     }
 
-    pub fn add(&mut self, active: &Arc<Active>, pdu: &PduRecord, now: Instant) {
+    pub fn add(&mut self, active: &Arc<ActiveRule>, pdu: &PduRecord, now: Instant) {
         let (rule, opcode) = (&active.rule, pdu.header.opcode());
         if rule.action.is_fault() {
-            return active.strike(now).map_or((), |dice| self.strike(active, pdu, dice, now));
+            return active.strike(now).map_or((), |rng| self.strike(active, pdu, rng, now));
         } else if rule.action == Action::Allow
             && !matches!(
                 opcode,
@@ -106,38 +106,44 @@ impl Verdict {
     /// Charges a request that will go upstream.
     pub fn throttle(
         &mut self,
-        active: &Arc<Active>,
+        active: &Arc<ActiveRule>,
         pdu: &PduRecord,
-        shared: &Shared,
+        session: &SessionState,
         now: Instant,
     ) {
         let cost = active.cost(transfer_len(&pdu.header).min(MOST_IN_ADVANCE));
-        let pace = match active.rule.per {
-            Some(Per::Session) => shared.pace(active),
-            _ => active.pace.clone(),
+        let limiter = match active.rule.per {
+            Some(Per::Session) => session.limiter(active),
+            _ => active.limiter.clone(),
         };
-        let start = pace.lock().book(cost, now);
+        let start = limiter.lock().book(cost, now);
         self.charges.extend(active.rule.bandwidth.map(|_| Charge {
             by: active.clone(),
-            pace: pace.clone(),
+            limiter: limiter.clone(),
             cost,
         }));
-        self.holds.0.extend((start > now).then(|| Hold::booked(active, pace, cost, start)));
+        self.holds.0.extend((start > now).then(|| Hold::booked(active, limiter, cost, start)));
     }
 
-    fn strike(&mut self, active: &Arc<Active>, pdu: &PduRecord, mut dice: Dice, now: Instant) {
+    fn strike(
+        &mut self,
+        active: &Arc<ActiveRule>,
+        pdu: &PduRecord,
+        mut rng: FaultRng,
+        now: Instant,
+    ) {
         self.mark(active);
         let (rule, header) = (&active.rule, &pdu.header);
         let mut hold = || {
             Hold::new(
                 active,
-                rule.delay.as_ref().map(|delay| now + dice.random_range(delay.0.clone())),
+                rule.delay.as_ref().map(|delay| now + rng.random_range(delay.0.clone())),
             )
         };
         match rule.action {
             Action::Delay => self.holds.0.push(hold()),
             Action::Stall => self.stalls.0.push(hold()),
-            Action::Split => self.damage.split = Some(dice),
+            Action::Split => self.damage.split = Some(rng),
             Action::Disconnect => self.disconnected_by = Some(rule.name.to_string()),
             Action::Logout => self.asks_logout = true,
             Action::Error => drop(self.refusal.get_or_insert(Refusal::Status(
@@ -156,15 +162,15 @@ impl Verdict {
                     Opcode::SCSI_COMMAND => (0, header.expected_length() as usize),
                     _ => (header.buffer_offset() as usize, header.data_len()),
                 };
-                let count = dice.random_range(1..=MOST_CORRUPTED).min(len);
+                let count = rng.random_range(1..=MOST_CORRUPTED).min(len);
                 self.damage.corrupt =
-                    (0..count).map(|_| start + dice.random_range(0..len)).collect();
+                    (0..count).map(|_| start + rng.random_range(0..len)).collect();
             }
         }
     }
 }
 
-fn refusal_of(active: &Active) -> Refusal {
+fn refusal_of(active: &ActiveRule) -> Refusal {
     let usual = if active.rule.action == Action::ReadOnly {
         Sense::WRITE_PROTECTED
     } else {

@@ -13,7 +13,7 @@ const NOTABLE_WAIT: Duration = Duration::from_micros(200);
 const LEAST_BATCH: usize = 64;
 
 #[derive(Default)]
-pub struct Courtesy {
+pub struct CpuThrottle {
     crowded_until: Option<Instant>,
     time_used: Duration,
 }
@@ -22,7 +22,7 @@ fn thread_time() -> Duration {
     clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }
 
-impl Courtesy {
+impl CpuThrottle {
     /// Runs `format`, which must not block, on a batch of that many records, and rests if that is due.
     pub async fn work(&mut self, count: usize, format: impl FnOnce()) {
         let (start, before) = (Instant::now(), thread_time());

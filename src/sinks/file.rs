@@ -9,8 +9,8 @@ use rustix::fs::OFlags;
 use tracing_appender::rolling::RollingFileAppender;
 
 use super::Shipment;
-use super::cpu_throttle::Courtesy;
-use crate::data_dir::Place;
+use super::cpu_throttle::CpuThrottle;
+use crate::data_dir::ResolvedPath;
 use crate::size::Size;
 use crate::trace::Format;
 
@@ -26,7 +26,7 @@ struct Log {
 impl Log {
     fn open(path: &Path) -> io::Result<Self> {
         // Opened here first, to refuse a symbolic link and to keep it from other users.
-        let file = Place { path: path.to_owned(), existing: None }
+        let file = ResolvedPath { path: path.to_owned(), existing: None }
             .open(OFlags::CREATE | OFlags::RDWR | OFlags::NONBLOCK)?;
         let (directory, name) =
             (path.parent().unwrap_or(path), path.file_name().unwrap_or_default());
@@ -84,11 +84,11 @@ fn write(open: Option<Log>, path: &Path, mut lines: &[u8], file_size: u64) -> io
 
 pub async fn ship(path: &Path, max_size: Option<Size>, shipment: &Shipment) {
     let file_size = max_size.map_or(USUAL_MAX_SIZE, |size| size.0) / FILES;
-    let (mut log, mut lines, mut courtesy) =
-        (Log::open(path).ok(), Vec::new(), Courtesy::default());
+    let (mut log, mut lines, mut cpu_throttle) =
+        (Log::open(path).ok(), Vec::new(), CpuThrottle::default());
     while let Some(batch) = shipment.records.next().await {
         lines.clear();
-        courtesy
+        cpu_throttle
             .work(batch.len(), || {
                 batch.iter().for_each(|record| Format::Json.write_line(record, &mut lines))
             })

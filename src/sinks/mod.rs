@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::watch;
 
-use crate::data_dir::Places;
+use crate::data_dir::AllowedPaths;
 use crate::table::{Destination, Invalid, Sink};
 use crate::trace::{Event, Interest, Record, Severity, Subscription, Tracer};
 
@@ -89,7 +89,11 @@ impl Shipment {
 
 /// Checks all that sinks need on this machine. One that is `known` already is only marked as broken,
 /// so that a lost file stops neither the switch nor other changes.
-pub fn plan(sinks: &[Sink], known: &[Sink], places: &Places) -> Result<Vec<Plan>, Invalid> {
+pub fn plan(
+    sinks: &[Sink],
+    known: &[Sink],
+    allowed_paths: &AllowedPaths,
+) -> Result<Vec<Plan>, Invalid> {
     let mut plans: Vec<Plan> = Vec::new();
     for (index, sink) in sinks.iter().enumerate() {
         let mut plan = Plan { sink: sink.clone(), file: None, tls: None, broken: None };
@@ -105,7 +109,7 @@ pub fn plan(sinks: &[Sink], known: &[Sink], places: &Places) -> Result<Vec<Plan>
                     Some(other) => Err(format!("the sink {} writes that file", other.sink.name)),
                     None => Ok(file),
                 };
-                places
+                allowed_paths
                     .resolve_log(path)
                     .and_then(unshared)
                     .map(|file| plan.file = Some(file))

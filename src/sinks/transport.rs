@@ -10,7 +10,7 @@ use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket, UnixDatagram, UnixStream};
 
-use super::cpu_throttle::Courtesy;
+use super::cpu_throttle::CpuThrottle;
 use super::message::Formatter;
 use super::{Plan, Shipment};
 use crate::net::{Host, HostPort, socket};
@@ -117,7 +117,7 @@ async fn deliver(
     unsent: &mut VecDeque<Vec<u8>>,
     has_news: &mut bool,
 ) -> io::Result<()> {
-    let (formatter, mut courtesy) = (Formatter::new(&plan.sink), Courtesy::default());
+    let (formatter, mut cpu_throttle) = (Formatter::new(&plan.sink), CpuThrottle::default());
     let mut connection = tokio::time::timeout(CONNECT_TIME, Connection::open(plan)).await??;
     // Only a second datagram learns that the first was refused, and a stream may be closed at once.
     let (is_udp, mut is_proven) = (matches!(connection, Connection::Udp(_)), false);
@@ -150,7 +150,7 @@ async fn deliver(
         };
         let Some(batch) = batch else { break };
         *has_news |= batch.iter().any(|record| !record.is_gap());
-        courtesy
+        cpu_throttle
             .work(batch.len(), || {
                 unsent.extend(batch.iter().map(|record| formatter.format(record)))
             })

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use crate::data_dir::Places;
+use crate::data_dir::AllowedPaths;
 use crate::disk::{Backing, Identity, Unit};
 use crate::pdu::IscsiName;
 use crate::scsi;
@@ -23,7 +23,7 @@ use opening::{Opened, Opening, Undo};
 const RETIRE_TIME: Duration = Duration::from_secs(10);
 
 pub struct Storage {
-    pub places: Places,
+    pub allowed_paths: AllowedPaths,
     current: ArcSwap<Running>,
 }
 
@@ -49,7 +49,7 @@ pub struct Prepared {
 
 impl Storage {
     /// Knows the stored disks, but opens none until the first commit.
-    pub fn new(places: Places, stored: &Table) -> Self {
+    pub fn new(allowed_paths: AllowedPaths, stored: &Table) -> Self {
         let luns = stored
             .targets
             .iter()
@@ -57,7 +57,10 @@ impl Storage {
         let unopened =
             |lun: &Lun| Disk { config: lun.clone(), unit: None, opened: Err(String::new()) };
         let disks = luns.map(|(name, lun)| ((name, lun.id), unopened(lun))).collect();
-        Self { places, current: ArcSwap::from_pointee(Running { targets: HashMap::new(), disks }) }
+        Self {
+            allowed_paths,
+            current: ArcSwap::from_pointee(Running { targets: HashMap::new(), disks }),
+        }
     }
 
     pub fn target(&self, name: &IscsiName) -> Option<Arc<Target>> {
@@ -83,7 +86,7 @@ impl Storage {
         let current = self.current.load();
         let locks =
             current.disks.values().filter_map(|disk| disk.opened.as_ref().ok()?.lock.clone());
-        let mut opening = Opening::new(&self.places, locks.collect(), dry_run);
+        let mut opening = Opening::new(&self.allowed_paths, locks.collect(), dry_run);
         let (mut next, mut warnings) = (Running::default(), Vec::new());
         let claimed: HashSet<_> =
             table.targets.iter().flat_map(|target| &target.luns).map(|lun| &lun.naa).collect();
@@ -145,7 +148,7 @@ impl Storage {
         {
             return Ok(unit);
         }
-        let file = self.places.reservation_file(&identity.naa);
+        let file = self.allowed_paths.reservation_file(&identity.naa);
         Unit::new(name.to_owned(), identity, file.clone())
             .map_err(|error| format!("cannot read its reservations in {}: {error}", file.display()))
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use rustix::fs::OFlags;
 
-use crate::data_dir::{Existing, Place, Places};
+use crate::data_dir::{AllowedPaths, Existing, ResolvedPath};
 use crate::disk::{Image, ImageLock};
 use crate::table::{Invalid, Lun, Size};
 
@@ -22,7 +22,7 @@ pub struct Opened {
 
 /// Dropping this without [`Opening::keep`] puts every file back as it was.
 pub struct Opening<'a> {
-    places: &'a Places,
+    allowed_paths: &'a AllowedPaths,
     dry_run: bool,
     /// The locks that the switch holds now. An image may move from one LUN to another.
     held: HashMap<Existing, Arc<ImageLock>>,
@@ -52,8 +52,12 @@ impl Drop for Undo {
 }
 
 impl<'a> Opening<'a> {
-    pub fn new(places: &'a Places, held: HashMap<Existing, Arc<ImageLock>>, dry_run: bool) -> Self {
-        Self { places, dry_run, held, used: HashMap::new(), undo: Undo::default() }
+    pub fn new(
+        allowed_paths: &'a AllowedPaths,
+        held: HashMap<Existing, Arc<ImageLock>>,
+        dry_run: bool,
+    ) -> Self {
+        Self { allowed_paths, dry_run, held, used: HashMap::new(), undo: Undo::default() }
     }
 
     pub fn finish(self) -> Undo {
@@ -88,7 +92,7 @@ impl<'a> Opening<'a> {
             );
             return Ok(Some(Opened { size: self.fit(lun, &image, true)?, image, lock: None }));
         };
-        let place = self.places.resolve(written).map_err(|why| Invalid::new("path", why))?;
+        let place = self.allowed_paths.resolve(written).map_err(|why| Invalid::new("path", why))?;
         let failed = |error: io::Error| {
             let why = if error.kind() == io::ErrorKind::ResourceBusy {
                 "it is mounted or in use".to_owned()
@@ -131,7 +135,7 @@ impl<'a> Opening<'a> {
         }))
     }
 
-    fn create(&mut self, place: &Place) -> io::Result<()> {
+    fn create(&mut self, place: &ResolvedPath) -> io::Result<()> {
         place.open(OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)?;
         self.undo.created.push(place.path.clone());
         // Flushed data is of no use in a file whose name a crash can take away.
@@ -150,7 +154,7 @@ impl<'a> Opening<'a> {
 
     fn lock(
         &mut self,
-        place: &Place,
+        place: &ResolvedPath,
         existing: Existing,
         read_only: bool,
         mode: OFlags,

@@ -14,7 +14,7 @@ use sqlx::migrate::MigrateError;
 
 use crate::table::{Invalid, Table, from_json};
 pub use access::{AuditEntry, Role, Token};
-pub use shared::Sharing;
+pub use shared::SharedStore;
 
 const REVISIONS_KEPT: i64 = 50;
 const CONNECT_TIME: Duration = Duration::from_secs(2);

@@ -13,7 +13,7 @@ use crate::table::Table;
 
 const ANSWER_TIME: Duration = Duration::from_secs(5);
 
-pub struct Sharing {
+pub struct SharedStore {
     /// It may hold a password, so it is never shown.
     url: String,
     store: Mutex<Option<Arc<Store>>>,
@@ -23,7 +23,7 @@ pub struct Sharing {
     pub trouble: Mutex<Option<String>>,
 }
 
-impl Sharing {
+impl SharedStore {
     pub fn new(url: String) -> Self {
         Self { url, store: None.into(), revision: None.into(), trouble: None.into() }
     }
@@ -50,20 +50,20 @@ impl Sharing {
         outcome
     }
 
-    pub async fn has_news(&self) -> Result<bool, StoreError> {
+    pub async fn has_newer(&self) -> Result<bool, StoreError> {
         let latest = self.with_store(async |store| store.latest_revision().await).await?;
         Ok(*self.revision.lock() != Some(latest))
     }
 
     /// The shared table, unless the local one is known to agree with it.
-    pub async fn news(&self) -> Result<Option<(i64, Table)>, StoreError> {
-        match self.has_news().await? {
+    pub async fn fetch_if_newer(&self) -> Result<Option<(i64, Table)>, StoreError> {
+        match self.has_newer().await? {
             true => self.with_store(async |store| store.latest().await).await.map(Some),
             false => Ok(None),
         }
     }
 
-    /// Fails with a conflict if another switch has saved since the last [`Self::news`].
+    /// Fails with a conflict if another switch has saved since the last [`Self::fetch_if_newer`].
     pub async fn save(&self, reason: &str, table: &Table) -> Result<(), StoreError> {
         let next = self.revision.lock().ok_or(StoreError::Silent)? + 1;
         self.with_store(async |store| store.save(next, reason, table).await).await

@@ -1,7 +1,7 @@
 //! The switch proper. The life of a connection:
 //!
 //! 1. `listener` accepts it and hands it to a worker thread, where it stays.
-//! 2. `greeting` takes a PROXY header or a trunk's handshake, `front` reads the first login request,
+//! 2. `greeting` takes a PROXY header or a trunk's handshake, `leg` reads the first login request,
 //!    and `connection` looks it up in the table.
 //! 3. `dial` finds a next hop that answers, following redirects.
 //! 4. `passthrough` carries the rest of the login between the two legs, after `terminate` if the route
@@ -23,7 +23,7 @@ mod upstream;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::auth_failures::Attempts;
+use crate::auth_failures::AuthFailures;
 use crate::net::AddressPattern;
 use crate::net::trunk::TrunkKey;
 use crate::rules::Rules;
@@ -32,7 +32,7 @@ use crate::trace::Tracer;
 
 pub use accept::Listeners;
 pub use portal::{Advertise, Portal};
-pub use reconfigure::{Applied, ChangeError, Keeper, Terms, follow_shared_table};
+pub use reconfigure::{Applied, ChangeError, ChangeOptions, LiveTable, follow_shared_table};
 pub use sessions::view::SessionView;
 pub use upstream::health::HopView;
 pub use upstream::prober::watch_hops;
@@ -54,21 +54,21 @@ pub struct Settings {
 pub struct Switch {
     pub settings: Settings,
     pub portals: Vec<Portal>,
-    pub table: Keeper,
+    pub table: LiveTable,
     pub sessions: sessions::registry::Sessions,
     pub tracer: Arc<Tracer>,
     pub sinks: Sinks,
     pub rules: Rules,
-    pub hops: upstream::health::Hops,
-    paths: path::Paths,
-    loops: upstream::loop_detection::Loops,
-    attempts: Attempts,
-    backups: upstream::backup_check::Backups,
+    pub hops: upstream::health::HopHealth,
+    paths: path::PathCache,
+    loops: upstream::loop_detection::LoopDetector,
+    auth_failures: AuthFailures,
+    backups: upstream::backup_check::BackupChecks,
 }
 
 impl Switch {
-    pub fn new(settings: Settings, portals: Vec<Portal>, table: Keeper) -> Arc<Self> {
-        let (sessions, sinks, hops, paths, loops, backups, attempts) = Default::default();
+    pub fn new(settings: Settings, portals: Vec<Portal>, table: LiveTable) -> Arc<Self> {
+        let (sessions, sinks, hops, paths, loops, backups, auth_failures) = Default::default();
         let rules = Rules::new(settings.allow_faults);
         Arc::new(Self {
             rules,
@@ -82,7 +82,7 @@ impl Switch {
             paths,
             loops,
             backups,
-            attempts,
+            auth_failures,
         })
     }
 }

@@ -38,46 +38,46 @@ impl fmt::Display for Path {
 }
 
 /// An initiator and the target that it wants. Some pick a new ISID for each attempt.
-pub type Visitor = (IscsiName, Option<IscsiName>);
+pub type InitiatorTarget = (IscsiName, Option<IscsiName>);
 
 #[derive(Default)]
-pub struct Paths {
-    redirected: Mutex<HashMap<Visitor, (Path, Instant)>>,
+pub struct PathCache {
+    redirected: Mutex<HashMap<InitiatorTarget, (Path, Instant)>>,
     /// Next hops that failed a login half way. Probes do not get that far, and find them well.
-    failed: Mutex<HashMap<(Visitor, NextHop), Instant>>,
+    failed: Mutex<HashMap<(InitiatorTarget, NextHop), Instant>>,
 }
 
-impl Paths {
-    pub fn note_failure(&self, visitor: Visitor, hop: NextHop) {
+impl PathCache {
+    pub fn note_failure(&self, pair: InitiatorTarget, hop: NextHop) {
         let mut failed = self.failed.lock();
         if failed.len() >= MAX_REMEMBERED {
             failed.retain(|_, since| since.elapsed() < FAILURE_MEMORY);
         }
         if failed.len() < MAX_REMEMBERED {
-            failed.insert((visitor, hop), Instant::now());
+            failed.insert((pair, hop), Instant::now());
         }
     }
 
-    pub fn recent_failure(&self, visitor: Visitor, hop: NextHop) -> Option<Instant> {
+    pub fn recent_failure(&self, pair: InitiatorTarget, hop: NextHop) -> Option<Instant> {
         self.failed
             .lock()
-            .get(&(visitor, hop))
+            .get(&(pair, hop))
             .copied()
             .filter(|since| since.elapsed() < FAILURE_MEMORY)
     }
 
-    pub fn remember(&self, visitor: Visitor, path: Path) {
+    pub fn remember(&self, pair: InitiatorTarget, path: Path) {
         let mut redirected = self.redirected.lock();
         if redirected.len() >= MAX_REMEMBERED {
             redirected.retain(|_, (_, since)| since.elapsed() < REDIRECT_MEMORY);
         }
         if redirected.len() < MAX_REMEMBERED {
-            redirected.insert(visitor, (path, Instant::now()));
+            redirected.insert(pair, (path, Instant::now()));
         }
     }
 
-    pub fn recall(&self, visitor: &Visitor) -> Option<Path> {
-        let (path, since) = self.redirected.lock().remove(visitor)?;
+    pub fn recall(&self, pair: &InitiatorTarget) -> Option<Path> {
+        let (path, since) = self.redirected.lock().remove(pair)?;
         (since.elapsed() < REDIRECT_MEMORY).then_some(path)
     }
 }

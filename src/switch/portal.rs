@@ -35,7 +35,7 @@ impl FromStr for Advertise {
 }
 
 /// One way for an initiator to reach the switch.
-pub struct Door {
+pub struct ReachablePortal {
     /// How the table would see a login there.
     pub arrival: Arrival,
     /// None where there is no address that an initiator could use.
@@ -64,11 +64,11 @@ impl Portal {
 }
 
 /// The portal that the initiator connected to, then the others that it could use.
-pub fn doors(portals: &[Portal], arrival: &Arrival) -> Vec<Door> {
+pub fn reachable_portals(portals: &[Portal], arrival: &Arrival) -> Vec<ReachablePortal> {
     let (here, others): (Vec<_>, Vec<_>) =
         portals.iter().partition(|portal| portal.takes(arrival.portal));
     let address = here.first().and_then(|portal| portal.advertised(arrival.portal));
-    let mut doors = vec![Door { arrival: arrival.clone(), address }];
+    let mut reachable = vec![ReachablePortal { arrival: arrival.clone(), address }];
     for portal in others {
         let ip = if portal.covers(arrival.portal.ip()) {
             arrival.portal.ip()
@@ -79,7 +79,10 @@ pub fn doors(portals: &[Portal], arrival: &Arrival) -> Vec<Door> {
         let out_of_reach =
             ip.is_loopback() && !arrival.from.ip().is_loopback() && portal.advertise.is_none();
         let address = portal.advertised(local);
-        if out_of_reach || address.is_none() || doors.iter().any(|door| door.address == address) {
+        if out_of_reach
+            || address.is_none()
+            || reachable.iter().any(|portal| portal.address == address)
+        {
             continue;
         }
         // Its address in the other family is unknown, so only routes open to any address count.
@@ -89,9 +92,9 @@ pub fn doors(portals: &[Portal], arrival: &Arrival) -> Vec<Door> {
             _ => arrival.from,
         };
         let arrival = Arrival { from, portal: local, ..arrival.clone() };
-        doors.push(Door { arrival, address });
+        reachable.push(ReachablePortal { arrival, address });
     }
-    doors
+    reachable
 }
 
 #[cfg(test)]
@@ -113,8 +116,9 @@ mod tests {
             initiator: IscsiName::new("i").unwrap(),
             trunk: None,
         };
-        let doors = doors(&portals.iter().map(portal).collect::<Vec<_>>(), &arrival);
-        doors.into_iter().filter_map(|door| Some(door.address?.to_string())).collect()
+        let reachable =
+            reachable_portals(&portals.iter().map(portal).collect::<Vec<_>>(), &arrival);
+        reachable.into_iter().filter_map(|portal| Some(portal.address?.to_string())).collect()
     }
 
     #[test]

@@ -8,9 +8,9 @@ use arc_swap::ArcSwap;
 use serde::{Deserialize, Serialize};
 
 use super::Switch;
-use crate::data_dir::Places;
+use crate::data_dir::AllowedPaths;
 use crate::storage::Storage;
-use crate::store::{Sharing, Store, StoreError};
+use crate::store::{SharedStore, Store, StoreError};
 use crate::table::{Change, Invalid, Snapshot, Table, difference};
 use crate::trace::{Event, Severity};
 
@@ -50,28 +50,28 @@ impl Applied {
     }
 }
 
-pub struct Keeper {
+pub struct LiveTable {
     pub store: Store,
-    pub sharing: Option<Sharing>,
+    pub shared_store: Option<SharedStore>,
     pub storage: Arc<Storage>,
     for_this_run: Table,
     current: ArcSwap<Snapshot>,
     one_writer: tokio::sync::Mutex<()>,
 }
 
-impl Keeper {
+impl LiveTable {
     pub async fn load(
         store: Store,
-        sharing: Option<Sharing>,
+        shared_store: Option<SharedStore>,
         for_this_run: Table,
-        places: Places,
+        allowed_paths: AllowedPaths,
     ) -> Result<Self, StoreError> {
         let (revision, stored) = store.latest().await?;
-        let storage = Arc::new(Storage::new(places, &stored));
+        let storage = Arc::new(Storage::new(allowed_paths, &stored));
         let current = ArcSwap::from_pointee(Snapshot::new(revision, stored, &for_this_run));
         Ok(Self {
             store,
-            sharing,
+            shared_store,
             storage,
             for_this_run,
             current,
@@ -86,7 +86,7 @@ impl Keeper {
 
 /// How to carry out a change.
 #[derive(Clone, Default)]
-pub struct Terms {
+pub struct ChangeOptions {
     pub reason: String,
     pub dry_run: bool,
     /// The revision that the change was made for, if it must not apply to another.
@@ -97,37 +97,37 @@ impl Switch {
     /// Edits a copy of the stored table and makes it the table, wholly or not at all.
     pub async fn change_table(
         self: &Arc<Self>,
-        terms: Terms,
+        options: ChangeOptions,
         edit: impl FnOnce(&mut Table) -> Result<(), ChangeError> + Clone + Send + 'static,
     ) -> Result<Applied, ChangeError> {
         // In a task of its own, a caller that hangs up cannot part the store from the snapshot.
         let switch = self.clone();
-        let change = tokio::spawn(async move { switch.change_in_turn(terms, edit).await });
+        let change = tokio::spawn(async move { switch.change_in_turn(options, edit).await });
         change.await.unwrap_or_else(|failure| std::panic::resume_unwind(Box::new(failure)))
     }
 
     pub async fn replace_table(
         self: &Arc<Self>,
-        terms: Terms,
+        options: ChangeOptions,
         new: Table,
     ) -> Result<Applied, ChangeError> {
         let replace = move |table: &mut Table| {
             *table = new;
             Ok(())
         };
-        self.change_table(terms, replace).await
+        self.change_table(options, replace).await
     }
 
     async fn change_in_turn(
         &self,
-        terms: Terms,
+        options: ChangeOptions,
         edit: impl FnOnce(&mut Table) -> Result<(), ChangeError> + Clone,
     ) -> Result<Applied, ChangeError> {
         let _writing = self.table.one_writer.lock().await;
         for _ in 0..MAX_RETRIES {
             // A change of local disks goes ahead without the shared database, and any other fails below.
             let _ = self.adopt_shared_table().await;
-            match self.commit(terms.clone(), false, edit.clone()).await {
+            match self.commit(options.clone(), false, edit.clone()).await {
                 Err(ChangeError::Store(error)) if error.is_conflict() => {}
                 outcome => return outcome,
             }
@@ -142,42 +142,46 @@ impl Switch {
 
     /// An empty database takes this switch's table. Any other replaces it, but for the disks.
     async fn adopt_shared_table(&self) -> Result<(), ChangeError> {
-        let Some(sharing) = &self.table.sharing else { return Ok(()) };
-        let Some((revision, shared)) = sharing.news().await? else { return Ok(()) };
+        let Some(shared_store) = &self.table.shared_store else { return Ok(()) };
+        let Some((revision, shared)) = shared_store.fetch_if_newer().await? else { return Ok(()) };
         let ours = self.table.snapshot().stored.shared_part();
         if revision == 0 && ours != shared {
-            *sharing.revision.lock() = Some(0);
-            let seeded = sharing.save(&format!("the table of {}", self.settings.name), &ours).await;
-            *sharing.revision.lock() = seeded.is_ok().then_some(1);
+            *shared_store.revision.lock() = Some(0);
+            let seeded =
+                shared_store.save(&format!("the table of {}", self.settings.name), &ours).await;
+            *shared_store.revision.lock() = seeded.is_ok().then_some(1);
             return Ok(seeded?);
         }
-        *sharing.revision.lock() = None;
+        *shared_store.revision.lock() = None;
         if ours != shared {
             let adopt = |table: &mut Table| {
                 *table = Table { targets: std::mem::take(&mut table.targets), ..shared };
                 Ok(())
             };
             self.commit(
-                Terms { reason: format!("shared revision {revision}"), ..Terms::default() },
+                ChangeOptions {
+                    reason: format!("shared revision {revision}"),
+                    ..ChangeOptions::default()
+                },
                 true,
                 adopt,
             )
             .await?;
         }
-        *sharing.revision.lock() = Some(revision);
+        *shared_store.revision.lock() = Some(revision);
         Ok(())
     }
 
     /// What `is_adopted` from another switch is not refused for what this one lacks, such as a file.
     async fn commit(
         &self,
-        terms: Terms,
+        options: ChangeOptions,
         is_adopted: bool,
         edit: impl FnOnce(&mut Table) -> Result<(), ChangeError>,
     ) -> Result<Applied, ChangeError> {
-        let keeper = &self.table;
-        let before = keeper.snapshot();
-        if terms.expected_revision.is_some_and(|expected| expected != before.revision) {
+        let live = &self.table;
+        let before = live.snapshot();
+        if options.expected_revision.is_some_and(|expected| expected != before.revision) {
             return Err(ChangeError::Stale(before.revision));
         }
         let mut table = before.stored.clone();
@@ -191,33 +195,33 @@ impl Switch {
         warnings.append(&mut self.rules.check(&table.rules, &accepted.rules)?);
         warnings.extend(table.cautions(&before.stored));
         let changes = difference(&before.stored, &table);
-        let all_sinks = [&table.sinks[..], &keeper.for_this_run.sinks].concat();
-        let sinks = crate::sinks::plan(&all_sinks, &accepted.sinks, &keeper.storage.places)?;
-        let (storage, new) = (keeper.storage.clone(), table.clone());
-        let mut prepared = blocking(move || storage.prepare(&new, terms.dry_run)).await?;
+        let all_sinks = [&table.sinks[..], &live.for_this_run.sinks].concat();
+        let sinks = crate::sinks::plan(&all_sinks, &accepted.sinks, &live.storage.allowed_paths)?;
+        let (storage, new) = (live.storage.clone(), table.clone());
+        let mut prepared = blocking(move || storage.prepare(&new, options.dry_run)).await?;
         warnings.append(&mut prepared.warnings);
-        if terms.dry_run {
+        if options.dry_run {
             return Ok(Applied { revision: before.revision, changes, warnings, dry_run: true });
         }
         let revision = before.revision + i64::from(!changes.is_empty());
         if revision != before.revision {
-            if let Some(sharing) = keeper.sharing.as_ref().filter(|_| !is_adopted)
+            if let Some(shared_store) = live.shared_store.as_ref().filter(|_| !is_adopted)
                 && let shared = table.shared_part()
                 && shared != before.stored.shared_part()
             {
-                sharing
-                    .save(&format!("{} at {}", terms.reason, self.settings.name), &shared)
+                shared_store
+                    .save(&format!("{} at {}", options.reason, self.settings.name), &shared)
                     .await?;
             }
-            keeper.store.save(revision, &terms.reason, &table).await?;
-            let message = format!("the table is at revision {revision}: {}", terms.reason);
+            live.store.save(revision, &options.reason, &table).await?;
+            let message = format!("the table is at revision {revision}: {}", options.reason);
             self.tracer.tell(None, Event::new("table", Severity::Info, message));
         }
-        let storage = keeper.storage.clone();
+        let storage = live.storage.clone();
         blocking(move || storage.commit(prepared)).await;
-        let after = Arc::new(Snapshot::new(revision, table, &keeper.for_this_run));
+        let after = Arc::new(Snapshot::new(revision, table, &live.for_this_run));
         self.rules.replace(&after.stored.rules);
-        keeper.current.store(after.clone());
+        live.current.store(after.clone());
         self.sessions.review(&after);
         let has_changed = |route: &str| {
             before.route_named(route).map(|route| &route.via)
@@ -256,14 +260,16 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) 
 }
 
 pub async fn follow_shared_table(switch: Arc<Switch>) -> Infallible {
-    let Some(sharing) = &switch.table.sharing else { return std::future::pending().await };
+    let Some(shared_store) = &switch.table.shared_store else {
+        return std::future::pending().await;
+    };
     loop {
-        let trouble = match sharing.has_news().await {
+        let trouble = match shared_store.has_newer().await {
             Ok(true) => switch.catch_up().await.err().map(|error| error.to_string()),
             Ok(false) => None,
             Err(error) => Some(error.to_string()),
         };
-        let earlier = std::mem::replace(&mut *sharing.trouble.lock(), trouble.clone());
+        let earlier = std::mem::replace(&mut *shared_store.trouble.lock(), trouble.clone());
         match (&trouble, earlier) {
             (Some(why), None) => switch.tracer.tell(
                 None,

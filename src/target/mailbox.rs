@@ -10,7 +10,7 @@ use super::connection::ConnectionId;
 use crate::disk::Completion;
 
 /// The number is that of the command or task management request.
-pub enum Letter {
+pub enum Notice {
     Completed(u64, Completion),
     UnitReset(u64),
 }
@@ -20,7 +20,7 @@ pub struct Mailbox(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    letters: Vec<Letter>,
+    notices: Vec<Notice>,
     /// Commands that the disk has not finished.
     running: usize,
     /// Those without a connection wait for the session to drain.
@@ -40,23 +40,23 @@ impl Mailbox {
     pub fn expect(self: &Arc<Self>, command: u64) -> impl FnOnce(Completion) + use<> {
         self.0.lock().running += 1;
         let mailbox = self.clone();
-        move |completion| mailbox.post(Letter::Completed(command, completion))
+        move |completion| mailbox.post(Notice::Completed(command, completion))
     }
 
-    pub fn post(&self, letter: Letter) {
+    pub fn post(&self, notice: Notice) {
         let mut state = self.0.lock();
-        state.running -= usize::from(matches!(letter, Letter::Completed(..)));
-        state.letters.push(letter);
+        state.running -= usize::from(matches!(notice, Notice::Completed(..)));
+        state.notices.push(notice);
         let wakers = std::mem::take(&mut state.wakers);
         drop(state);
         wakers.into_iter().for_each(|(_, waker)| waker.wake());
     }
 
     /// Takes the letters, and has `waker` woken by the next.
-    pub fn collect(&self, connection: ConnectionId, waker: &Waker) -> Vec<Letter> {
+    pub fn collect(&self, connection: ConnectionId, waker: &Waker) -> Vec<Notice> {
         let mut state = self.0.lock();
         state.listen(Some(connection), waker);
-        std::mem::take(&mut state.letters)
+        std::mem::take(&mut state.notices)
     }
 
     pub fn wake(&self, connection: ConnectionId) {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::commands::{Abort, Arrival};
 use super::connection::{Connection, ConnectionId, Outgoing};
-use super::mailbox::Letter;
+use super::mailbox::Notice;
 use super::sequencing::Early;
 use super::session::Session;
 use crate::disk::Reset;
@@ -192,7 +192,7 @@ impl Session {
         let number = pending.id;
         pending.is_collective = true;
         pending.units_resetting = reset
-            .map_or(0, |reset| nexus.reset(reset, move || mailbox.post(Letter::UnitReset(number))));
+            .map_or(0, |reset| nexus.reset(reset, move || mailbox.post(Notice::UnitReset(number))));
         // A target reset would only abort the missing commands, so it need not wait for them.
         if lun.is_none() {
             self.plug_before(request.cmd_sn(), now);

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use super::commands::Commands;
 use super::connection::{Connection, ConnectionId};
-use super::mailbox::{Letter, Mailbox};
+use super::mailbox::{Mailbox, Notice};
 use super::management::Management;
 use super::sequencing::{Early, Window};
 use super::{Admitted, Joinable, Settings, no_such_session};
@@ -215,10 +215,10 @@ impl Session {
         now: Instant,
         out: &mut VecDeque<Pdu>,
     ) -> Option<&'static str> {
-        for letter in self.mailbox.collect(id, waker) {
-            match letter {
-                Letter::Completed(command, completion) => self.completed(command, completion),
-                Letter::UnitReset(request) => self.unit_was_reset(request),
+        for notice in self.mailbox.collect(id, waker) {
+            match notice {
+                Notice::Completed(command, completion) => self.completed(command, completion),
+                Notice::UnitReset(request) => self.unit_was_reset(request),
             }
         }
         self.run_management(now);

@@ -7,7 +7,7 @@ use std::task::{Context, Waker};
 
 use super::connection::ConnectionId;
 use super::*;
-use crate::disk::testing::Puppet;
+use crate::disk::testing::ScriptedMedium;
 use crate::login::testing::nulled;
 use crate::pdu::{Header, Opcode, Pdu, RejectReason, Tag, TaskFunction, TaskResponse, flag};
 use crate::scsi::{Lun, Sense, Status};
@@ -25,8 +25,9 @@ const SETTINGS: Settings = Settings {
     esxi_aborts: false,
 };
 
-fn target() -> (Arc<Target>, Arc<Puppet>) {
-    let (target, (unit, puppet)) = (Target::new(IscsiName::new("t").unwrap()), Puppet::unit());
+fn target() -> (Arc<Target>, Arc<ScriptedMedium>) {
+    let (target, (unit, puppet)) =
+        (Target::new(IscsiName::new("t").unwrap()), ScriptedMedium::unit());
     target.device.set_units([(Lun(0), unit)].into());
     (target, puppet)
 }

@@ -198,7 +198,7 @@ impl Checker {
     }
 
     fn is_open(&self, task: &Task) -> bool {
-        (!task.is_excused || task.is_still_owed) && self.has_followed(task)
+        (!task.needs_no_response || task.is_still_owed) && self.has_followed(task)
     }
 
     pub fn check_reused_tag(&mut self, request: &Header, earlier: &Task) {

@@ -41,7 +41,7 @@ impl Bursts {
         if matches!(header.opcode(), Opcode::SCSI_COMMAND | Opcode::DATA_OUT) {
             task.progress.written = task.progress.written.saturating_add(data_len(header));
         }
-        if task.is_excused || task.command.is_none() {
+        if task.needs_no_response || task.command.is_none() {
             return;
         }
         match header.opcode() {

@@ -3,9 +3,9 @@
 use super::output_queue::Outgoing;
 use super::queue::Waiting;
 use super::task::{Gathered, Role, Task, stand_in};
-use super::{Gate, Moment};
+use super::{Gate, PduContext};
 use crate::login::Key;
-use crate::monitor::Watch;
+use crate::monitor::ConnectionMonitor;
 use crate::pdu::{Header, Opcode, Pdu, Tag, flag};
 use crate::rules::Verdict;
 use crate::rules::active::Holds;
@@ -52,7 +52,7 @@ impl Gate {
             None if self.tasks.len() >= MAX_TASKS => {
                 self.end(Party::Initiator, "it has too many refused commands unanswered")
             }
-            None if request.itt() == Tag::RESERVED && self.judge.has_policy => {
+            None if request.itt() == Tag::RESERVED && self.matcher.has_policy => {
                 self.end(Party::Initiator, "it sent a request with the reserved tag")
             }
             None => {
@@ -71,14 +71,14 @@ impl Gate {
         pdu: Pdu,
         record: &mut PduRecord,
         is_tag_in_use: bool,
-        at: &mut Moment<'_>,
+        at: &mut PduContext<'_>,
     ) {
         let (header, Some(command)) = (*pdu.header(), record.command) else {
             return self.send_upstream(pdu.into());
         };
         let awaits_data = header.has(flag::WRITE)
             && !header.is_final()
-            && at.watch.negotiated.parameters[Key::InitialR2T] == 0;
+            && at.monitor.negotiated.parameters[Key::InitialR2T] == 0;
         let waiting = |pdus, holds, awaits_data| Waiting {
             request: header,
             pdus,
@@ -87,7 +87,7 @@ impl Gate {
             managed_by: None,
             since: at.now,
         };
-        if self.judge.needs_list(&command)
+        if self.matcher.needs_list(&command)
             && header.has(flag::WRITE)
             && header.expected_length() <= MAX_LIST
             && !is_tag_in_use
@@ -97,7 +97,7 @@ impl Gate {
             self.queue.push(waiting(Vec::new(), Holds::default(), true));
             return self.gather(pdu, !awaits_data, record, at);
         }
-        let mut verdict = self.judge.verdict(&at.view(record), None, &self.shared, at.now);
+        let mut verdict = self.matcher.verdict(&at.view(record), None, &self.session, at.now);
         let mut out = Outgoing::from(pdu);
         let role = self.role_for(&command, &mut out, &mut verdict, at);
         if verdict.marks.is_none() && matches!(role, Role::Passing) && self.queue.is_empty() {
@@ -136,15 +136,15 @@ impl Gate {
         command: &Command,
         out: &mut Outgoing,
         verdict: &mut Verdict,
-        at: &Moment<'_>,
+        at: &PduContext<'_>,
     ) -> Role {
-        let (header, code, labels) = (*out.pdu.header(), command.cdb.code(), &at.watch.labels);
+        let (header, code, labels) = (*out.pdu.header(), command.cdb.code(), &at.monitor.labels);
         if let Some(refusal) = verdict.refusal {
             *out = stand_in(&header);
-            return Role::Answering(refusal.answer(&header, &at.watch.negotiated.parameters));
+            return Role::Answering(refusal.answer(&header, &at.monitor.negotiated.parameters));
         }
         match code {
-            REPORT_LUNS if self.judge.hides => {
+            REPORT_LUNS if self.matcher.hides => {
                 let mut cdb = header.cdb();
                 cdb[6..10].copy_from_slice(&WHOLE_LUN_LIST.to_be_bytes());
                 let flags = header.flags() & 0x07 | flag::FINAL | flag::READ;
@@ -155,8 +155,8 @@ impl Gate {
                     .into();
                 Role::Listing(Vec::new())
             }
-            0x1a | 0x5a if self.judge.protects => {
-                self.judge.protecting(labels, command.lun).map_or(Role::Passing, |active| {
+            0x1a | 0x5a if self.matcher.protects => {
+                self.matcher.protecting(labels, command.lun).map_or(Role::Passing, |active| {
                     active.count_hit();
                     verdict.mark(active);
                     Role::Protecting(if code == 0x1a { 2 } else { 3 })
@@ -167,8 +167,8 @@ impl Gate {
     }
 
     /// A new policy also stops the commands that are waiting.
-    pub(super) fn judge_held_again(&mut self, watch: &Watch) {
-        let agreed = &watch.negotiated.parameters;
+    pub(super) fn judge_held_again(&mut self, monitor: &ConnectionMonitor) {
+        let agreed = &monitor.negotiated.parameters;
         for pdu in self.queue.commands() {
             let request = *pdu.header();
             let list = match self.tasks.get(&request.itt()).map(|task| &task.role) {
@@ -179,7 +179,7 @@ impl Gate {
             let record =
                 PduRecord { command: Some(Command::of(&pdu)), ..PduRecord::bare(false, &pdu) };
             let Verdict { refusal: Some(refusal), marks, .. } =
-                self.judge.second_verdict(&watch.labels, &record, list.as_deref())
+                self.matcher.second_verdict(&monitor.labels, &record, list.as_deref())
             else {
                 continue;
             };
@@ -202,7 +202,7 @@ impl Gate {
         }
     }
 
-    pub(super) fn data_out(&mut self, pdu: Pdu, record: &mut PduRecord, at: &mut Moment<'_>) {
+    pub(super) fn data_out(&mut self, pdu: Pdu, record: &mut PduRecord, at: &mut PduContext<'_>) {
         let header = *pdu.header();
         let task = self.tasks.get(&header.itt());
         record.rules = task.and_then(|task| task.marks.clone());
@@ -221,7 +221,13 @@ impl Gate {
     }
 
     /// Takes a piece of a parameter list, and at the end of a burst asks for more or judges the command.
-    fn gather(&mut self, pdu: Pdu, ends_burst: bool, record: &mut PduRecord, at: &mut Moment<'_>) {
+    fn gather(
+        &mut self,
+        pdu: Pdu,
+        ends_burst: bool,
+        record: &mut PduRecord,
+        at: &mut PduContext<'_>,
+    ) {
         let header = *pdu.header();
         let Some(Task { request, role: Role::Gathering(gathered), .. }) =
             self.tasks.get_mut(&header.itt())
@@ -248,7 +254,7 @@ impl Gate {
         if ends_burst && have < request.expected_length() {
             gathered.r2ts += 1;
             let len = (request.expected_length() - have)
-                .min(at.watch.negotiated.parameters[Key::MaxBurstLength]);
+                .min(at.monitor.negotiated.parameters[Key::MaxBurstLength]);
             let r2t = Header::new(Opcode::R2T)
                 .with_lun(request.lun())
                 .with_itt(request.itt())
@@ -266,21 +272,25 @@ impl Gate {
         }
     }
 
-    fn judge_gathered(&mut self, request: Header, record: &mut PduRecord, at: &mut Moment<'_>) {
+    fn judge_gathered(&mut self, request: Header, record: &mut PduRecord, at: &mut PduContext<'_>) {
         let Some(Task { role: Role::Gathering(gathered), .. }) = self.tasks.remove(&request.itt())
         else {
             return;
         };
         let extents = listed_extents(&gathered.list);
-        let mut verdict =
-            self.judge.verdict(&at.view(&gathered.command), Some(&extents), &self.shared, at.now);
+        let mut verdict = self.matcher.verdict(
+            &at.view(&gathered.command),
+            Some(&extents),
+            &self.session,
+            at.now,
+        );
         self.act_on_connection(&mut verdict, record, at);
         let role = match verdict.refusal {
             Some(refusal) => {
                 let counted = |pdu: Pdu| pdu.edit(|header| header.with_data_sn(gathered.r2ts));
                 Role::Answering(
                     refusal
-                        .answer(&request, &at.watch.negotiated.parameters)
+                        .answer(&request, &at.monitor.negotiated.parameters)
                         .into_iter()
                         .map(counted)
                         .collect(),

@@ -3,7 +3,7 @@
 use super::output_queue::Outgoing;
 use super::queue::Waiting;
 use super::task::{Role, Task, stand_in};
-use super::{Gate, Moment};
+use super::{Gate, PduContext};
 use crate::pdu::{Header, Opcode, Pdu, Tag, TaskFunction, TaskResponse};
 use crate::rules::active::Holds;
 use crate::rules::answer::managed;
@@ -25,16 +25,21 @@ pub fn aborts(request: &Header, command: &Header) -> bool {
 }
 
 impl Gate {
-    pub(super) fn other_request(&mut self, pdu: Pdu, record: &mut PduRecord, at: &mut Moment<'_>) {
+    pub(super) fn other_request(
+        &mut self,
+        pdu: Pdu,
+        record: &mut PduRecord,
+        at: &mut PduContext<'_>,
+    ) {
         let header = *pdu.header();
         let (mut out, verdict) = self.treat(pdu, record, at);
         let holds = std::mem::take(&mut out.holds);
         let answer = match header.opcode() {
             Opcode::TASK_REQUEST => match verdict.refusal {
-                Some(refusal) => Some(refusal.answer(&header, &at.watch.negotiated.parameters)),
+                Some(refusal) => Some(refusal.answer(&header, &at.monitor.negotiated.parameters)),
                 None => self.manage(&header, holds.is_free(), at),
             },
-            Opcode::LOGOUT_REQUEST if header.is_immediate() && at.watch.is_logging_out => {
+            Opcode::LOGOUT_REQUEST if header.is_immediate() && at.monitor.is_logging_out => {
                 self.abort_held(|_| true);
                 None
             }
@@ -74,13 +79,13 @@ impl Gate {
         &mut self,
         request: &Header,
         goes_at_once: bool,
-        at: &mut Moment<'_>,
+        at: &mut PduContext<'_>,
     ) -> Option<Vec<Pdu>> {
         // The task would go on here without the verdict that its own connection gave.
-        if request.task_function() == TaskFunction::TASK_REASSIGN && self.judge.has_policy {
+        if request.task_function() == TaskFunction::TASK_REASSIGN && self.matcher.has_policy {
             return Some(managed(request, TaskResponse::REASSIGNMENT_UNSUPPORTED));
         }
-        self.shared.note_management(*request, at.now);
+        self.session.note_management(*request, at.now);
         if self.managing.len() == MAX_MANAGING {
             self.managing.remove(0);
         }
@@ -137,7 +142,7 @@ impl Gate {
         while let Some(Waiting { request, mut pdus, since, .. }) = self.queue.pop_ready() {
             if request.opcode() == Opcode::SCSI_COMMAND
                 && !pdus.is_empty()
-                && self.shared.is_aborted(&request, since)
+                && self.session.is_aborted(&request, since)
             {
                 pdus.clear();
                 self.swallow_rest_of(request.itt());
@@ -168,7 +173,7 @@ impl Gate {
                 .values_mut()
                 .for_each(|task| task.is_aborted |= aborts(&request, &task.request));
         } else {
-            self.shared.forget_management(&request);
+            self.session.forget_management(&request);
         }
         self.advance_queue();
     }

@@ -10,38 +10,38 @@ mod management;
 pub mod output_queue;
 mod queue;
 mod responses;
-mod shared;
+mod session;
 mod task;
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant, SystemTime};
 
-use crate::monitor::Watch;
+use crate::monitor::ConnectionMonitor;
 use crate::pdu::{AsyncEvent, Digests, Header, Opcode, Pdu, Sn, Tag};
 use crate::rules::active::Holds;
-use crate::rules::matcher::{Judge, session_denial};
-use crate::rules::{Book, Verdict};
+use crate::rules::matcher::{Matcher, session_denial};
+use crate::rules::{RuleSet, Verdict};
 use crate::table::DigestKind;
 use crate::trace::{Command, Party, PduRecord, View};
-use output_queue::{Line, Outgoing, Output};
+use output_queue::{Outgoing, Output, OutputQueue};
 use queue::Queue;
 use task::{Role, Task};
 
-pub use shared::Shared;
+pub use session::SessionState;
 
 /// How long an initiator has to log out when it is asked to.
 const LOGOUT_TIME: Duration = Duration::from_secs(10);
 
 pub struct Gate {
-    judge: Judge,
+    matcher: Matcher,
     /// Whether a violation of the protocol ends the session.
     is_strict: bool,
-    shared: Shared,
+    session: SessionState,
     /// The tasks that rules have touched, and the switch's own NOPs.
     tasks: foldhash::HashMap<Tag, Task>,
     queue: Queue,
     /// Toward the upstream, then toward the initiator.
-    lines: [Line; 2],
+    lines: [OutputQueue; 2],
     stalls: Holds,
     /// Our answers, in case a SNACK makes the upstream repeat what they stand for.
     answered: VecDeque<(Tag, Vec<Pdu>)>,
@@ -57,33 +57,33 @@ pub struct Gate {
     own_r2t: Option<Header>,
     logout_deadline: Option<Instant>,
     /// Why the connection must end now.
-    pub ending: Option<(Party, String)>,
+    pub close_reason: Option<(Party, String)>,
 }
 
 /// The moment at which a PDU is handled, with the watch that it passes.
-struct Moment<'a> {
-    watch: &'a mut Watch,
+struct PduContext<'a> {
+    monitor: &'a mut ConnectionMonitor,
     time: SystemTime,
     now: Instant,
 }
 
-impl<'a> Moment<'a> {
-    fn new(watch: &'a mut Watch, time: SystemTime) -> Self {
-        Self { watch, time, now: Instant::now() }
+impl<'a> PduContext<'a> {
+    fn new(monitor: &'a mut ConnectionMonitor, time: SystemTime) -> Self {
+        Self { monitor, time, now: Instant::now() }
     }
 
     fn view<'b>(&'b self, pdu: &'b PduRecord) -> View<'b> {
-        View { time: self.time, labels: Some(&self.watch.labels), pdu: Some(pdu), event: None }
+        View { time: self.time, labels: Some(&self.monitor.labels), pdu: Some(pdu), event: None }
     }
 }
 
 impl Gate {
     /// `login` is the last login response, as the initiator got it.
-    pub fn new(login: &Header, shared: Shared) -> Self {
+    pub fn new(login: &Header, session: SessionState) -> Self {
         Self {
-            judge: Judge::default(),
+            matcher: Matcher::default(),
             is_strict: false,
-            shared,
+            session,
             tasks: Default::default(),
             queue: Queue::default(),
             lines: Default::default(),
@@ -97,43 +97,46 @@ impl Gate {
             last_own_tag: 0,
             own_r2t: None,
             logout_deadline: None,
-            ending: None,
+            close_reason: None,
         }
     }
 
-    pub fn set_rules(&mut self, book: &Book, is_strict: bool, watch: &Watch) {
-        (self.judge, self.is_strict) = (Judge::new(book, &watch.labels), is_strict);
-        if let Some(active) = session_denial(book, &watch.labels) {
+    pub fn set_rules(&mut self, rule_set: &RuleSet, is_strict: bool, monitor: &ConnectionMonitor) {
+        (self.matcher, self.is_strict) = (Matcher::new(rule_set, &monitor.labels), is_strict);
+        if let Some(active) = session_denial(rule_set, &monitor.labels) {
             active.count_hit();
             self.end(Party::Switch, format!("rule {} denies this session", active.rule.name));
-        } else if self.judge.has_policy {
-            self.judge_held_again(watch);
+        } else if self.matcher.has_policy {
+            self.judge_held_again(monitor);
         }
     }
 
     /// Whether PDUs may go around the gate, so long as it is told of them by [`Self::note`].
     #[inline]
     pub fn is_idle(&self) -> bool {
-        self.judge.is_empty()
+        self.matcher.is_empty()
             && !self.is_strict
             && self.tasks.is_empty()
             && self.answered.is_empty()
             && !self.is_holding()
-            && self.ending.is_none()
+            && self.close_reason.is_none()
     }
 
     /// Whether anything waits for time to pass.
     #[inline]
     pub fn is_holding(&self) -> bool {
         !(self.queue.is_empty()
-            && self.lines.iter().all(Line::is_empty)
+            && self.lines.iter().all(OutputQueue::is_empty)
             && self.stalls.is_free()
             && self.logout_deadline.is_none())
     }
 
     /// The tasks that wait for the switch, and not for the upstream.
     pub fn held_tags(&self) -> impl Iterator<Item = Tag> {
-        self.queue.requests().chain(self.lines.iter().flat_map(Line::headers)).map(Header::itt)
+        self.queue
+            .requests()
+            .chain(self.lines.iter().flat_map(OutputQueue::headers))
+            .map(Header::itt)
     }
 
     /// Follows the numbers of a PDU that goes to the initiator, or upstream.
@@ -160,7 +163,7 @@ impl Gate {
         &self,
         from_target: bool,
         header: &Header,
-        watch: &Watch,
+        monitor: &ConnectionMonitor,
         time: SystemTime,
     ) -> bool {
         if self.is_idle() {
@@ -169,42 +172,42 @@ impl Gate {
         let pdu = Pdu::bare(*header);
         let is_command = header.opcode() == Opcode::SCSI_COMMAND;
         let command =
-            if is_command { Some(Command::of(&pdu)) } else { watch.command_of(header.itt()) };
+            if is_command { Some(Command::of(&pdu)) } else { monitor.command_of(header.itt()) };
         let record = PduRecord {
             command,
-            digests: watch.negotiated.parameters.digests(),
+            digests: monitor.negotiated.parameters.digests(),
             ..PduRecord::bare(from_target, &pdu)
         };
-        let view = View { time, labels: Some(&watch.labels), pdu: Some(&record), event: None };
+        let view = View { time, labels: Some(&monitor.labels), pdu: Some(&record), event: None };
         command.is_some_and(|command| command.cdb.is_read() || command.cdb.is_write())
             && header.ahs_len() == 0
             && !(self.is_strict
                 || self.is_holding()
                 || self.tasks.contains_key(&header.itt())
-                || self.ending.is_some())
+                || self.close_reason.is_some())
             && self.answered.iter().all(|(tag, _)| *tag != header.itt())
-            && self.judge.ignores(&view)
+            && self.matcher.ignores(&view)
     }
 
     fn end(&mut self, party: Party, reason: impl Into<String>) {
-        self.ending.get_or_insert((party, reason.into()));
+        self.close_reason.get_or_insert((party, reason.into()));
     }
 
-    pub fn take_request(&mut self, pdu: Pdu, watch: &mut Watch, time: SystemTime) {
-        let (header, at) = (*pdu.header(), &mut Moment::new(watch, time));
-        let is_tag_in_use = at.watch.is_under_way(header.itt());
-        let mut record = at.watch.observe(false, &pdu, time);
+    pub fn take_request(&mut self, pdu: Pdu, monitor: &mut ConnectionMonitor, time: SystemTime) {
+        let (header, at) = (*pdu.header(), &mut PduContext::new(monitor, time));
+        let is_tag_in_use = at.monitor.is_under_way(header.itt());
+        let mut record = at.monitor.observe(false, &pdu, time);
         let is_known = header.opcode().name().is_some()
             && !header.opcode().is_from_target()
             && header.opcode() != Opcode::LOGIN_REQUEST;
         self.check_strictly(at);
         // A target might find a command in what the rules cannot read.
-        if !pdu.header_intact() && (self.judge.has_policy || self.is_holding()) {
+        if !pdu.header_intact() && (self.matcher.has_policy || self.is_holding()) {
             self.end(
                 Party::Initiator,
                 "it sent a header with a wrong digest, which the rules cannot judge",
             );
-        } else if !is_known && self.judge.has_policy {
+        } else if !is_known && self.matcher.has_policy {
             self.end(
                 Party::Initiator,
                 format!("it sent a {}, which the rules cannot judge", header.opcode()),
@@ -212,7 +215,7 @@ impl Gate {
         }
         let original = pdu.clone();
         match header.opcode() {
-            _ if self.ending.is_some() => {}
+            _ if self.close_reason.is_some() => {}
             _ if !pdu.header_intact() || !is_known => self.send_upstream(pdu.into()),
             Opcode::DATA_OUT => self.data_out(pdu, &mut record, at),
             Opcode::SNACK => self.pass(pdu, &mut record, at),
@@ -221,7 +224,7 @@ impl Gate {
             _ => self.other_request(pdu, &mut record, at),
         }
         record.is_at_switch = self.answers(header.itt());
-        at.watch.publish(record, &original, time);
+        at.monitor.publish(record, &original, time);
         if let Some(r2t) = self.own_r2t.take() {
             self.send_to_initiator(r2t.into(), at);
         }
@@ -232,8 +235,8 @@ impl Gate {
         self.tasks.get(&tag).is_some_and(|task| matches!(task.role, Role::Answering(_)))
     }
 
-    fn check_strictly(&mut self, at: &Moment<'_>) {
-        if let Some(event) = at.watch.violation().filter(|_| self.is_strict) {
+    fn check_strictly(&mut self, at: &PduContext<'_>) {
+        if let Some(event) = at.monitor.violation().filter(|_| self.is_strict) {
             self.end(
                 event.party.unwrap_or(Party::Switch),
                 format!("the route is strict, and {}", event.message),
@@ -246,7 +249,7 @@ impl Gate {
         &mut self,
         verdict: &mut Verdict,
         record: &mut PduRecord,
-        at: &mut Moment<'_>,
+        at: &mut PduContext<'_>,
     ) {
         if let Some(new) = &verdict.marks {
             record.rules = Some(
@@ -256,7 +259,7 @@ impl Gate {
                     .map_or_else(|| new.clone(), |old| [&old[..], &new[..]].concat().into()),
             );
         }
-        verdict.findings.drain(..).for_each(|finding| at.watch.note(finding));
+        verdict.findings.drain(..).for_each(|finding| at.monitor.note(finding));
         self.stalls.0.append(&mut verdict.stalls.0);
         // One stall of each rule is enough, and keeps the list short.
         let mut seen = foldhash::HashSet::default();
@@ -265,7 +268,7 @@ impl Gate {
             self.end(Party::Switch, format!("the fault {rule} cut the connection"));
         }
         if verdict.asks_logout {
-            self.ask_logout(at.watch);
+            self.ask_logout(at.monitor);
         }
     }
 
@@ -274,7 +277,7 @@ impl Gate {
         &mut self,
         pdu: Pdu,
         record: &mut PduRecord,
-        at: &mut Moment<'_>,
+        at: &mut PduContext<'_>,
     ) -> (Outgoing, Verdict) {
         let (mut out, task) = (Outgoing::from(pdu), self.tasks.get_mut(&record.header.itt()));
         if let Some(task) = task {
@@ -283,7 +286,7 @@ impl Gate {
         }
         let touched = record.rules.as_ref().map_or(&[][..], |marks| marks);
         let mut verdict =
-            self.judge.verdict_without(&at.view(record), None, touched, &self.shared, at.now);
+            self.matcher.verdict_without(&at.view(record), None, touched, &self.session, at.now);
         if verdict.marks.is_some() {
             self.act_on_connection(&mut verdict, record, at);
             verdict.damage.apply(&mut out);
@@ -296,13 +299,13 @@ impl Gate {
         (out, verdict)
     }
 
-    fn pass(&mut self, pdu: Pdu, record: &mut PduRecord, at: &mut Moment<'_>) {
+    fn pass(&mut self, pdu: Pdu, record: &mut PduRecord, at: &mut PduContext<'_>) {
         let (out, _) = self.treat(pdu, record, at);
         self.send_upstream(out);
     }
 
     fn send_upstream(&mut self, out: Outgoing) {
-        if self.ending.is_none() {
+        if self.close_reason.is_none() {
             self.note(false, out.pdu.header());
             self.lines[0].push(out, !self.stalls.is_free());
         }
@@ -320,8 +323,8 @@ impl Gate {
     }
 
     /// Buys a StatSN for the Async Message that asks the initiator to log out.
-    pub fn ask_logout(&mut self, watch: &Watch) {
-        if self.logout_deadline.is_none() && !watch.logged_out {
+    pub fn ask_logout(&mut self, monitor: &ConnectionMonitor) {
+        if self.logout_deadline.is_none() && !monitor.logged_out {
             self.logout_deadline = Some(Instant::now() + LOGOUT_TIME);
             let seconds = u16::try_from(LOGOUT_TIME.as_secs()).unwrap_or(u16::MAX);
             let message = Header::new(Opcode::ASYNC_MESSAGE)
@@ -348,23 +351,25 @@ impl Gate {
     }
 
     /// Lets go of what has waited long enough. Returns whether any of that is bound upstream.
-    pub fn lapse(&mut self, now: Instant) -> bool {
+    pub fn handle_timeout(&mut self, now: Instant) -> bool {
         if self.logout_deadline.is_some_and(|deadline| deadline <= now) {
             self.end(Party::Switch, "the initiator did not log out when it was asked to");
         }
-        self.lines[1].lapse(now);
-        let is_freed = self.stalls.lapse(now) | self.lines[0].lapse(now) | self.queue.lapse(now);
+        self.lines[1].handle_timeout(now);
+        let is_freed = self.stalls.handle_timeout(now)
+            | self.lines[0].handle_timeout(now)
+            | self.queue.handle_timeout(now);
         self.advance_queue();
         is_freed
     }
 
-    pub fn next_lapse(&self) -> Option<Instant> {
-        let [upstream, initiator] = self.lines.each_ref().map(Line::next_lapse);
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let [upstream, initiator] = self.lines.each_ref().map(OutputQueue::poll_timeout);
         [
             upstream,
             initiator,
-            self.queue.next_lapse(),
-            self.stalls.next_lapse(),
+            self.queue.poll_timeout(),
+            self.stalls.poll_timeout(),
             self.logout_deadline,
         ]
         .into_iter()
@@ -382,7 +387,7 @@ impl Gate {
         !self.lines[usize::from(from_target)].is_empty()
     }
 
-    /// See [`Line::pop`].
+    /// See [`OutputQueue::pop`].
     pub fn output(
         &mut self,
         from_target: bool,
@@ -390,7 +395,7 @@ impl Gate {
         can_split: bool,
         finish: impl FnOnce(Pdu) -> Pdu,
     ) -> Option<Output> {
-        if !self.stalls.is_free() || self.ending.is_some() {
+        if !self.stalls.is_free() || self.close_reason.is_some() {
             return None;
         }
         self.lines[usize::from(from_target)].pop(digests, can_split, finish)

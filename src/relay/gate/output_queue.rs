@@ -7,7 +7,7 @@ use bytes::Bytes;
 use rand::RngExt;
 
 use crate::pdu::{Digests, Header, Opcode, Pdu};
-use crate::rules::active::{Dice, Holds};
+use crate::rules::active::{FaultRng, Holds};
 use crate::table::DigestKind;
 
 /// Long enough for the receiver to read each piece of a split PDU by itself.
@@ -28,7 +28,7 @@ pub struct Damage {
     /// Offsets in its data.
     pub corrupt: Vec<usize>,
     pub digest: Option<DigestKind>,
-    pub split: Option<Dice>,
+    pub split: Option<FaultRng>,
 }
 
 pub struct Outgoing {
@@ -71,15 +71,15 @@ impl Damage {
         {
             out.bad_digest = Some(digest);
         }
-        if let Some(dice) = &mut self.split {
-            out.cuts = (0..dice.random_range(1..=3)).map(|_| dice.random()).collect();
+        if let Some(rng) = &mut self.split {
+            out.cuts = (0..rng.random_range(1..=3)).map(|_| rng.random()).collect();
             out.cuts.sort_unstable();
         }
     }
 }
 
 #[derive(Default)]
-pub struct Line {
+pub struct OutputQueue {
     waiting: VecDeque<Outgoing>,
     bytes: usize,
     /// The rest of a PDU that is being split, and when the next piece may go.
@@ -87,7 +87,7 @@ pub struct Line {
     pause: Option<Instant>,
 }
 
-impl Line {
+impl OutputQueue {
     pub fn is_empty(&self) -> bool {
         self.waiting.is_empty() && self.pieces.is_empty()
     }
@@ -110,11 +110,11 @@ impl Line {
     }
 
     /// Returns whether something may go that had to wait.
-    pub fn lapse(&mut self, now: Instant) -> bool {
+    pub fn handle_timeout(&mut self, now: Instant) -> bool {
         self.pause.take_if(|end| *end <= now);
         let mut is_freed = false;
         for out in &mut self.waiting {
-            is_freed |= out.holds.lapse(now);
+            is_freed |= out.holds.handle_timeout(now);
             if !out.holds.is_free() {
                 break;
             }
@@ -122,8 +122,8 @@ impl Line {
         is_freed
     }
 
-    pub fn next_lapse(&self) -> Option<Instant> {
-        self.pause.or_else(|| self.waiting.front()?.holds.next_lapse())
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.pause.or_else(|| self.waiting.front()?.holds.poll_timeout())
     }
 
     /// The next thing to write. `finish` makes the last changes to a PDU before any damage is done.

@@ -110,10 +110,10 @@ impl Queue {
     }
 
     /// Returns whether a request may go that had to wait.
-    pub fn lapse(&mut self, now: Instant) -> bool {
+    pub fn handle_timeout(&mut self, now: Instant) -> bool {
         let mut is_freed = false;
         for waiting in &mut self.waiting {
-            is_freed |= waiting.holds.lapse(now);
+            is_freed |= waiting.holds.handle_timeout(now);
             if !waiting.is_ready() {
                 break;
             }
@@ -121,7 +121,7 @@ impl Queue {
         is_freed
     }
 
-    pub fn next_lapse(&self) -> Option<Instant> {
-        self.waiting.front()?.holds.next_lapse()
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.waiting.front()?.holds.poll_timeout()
     }
 }

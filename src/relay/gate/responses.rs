@@ -5,9 +5,9 @@ use std::time::SystemTime;
 use super::output_queue::PDU_BYTES;
 use super::queue::{MAX_REQUESTS, USUAL_BYTES};
 use super::task::{Role, Task};
-use super::{Gate, Moment};
+use super::{Gate, PduContext};
 use crate::login::Key;
-use crate::monitor::Watch;
+use crate::monitor::ConnectionMonitor;
 use crate::pdu::{AsyncEvent, Header, Opcode, Pdu, Tag, flag};
 use crate::rules::answer::{WHOLE_LUN_LIST, lun_list, nothing_moved, returned};
 use crate::rules::verdict::transfer_len;
@@ -36,7 +36,7 @@ fn numbered(ours: &Pdu, theirs: &Header) -> Pdu {
 
 impl Gate {
     /// Whether the initiator must not get this response, which then leaves its numbering.
-    pub fn withholds(&mut self, pdu: &Pdu, watch: &Watch) -> bool {
+    pub fn withholds(&mut self, pdu: &Pdu, monitor: &ConnectionMonitor) -> bool {
         let header = pdu.header();
         match header.opcode() {
             _ if !pdu.header_intact() => false,
@@ -49,17 +49,17 @@ impl Gate {
                     && self.tasks.remove(&subject(pdu)).is_some()
             }
             Opcode::ASYNC_MESSAGE
-                if self.judge.hides && header.async_event() == AsyncEvent::SCSI =>
+                if self.matcher.hides && header.async_event() == AsyncEvent::SCSI =>
             {
                 let lun = Lun::decode(header.lun().0);
-                lun != Lun(0) && self.judge.hiding(&watch.labels, lun).is_some()
+                lun != Lun(0) && self.matcher.hiding(&monitor.labels, lun).is_some()
             }
             _ => false,
         }
     }
 
-    pub fn take_response(&mut self, pdu: Pdu, watch: &mut Watch, time: SystemTime) {
-        let (header, tag, at) = (*pdu.header(), subject(&pdu), &mut Moment::new(watch, time));
+    pub fn take_response(&mut self, pdu: Pdu, monitor: &mut ConnectionMonitor, time: SystemTime) {
+        let (header, tag, at) = (*pdu.header(), subject(&pdu), &mut PduContext::new(monitor, time));
         if !pdu.header_intact() {
             if self.is_holding() || self.tasks.values().any(Task::is_guarded) {
                 self.end(
@@ -102,8 +102,8 @@ impl Gate {
     }
 
     /// What the initiator gets for a PDU of a task that the gate knows.
-    fn in_place_of(&mut self, pdu: Pdu, tag: Tag, at: &mut Moment<'_>) -> Vec<Pdu> {
-        let (header, agreed) = (*pdu.header(), at.watch.negotiated.parameters);
+    fn in_place_of(&mut self, pdu: Pdu, tag: Tag, at: &mut PduContext<'_>) -> Vec<Pdu> {
+        let (header, agreed) = (*pdu.header(), at.monitor.negotiated.parameters);
         let Some(task) = self.tasks.get_mut(&tag) else { return vec![pdu] };
         let request = task.request;
         if header.has_scsi_status() {
@@ -168,8 +168,8 @@ impl Gate {
                 } else {
                     let mut hiders = Vec::new();
                     let shown = lun_list(list, |lun| {
-                        self.judge
-                            .hiding(&at.watch.labels, lun)
+                        self.matcher
+                            .hiding(&at.monitor.labels, lun)
                             .inspect(|active| hiders.push(*active))
                             .is_none()
                     });
@@ -199,10 +199,10 @@ impl Gate {
         self.answered.retain(|(tag, answer)| *tag != request.itt() && !is_acknowledged(answer));
     }
 
-    pub(super) fn send_to_initiator(&mut self, mut pdu: Pdu, at: &mut Moment<'_>) {
-        if self.judge.holds {
+    pub(super) fn send_to_initiator(&mut self, mut pdu: Pdu, at: &mut PduContext<'_>) {
+        if self.matcher.holds {
             // All that the window lets in must fit the queue, or pings behind it would go unread.
-            let agreed = &at.watch.negotiated.parameters;
+            let agreed = &at.monitor.negotiated.parameters;
             let most = (USUAL_BYTES as usize
                 / (agreed[Key::FirstBurstLength] as usize + 2 * PDU_BYTES))
                 .clamp(1, MAX_REQUESTS / 2);
@@ -217,12 +217,12 @@ impl Gate {
             });
         }
         self.note(true, pdu.header());
-        at.watch.is_asked_to_log_out = self.logout_deadline.is_some();
-        let mut record = at.watch.observe(true, &pdu, at.time);
+        at.monitor.is_asked_to_log_out = self.logout_deadline.is_some();
+        let mut record = at.monitor.observe(true, &pdu, at.time);
         self.check_strictly(at);
         let out = if pdu.header_intact() { self.treat(pdu, &mut record, at).0 } else { pdu.into() };
         record.is_at_switch = self.answers(record.header.itt());
-        at.watch.publish(record, &out.pdu, at.time);
+        at.monitor.publish(record, &out.pdu, at.time);
         self.lines[1].push(out, !self.stalls.is_free());
     }
 }

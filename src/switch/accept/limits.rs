@@ -12,7 +12,7 @@ use crate::switch::Settings;
 const MAX_REFUSING: usize = 256;
 
 #[derive(Clone, Default)]
-pub struct Admission(Arc<Mutex<Counts>>);
+pub struct ConnectionLimits(Arc<Mutex<Counts>>);
 
 #[derive(Default)]
 struct Counts {
@@ -22,15 +22,15 @@ struct Counts {
 }
 
 /// Counts a connection for as long as it exists, however that ends.
-pub struct Seat {
-    admission: Admission,
+pub struct ConnectionPermit {
+    limits: ConnectionLimits,
     address: IpAddr,
     /// Why it is only to be refused.
     pub refusal: Option<String>,
 }
 
-impl Admission {
-    pub fn seat(&self, settings: &Settings, from: SocketAddr) -> Option<Seat> {
+impl ConnectionLimits {
+    pub fn permit(&self, settings: &Settings, from: SocketAddr) -> Option<ConnectionPermit> {
         let (mut counts, address) = (self.0.lock(), from.ip().to_canonical());
         let is_balancer = settings.trusted_proxies.iter().any(|proxy| proxy.matches(from));
         let refusal = if counts.admitted >= settings.max_connections {
@@ -56,13 +56,13 @@ impl Admission {
                 *counts.by_address.entry(address).or_default() += 1;
             }
         }
-        Some(Seat { admission: self.clone(), address, refusal })
+        Some(ConnectionPermit { limits: self.clone(), address, refusal })
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
-        let mut counts = self.admission.0.lock();
+        let mut counts = self.limits.0.lock();
         if self.refusal.is_some() {
             return counts.refusing -= 1;
         }

@@ -15,9 +15,9 @@ use tokio::runtime::{self, Handle};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 
-use super::sessions::registry::Known;
+use super::sessions::registry::ConnectionInfo;
 use super::{Switch, connection};
-use limits::Admission;
+use limits::ConnectionLimits;
 
 const MAX_WORKERS: usize = 16;
 /// The pause after `accept` fails, as it does without a free descriptor.
@@ -79,13 +79,13 @@ impl Listeners {
         let count = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_WORKERS);
         let workers = (0..count).map(Worker::start).collect::<io::Result<Arc<[_]>>>()?;
         let (alive, all_ended) = mpsc::channel(1);
-        let (mut accepting, admission) = (JoinSet::new(), Admission::default());
+        let (mut accepting, limits) = (JoinSet::new(), ConnectionLimits::default());
         for listener in listeners {
             accepting.spawn(accept(
                 listener,
                 switch.clone(),
                 workers.clone(),
-                admission.clone(),
+                limits.clone(),
                 alive.clone(),
             ));
         }
@@ -111,7 +111,7 @@ impl Listeners {
             sessions.take_no_more_commands();
             loop {
                 tokio::time::sleep(IDLE_CHECK).await;
-                sessions.end_all(Known::is_idle);
+                sessions.end_all(ConnectionInfo::is_idle);
             }
         };
         tokio::select! {
@@ -126,7 +126,7 @@ async fn accept(
     listener: TcpListener,
     switch: Arc<Switch>,
     workers: Arc<[Worker]>,
-    admission: Admission,
+    limits: ConnectionLimits,
     alive: mpsc::Sender<()>,
 ) {
     let mut failing = false;
@@ -145,14 +145,14 @@ async fn accept(
             };
         failing = false;
         let load = |worker: &Worker| worker.connections.load(Relaxed);
-        let Some(seat) = admission.seat(&switch.settings, from) else { continue };
+        let Some(permit) = limits.permit(&switch.settings, from) else { continue };
         let Some(worker) = workers.iter().min_by_key(|worker| load(worker)) else { return };
         worker.connections.fetch_add(1, Relaxed);
         let (counted, switch) =
             (Counted(worker.connections.clone(), alive.clone()), switch.clone());
         worker.runtime.spawn(async move {
-            connection::serve(switch, stream, seat.refusal.as_deref()).await;
-            drop((counted, seat));
+            connection::serve(switch, stream, permit.refusal.as_deref()).await;
+            drop((counted, permit));
         });
     }
 }

@@ -7,9 +7,9 @@ use crate::initiator::{Listed, parse_listing};
 use crate::net::HostPort;
 use crate::pdu::{IscsiName, text};
 use crate::relay::send_targets::Rewrite;
-use crate::switch::connection::Login;
+use crate::switch::connection::LoginContext;
 use crate::switch::path::Path;
-use crate::switch::portal::{Door, doors};
+use crate::switch::portal::{ReachablePortal, reachable_portals};
 use crate::table::Route;
 use crate::target::PORTAL_GROUP_TAG;
 
@@ -20,13 +20,15 @@ pub const USUAL_TAG: u16 = 1;
 /// would return, or None if that login would not reach the target.
 pub fn reply<'a>(
     names: impl Iterator<Item = &'a IscsiName>,
-    doors: &[Door],
-    tag_at: impl Fn(&IscsiName, &Door) -> Option<u16>,
+    reachable: &[ReachablePortal],
+    tag_at: impl Fn(&IscsiName, &ReachablePortal) -> Option<u16>,
 ) -> Vec<u8> {
     let (mut reply, mut seen) = (Vec::new(), HashSet::new());
     for name in names.filter(|name| seen.insert(*name)) {
-        let open: Vec<_> =
-            doors.iter().filter_map(|door| Some((&door.address, tag_at(name, door)?))).collect();
+        let open: Vec<_> = reachable
+            .iter()
+            .filter_map(|portal| Some((&portal.address, tag_at(name, portal)?)))
+            .collect();
         if !open.is_empty() {
             text::push(&mut reply, "TargetName", name);
         }
@@ -56,7 +58,7 @@ pub fn likeliest_tag(record: &Listed, path: &Path) -> u16 {
 
 /// The rewrite for SendTargets within a normal session to `own_target`.
 pub fn in_session(
-    login: &Login,
+    login: &LoginContext,
     own_target: IscsiName,
     own_tag: Option<u16>,
     path: Path,
@@ -71,13 +73,13 @@ pub fn in_session(
         };
         reply(
             records.iter().map(|record| &record.name),
-            &doors(&switch.portals, &arrival),
-            |name, door| {
+            &reachable_portals(&switch.portals, &arrival),
+            |name, portal| {
                 let record = records.iter().find(|record| record.name == *name)?;
                 let is_own = *name == own_target;
-                let is_open = (is_own && door.arrival == arrival)
+                let is_open = (is_own && portal.arrival == arrival)
                     || (table.local_target(name).is_none()
-                        && leads_here(table.lookup(&door.arrival, name)?));
+                        && leads_here(table.lookup(&portal.arrival, name)?));
                 is_open.then(|| {
                     own_tag.filter(|_| is_own).unwrap_or_else(|| likeliest_tag(record, &path))
                 })
@@ -87,15 +89,15 @@ pub fn in_session(
 }
 
 /// The same for a session to one of the switch's own targets, which lists nothing but itself.
-pub fn in_local_session(login: &Login) -> Rewrite {
+pub fn in_local_session(login: &LoginContext) -> Rewrite {
     let (switch, arrival) = (login.switch.clone(), login.arrival.clone());
     Box::new(move |listing| {
         let (table, records) = (switch.table.snapshot(), parse_listing(listing));
         reply(
             records.iter().map(|record| &record.name),
-            &doors(&switch.portals, &arrival),
-            |name, door| {
-                table.local_target(name)?.admits(&door.arrival).then_some(PORTAL_GROUP_TAG)
+            &reachable_portals(&switch.portals, &arrival),
+            |name, portal| {
+                table.local_target(name)?.admits(&portal.arrival).then_some(PORTAL_GROUP_TAG)
             },
         )
     })

@@ -13,30 +13,30 @@ use std::time::{Duration, SystemTime};
 
 use tokio::time::{Instant, timeout};
 
-use super::connection::{Conversation, Login};
+use super::connection::{Conversation, LoginContext};
 use super::login::passthrough;
 use super::path::Path;
-use super::portal::Door;
+use super::portal::ReachablePortal;
 use super::upstream::dial::Dialer;
 use super::upstream::loop_detection::LOOP_STATUS;
 use crate::initiator;
 use crate::login::chap::Authenticator;
 use crate::login::{Kind, Refusal, Responder, Wishes};
 use crate::pdu::{Header, IscsiName, LoginStatus, Pdu, text};
-use crate::relay::close_reason::{Ending, Side, initiator_lost};
+use crate::relay::close_reason::{CloseReason, Side, initiator_lost};
 use crate::table;
 use crate::target::PORTAL_GROUP_TAG;
 use crate::trace::{Event, Labels, Severity};
-use query::{Failure, Listing, Source};
+use query::{Failure, Listing, UpstreamKey};
 use session::{DiscoverySession, Step};
 
 /// Answers gathered for the login serve a SendTargets that follows this soon.
 const FRESH_FOR: Duration = Duration::from_secs(2);
-const GATE_TIME: Duration = Duration::from_secs(5);
+const LISTING_TIME: Duration = Duration::from_secs(5);
 /// How long an initiator that no route admits may keep its empty session.
 const STRANGER_TIME: Duration = Duration::from_secs(15);
 
-struct Gate {
+struct AuthenticatingUpstream {
     dialer: Dialer,
     path: Path,
     /// None once it has been let go; `listing` then stands.
@@ -47,37 +47,37 @@ struct Gate {
 struct Answers {
     is_for_a_switch: bool,
     time: Instant,
-    by_upstream: HashMap<Source, Result<Listing, Failure>>,
+    by_upstream: HashMap<UpstreamKey, Result<Listing, Failure>>,
 }
 
-pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
+pub async fn serve(mut login: LoginContext<'_>, request: Pdu) -> Conversation {
     let upstreams = upstreams(&login);
     // The route is a label that rules may name, and is known by now only if there is no choice.
     if let [only] = upstreams.as_slice()
         && local_targets(&login).is_empty()
     {
-        login.front.label(|labels| labels.route = Some(only.route.name.to_string()));
+        login.leg.label(|labels| labels.route = Some(only.route.name.to_string()));
     }
     login.pass_rules(&request)?;
     let has_local = !local_targets(&login).is_empty();
     let mut answers = None;
-    let gate_dialer = match upstreams.as_slice() {
+    let authenticator_dialer = match upstreams.as_slice() {
         [only] if !has_local && !only.route.terminates() => Some(only),
         // Their credentials are not used for an initiator that has yet to show its own.
         all if !all.is_empty() && all.iter().all(|dialer| dialer.route.terminates()) => None,
         _ => {
             let asked = answers.insert(ask(&login, &upstreams).await);
-            match choose_gate(&upstreams, asked, &request) {
+            match choose_authenticating(&upstreams, asked, &request) {
                 None if !has_local => all_failed(asked).map_or(Ok(None), Err)?,
-                gate => gate,
+                authenticating => authenticating,
             }
         }
     };
-    login
-        .front
-        .label(|labels| labels.route = gate_dialer.map(|dialer| dialer.route.name.to_string()));
-    login.registration.identify(&login.front.watch, &login.identity, None, &login.switch.table);
-    let (last_response, gate) = match gate_dialer {
+    login.leg.label(|labels| {
+        labels.route = authenticator_dialer.map(|dialer| dialer.route.name.to_string())
+    });
+    login.registration.identify(&login.leg.monitor, &login.identity, None, &login.switch.table);
+    let (last_response, authenticating) = match authenticator_dialer {
         Some(dialer) => pass_through(&mut login, dialer, &request).await?,
         None => {
             let response = answer_login(&mut login, request).await?;
@@ -88,44 +88,51 @@ pub async fn serve(mut login: Login<'_>, request: Pdu) -> Conversation {
             login.respond(response).await.map(|()| (header, None))?
         }
     };
-    login.logged_in(last_response.tsih(), gate.as_ref().map(|gate| &gate.path));
+    login.logged_in(
+        last_response.tsih(),
+        authenticating.as_ref().map(|authenticating| &authenticating.path),
+    );
 
-    let agreed = login.front.watch.negotiated.parameters;
-    login.front.link.framer.digests = agreed.digests();
-    login.front.link.framer.max_data_len = text::MAX_TEXT;
+    let agreed = login.leg.monitor.negotiated.parameters;
+    login.leg.link.framer.digests = agreed.digests();
+    login.leg.link.framer.max_data_len = text::MAX_TEXT;
     let session =
         DiscoverySession::new(&last_response, login.identity.cid, agreed.initiator_segment());
     let patience = if upstreams.is_empty() && !has_local { STRANGER_TIME } else { Duration::MAX };
-    let ended = timeout(patience, converse(&mut login, session, gate, answers)).await;
-    ended.unwrap_or_else(|_| Err(Ending::ordinary(Side::Switch, "no route admits this initiator")))
+    let ended = timeout(patience, converse(&mut login, session, authenticating, answers)).await;
+    ended.unwrap_or_else(|_| {
+        Err(CloseReason::ordinary(Side::Switch, "no route admits this initiator"))
+    })
 }
 
 async fn converse(
-    login: &mut Login<'_>,
+    login: &mut LoginContext<'_>,
     mut session: DiscoverySession,
-    mut gate: Option<Gate>,
+    mut authenticating: Option<AuthenticatingUpstream>,
     mut answers: Option<Answers>,
 ) -> Conversation {
-    login.front.link.flush().await.map_err(initiator_lost)?;
+    login.leg.link.flush().await.map_err(initiator_lost)?;
     loop {
-        let request = login.front.link.receive().await;
+        let request = login.leg.link.receive().await;
         // Many initiators end discovery without a logout.
-        let request = request.map_err(|error| Ending::ordinary(Side::Initiator, error))?;
-        login.front.watch.see(false, &request, SystemTime::now());
+        let request = request.map_err(|error| CloseReason::ordinary(Side::Initiator, error))?;
+        login.leg.monitor.see(false, &request, SystemTime::now());
         let step = match session.handle(&request)? {
             Step::List(wanted) => {
-                session.answer(list(login, gate.as_mut(), answers.take(), wanted).await?)
+                session.answer(list(login, authenticating.as_mut(), answers.take(), wanted).await?)
             }
             step => step,
         };
         match step {
-            Step::Respond(response) => login.front.respond(response).await?,
+            Step::Respond(response) => login.leg.respond(response).await?,
             Step::LoggedOut(response) => {
-                if let Some(session) = gate.and_then(|gate| gate.session) {
+                if let Some(session) =
+                    authenticating.and_then(|authenticating| authenticating.session)
+                {
                     query::log_out(session).await;
                 }
-                login.front.respond(response).await?;
-                return Err(Ending::ordinary(Side::Initiator, "logged out"));
+                login.leg.respond(response).await?;
+                return Err(CloseReason::ordinary(Side::Initiator, "logged out"));
             }
             Step::Ignore | Step::List(_) => {}
         }
@@ -133,27 +140,27 @@ async fn converse(
 }
 
 /// The switch's own targets that admit the initiator.
-fn local_targets(login: &Login) -> Vec<Arc<table::Target>> {
+fn local_targets(login: &LoginContext) -> Vec<Arc<table::Target>> {
     let table = login.switch.table.snapshot();
     table.targets().iter().filter(|target| target.admits(&login.arrival)).cloned().collect()
 }
 
 /// One dialer for each upstream that the initiator can reach at any portal.
-fn upstreams(login: &Login) -> Vec<Dialer> {
+fn upstreams(login: &LoginContext) -> Vec<Dialer> {
     let table = login.switch.table.snapshot();
-    let doors = login.doors();
+    let reachable = login.portals();
     let mut seen = HashSet::new();
-    let routes = doors.iter().flat_map(|door| table.reachable(&door.arrival));
+    let routes = reachable.iter().flat_map(|portal| table.reachable(&portal.arrival));
     routes
-        .filter(|route| seen.insert(Source::of(route)))
+        .filter(|route| seen.insert(UpstreamKey::of(route)))
         .map(|route| Dialer::new(login, route.clone()))
         .collect()
 }
 
-async fn ask(login: &Login<'_>, upstreams: &[Dialer]) -> Answers {
-    let answers = query::ask_all(upstreams, &login.doors(), login.identity.isid).await;
+async fn ask(login: &LoginContext<'_>, upstreams: &[Dialer]) -> Answers {
+    let answers = query::ask_all(upstreams, &login.portals(), login.identity.isid).await;
     let by_upstream =
-        upstreams.iter().map(|dialer| Source::of(&dialer.route)).zip(answers).collect();
+        upstreams.iter().map(|dialer| UpstreamKey::of(&dialer.route)).zip(answers).collect();
     Answers {
         time: Instant::now(),
         by_upstream,
@@ -165,7 +172,7 @@ fn wants_authentication(answer: Option<&Result<Listing, Failure>>) -> bool {
     matches!(answer, Some(Err(Failure { status: Some(LoginStatus::AUTHENTICATION_FAILURE), .. })))
 }
 
-fn choose_gate<'a>(
+fn choose_authenticating<'a>(
     upstreams: &'a [Dialer],
     answers: &Answers,
     request: &Pdu,
@@ -175,12 +182,12 @@ fn choose_gate<'a>(
     upstreams.iter().find(|dialer| {
         can_authenticate
             && !dialer.route.terminates()
-            && wants_authentication(answers.by_upstream.get(&Source::of(&dialer.route)))
+            && wants_authentication(answers.by_upstream.get(&UpstreamKey::of(&dialer.route)))
     })
 }
 
 /// An empty list would make initiators forget their targets, so a total failure must be an error.
-fn all_failed(answers: &Answers) -> Option<Ending> {
+fn all_failed(answers: &Answers) -> Option<CloseReason> {
     let failures: Vec<_> =
         answers.by_upstream.values().map(|answer| answer.as_ref().err()).collect::<Option<_>>()?;
     let shared_status = failures
@@ -190,36 +197,39 @@ fn all_failed(answers: &Answers) -> Option<Ending> {
     let status = shared_status.unwrap_or(LoginStatus::SERVICE_UNAVAILABLE);
     let is_routine = status == LOOP_STATUS && answers.is_for_a_switch;
     let severity = if is_routine { Severity::Info } else { Severity::Warning };
-    Some(Ending {
+    Some(CloseReason {
         severity,
-        ..Ending::refused(Side::Upstream, Refusal::new(status, "no upstream listed its targets"))
+        ..CloseReason::refused(
+            Side::Upstream,
+            Refusal::new(status, "no upstream listed its targets"),
+        )
     })
 }
 
 async fn pass_through(
-    login: &mut Login<'_>,
+    login: &mut LoginContext<'_>,
     dialer: &Dialer,
     request: &Pdu,
-) -> Result<(Header, Option<Gate>), Ending> {
-    let contact = passthrough::contact(login, dialer, None, request).await?;
+) -> Result<(Header, Option<AuthenticatingUpstream>), CloseReason> {
+    let contact = passthrough::send_first_request(login, dialer, None, request).await?;
     let passed = passthrough::carry(login, dialer, contact).await?;
-    let agreed = login.front.watch.negotiated.parameters;
+    let agreed = login.leg.monitor.negotiated.parameters;
     let session =
         Some(initiator::Session::logged_in(passed.upstream.link, &passed.last_response, agreed));
-    let gate = Gate {
+    let authenticating = AuthenticatingUpstream {
         dialer: dialer.clone(),
         path: passed.upstream.path,
         session,
         listing: Listing::default(),
     };
-    Ok((passed.last_response, Some(gate)))
+    Ok((passed.last_response, Some(authenticating)))
 }
 
 /// CHAP is demanded if all that the initiator could see lies behind it.
-fn authenticator(login: &Login) -> Authenticator {
+fn authenticator(login: &LoginContext) -> Authenticator {
     let (table, local) = (login.switch.table.snapshot(), local_targets(login));
     let routes: Vec<_> =
-        login.doors().iter().flat_map(|door| table.reachable(&door.arrival)).collect();
+        login.portals().iter().flat_map(|portal| table.reachable(&portal.arrival)).collect();
     let mut accounts: Vec<_> = routes.iter().flat_map(|route| route.accounts()).collect();
     let is_wanted = !accounts.is_empty();
     accounts.extend(local.iter().filter_map(|target| target.accounts()));
@@ -233,7 +243,7 @@ fn authenticator(login: &Login) -> Authenticator {
 }
 
 /// Returns the last response, unsent.
-async fn answer_login(login: &mut Login<'_>, mut request: Pdu) -> Result<Pdu, Ending> {
+async fn answer_login(login: &mut LoginContext<'_>, mut request: Pdu) -> Result<Pdu, CloseReason> {
     if login.identity.tsih != 0 {
         return Err(Refusal::new(
             LoginStatus::NO_SUCH_SESSION,
@@ -255,11 +265,12 @@ async fn answer_login(login: &mut Login<'_>, mut request: Pdu) -> Result<Pdu, En
     }
 }
 
-impl Gate {
-    async fn refresh(&mut self, doors: &[Door]) -> Result<(), Ending> {
+impl AuthenticatingUpstream {
+    async fn refresh(&mut self, reachable: &[ReachablePortal]) -> Result<(), CloseReason> {
         let Some(session) = &mut self.session else { return Ok(()) };
-        let failed = |what: String| Ending::fault(Side::Upstream, format!("{} {what}", self.path));
-        let records = timeout(GATE_TIME, session.send_targets())
+        let failed =
+            |what: String| CloseReason::fault(Side::Upstream, format!("{} {what}", self.path));
+        let records = timeout(LISTING_TIME, session.send_targets())
             .await
             .map_err(|_| failed("did not list its targets in time".to_owned()))?
             .map_err(|error| failed(error.to_string()))?;
@@ -267,36 +278,38 @@ impl Gate {
         if let Some(session) = self.session.take_if(|_| self.path.hop.has_fixed_port()) {
             query::log_out(session).await;
         }
-        self.listing = query::with_tags(&self.dialer, doors, &self.path, records).await;
+        self.listing = query::with_tags(&self.dialer, reachable, &self.path, records).await;
         Ok(())
     }
 }
 
 /// The reply to one SendTargets, by the table as it is now.
 async fn list(
-    login: &mut Login<'_>,
-    mut gate: Option<&mut Gate>,
+    login: &mut LoginContext<'_>,
+    mut authenticating: Option<&mut AuthenticatingUpstream>,
     earlier: Option<Answers>,
     wanted: Option<IscsiName>,
-) -> Result<Vec<u8>, Ending> {
+) -> Result<Vec<u8>, CloseReason> {
     let upstreams = upstreams(login);
-    let is_gate = |dialer: &Dialer| {
-        gate.as_ref()
-            .is_some_and(|gate| Source::of(&gate.dialer.route) == Source::of(&dialer.route))
+    let is_authenticating = |dialer: &Dialer| {
+        authenticating.as_ref().is_some_and(|authenticating| {
+            UpstreamKey::of(&authenticating.dialer.route) == UpstreamKey::of(&dialer.route)
+        })
     };
-    let others: Vec<_> = upstreams.iter().filter(|dialer| !is_gate(dialer)).cloned().collect();
+    let others: Vec<_> =
+        upstreams.iter().filter(|dialer| !is_authenticating(dialer)).cloned().collect();
     let answers = match earlier.filter(|answers| answers.time.elapsed() < FRESH_FOR) {
         Some(fresh) => fresh,
         None => ask(login, &others).await,
     };
     let local = local_targets(login);
-    match &mut gate {
-        Some(gate) => match gate.refresh(&login.doors()).await {
+    match &mut authenticating {
+        Some(authenticating) => match authenticating.refresh(&login.portals()).await {
             Err(failure)
                 if !local.is_empty() || answers.by_upstream.values().any(Result::is_ok) =>
             {
-                login.front.watch.tell(Event { name: "discovery-failed", ..failure.event() });
-                (gate.session, gate.listing) = (None, Listing::default());
+                login.leg.monitor.tell(Event { name: "discovery-failed", ..failure.event() });
+                (authenticating.session, authenticating.listing) = (None, Listing::default());
             }
             other => other?,
         },
@@ -304,17 +317,19 @@ async fn list(
         None => {}
     }
     let listing_of = |route: &table::Route| {
-        let upstream = Source::of(route);
+        let upstream = UpstreamKey::of(route);
         let answer = answers.by_upstream.get(&upstream);
         // The gate also speaks for the same host reached from another source address.
-        let by_gate = gate.as_deref().filter(|gate| {
-            let gate = Source::of(&gate.dialer.route);
-            gate == upstream
-                || (gate.via.first().map(|hop| &hop.address)
+        let by_authenticating = authenticating.as_deref().filter(|authenticating| {
+            let authenticating = UpstreamKey::of(&authenticating.dialer.route);
+            authenticating == upstream
+                || (authenticating.via.first().map(|hop| &hop.address)
                     == upstream.via.first().map(|hop| &hop.address)
                     && wants_authentication(answer))
         });
-        by_gate.map(|gate| &gate.listing).or_else(|| answer?.as_ref().ok())
+        by_authenticating
+            .map(|authenticating| &authenticating.listing)
+            .or_else(|| answer?.as_ref().ok())
     };
     let names = upstreams
         .iter()
@@ -323,24 +338,24 @@ async fn list(
     let names = local.iter().map(|target| &target.name).chain(names);
     let names = names.filter(|name| wanted.as_ref().is_none_or(|wanted| wanted == *name));
     let table = login.switch.table.snapshot();
-    let admits = |name: &IscsiName, door: &Door| {
+    let admits = |name: &IscsiName, portal: &ReachablePortal| {
         let route = table
-            .lookup(&door.arrival, name)
+            .lookup(&portal.arrival, name)
             .filter(|_| table.local_target(name).is_none())
             .map(|route| route.name.to_string());
         login.switch.rules.admits(&Labels {
-            portal: door.arrival.portal,
+            portal: portal.arrival.portal,
             target: Some(name.clone()),
             route,
-            ..(*login.front.watch.labels).clone()
+            ..(*login.leg.monitor.labels).clone()
         })
     };
-    Ok(listing::reply(names, &login.doors(), |name, door| match table.local_target(name) {
-        _ if !admits(name, door) => None,
-        Some(target) => target.admits(&door.arrival).then_some(PORTAL_GROUP_TAG),
+    Ok(listing::reply(names, &login.portals(), |name, portal| match table.local_target(name) {
+        _ if !admits(name, portal) => None,
+        Some(target) => target.admits(&portal.arrival).then_some(PORTAL_GROUP_TAG),
         None => {
             let route = table
-                .lookup(&door.arrival, name)
+                .lookup(&portal.arrival, name)
                 .filter(|route| route.serves(login.chap_user.as_deref()))?;
             listing_of(route)?.tags.get(name).copied()
         }

@@ -11,16 +11,16 @@ use crate::initiator::{self, Listed, Session, TargetError};
 use crate::login::{self, Offer, Requester};
 use crate::pdu::{IscsiName, Isid, LoginStatus, Pdu, Stage, text};
 use crate::switch::path::Path;
-use crate::switch::portal::Door;
-use crate::switch::upstream::dial::{Contact, Dialer};
+use crate::switch::portal::ReachablePortal;
+use crate::switch::upstream::dial::{Dialer, FirstResponse};
 use crate::switch::upstream::loop_detection::LOOP_STATUS;
 use crate::table::{NextHop, Route};
 use crate::trace::Severity;
 
 /// How long a silent upstream can hold up the others' answers.
-const SURVEY_TIME: Duration = Duration::from_secs(3);
+const QUERY_TIME: Duration = Duration::from_secs(3);
 /// A survey's ISID starts so, and its next byte is how long it waits. No target minds, as it might a key.
-const SURVEY_ISID: [u8; 3] = [0x80, b's', b'w'];
+const QUERY_ISID: [u8; 3] = [0x80, b's', b'w'];
 const PATIENCE_UNIT: Duration = Duration::from_millis(20);
 const LOGOUT_TIME: Duration = Duration::from_millis(500);
 const PROBE_TIME: Duration = Duration::from_secs(1);
@@ -42,13 +42,13 @@ pub struct Failure {
 
 /// What tells upstreams apart: a route's next hops, and who authenticates there.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Source {
+pub struct UpstreamKey {
     pub via: Vec<NextHop>,
     is_terminated: bool,
     user: Option<String>,
 }
 
-impl Source {
+impl UpstreamKey {
     pub fn of(route: &Route) -> Self {
         Self {
             via: route.via.clone(),
@@ -59,20 +59,20 @@ impl Source {
 }
 
 pub fn is_of_a_switch(isid: Isid) -> bool {
-    isid.0.starts_with(&SURVEY_ISID)
+    isid.0.starts_with(&QUERY_ISID)
 }
 
 /// The answers, in the order of `sources`. A switch that asks by `isid` gets them before it gives up.
 pub async fn ask_all(
     sources: &[Dialer],
-    doors: &[Door],
+    reachable: &[ReachablePortal],
     isid: Isid,
 ) -> Vec<Result<Listing, Failure>> {
     let patience = is_of_a_switch(isid).then(|| PATIENCE_UNIT * isid.0[3].into());
     let deadline = Instant::now()
-        + patience.map_or(SURVEY_TIME, |patience| SURVEY_TIME.min(patience.mul_f64(0.8)));
+        + patience.map_or(QUERY_TIME, |patience| QUERY_TIME.min(patience.mul_f64(0.8)));
     let asks = sources.iter().enumerate().map(|(index, dialer)| async move {
-        let answer = ask(dialer, doors, deadline).await;
+        let answer = ask(dialer, reachable, deadline).await;
         if let Err(failure) = &answer {
             let message =
                 format!("upstream: {}; discovery could not list its targets", failure.reason);
@@ -91,18 +91,23 @@ pub async fn ask_all(
     answers.into_iter().map(|(_, answer)| answer).collect()
 }
 
-async fn ask(dialer: &Dialer, doors: &[Door], deadline: Instant) -> Result<Listing, Failure> {
+async fn ask(
+    dialer: &Dialer,
+    reachable: &[ReachablePortal],
+    deadline: Instant,
+) -> Result<Listing, Failure> {
     let accounts = dialer.route.upstream_accounts();
     let has_account = accounts.is_some();
     let time = deadline.saturating_duration_since(Instant::now());
-    let mut offer = Offer { accounts, ..initiator::discovery_offer(&doors[0].arrival.initiator) };
+    let mut offer =
+        Offer { accounts, ..initiator::discovery_offer(&reachable[0].arrival.initiator) };
     let share =
         time.as_millis() / PATIENCE_UNIT.as_millis() / dialer.route.via.len().max(1) as u128;
-    offer.identity.isid.0[..3].copy_from_slice(&SURVEY_ISID);
+    offer.identity.isid.0[..3].copy_from_slice(&QUERY_ISID);
     offer.identity.isid.0[3] = share.try_into().unwrap_or(u8::MAX);
     let requester = Requester::new(offer);
     let contact = dialer.reach(None, &requester.first(), time).await;
-    let Contact { upstream, response } =
+    let FirstResponse { upstream, response } =
         contact.map_err(|reason| Failure { status: None, reason })?;
     let path = upstream.path;
     if !has_account
@@ -131,7 +136,7 @@ async fn ask(dialer: &Dialer, doors: &[Door], deadline: Instant) -> Result<Listi
         }
     };
     log_out(session).await;
-    Ok(with_tags(dialer, doors, &path, records).await)
+    Ok(with_tags(dialer, reachable, &path, records).await)
 }
 
 pub async fn log_out(session: Session) {
@@ -142,13 +147,14 @@ pub async fn log_out(session: Session) {
 /// know it by, as behind NAT, the start of a login tells.
 pub async fn with_tags(
     dialer: &Dialer,
-    doors: &[Door],
+    reachable: &[ReachablePortal],
     path: &Path,
     records: Vec<Listed>,
 ) -> Listing {
     let deadline = Instant::now() + PROBE_TIME;
     let table = &dialer.table();
-    let may_reach = |name| doors.iter().any(|door| table.lookup(&door.arrival, name).is_some());
+    let may_reach =
+        |name| reachable.iter().any(|portal| table.lookup(&portal.arrival, name).is_some());
     let at_once = if path.hop.has_fixed_port() { 1 } else { PROBES_AT_ONCE };
     let mut seen = HashSet::new();
     let tagged =
@@ -156,7 +162,7 @@ pub async fn with_tags(
             let tag = match evident_tag(record, path) {
                 None if Instant::now() < deadline && may_reach(&record.name) => timeout_at(
                     deadline,
-                    probe(dialer, &doors[0].arrival.initiator, &record.name, path),
+                    probe(dialer, &reachable[0].arrival.initiator, &record.name, path),
                 )
                 .await
                 .ok()

@@ -5,11 +5,11 @@ use super::passthrough;
 use crate::login::chap::Authenticator;
 use crate::login::{Kind, Offer, Refusal, Requester, Responder, Wishes};
 use crate::pdu::{Header, LoginStatus, Pdu, Stage, text};
-use crate::relay::close_reason::{Ending, Side};
-use crate::switch::connection::Login;
+use crate::relay::close_reason::{CloseReason, Side};
+use crate::switch::connection::LoginContext;
 use crate::switch::path::Path;
 use crate::switch::upstream::connect::Upstream;
-use crate::switch::upstream::dial::{Contact, Dialer};
+use crate::switch::upstream::dial::{Dialer, FirstResponse};
 
 const ABOUT_THE_INITIATOR: [&str; 4] =
     ["InitiatorName", "InitiatorAlias", "TargetName", "SessionType"];
@@ -28,12 +28,12 @@ fn is_operational(key: &str) -> bool {
 }
 
 /// Returns the upstream's answer to the initiator's first operational request.
-pub async fn contact(
-    login: &mut Login<'_>,
+pub async fn send_first_request(
+    login: &mut LoginContext<'_>,
     dialer: &Dialer,
     only_path: Option<Path>,
     mut request: Pdu,
-) -> Result<Contact, Ending> {
+) -> Result<FirstResponse, CloseReason> {
     let (route, first) = (&dialer.route, *request.header());
     let authenticator = Authenticator::demanding(route.accounts());
     if first.current_stage() != Stage::SECURITY {
@@ -51,7 +51,7 @@ pub async fn contact(
     let keys = [opening.data(), &keys_of(&request, |key| key == "InitiatorAlias")].concat();
     let opening =
         Pdu::new(opening.header().with_stages(Stage::SECURITY, None).with_itt(first.itt()), keys);
-    let Contact { mut upstream, response } =
+    let FirstResponse { mut upstream, response } =
         passthrough::deliver(login, dialer, only_path, &opening).await?;
     check_status(login, dialer, &upstream, &response).await?;
     let mut introduction = keys_of(&response, |key| ABOUT_THE_TARGET.contains(&key));
@@ -67,7 +67,9 @@ pub async fn contact(
         last_response =
             Some(authenticate(login, responder, &request, response.header(), &mut deferred).await?);
     }
-    let last = prove(login, dialer, &mut upstream, &mut requester, response, &first).await?;
+    let last =
+        authenticate_upstream(login, dialer, &mut upstream, &mut requester, response, &first)
+            .await?;
     if let Some(response) = last_response {
         login.respond(response).await?;
         request = login.next_request().await?;
@@ -81,17 +83,17 @@ pub async fn contact(
     let request = Pdu::new(header, [deferred, keys_of(&request, is_operational)].concat());
     let response = passthrough::pass_on(login, dialer, &mut upstream, &request).await?;
     let response = Pdu::new(*response.header(), [&introduction, response.data()].concat());
-    Ok(Contact { upstream, response })
+    Ok(FirstResponse { upstream, response })
 }
 
 /// Plays the target in the security stage. Returns the response that ends it, unsent.
 async fn authenticate(
-    login: &mut Login<'_>,
+    login: &mut LoginContext<'_>,
     mut responder: Responder,
     first: &Pdu,
     window: &Header,
     deferred: &mut Vec<u8>,
-) -> Result<Pdu, Ending> {
+) -> Result<Pdu, CloseReason> {
     let mut request = first.clone();
     loop {
         deferred.extend(keys_of(&request, is_operational));
@@ -120,14 +122,14 @@ async fn authenticate(
 }
 
 /// Plays the initiator for the rest of the upstream's security stage. Returns its last response.
-async fn prove(
-    login: &mut Login<'_>,
+async fn authenticate_upstream(
+    login: &mut LoginContext<'_>,
     dialer: &Dialer,
     upstream: &mut Upstream,
     requester: &mut Requester,
     mut response: Pdu,
     first: &Header,
-) -> Result<Header, Ending> {
+) -> Result<Header, CloseReason> {
     loop {
         let next = requester.next(&response).map_err(|why| not_let_in(dialer, upstream, &why))?;
         let Some(request) = next.filter(|_| response.header().transit().is_none()) else {
@@ -144,18 +146,18 @@ async fn prove(
 }
 
 /// The initiator's own credentials are not at fault, so it is not told that they are.
-fn not_let_in(dialer: &Dialer, upstream: &Upstream, why: &str) -> Ending {
+fn not_let_in(dialer: &Dialer, upstream: &Upstream, why: &str) -> CloseReason {
     let reason =
         format!("{}: {why}; check the upstream_chap of route {}", upstream.path, dialer.route.name);
-    Ending::refused(Side::Upstream, Refusal::new(LoginStatus::TARGET_ERROR, reason))
+    CloseReason::refused(Side::Upstream, Refusal::new(LoginStatus::TARGET_ERROR, reason))
 }
 
 async fn check_status(
-    login: &mut Login<'_>,
+    login: &mut LoginContext<'_>,
     dialer: &Dialer,
     upstream: &Upstream,
     response: &Pdu,
-) -> Result<(), Ending> {
+) -> Result<(), CloseReason> {
     Err(match response.header().login_status() {
         status if status.is_success() => return Ok(()),
         status if status.is_redirect() => {
@@ -164,7 +166,7 @@ async fn check_status(
         LoginStatus::AUTHENTICATION_FAILURE => {
             not_let_in(dialer, upstream, "it refused the switch's authentication")
         }
-        status => Ending::refused(
+        status => CloseReason::refused(
             Side::Upstream,
             Refusal::new(status, format!("{} refused the login", upstream.path)),
         ),

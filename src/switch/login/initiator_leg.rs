@@ -4,57 +4,57 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use crate::login::{self, Joiner, Refusal};
-use crate::monitor::Watch;
+use crate::monitor::ConnectionMonitor;
 use crate::net::{Leg, Link, LinkError};
 use crate::pdu::{Header, LoginStatus, Opcode, Pdu, Sn, Stage};
-use crate::relay::close_reason::{Ending, Side, initiator_lost};
+use crate::relay::close_reason::{CloseReason, Side, initiator_lost};
 use crate::trace::{Event, Labels, Marks, PduRecord, Severity};
 
-pub struct Front {
+pub struct InitiatorLeg {
     pub link: Link,
-    pub watch: Watch,
+    pub monitor: ConnectionMonitor,
     /// The StatSN of the next response. None until the first has gone.
     pub stat_sn: Option<Sn>,
     /// The login request that awaits a response.
     unanswered: Option<Header>,
     /// A request that is kept from the trace until its names are known.
-    unwatched: Option<(Pdu, SystemTime)>,
+    unrecorded: Option<(Pdu, SystemTime)>,
     has_spoken: bool,
     pub last_response: Header,
 }
 
-impl Front {
-    pub fn new(link: Link, watch: Watch) -> Self {
+impl InitiatorLeg {
+    pub fn new(link: Link, monitor: ConnectionMonitor) -> Self {
         Self {
             link,
-            watch,
+            monitor,
             stat_sn: None,
             unanswered: None,
-            unwatched: None,
+            unrecorded: None,
             has_spoken: false,
             last_response: Header::new(Opcode::LOGIN_RESPONSE),
         }
     }
 
     pub fn label(&mut self, change: impl FnOnce(&mut Labels)) {
-        change(Arc::make_mut(&mut self.watch.labels));
+        change(Arc::make_mut(&mut self.monitor.labels));
     }
 
     /// Passes the last request to the watch, with the labels as they are now.
-    pub fn watch_request(&mut self) {
-        self.watch_marked_request(None);
+    pub fn record_request(&mut self) {
+        self.record_marked_request(None);
     }
 
-    pub fn watch_marked_request(&mut self, rules: Option<Marks>) {
-        if let Some((request, time)) = self.unwatched.take() {
-            let record = PduRecord { rules, ..self.watch.observe(false, &request, time) };
-            self.watch.publish(record, &request, time);
+    pub fn record_marked_request(&mut self, rules: Option<Marks>) {
+        if let Some((request, time)) = self.unrecorded.take() {
+            let record = PduRecord { rules, ..self.monitor.observe(false, &request, time) };
+            self.monitor.publish(record, &request, time);
         }
     }
 
     /// The next whole login request. The switch itself asks for the rest of a continued one, since
     /// it must read all of the text before any next hop does.
-    pub async fn login_request(&mut self) -> Result<Pdu, Ending> {
+    pub async fn login_request(&mut self) -> Result<Pdu, CloseReason> {
         let mut joiner = Joiner::default();
         loop {
             let piece = self.login_pdu().await?;
@@ -66,12 +66,12 @@ impl Front {
         }
     }
 
-    async fn login_pdu(&mut self) -> Result<Pdu, Ending> {
+    async fn login_pdu(&mut self) -> Result<Pdu, CloseReason> {
         let opcode = self.link.peek_opcode().await.map_err(|error| self.lost_in_login(error))?;
         if !std::mem::replace(&mut self.has_spoken, true) && opcode != Opcode::LOGIN_REQUEST {
             let reason =
                 format!("it began with {opcode}, not a Login Request; this port speaks iSCSI only");
-            return Err(Ending::fault(Side::Initiator, reason));
+            return Err(CloseReason::fault(Side::Initiator, reason));
         }
         let pdu = match self.link.receive().await {
             Ok(pdu) => pdu,
@@ -82,7 +82,7 @@ impl Front {
             Err(error) => return Err(self.lost_in_login(error)),
         };
         self.unanswered = Some(*pdu.header());
-        self.unwatched = Some((pdu.clone(), SystemTime::now()));
+        self.unrecorded = Some((pdu.clone(), SystemTime::now()));
         if opcode != Opcode::LOGIN_REQUEST {
             let reason = format!("it sent {opcode} before the login was complete");
             return Err(Refusal::new(LoginStatus::INVALID_DURING_LOGIN, reason).into());
@@ -96,15 +96,19 @@ impl Front {
         Ok(pdu)
     }
 
-    fn lost_in_login(&self, error: LinkError) -> Ending {
-        let ending = Ending::fault(Side::Initiator, format!("{error}, during login"));
+    fn lost_in_login(&self, error: LinkError) -> CloseReason {
+        let close_reason = CloseReason::fault(Side::Initiator, format!("{error}, during login"));
         // A load balancer's probe connects and closes.
-        if self.has_spoken { ending } else { Ending { severity: Severity::Debug, ..ending } }
+        if self.has_spoken {
+            close_reason
+        } else {
+            CloseReason { severity: Severity::Debug, ..close_reason }
+        }
     }
 
     /// Sends a whole login response under the next StatSN, in several PDUs if it must. The PDU that
     /// completes the login is only queued, so that the session is registered before anyone can join it.
-    pub async fn respond_whole(&mut self, response: Pdu) -> Result<(), Ending> {
+    pub async fn respond_whole(&mut self, response: Pdu) -> Result<(), CloseReason> {
         for (index, piece) in login::split(response).into_iter().enumerate() {
             if index > 0 && !self.login_pdu().await?.data().is_empty() {
                 return Err(
@@ -122,7 +126,7 @@ impl Front {
     }
 
     /// Sends one PDU under the next StatSN.
-    pub async fn respond(&mut self, response: Pdu) -> Result<(), Ending> {
+    pub async fn respond(&mut self, response: Pdu) -> Result<(), CloseReason> {
         self.queue(response);
         self.link.flush().await.map_err(initiator_lost)
     }
@@ -135,35 +139,38 @@ impl Front {
     }
 
     fn queue(&mut self, response: Pdu) {
-        self.watch_request();
+        self.record_request();
         let stat_sn = self.next_stat_sn().take();
         self.unanswered = None;
         let response = response.edit(|header| header.with_stat_sn(stat_sn));
         self.last_response = *response.header();
-        self.watch.see(true, &response, SystemTime::now());
+        self.monitor.see(true, &response, SystemTime::now());
         self.link.queue(response);
     }
 
     /// Answers another switch's probe, which is kept out of traces and counters.
-    pub fn answer_unwatched(&mut self, response: Pdu) -> Ending {
-        self.unwatched = None;
+    pub fn answer_unrecorded(&mut self, response: Pdu) -> CloseReason {
+        self.unrecorded = None;
         self.link.queue(response);
-        Ending { severity: Severity::Debug, ..Ending::ordinary(Side::Initiator, "it was a probe") }
+        CloseReason {
+            severity: Severity::Debug,
+            ..CloseReason::ordinary(Side::Initiator, "it was a probe")
+        }
     }
 
     /// Queues what the initiator can be told, and records the ending.
-    pub fn conclude(&mut self, mut ending: Ending) -> Event {
-        self.watch_request();
-        match (ending.status, self.unanswered) {
+    pub fn conclude(&mut self, mut close_reason: CloseReason) -> Event {
+        self.record_request();
+        match (close_reason.status, self.unanswered) {
             (Some(status), Some(request)) => {
                 self.queue(
                     login::response_to(&request).with_flags(0).with_login_status(status).into(),
                 );
             }
-            _ => ending.status = None,
+            _ => close_reason.status = None,
         }
-        let event = ending.event();
-        let name = if self.watch.refusal.is_some() { "refused" } else { event.name };
-        self.watch.close(Event { name, ..event }, SystemTime::now())
+        let event = close_reason.event();
+        let name = if self.monitor.refusal.is_some() { "refused" } else { event.name };
+        self.monitor.close(Event { name, ..event }, SystemTime::now())
     }
 }

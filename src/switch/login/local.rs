@@ -8,19 +8,19 @@ use crate::login::chap::Authenticator;
 use crate::login::{self, Kind, Refusal, Responder};
 use crate::pdu::{Header, LoginStatus, Pdu, Sn, text};
 use crate::relay::Relay;
-use crate::relay::close_reason::{Ending, Side};
-use crate::switch::connection::Login;
+use crate::relay::close_reason::{CloseReason, Side};
+use crate::switch::connection::LoginContext;
 use crate::switch::discovery::listing;
 use crate::table::{self, Period};
 use crate::target::{Admitted, LocalLink, PORTAL_GROUP_TAG, Settings};
 
 pub async fn log_in(
-    login: &mut Login<'_>,
+    login: &mut LoginContext<'_>,
     config: &table::Target,
     mut request: Pdu,
-) -> Result<(LocalLink, Relay), Ending> {
+) -> Result<(LocalLink, Relay), CloseReason> {
     let refused =
-        |status, reason: &str| Ending::refused(Side::Switch, Refusal::new(status, reason));
+        |status, reason: &str| CloseReason::refused(Side::Switch, Refusal::new(status, reason));
     if !config.admits(&login.arrival) {
         return Err(refused(
             LoginStatus::AUTHORIZATION_FAILURE,
@@ -64,7 +64,7 @@ pub async fn log_in(
     let agreed = responder.agreed;
     let stat_sn = login::split(response.clone())
         .iter()
-        .fold(*login.front.next_stat_sn(), |stat_sn, _| stat_sn.plus(1));
+        .fold(*login.leg.next_stat_sn(), |stat_sn, _| stat_sn.plus(1));
     let admitted = Admitted {
         identity: &login.identity,
         agreed,
@@ -73,7 +73,10 @@ pub async fn log_in(
         stat_sn,
     };
     let still_writing = |_| {
-        Ending::unavailable(Side::Switch, "the disk has not finished the old session's commands")
+        CloseReason::unavailable(
+            Side::Switch,
+            "the disk has not finished the old session's commands",
+        )
     };
     let (tsih, link) =
         timeout_at(login.deadline, target.connect(admitted)).await.map_err(still_writing)??;
@@ -82,9 +85,9 @@ pub async fn log_in(
         .respond(response.edit(|header| with_window(header.with_tsih(tsih), link.window())))
         .await?;
 
-    login.front.watch.negotiated.parameters = agreed;
-    login.front.link.framer.digests = agreed.digests();
-    login.front.link.framer.max_data_len =
+    login.leg.monitor.negotiated.parameters = agreed;
+    login.leg.link.framer.digests = agreed.digests();
+    login.leg.link.framer.max_data_len =
         (agreed.target_segment as usize).max(text::DEFAULT_SEGMENT);
     login.logged_in(tsih, None);
     Ok((link, login.relay(0, listing::in_local_session(login))))

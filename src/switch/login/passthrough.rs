@@ -8,13 +8,13 @@ use crate::initiator;
 use crate::login::{self, Refusal};
 use crate::monitor::explain_refusal;
 use crate::pdu::{Header, LoginStatus, Pdu, Stage, text};
-use crate::relay::close_reason::{Ending, Side};
+use crate::relay::close_reason::{CloseReason, Side};
 use crate::relay::key_policy;
-use crate::switch::connection::Login;
+use crate::switch::connection::LoginContext;
 use crate::switch::discovery::query;
-use crate::switch::path::{Path, Visitor};
+use crate::switch::path::{InitiatorTarget, Path};
 use crate::switch::upstream::connect::Upstream;
-use crate::switch::upstream::dial::{Contact, Dialer};
+use crate::switch::upstream::dial::{Dialer, FirstResponse};
 use crate::switch::upstream::loop_detection::LOOP_STATUS;
 
 /// For all next hops together, and for each later answer: well inside an initiator's 15 s.
@@ -29,16 +29,16 @@ pub struct Passed {
     pub stat_sn_offset: u32,
 }
 
-fn visitor(login: &Login) -> Visitor {
+fn pair(login: &LoginContext) -> InitiatorTarget {
     (login.identity.initiator.clone(), login.identity.target.clone())
 }
 
 /// The request as the upstream gets it. A name in a discovery login was not checked against the
 /// table, and could end a normal session of that name (RFC 7143, 7.4.2.2).
-fn for_upstream(login: &Login, dialer: &Dialer, request: &Pdu) -> Pdu {
+fn for_upstream(login: &LoginContext, dialer: &Dialer, request: &Pdu) -> Pdu {
     match login.identity.target {
         None => without_key(request.clone(), "TargetName"),
-        Some(_) => key_policy::narrow(&dialer.route, request.clone()),
+        Some(_) => key_policy::restrict_offers(&dialer.route, request.clone()),
     }
 }
 
@@ -51,27 +51,24 @@ fn without_key(pdu: Pdu, key: &str) -> Pdu {
 }
 
 /// Delivers the first request: to `only_path` for a connection that joins a session, else by the route.
-pub async fn contact(
-    login: &mut Login<'_>,
+pub async fn send_first_request(
+    login: &mut LoginContext<'_>,
     dialer: &Dialer,
     only_path: Option<Path>,
     request: &Pdu,
-) -> Result<Contact, Ending> {
+) -> Result<FirstResponse, CloseReason> {
     deliver(login, dialer, only_path, &for_upstream(login, dialer, request)).await
 }
 
 /// The same for a request of our own.
 pub async fn deliver(
-    login: &mut Login<'_>,
+    login: &mut LoginContext<'_>,
     dialer: &Dialer,
     only_path: Option<Path>,
     request: &Pdu,
-) -> Result<Contact, Ending> {
-    let remembered = login
-        .switch
-        .paths
-        .recall(&visitor(login))
-        .filter(|path| dialer.route.via.contains(&path.hop));
+) -> Result<FirstResponse, CloseReason> {
+    let remembered =
+        login.switch.paths.recall(&pair(login)).filter(|path| dialer.route.via.contains(&path.hop));
     let time = UPSTREAM_TIME.min(login.deadline.saturating_duration_since(Instant::now()));
     let reach = async {
         match only_path {
@@ -84,27 +81,30 @@ pub async fn deliver(
     };
     tokio::select! {
         biased;
-        error = login.front.link.gone() => Err(gave_up(error)),
+        error = login.leg.link.gone() => Err(gave_up(error)),
         contact = reach => contact.map_err(|failure| match login.trail.is_second_lap() {
-            true => Ending::refused(Side::Switch, Refusal::new(LOOP_STATUS, failure)),
-            false => Ending::unavailable(Side::Upstream, failure),
+            true => CloseReason::refused(Side::Switch, Refusal::new(LOOP_STATUS, failure)),
+            false => CloseReason::unavailable(Side::Upstream, failure),
         }),
     }
 }
 
-fn gave_up(error: crate::net::LinkError) -> Ending {
-    Ending::fault(Side::Initiator, format!("{error}, while the upstream had its login request"))
+fn gave_up(error: crate::net::LinkError) -> CloseReason {
+    CloseReason::fault(
+        Side::Initiator,
+        format!("{error}, while the upstream had its login request"),
+    )
 }
 
 /// Passes responses and requests on until the login succeeds or fails.
 pub async fn carry(
-    login: &mut Login<'_>,
+    login: &mut LoginContext<'_>,
     dialer: &Dialer,
-    contact: Contact,
-) -> Result<Passed, Ending> {
-    let Contact { mut upstream, mut response } = contact;
+    contact: FirstResponse,
+) -> Result<Passed, CloseReason> {
+    let FirstResponse { mut upstream, mut response } = contact;
     login.registration.set_path(upstream.path.clone());
-    login.front.stat_sn.get_or_insert(response.header().stat_sn());
+    login.leg.stat_sn.get_or_insert(response.header().stat_sn());
     loop {
         let header = *response.header();
         let status = header.login_status();
@@ -113,12 +113,12 @@ pub async fn carry(
         }
         let is_normal = login.identity.target.is_some();
         if is_normal {
-            response = key_policy::narrow(&dialer.route, response);
+            response = key_policy::restrict_offers(&dialer.route, response);
         }
         if status.is_success() && header.transit() == Some(Stage::FULL_FEATURE) {
-            let negotiated = &login.front.watch.negotiated;
+            let negotiated = &login.leg.monitor.negotiated;
             if is_normal {
-                let said = login.front.watch.journal.lock().negotiated.clone();
+                let said = login.leg.monitor.journal.lock().negotiated.clone();
                 key_policy::check(
                     &dialer.route,
                     negotiated,
@@ -126,14 +126,14 @@ pub async fn carry(
                     &response,
                     login.identity.tsih == 0,
                 )
-                .map_err(|refusal| Ending::refused(Side::Switch, refusal))?;
+                .map_err(|refusal| CloseReason::refused(Side::Switch, refusal))?;
             }
             let tag = negotiated.portal_group_tag.or(login::portal_group_tag(response.data()));
             login.registration.replace_older(tag).await;
         }
         login.respond(without_key(response, "TargetAddress")).await?;
         if !status.is_success() {
-            let why = explain_refusal(status, &login.front.watch.journal.lock().negotiated);
+            let why = explain_refusal(status, &login.leg.monitor.journal.lock().negotiated);
             let reason = format!(
                 "{} refused the login with {:#06x} ({status}); {why}",
                 upstream.path, status.0
@@ -141,20 +141,19 @@ pub async fn carry(
             let is_routine =
                 !is_normal && status == LOOP_STATUS && query::is_of_a_switch(login.identity.isid);
             return Err(if is_routine {
-                Ending::ordinary(Side::Upstream, reason)
+                CloseReason::ordinary(Side::Upstream, reason)
             } else {
-                Ending::fault(Side::Upstream, reason)
+                CloseReason::fault(Side::Upstream, reason)
             });
         }
-        let stat_sn_offset =
-            login.front.stat_sn.unwrap_or_default().since(header.stat_sn().plus(1));
+        let stat_sn_offset = login.leg.stat_sn.unwrap_or_default().since(header.stat_sn().plus(1));
         if header.transit() == Some(Stage::FULL_FEATURE) {
             return Ok(Passed { upstream, last_response: header, stat_sn_offset });
         }
 
         let request = login.next_request().await?;
         // Continued requests that the switch answered itself have moved the initiator's count on.
-        let ahead = login.front.stat_sn.unwrap_or_default().since(header.stat_sn().plus(1));
+        let ahead = login.leg.stat_sn.unwrap_or_default().since(header.stat_sn().plus(1));
         let request = request.edit(|h| h.with_exp_stat_sn(h.exp_stat_sn().minus(ahead)));
         response = pass_on(login, dialer, &mut upstream, &request).await?;
     }
@@ -162,35 +161,36 @@ pub async fn carry(
 
 /// Gives the upstream a later request of the initiator's.
 pub async fn pass_on(
-    login: &mut Login<'_>,
+    login: &mut LoginContext<'_>,
     dialer: &Dialer,
     upstream: &mut Upstream,
     request: &Pdu,
-) -> Result<Pdu, Ending> {
+) -> Result<Pdu, CloseReason> {
     exchange(login, upstream, for_upstream(login, dialer, request)).await
 }
 
 pub async fn exchange(
-    login: &mut Login<'_>,
+    login: &mut LoginContext<'_>,
     upstream: &mut Upstream,
     request: Pdu,
-) -> Result<Pdu, Ending> {
+) -> Result<Pdu, CloseReason> {
     let deadline = login.deadline.min(Instant::now() + UPSTREAM_TIME);
-    let failed =
-        |what: String| Ending::unavailable(Side::Upstream, format!("{} {what}", upstream.path));
+    let failed = |what: String| {
+        CloseReason::unavailable(Side::Upstream, format!("{} {what}", upstream.path))
+    };
     // A request that has waited here must not follow the initiator's next attempt.
-    if login.front.link.has_hung_up() {
+    if login.leg.link.has_hung_up() {
         return Err(gave_up(crate::net::LinkError::Closed));
     }
     let answer = tokio::select! {
         answer = timeout_at(deadline, initiator::exchange(&mut upstream.link, request)) => answer
             .map_err(|_| failed("stopped answering during the login".to_owned()))
             .and_then(|answer| answer.map_err(|error| failed(error.to_string()))),
-        error = login.front.link.gone() => return Err(gave_up(error)),
+        error = login.leg.link.gone() => return Err(gave_up(error)),
     };
     // This login cannot be replayed elsewhere, but the initiator's next one can go there.
     if !answer.as_ref().is_ok_and(|response| !response.header().login_status().is_target_error()) {
-        login.switch.paths.note_failure(visitor(login), upstream.path.hop.clone());
+        login.switch.paths.note_failure(pair(login), upstream.path.hop.clone());
     }
     answer
 }
@@ -198,27 +198,27 @@ pub async fn exchange(
 /// A login cannot be replayed once the upstream has taken part, since a CHAP response fits only its
 /// own challenge. So the initiator starts again at our portal, and we remember where to take it.
 pub async fn redirect_to_ourselves(
-    login: &mut Login<'_>,
+    login: &mut LoginContext<'_>,
     dialer: &Dialer,
     from: &Path,
     redirect: &Pdu,
-) -> Result<Ending, Ending> {
+) -> Result<CloseReason, CloseReason> {
     let path = dialer
         .redirect(from, redirect)
         .await
-        .map_err(|why| Ending::unavailable(Side::Upstream, why))?;
+        .map_err(|why| CloseReason::unavailable(Side::Upstream, why))?;
     let reason =
         format!("redirected after authentication; the initiator's next login goes to {path}");
-    login.switch.paths.remember(visitor(login), path);
-    let Some(own) = login.doors().into_iter().next().and_then(|door| door.address) else {
-        return Err(Ending::refused(
+    login.switch.paths.remember(pair(login), path);
+    let Some(own) = login.portals().into_iter().next().and_then(|portal| portal.address) else {
+        return Err(CloseReason::refused(
             Side::Upstream,
             Refusal::new(LoginStatus::SERVICE_UNAVAILABLE, reason),
         ));
     };
     let given = text::value(redirect.data(), "TargetAddress")
         .and_then(|v| initiator::TargetAddress::parse(&v).tag);
-    let tag = given.or(login.front.watch.negotiated.portal_group_tag).unwrap_or(1);
+    let tag = given.or(login.leg.monitor.negotiated.portal_group_tag).unwrap_or(1);
     let mut keys = Vec::new();
     text::push(&mut keys, "TargetAddress", format_args!("{own},{tag}"));
     // Never "permanently": the initiator has nothing to store.
@@ -228,5 +228,5 @@ pub async fn redirect_to_ourselves(
         .with_max_cmd_sn(redirect.header().max_cmd_sn())
         .with_login_status(LoginStatus::MOVED_TEMPORARILY);
     login.respond(Pdu::new(header, keys)).await?;
-    Ok(Ending::ordinary(Side::Upstream, reason))
+    Ok(CloseReason::ordinary(Side::Upstream, reason))
 }

@@ -11,7 +11,7 @@ use crate::net::{Stream, canonical, proxy, trunk};
 use crate::switch::Switch;
 use crate::trace::Trunked;
 
-pub struct Greeted {
+pub struct Accepted {
     pub stream: Stream,
     /// The initiator's address, as far as it can be believed.
     pub from: SocketAddr,
@@ -25,11 +25,11 @@ async fn peek(tcp: &TcpStream) -> Option<u8> {
 }
 
 /// None if the peer leaves without a word, as a load balancer's probe does.
-pub async fn greet(
+pub async fn read_preamble(
     switch: &Switch,
     mut tcp: TcpStream,
     mut from: SocketAddr,
-) -> io::Result<Option<Greeted>> {
+) -> io::Result<Option<Accepted>> {
     if switch.settings.trusted_proxies.iter().any(|proxy| proxy.matches(from))
         && peek(&tcp).await.is_some()
     {
@@ -39,12 +39,12 @@ pub async fn greet(
         None => Ok(None),
         Some(trunk::FIRST_BYTE) => Box::pin(answer_trunk(switch, tcp)).await.map(Some),
         Some(_) => {
-            Ok(Some(Greeted { stream: tcp.into(), from, trunk: None, trail: String::new() }))
+            Ok(Some(Accepted { stream: tcp.into(), from, trunk: None, trail: String::new() }))
         }
     }
 }
 
-async fn answer_trunk(switch: &Switch, tcp: TcpStream) -> io::Result<Greeted> {
+async fn answer_trunk(switch: &Switch, tcp: TcpStream) -> io::Result<Accepted> {
     let table = switch.table.snapshot();
     let trunks = &table.stored.trunks;
     let failed = |error| {
@@ -69,5 +69,5 @@ async fn answer_trunk(switch: &Switch, tcp: TcpStream) -> io::Result<Greeted> {
         has_backup: introduction.has_backup,
         patience: introduction.patience_ms.map(Duration::from_millis),
     }));
-    Ok(Greeted { stream, from: canonical(introduction.from), trunk, trail: introduction.trail })
+    Ok(Accepted { stream, from: canonical(introduction.from), trunk, trail: introduction.trail })
 }

@@ -1,15 +1,15 @@
 //! What the rest of the switch does to live connections.
 
-use super::registry::{Connection, Known, Sessions, stopping};
+use super::registry::{Connection, ConnectionInfo, Sessions, stopping};
 use crate::net::Fingerprint;
 use crate::net::trunk::Origin;
-use crate::relay::close_reason::{Ending, Side};
+use crate::relay::close_reason::{CloseReason, Side};
 use crate::table::{NextHop, Snapshot};
 
 const MAX_LISTED: usize = 256;
 
 /// A relayed connection, as the prober saw it at one moment.
-pub struct Carried {
+pub struct ActivitySample {
     pub connection: u64,
     pub hop: NextHop,
     pub pdus_heard: u64,
@@ -17,16 +17,13 @@ pub struct Carried {
     pub came_by_trunk: bool,
 }
 
-impl Carried {
-    fn of(known: &Known) -> Option<Self> {
-        let path = known
-            .negotiated
-            .as_ref()
-            .and(known.identity.target.as_ref())
-            .and(known.path.as_ref())?;
-        let journal = known.journal.lock();
+impl ActivitySample {
+    fn of(info: &ConnectionInfo) -> Option<Self> {
+        let path =
+            info.negotiated.as_ref().and(info.identity.target.as_ref()).and(info.path.as_ref())?;
+        let journal = info.journal.lock();
         Some(Self {
-            connection: known.labels.connection,
+            connection: info.labels.connection,
             // After a redirect, it is the destination that must answer.
             hop: match path.redirects {
                 0 => path.hop.clone(),
@@ -34,7 +31,7 @@ impl Carried {
             },
             pdus_heard: journal.counters.pdus_to_initiator,
             is_waiting: journal.is_waiting,
-            came_by_trunk: known.labels.trunk.is_some(),
+            came_by_trunk: info.labels.trunk.is_some(),
         })
     }
 }
@@ -48,7 +45,7 @@ impl Sessions {
     /// Whatever has not logged in to a target ends at once.
     pub fn ask_all_to_leave(&self) {
         self.0.lock().stopping = true;
-        self.end_all(|known| known.negotiated.is_none() || known.identity.target.is_none());
+        self.end_all(|info| info.negotiated.is_none() || info.identity.target.is_none());
         self.0.lock().connections.values().for_each(|connection| connection.control.ask_logout());
     }
 
@@ -61,7 +58,7 @@ impl Sessions {
     }
 
     /// Ends those connections, and all that have yet to say who they are.
-    pub fn end_all(&self, is_meant: impl Fn(&Known) -> bool) {
+    pub fn end_all(&self, is_meant: impl Fn(&ConnectionInfo) -> bool) {
         let mut registry = self.0.lock();
         let meant = registry
             .connections
@@ -72,9 +69,9 @@ impl Sessions {
 
     /// Closes a session, or one connection of it, or asks it to log out. Returns how many connections that was.
     pub fn dismiss(&self, id: u64, politely: bool) -> usize {
-        let is_meant = |known: &Known| {
-            (known.labels.session == id || known.labels.connection == id)
-                && (!politely || (known.negotiated.is_some() && known.identity.target.is_some()))
+        let is_meant = |info: &ConnectionInfo| {
+            (info.labels.session == id || info.labels.connection == id)
+                && (!politely || (info.negotiated.is_some() && info.identity.target.is_some()))
         };
         let mut registry = self.0.lock();
         let meant = registry
@@ -84,7 +81,7 @@ impl Sessions {
         meant
             .map(|connection| match politely {
                 true => connection.control.ask_logout(),
-                false => connection.end(Ending::unavailable(
+                false => connection.end(CloseReason::unavailable(
                     Side::Switch,
                     "an administrator closed the connection",
                 )),
@@ -95,36 +92,36 @@ impl Sessions {
     /// None with so many connections that the list would not fit an introduction.
     pub fn origin(&self, connection: u64, switch: Fingerprint) -> Option<Origin> {
         let registry = self.0.lock();
-        let known = registry
+        let info = registry
             .connections
             .get(&connection)?
             .live()
-            .filter(|known| known.identity.target.is_some())?;
-        let live: Vec<_> = registry.between_the_same(known).map(|other| other.ticket).collect();
+            .filter(|info| info.identity.target.is_some())?;
+        let live: Vec<_> = registry.between_the_same(info).map(|other| other.ticket).collect();
         (live.len() <= MAX_LISTED).then(|| Origin {
             switch: switch.to_string(),
-            ticket: known.ticket,
+            ticket: info.ticket,
             live,
         })
     }
 
-    pub fn carried(&self) -> Vec<Carried> {
+    pub fn activity(&self) -> Vec<ActivitySample> {
         self.0
             .lock()
             .connections
             .values()
             .filter_map(Connection::live)
-            .filter_map(Carried::of)
+            .filter_map(ActivitySample::of)
             .collect()
     }
 
     /// Acts on those that have heard nothing since they were seen.
-    fn if_silent(&self, seen: &[Carried], act: impl Fn(&mut Connection)) {
+    fn if_silent(&self, seen: &[ActivitySample], act: impl Fn(&mut Connection)) {
         let mut registry = self.0.lock();
         for then in seen {
             let is_silent = |now: &&mut Connection| {
                 now.live()
-                    .and_then(Carried::of)
+                    .and_then(ActivitySample::of)
                     .is_some_and(|now| now.pdus_heard == then.pdus_heard)
             };
             registry
@@ -136,11 +133,13 @@ impl Sessions {
         }
     }
 
-    pub fn ping_if_silent(&self, seen: &[Carried]) {
+    pub fn ping_if_silent(&self, seen: &[ActivitySample]) {
         self.if_silent(seen, |connection| connection.control.ping());
     }
 
-    pub fn end_if_silent(&self, seen: &[Carried], reason: &str) {
-        self.if_silent(seen, |connection| connection.end(Ending::fault(Side::Upstream, reason)));
+    pub fn end_if_silent(&self, seen: &[ActivitySample], reason: &str) {
+        self.if_silent(seen, |connection| {
+            connection.end(CloseReason::fault(Side::Upstream, reason))
+        });
     }
 }

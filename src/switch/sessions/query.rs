@@ -4,27 +4,27 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::history::{Entry, Kind};
-use super::registry::{Known, Registration, Sessions};
-use crate::monitor::Watch;
+use super::registry::{ConnectionInfo, Registration, Sessions};
+use crate::monitor::ConnectionMonitor;
 use crate::switch::SessionView;
 use crate::trace::{Event, Record, Severity};
 
 const NEWEST_CONNECTIONS: usize = 200;
 
-fn entry(known: &Known) -> Entry {
+fn entry(info: &ConnectionInfo) -> Entry {
     Entry {
-        view: SessionView::of(&known.labels, &known.journal, Some(known)),
-        labels: known.labels.clone(),
-        journal: known.journal.clone(),
+        view: SessionView::of(&info.labels, &info.journal, Some(info)),
+        labels: info.labels.clone(),
+        journal: info.journal.clone(),
     }
 }
 
 impl Sessions {
     /// Normal sessions that have logged in; with `all`, discovery sessions and logins too.
     pub fn list(&self, all: bool) -> Vec<SessionView> {
-        let live = self
-            .live(|known| all || (known.negotiated.is_some() && known.identity.target.is_some()));
-        SessionView::merged(live.iter().map(|known| entry(known).view))
+        let live =
+            self.live(|info| all || (info.negotiated.is_some() && info.identity.target.is_some()));
+        SessionView::merged(live.iter().map(|info| entry(info).view))
     }
 
     /// The latest to end comes first.
@@ -49,7 +49,7 @@ impl Sessions {
         let mut journals: Vec<_> = self
             .live(|_| true)
             .into_iter()
-            .map(|known| (known.labels, known.journal))
+            .map(|info| (info.labels, info.journal))
             .chain(ended)
             .collect();
         journals.sort_by_key(|(labels, _)| std::cmp::Reverse(labels.connection));
@@ -67,9 +67,9 @@ impl Sessions {
     /// A session with its negotiation, and its last PDUs and events.
     pub fn describe(&self, id: u64) -> Option<(SessionView, Vec<Record>)> {
         let mut entries: Vec<_> = self
-            .live(|known| known.labels.session == id)
+            .live(|info| info.labels.session == id)
             .iter()
-            .map(|known| Arc::new(entry(known)))
+            .map(|info| Arc::new(entry(info)))
             .collect();
         entries.extend(
             self.0.lock().history.entries().into_iter().filter(|entry| entry.view.id == id),
@@ -93,18 +93,18 @@ impl Sessions {
 
 impl Registration {
     /// Moves the connection into the history.
-    pub fn end(self, watch: &Watch, ending: &Event) {
-        let kind = match ending.severity {
+    pub fn end(self, monitor: &ConnectionMonitor, close_reason: &Event) {
+        let kind = match close_reason.severity {
             Severity::Info => Kind::Ordinary,
-            _ if watch.is_logged_in => Kind::Fault,
+            _ if monitor.is_logged_in => Kind::Fault,
             _ => Kind::FailedLogin,
         };
-        let known = self.registry.lock().known_mut(self.id).cloned();
-        let mut view = SessionView::of(&watch.labels, &watch.journal, known.as_ref());
-        view.end(ending);
+        let info = self.registry.lock().info_mut(self.id).cloned();
+        let mut view = SessionView::of(&monitor.labels, &monitor.journal, info.as_ref());
+        view.end(close_reason);
         self.registry.lock().history.add(
             kind,
-            Entry { view, labels: watch.labels.clone(), journal: watch.journal.clone() },
+            Entry { view, labels: monitor.labels.clone(), journal: monitor.journal.clone() },
         );
     }
 }

@@ -9,12 +9,12 @@ use tokio::sync::oneshot;
 
 use super::history::History;
 use crate::login::{Identity, Key, Observer, Parameters};
-use crate::monitor::{Journal, Watch, duplicate_initiator};
+use crate::monitor::{ConnectionMonitor, Journal, duplicate_initiator};
 use crate::pdu::{IscsiName, Isid};
-use crate::relay::close_reason::{Ending, Side};
+use crate::relay::close_reason::{CloseReason, Side};
 use crate::relay::control::Control;
-use crate::relay::gate::Shared;
-use crate::switch::Keeper;
+use crate::relay::gate::SessionState;
+use crate::switch::LiveTable;
 use crate::switch::path::Path;
 use crate::table::{Arrival, Route, Snapshot, Target};
 use crate::trace::{Labels, Severity};
@@ -35,22 +35,22 @@ pub struct Registry {
     pub connections: BTreeMap<u64, Connection>,
     by_nexus: HashMap<Nexus, Vec<u64>>,
     /// Sessions that the target may still hold after their last connection, and until when.
-    lingering: HashMap<(Nexus, u16), (Joined, Instant)>,
+    lingering: HashMap<(Nexus, u16), (SessionInfo, Instant)>,
     pub stopping: bool,
 }
 
 pub struct Connection {
     /// Taken when the connection is told to end.
-    stop: Option<oneshot::Sender<Ending>>,
+    stop: Option<oneshot::Sender<CloseReason>>,
     pub control: Arc<Control>,
-    known: Option<Known>,
+    info: Option<ConnectionInfo>,
     /// Dropped with the entry, which tells the login that replaces it.
     awaited_by: Option<oneshot::Sender<()>>,
 }
 
 /// A connection whose first login request has been admitted.
 #[derive(Clone)]
-pub struct Known {
+pub struct ConnectionInfo {
     pub labels: Arc<Labels>,
     pub journal: Journal,
     pub identity: Identity,
@@ -60,14 +60,14 @@ pub struct Known {
     chap_user: Option<String>,
     /// Set when the login is complete.
     pub negotiated: Option<Observer>,
-    shared: Shared,
+    state: SessionState,
     /// See [`crate::net::trunk::Origin`].
     pub ticket: u64,
 }
 
 /// What a further connection shares with its session.
 #[derive(Clone)]
-pub struct Joined {
+pub struct SessionInfo {
     pub id: u64,
     pub path: Option<Path>,
     pub parameters: Parameters,
@@ -95,14 +95,14 @@ pub fn arrival(labels: &Labels, identity: &Identity) -> Arrival {
     }
 }
 
-impl Known {
+impl ConnectionInfo {
     pub fn is_idle(&self) -> bool {
         !self.journal.lock().is_waiting
     }
 
-    fn joined(&self) -> Option<Joined> {
+    fn joined(&self) -> Option<SessionInfo> {
         let Observer { parameters, portal_group_tag, .. } = *self.negotiated.as_ref()?;
-        Some(Joined {
+        Some(SessionInfo {
             id: self.labels.session,
             path: self.path.clone(),
             parameters,
@@ -124,7 +124,7 @@ impl Known {
     }
 
     fn outlived(&self, old: &Self) -> bool {
-        let [new, old] = [self, old].map(|known| known.labels.trunk.as_ref()?.origin.as_ref());
+        let [new, old] = [self, old].map(|info| info.labels.trunk.as_ref()?.origin.as_ref());
         new.zip(old).is_some_and(|(new, old)| new.outlived(old))
     }
 
@@ -167,29 +167,26 @@ impl Known {
 }
 
 impl Connection {
-    pub fn end(&mut self, ending: Ending) {
+    pub fn end(&mut self, close_reason: CloseReason) {
         if let Some(stop) = self.stop.take() {
             // It may have ended by itself meanwhile.
-            let _ = stop.send(ending);
+            let _ = stop.send(close_reason);
         }
     }
 
-    pub fn live(&self) -> Option<&Known> {
-        self.known.as_ref().filter(|_| self.stop.is_some())
+    pub fn live(&self) -> Option<&ConnectionInfo> {
+        self.info.as_ref().filter(|_| self.stop.is_some())
     }
 
     /// Brings it under a new table.
     pub fn review(&mut self, table: &Snapshot) {
         self.end_if_unadmitted(table);
-        let is_drained = |known: &Known| {
+        let is_drained = |info: &ConnectionInfo| {
             let renamed = || {
-                table.lookup(
-                    &arrival(&known.labels, &known.identity),
-                    known.identity.target.as_ref()?,
-                )
+                table.lookup(&arrival(&info.labels, &info.identity), info.identity.target.as_ref()?)
             };
-            let route = table.route_named(known.labels.route.as_deref()?).or_else(renamed)?;
-            Some(route.is_drained(&known.path.as_ref()?.hop))
+            let route = table.route_named(info.labels.route.as_deref()?).or_else(renamed)?;
+            Some(route.is_drained(&info.path.as_ref()?.hop))
         };
         match self.live().and_then(is_drained) {
             Some(true) => self.control.ask_logout(),
@@ -198,30 +195,32 @@ impl Connection {
     }
 
     fn end_if_unadmitted(&mut self, table: &Snapshot) {
-        if let Some(known) = self.known.as_mut().filter(|known| !known.is_admitted(table)) {
+        if let Some(info) = self.info.as_mut().filter(|info| !info.is_admitted(table)) {
             // Connection recovery must not find its way back.
-            known.negotiated = None;
-            self.end(Ending::unavailable(Side::Switch, "the table no longer admits this session"));
+            info.negotiated = None;
+            self.end(CloseReason::unavailable(
+                Side::Switch,
+                "the table no longer admits this session",
+            ));
         }
     }
 }
 
-pub fn stopping() -> Ending {
-    Ending { severity: Severity::Info, ..Ending::unavailable(Side::Switch, "it is shutting down") }
+pub fn stopping() -> CloseReason {
+    CloseReason {
+        severity: Severity::Info,
+        ..CloseReason::unavailable(Side::Switch, "it is shutting down")
+    }
 }
 
 impl Sessions {
     /// Enters a new connection. The receiver tells it when to end.
-    pub fn register(&self) -> (Registration, oneshot::Receiver<Ending>) {
+    pub fn register(&self) -> (Registration, oneshot::Receiver<CloseReason>) {
         let (stop, stopped) = oneshot::channel();
         let mut registry = self.0.lock();
         let control = Arc::new(Control::new());
-        let mut connection = Connection {
-            control: control.clone(),
-            stop: Some(stop),
-            known: None,
-            awaited_by: None,
-        };
+        let mut connection =
+            Connection { control: control.clone(), stop: Some(stop), info: None, awaited_by: None };
         if registry.stopping {
             connection.end(stopping());
         }
@@ -232,52 +231,55 @@ impl Sessions {
     }
 
     /// The session that a login with a TSIH wants to join.
-    pub fn find(&self, identity: &Identity) -> Option<Joined> {
+    pub fn find(&self, identity: &Identity) -> Option<SessionInfo> {
         let nexus = nexus(identity).filter(|_| identity.tsih != 0)?;
         let registry = self.0.lock();
         let live = registry
             .of_nexus(&nexus)
-            .filter(|known| known.identity.tsih == identity.tsih)
-            .find_map(Known::joined);
+            .filter(|info| info.identity.tsih == identity.tsih)
+            .find_map(ConnectionInfo::joined);
         live.or_else(|| {
             let (joined, until) = registry.lingering.get(&(nexus, identity.tsih))?;
             (Instant::now() < *until).then(|| joined.clone())
         })
     }
 
-    pub fn live(&self, is_wanted: impl Fn(&Known) -> bool) -> Vec<Known> {
+    pub fn live(&self, is_wanted: impl Fn(&ConnectionInfo) -> bool) -> Vec<ConnectionInfo> {
         self.0
             .lock()
             .connections
             .values()
             .filter_map(Connection::live)
-            .filter(|known| is_wanted(known))
+            .filter(|info| is_wanted(info))
             .cloned()
             .collect()
     }
 }
 
 impl Registry {
-    fn of_nexus(&self, nexus: &Nexus) -> impl Iterator<Item = &Known> {
+    fn of_nexus(&self, nexus: &Nexus) -> impl Iterator<Item = &ConnectionInfo> {
         let ids = self.by_nexus.get(nexus).into_iter().flatten();
         ids.filter_map(|id| self.connections.get(id)?.live())
     }
 
     /// The live connections with its initiator and its target, under any ISID.
-    pub fn between_the_same<'a>(&'a self, one: &'a Known) -> impl Iterator<Item = &'a Known> {
+    pub fn between_the_same<'a>(
+        &'a self,
+        one: &'a ConnectionInfo,
+    ) -> impl Iterator<Item = &'a ConnectionInfo> {
         let Identity { initiator, target, .. } = &one.identity;
         self.connections.values().filter_map(Connection::live).filter(move |other| {
             (&other.identity.initiator, &other.identity.target) == (initiator, target)
         })
     }
 
-    pub fn known_mut(&mut self, id: u64) -> Option<&mut Known> {
-        self.connections.get_mut(&id)?.known.as_mut()
+    pub fn info_mut(&mut self, id: u64) -> Option<&mut ConnectionInfo> {
+        self.connections.get_mut(&id)?.info.as_mut()
     }
 
     /// At ErrorRecoveryLevel 2 a session outlives its connections (RFC 7143, 7.5).
-    fn linger(&mut self, nexus: Nexus, known: &Known) {
-        let Some(joined) = known.joined().filter(|j| j.parameters[Key::ErrorRecoveryLevel] == 2)
+    fn linger(&mut self, nexus: Nexus, info: &ConnectionInfo) {
+        let Some(joined) = info.joined().filter(|j| j.parameters[Key::ErrorRecoveryLevel] == 2)
         else {
             return;
         };
@@ -289,7 +291,7 @@ impl Registry {
         }
         if self.lingering.len() < MAX_LINGERING {
             self.lingering.insert(
-                (nexus, known.identity.tsih),
+                (nexus, info.identity.tsih),
                 (joined, now + Duration::from_secs(seconds.into())),
             );
         }
@@ -300,20 +302,20 @@ impl Registration {
     /// Records who has logged in, and checks that against a table that may have changed meanwhile.
     pub fn identify(
         &self,
-        watch: &Watch,
+        monitor: &ConnectionMonitor,
         identity: &Identity,
         chap_user: Option<String>,
-        table: &Keeper,
+        table: &LiveTable,
     ) {
         let mut registry = self.registry.lock();
-        let mut shared = None;
+        let mut state = None;
         if let Some(nexus) = nexus(identity) {
             for sibling in registry
                 .of_nexus(&nexus)
-                .filter(|known| known.labels.session == watch.labels.session)
+                .filter(|info| info.labels.session == monitor.labels.session)
             {
                 sibling.journal.lock().has_siblings = true;
-                shared = Some(sibling.shared.clone());
+                state = Some(sibling.state.clone());
             }
             registry.by_nexus.entry(nexus).or_default().push(self.id);
         }
@@ -323,32 +325,28 @@ impl Registration {
         let ticket = now.max(registry.last_ticket + 1);
         registry.last_ticket = ticket;
         let Some(connection) = registry.connections.get_mut(&self.id) else { return };
-        connection.known = Some(Known {
+        connection.info = Some(ConnectionInfo {
             ticket,
-            labels: watch.labels.clone(),
-            journal: watch.journal.clone(),
+            labels: monitor.labels.clone(),
+            journal: monitor.journal.clone(),
             identity: identity.clone(),
             started: SystemTime::now(),
             path: None,
             chap_user,
             negotiated: None,
-            shared: shared.unwrap_or_default(),
+            state: state.unwrap_or_default(),
         });
         connection.end_if_unadmitted(&table.snapshot());
     }
 
     /// What it has in common with the other connections of its session.
-    pub fn shared(&self) -> Shared {
-        self.registry
-            .lock()
-            .known_mut(self.id)
-            .map(|known| known.shared.clone())
-            .unwrap_or_default()
+    pub fn state(&self) -> SessionState {
+        self.registry.lock().info_mut(self.id).map(|info| info.state.clone()).unwrap_or_default()
     }
 
     pub fn set_path(&self, path: Path) {
-        if let Some(known) = self.registry.lock().known_mut(self.id) {
-            known.path = Some(path);
+        if let Some(info) = self.registry.lock().info_mut(self.id) {
+            info.path = Some(path);
         }
     }
 
@@ -368,7 +366,7 @@ impl Registration {
             let older = older.chain(others.filter(|old| new.outlived(old)));
             for id in older.map(|old| old.labels.connection).collect::<BTreeSet<_>>() {
                 let Some(old) = registry.connections.get_mut(&id) else { continue };
-                old.end(Ending::ordinary(Side::Initiator, &reason));
+                old.end(CloseReason::ordinary(Side::Initiator, &reason));
                 let (sender, receiver) = oneshot::channel();
                 old.awaited_by = Some(sender);
                 ended.push(receiver);
@@ -378,29 +376,29 @@ impl Registration {
     }
 
     pub fn set_chap_user(&self, user: Option<String>) {
-        if let Some(known) = self.registry.lock().known_mut(self.id) {
-            known.chap_user = user;
+        if let Some(info) = self.registry.lock().info_mut(self.id) {
+            info.chap_user = user;
         }
     }
 
     /// The table may have changed during the login.
-    pub fn establish(&self, watch: &Watch, tsih: u16, table: &Keeper) {
+    pub fn establish(&self, monitor: &ConnectionMonitor, tsih: u16, table: &LiveTable) {
         let mut registry = self.registry.lock();
         let Some(connection) = registry.connections.get_mut(&self.id) else { return };
-        if let Some(known) = &mut connection.known {
-            known.identity.tsih = tsih;
-            known.negotiated = Some(watch.negotiated.clone());
+        if let Some(info) = &mut connection.info {
+            info.identity.tsih = tsih;
+            info.negotiated = Some(monitor.negotiated.clone());
         }
         connection.review(&table.snapshot());
     }
 
     /// Warns if another host is logged in under this name and ISID.
-    pub fn warn_of_clone(&self, watch: &mut Watch, identity: &Identity) {
+    pub fn warn_of_clone(&self, monitor: &mut ConnectionMonitor, identity: &Identity) {
         let Some(nexus) = nexus(identity).filter(|_| identity.tsih == 0) else { return };
-        let here = watch.labels.from;
-        let is_clone = |other: &&Known| {
+        let here = monitor.labels.from;
+        let is_clone = |other: &&ConnectionInfo| {
             other.negotiated.is_some()
-                && other.labels.route == watch.labels.route
+                && other.labels.route == monitor.labels.route
                 && other.labels.from.ip() != here.ip()
         };
         let Some(there) =
@@ -408,25 +406,25 @@ impl Registration {
         else {
             return;
         };
-        watch.tell(duplicate_initiator(here, there, identity.isid));
+        monitor.tell(duplicate_initiator(here, there, identity.isid));
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
         let mut registry = self.registry.lock();
-        let Some(known) =
-            registry.connections.remove(&self.id).and_then(|connection| connection.known)
+        let Some(info) =
+            registry.connections.remove(&self.id).and_then(|connection| connection.info)
         else {
             return;
         };
-        let Some(nexus) = nexus(&known.identity) else { return };
+        let Some(nexus) = nexus(&info.identity) else { return };
         if let Some(ids) = registry.by_nexus.get_mut(&nexus) {
             ids.retain(|id| *id != self.id);
             if ids.is_empty() {
                 registry.by_nexus.remove(&nexus);
             }
         }
-        registry.linger(nexus, &known);
+        registry.linger(nexus, &info);
     }
 }

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::registry::Known;
+use super::registry::ConnectionInfo;
 use crate::login::Key;
 use crate::monitor::Journal;
 use crate::trace::{Event, Labels, Negotiated};
@@ -81,9 +81,9 @@ pub struct Ended {
 
 impl SessionView {
     /// A session of one connection.
-    pub fn of(labels: &Labels, journal: &Journal, known: Option<&Known>) -> Self {
+    pub fn of(labels: &Labels, journal: &Journal, info: Option<&ConnectionInfo>) -> Self {
         let (identity, negotiated) =
-            (known.map(|known| &known.identity), known.and_then(|known| known.negotiated.as_ref()));
+            (info.map(|info| &info.identity), info.and_then(|info| info.negotiated.as_ref()));
         let mut keys = BTreeMap::new();
         if let Some(agreed) = negotiated.map(|heard| &heard.parameters) {
             keys.extend(
@@ -111,12 +111,10 @@ impl SessionView {
             tsih: identity.map_or(0, |identity| identity.tsih),
             from: labels.from,
             route: labels.route.clone(),
-            next_hop: known.and_then(|known| known.path.as_ref()).map(|path| path.address),
-            via: known
-                .and_then(|known| known.path.as_ref())
-                .map(|path| path.hop.address.to_string()),
+            next_hop: info.and_then(|info| info.path.as_ref()).map(|path| path.address),
+            via: info.and_then(|info| info.path.as_ref()).map(|path| path.hop.address.to_string()),
             started: humantime::format_rfc3339_seconds(
-                known.map_or_else(SystemTime::now, |known| known.started),
+                info.map_or_else(SystemTime::now, |info| info.started),
             )
             .to_string(),
             trunk: labels.trunk.as_ref().map(|trunk| trunk.name.clone()),

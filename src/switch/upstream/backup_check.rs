@@ -16,9 +16,9 @@ const MAX_CHECKED: usize = 16 * 1024;
 
 /// Each route, target and next hop that the other next hops have been compared with.
 #[derive(Default)]
-pub struct Backups(Mutex<HashSet<(String, IscsiName, NextHop)>>);
+pub struct BackupChecks(Mutex<HashSet<(String, IscsiName, NextHop)>>);
 
-impl Backups {
+impl BackupChecks {
     pub fn forget_routes(&self, has_changed: impl Fn(&str) -> bool) {
         self.0.lock().retain(|(route, ..)| !has_changed(route));
     }

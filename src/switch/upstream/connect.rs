@@ -20,7 +20,7 @@ pub struct Upstream {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trouble {
+pub enum HopErrorKind {
     /// No packet gets through.
     Unreachable,
     /// It accepts a connection and says nothing.
@@ -31,21 +31,21 @@ pub enum Trouble {
 
 /// Why a next hop did not serve.
 #[derive(Clone)]
-pub struct Miss {
-    pub trouble: Trouble,
+pub struct HopError {
+    pub kind: HopErrorKind,
     pub message: String,
 }
 
-impl From<String> for Miss {
+impl From<String> for HopError {
     fn from(message: String) -> Self {
-        Self { trouble: Trouble::Refusing, message }
+        Self { kind: HopErrorKind::Refusing, message }
     }
 }
 
-impl Miss {
+impl HopError {
     pub fn silent(hop: &NextHop, time: Duration) -> Self {
         Self {
-            trouble: Trouble::Silent,
+            kind: HopErrorKind::Silent,
             message: format!("{hop} did not answer in {:.1} s", time.as_secs_f64()),
         }
     }
@@ -61,7 +61,7 @@ pub async fn resolve(hop: &NextHop) -> Result<Vec<SocketAddr>, String> {
 }
 
 /// Connects to the first of a name's addresses that accepts.
-pub async fn connect_any(hop: &NextHop, time: Duration) -> Result<(TcpStream, Path), Miss> {
+pub async fn connect_any(hop: &NextHop, time: Duration) -> Result<(TcpStream, Path), HopError> {
     let slow =
         |_| Err(format!("cannot resolve {} in {:.1} s", hop.address.host, time.as_secs_f64()));
     let addresses = timeout(time, resolve(hop)).await.unwrap_or_else(slow)?;
@@ -76,9 +76,8 @@ pub async fn connect_any(hop: &NextHop, time: Duration) -> Result<(TcpStream, Pa
     outcome
 }
 
-pub async fn connect(path: Path, time: Duration) -> Result<(TcpStream, Path), Miss> {
-    let (trouble, message) = match timeout(time, socket::connect(path.address, path.hop.bind)).await
-    {
+pub async fn connect(path: Path, time: Duration) -> Result<(TcpStream, Path), HopError> {
+    let (kind, message) = match timeout(time, socket::connect(path.address, path.hop.bind)).await {
         Ok(Ok(tcp)) => return Ok((tcp, path)),
         Ok(Err(error)) => {
             let is_cut = matches!(
@@ -86,16 +85,16 @@ pub async fn connect(path: Path, time: Duration) -> Result<(TcpStream, Path), Mi
                 ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable | ErrorKind::NetworkDown
             );
             (
-                if is_cut { Trouble::Unreachable } else { Trouble::Refusing },
+                if is_cut { HopErrorKind::Unreachable } else { HopErrorKind::Refusing },
                 format!("cannot connect to {path}: {error}"),
             )
         }
         Err(_) => (
-            Trouble::Unreachable,
+            HopErrorKind::Unreachable,
             format!("{path} did not accept a connection in {:.1} s", time.as_secs_f64()),
         ),
     };
-    Err(Miss { trouble, message })
+    Err(HopError { kind, message })
 }
 
 impl Upstream {

@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::connect::{self, Miss, Trouble, Upstream, resolve};
-use super::loop_detection::{LOOP_STATUS, Trail};
+use super::connect::{self, HopError, HopErrorKind, Upstream, resolve};
+use super::loop_detection::{LOOP_STATUS, VisitedPortals};
 use crate::initiator::{self, TargetAddress};
 use crate::login::Key;
 use crate::net::trunk::Introduction;
 use crate::pdu::{Pdu, text};
 use crate::switch::Switch;
-use crate::switch::connection::Login;
+use crate::switch::connection::LoginContext;
 use crate::switch::path::Path;
 use crate::table::{NextHop, Route, Snapshot};
 use crate::trace::{Event, Labels, Party, Severity};
@@ -25,7 +25,7 @@ const HOP_TIME: Duration = Duration::from_secs(5);
 const CUT_HOP_TIME: Duration = Duration::from_secs(1);
 
 /// An upstream's answer to the first request.
-pub struct Contact {
+pub struct FirstResponse {
     pub upstream: Upstream,
     pub response: Pdu,
 }
@@ -34,7 +34,7 @@ pub struct Contact {
 pub struct Dialer {
     pub switch: Arc<Switch>,
     pub route: Arc<Route>,
-    trail: Trail,
+    trail: VisitedPortals,
     labels: Arc<Labels>,
 }
 
@@ -47,27 +47,30 @@ fn needs_answer(request: &Pdu, response: &Pdu) -> bool {
 }
 
 impl Dialer {
-    pub fn new(login: &Login, route: Arc<Route>) -> Self {
-        let labels = login.front.watch.labels.clone();
+    pub fn new(login: &LoginContext, route: Arc<Route>) -> Self {
+        let labels = login.leg.monitor.labels.clone();
         Self { switch: login.switch.clone(), route, trail: login.trail.clone(), labels }
     }
 
     /// `first`, then the route's next hops that are not drained. Those that would cost a wait, or have
     /// just failed this initiator, come last.
-    fn candidates(&self, first: Option<Path>) -> Vec<(NextHop, Option<Path>, Option<Miss>)> {
-        let known = first.map(|path| (path.hop.clone(), Some(path)));
-        let all = known.into_iter().chain(self.route.via.iter().map(|hop| (hop.clone(), None)));
+    fn candidates(&self, first: Option<Path>) -> Vec<(NextHop, Option<Path>, Option<HopError>)> {
+        let remembered = first.map(|path| (path.hop.clone(), Some(path)));
+        let all =
+            remembered.into_iter().chain(self.route.via.iter().map(|hop| (hop.clone(), None)));
         let with_health = |(hop, path)| {
-            let miss =
-                self.switch.hops.last_miss(&hop).filter(|miss| miss.trouble != Trouble::Refusing);
-            (hop, path, miss)
+            let error = self
+                .switch
+                .hops
+                .last_error(&hop)
+                .filter(|error| error.kind != HopErrorKind::Refusing);
+            (hop, path, error)
         };
         let mut candidates: Vec<_> =
             all.filter(|(hop, _)| !self.route.is_drained(hop)).map(with_health).collect();
-        let visitor = self.labels.initiator.clone().map(|name| (name, self.labels.target.clone()));
-        let failure =
-            |hop: &NextHop| self.switch.paths.recent_failure(visitor.clone()?, hop.clone());
-        candidates.sort_by_cached_key(|(hop, _, miss)| (miss.is_some(), failure(hop)));
+        let pair = self.labels.initiator.clone().map(|name| (name, self.labels.target.clone()));
+        let failure = |hop: &NextHop| self.switch.paths.recent_failure(pair.clone()?, hop.clone());
+        candidates.sort_by_cached_key(|(hop, _, error)| (error.is_some(), failure(hop)));
         candidates
     }
 
@@ -80,7 +83,7 @@ impl Dialer {
         first: Option<Path>,
         request: &Pdu,
         time: Duration,
-    ) -> Result<Contact, String> {
+    ) -> Result<FirstResponse, String> {
         // Our backup must have its turn before the switch in front of us gives up.
         let patience = self.labels.trunk.as_ref().and_then(|trunk| trunk.patience);
         let deadline =
@@ -95,13 +98,13 @@ impl Dialer {
             .edit(|h| if holds_back { h.with_stages(h.current_stage(), None) } else { h });
         let (candidates, mut failures) = (self.candidates(first), Vec::new());
         let count = u32::try_from(candidates.len()).unwrap_or(u32::MAX);
-        for ((hop, path, miss), left) in candidates.into_iter().zip((1..=count).rev()) {
-            let most = match miss {
-                Some(miss) if self.has_backup_in_front() => {
-                    failures.push(miss.message);
+        for ((hop, path, error), left) in candidates.into_iter().zip((1..=count).rev()) {
+            let most = match error {
+                Some(error) if self.has_backup_in_front() => {
+                    failures.push(error.message);
                     continue;
                 }
-                Some(Miss { trouble: Trouble::Unreachable, .. }) => CUT_HOP_TIME,
+                Some(HopError { kind: HopErrorKind::Unreachable, .. }) => CUT_HOP_TIME,
                 _ => HOP_TIME,
             };
             let share = most.min(deadline.saturating_duration_since(Instant::now()) / left);
@@ -112,9 +115,9 @@ impl Dialer {
             if let (true, Ok(contact)) = (holds_back, &mut outcome) {
                 let Ok(completed) = timeout(HOP_TIME, Self::ask_transit(contact, request)).await
                 else {
-                    let miss = Miss::silent(&hop, HOP_TIME);
-                    self.switch.hops.note(&hop, Err(miss.clone()));
-                    failures.push(miss.message);
+                    let error = HopError::silent(&hop, HOP_TIME);
+                    self.switch.hops.note(&hop, Err(error.clone()));
+                    failures.push(error.message);
                     break;
                 };
                 outcome = completed.and(outcome);
@@ -155,7 +158,7 @@ impl Dialer {
                 .take_while(|hop| *hop != chosen)
                 .filter(|hop| !self.route.is_drained(hop));
             failures.extend(
-                passed_over.filter_map(|hop| Some(self.switch.hops.last_miss(hop)?.message)),
+                passed_over.filter_map(|hop| Some(self.switch.hops.last_error(hop)?.message)),
             );
         }
         if !failures.is_empty() {
@@ -168,8 +171,8 @@ impl Dialer {
     }
 
     /// Sends the transit that was held back, and makes one response of the two.
-    async fn ask_transit(contact: &mut Contact, request: &Pdu) -> Result<(), String> {
-        let Contact { upstream, response } = contact;
+    async fn ask_transit(contact: &mut FirstResponse, request: &Pdu) -> Result<(), String> {
+        let FirstResponse { upstream, response } = contact;
         let header = response.header();
         if header.login_status().is_success()
             && header.transit().is_none()
@@ -188,11 +191,11 @@ impl Dialer {
     }
 
     /// Tries one path and no other.
-    pub async fn reach_only(&self, path: Path, request: &Pdu) -> Result<Contact, String> {
+    pub async fn reach_only(&self, path: Path, request: &Pdu) -> Result<FirstResponse, String> {
         self.try_hop(&path.hop.clone(), Some(path), request, HOP_TIME).await
     }
 
-    pub async fn reach_hop(&self, hop: &NextHop, request: &Pdu) -> Result<Contact, String> {
+    pub async fn reach_hop(&self, hop: &NextHop, request: &Pdu) -> Result<FirstResponse, String> {
         self.try_hop(hop, None, request, HOP_TIME).await
     }
 
@@ -200,13 +203,13 @@ impl Dialer {
     async fn try_hop(
         &self,
         hop: &NextHop,
-        known: Option<Path>,
+        remembered: Option<Path>,
         request: &Pdu,
         time: Duration,
-    ) -> Result<Contact, String> {
+    ) -> Result<FirstResponse, String> {
         let (start, is_redirected) =
-            (Instant::now(), known.as_ref().is_some_and(|path| path.redirects > 0));
-        let connected = match known {
+            (Instant::now(), remembered.as_ref().is_some_and(|path| path.redirects > 0));
+        let connected = match remembered {
             Some(path) => connect::connect(path, time).await,
             None => connect::connect_any(hop, time).await,
         };
@@ -222,23 +225,24 @@ impl Dialer {
                     .trail
                     .unmark(response.map_err(|error| format!("{} {error}", upstream.path))?);
                 if !response.header().login_status().is_redirect() {
-                    return Ok(Contact { upstream, response });
+                    return Ok(FirstResponse { upstream, response });
                 }
                 let next = self.redirect(&upstream.path, &response).await?;
                 drop(upstream);
-                let connected = connect::connect(next, time).await.map_err(|miss| miss.message)?;
+                let connected =
+                    connect::connect(next, time).await.map_err(|error| error.message)?;
                 upstream =
                     Upstream::open(&self.switch, connected, &self.introduction(hop, time)).await?;
             }
         };
         let mut outcome = timeout_at(start + time, attempt)
             .await
-            .unwrap_or_else(|_| Err(Miss::silent(hop, time)));
+            .unwrap_or_else(|_| Err(HopError::silent(hop, time)));
         // Another switch may be well, and waiting for one target. The probe that follows will tell.
-        if let (Err(miss @ Miss { trouble: Trouble::Silent, .. }), true) =
+        if let (Err(error @ HopError { kind: HopErrorKind::Silent, .. }), true) =
             (&mut outcome, is_open.into_inner() && hop.trunk.is_some())
         {
-            miss.trouble = Trouble::Refusing;
+            error.kind = HopErrorKind::Refusing;
         }
         // A sliver of time, a redirect's destination, or a discovery that came back says little about the hop.
         let status = outcome.as_ref().map(|contact| contact.response.header().login_status());
@@ -246,9 +250,9 @@ impl Dialer {
         if !has_come_back && (outcome.is_ok() || (time >= CUT_HOP_TIME && !is_redirected)) {
             self.switch
                 .hops
-                .note(hop, status.map(|status| (status, start.elapsed())).map_err(Miss::clone));
+                .note(hop, status.map(|status| (status, start.elapsed())).map_err(HopError::clone));
         }
-        outcome.map_err(|miss| miss.message)
+        outcome.map_err(|error| error.message)
     }
 
     fn introduction(&self, hop: &NextHop, time: Duration) -> Introduction {

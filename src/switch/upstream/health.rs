@@ -6,12 +6,12 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::connect::Miss;
+use super::connect::HopError;
 use crate::pdu::LoginStatus;
 use crate::table::{NextHop, Snapshot};
 
 #[derive(Default)]
-pub struct Hops {
+pub struct HopHealth {
     health: Mutex<HashMap<NextHop, Health>>,
     /// When somebody last asked, which makes hops without a backup worth probing sooner.
     last_look: Mutex<Option<Instant>>,
@@ -21,7 +21,7 @@ pub struct Hops {
 struct Health {
     tried: SystemTime,
     /// How long its answer took, or why there was none.
-    outcome: Result<Duration, Miss>,
+    outcome: Result<Duration, HopError>,
     /// With the route that it is about.
     warning: Option<(String, String)>,
 }
@@ -53,9 +53,9 @@ fn in_table(table: &Snapshot) -> impl Iterator<Item = &NextHop> {
     table.routes().iter().flat_map(|route| &route.via).filter(move |hop| seen.insert(*hop))
 }
 
-impl Hops {
+impl HopHealth {
     /// Takes the status of a first response and how long that took. Returns whether the hop was down.
-    pub fn note(&self, hop: &NextHop, answer: Result<(LoginStatus, Duration), Miss>) -> bool {
+    pub fn note(&self, hop: &NextHop, answer: Result<(LoginStatus, Duration), HopError>) -> bool {
         let outcome = answer.and_then(|(status, time)| match status.is_target_error() {
             true => Err(format!("{hop} answered {status}").into()),
             false => Ok(time),
@@ -82,7 +82,7 @@ impl Hops {
             .for_each(|health| health.warning = Some((route.to_owned(), warning.to_owned())));
     }
 
-    pub fn last_miss(&self, hop: &NextHop) -> Option<Miss> {
+    pub fn last_error(&self, hop: &NextHop) -> Option<HopError> {
         self.health.lock().get(hop)?.outcome.clone().err()
     }
 
@@ -98,10 +98,10 @@ impl Hops {
     }
 
     pub fn forget_others(&self, table: &Snapshot, has_changed: impl Fn(&str) -> bool) {
-        let known: HashSet<_> = in_table(table).collect();
+        let listed: HashSet<_> = in_table(table).collect();
         self.health.lock().retain(|hop, health| {
             health.warning.take_if(|(route, _)| has_changed(route));
-            known.contains(hop)
+            listed.contains(hop)
         });
     }
 
@@ -130,7 +130,7 @@ impl Hops {
                 tried: health
                     .map(|health| humantime::format_rfc3339_seconds(health.tried).to_string()),
                 latency: outcome.and_then(Result::ok).map(Duration::as_secs_f64),
-                error: outcome.and_then(Result::err).map(|miss| miss.message.clone()),
+                error: outcome.and_then(Result::err).map(|error| error.message.clone()),
                 warning: health.and_then(|health| Some(health.warning.clone()?.1)),
             }
         };

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 
 use crate::login::{Identity, Refusal};
 use crate::pdu::{IscsiName, Isid, LoginStatus, Pdu, text};
-use crate::relay::close_reason::{Ending, Side};
+use crate::relay::close_reason::{CloseReason, Side};
 use crate::trace::Severity;
 
 pub const LOOP_STATUS: LoginStatus = LoginStatus::TARGET_ERROR;
@@ -29,7 +29,7 @@ const MAX_TEXT: usize = 255;
 const TAG_LEN: usize = 8;
 
 #[derive(Clone, Default)]
-pub struct Trail {
+pub struct VisitedPortals {
     /// Steps between commas: a portal's tag, and its name while there is room.
     pub text: String,
     is_sent: bool,
@@ -40,20 +40,20 @@ pub struct Trail {
 }
 
 /// What stays the same round a loop. Discovery on an initiator's behalf changes the ISID.
-type Twin = (IscsiName, Option<(IscsiName, Isid)>, SocketAddr);
+type LoginKey = (IscsiName, Option<(IscsiName, Isid)>, SocketAddr);
 
 /// How many of each wait, and whether one has come round a loop.
-type Twins = Arc<Mutex<HashMap<Twin, (usize, Arc<AtomicBool>)>>>;
+type WaitingLogins = Arc<Mutex<HashMap<LoginKey, (usize, Arc<AtomicBool>)>>>;
 
 #[derive(Default)]
-pub struct Loops {
+pub struct LoopDetector {
     salt: RandomState,
-    waiting: Twins,
+    waiting: WaitingLogins,
     has_discovery_returned: AtomicBool,
 }
 
 /// Counts a login as waiting, until it is dropped.
-pub struct Waiting(Twins, Twin);
+pub struct Waiting(WaitingLogins, LoginKey);
 
 impl Drop for Waiting {
     fn drop(&mut self) {
@@ -69,7 +69,7 @@ fn tag_of(step: &str) -> &str {
     &step[..step.floor_char_boundary(TAG_LEN)]
 }
 
-impl Loops {
+impl LoopDetector {
     /// Adds this portal to the trail that came with the request, or else `by_trunk`.
     pub fn enter(
         &self,
@@ -78,7 +78,7 @@ impl Loops {
         identity: &Identity,
         request: &Pdu,
         by_trunk: &str,
-    ) -> Result<(Trail, Waiting), Ending> {
+    ) -> Result<(VisitedPortals, Waiting), CloseReason> {
         let is_discovery = identity.target.is_none();
         let received = text::value(request.data(), KEY);
         let earlier = received.as_deref().unwrap_or(by_trunk);
@@ -88,7 +88,7 @@ impl Loops {
             earlier.split(',').filter(|step| !step.is_empty()).take(MAX_STEPS).collect();
         let start = steps.iter().position(|step| tag_of(step) == tag_of(&ours));
         steps.push(&ours);
-        let twin = (
+        let key = (
             identity.initiator.clone(),
             identity.target.clone().map(|target| (target, identity.isid)),
             portal,
@@ -96,7 +96,7 @@ impl Loops {
         if let Some(start) = start.or((steps.len() > MAX_STEPS).then_some(0)) {
             self.waiting
                 .lock()
-                .get(&twin)
+                .get(&key)
                 .inspect(|(_, has_looped)| has_looped.store(true, Relaxed));
             let name = |step: &&str| {
                 Some(&step[tag_of(step).len()..])
@@ -110,9 +110,9 @@ impl Loops {
             );
             self.has_discovery_returned.fetch_or(is_discovery, Relaxed);
             let severity = if is_discovery { Severity::Info } else { Severity::Warning };
-            return Err(Ending {
+            return Err(CloseReason {
                 severity,
-                ..Ending::refused(Side::Switch, Refusal::new(LOOP_STATUS, reason))
+                ..CloseReason::refused(Side::Switch, Refusal::new(LOOP_STATUS, reason))
             });
         }
         for index in 0..steps.len() {
@@ -122,21 +122,21 @@ impl Loops {
         }
 
         let mut waiting = self.waiting.lock();
-        let (twins, has_looped) = waiting.entry(twin.clone()).or_default();
-        *twins += 1;
-        let has_looped = (*twins > 1 && !is_discovery).then(|| has_looped.clone());
+        let (count, has_looped) = waiting.entry(key.clone()).or_default();
+        *count += 1;
+        let has_looped = (*count > 1 && !is_discovery).then(|| has_looped.clone());
         let was_received = received.is_some();
         let is_sent = was_received
-            || *twins > 1
+            || *count > 1
             || (is_discovery && self.has_discovery_returned.load(Relaxed));
         Ok((
-            Trail { text: steps.join(","), is_sent, was_received, has_looped },
-            Waiting(self.waiting.clone(), twin),
+            VisitedPortals { text: steps.join(","), is_sent, was_received, has_looped },
+            Waiting(self.waiting.clone(), key),
         ))
     }
 }
 
-impl Trail {
+impl VisitedPortals {
     /// Such a login must fail even if a backup would serve it, or the loop would carry a session.
     pub fn is_second_lap(&self) -> bool {
         self.has_looped.as_ref().is_some_and(|flag| flag.load(Relaxed))

@@ -12,14 +12,14 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::connect::{self, Miss, Trouble, Upstream};
+use super::connect::{self, HopError, HopErrorKind, Upstream};
 use crate::initiator;
 use crate::login::{Offer, Requester};
 use crate::net::Bind;
 use crate::net::trunk::Introduction;
 use crate::pdu::{IscsiName, LoginStatus, Stage};
 use crate::switch::Switch;
-use crate::switch::sessions::control::Carried;
+use crate::switch::sessions::control::ActivitySample;
 use crate::table::{NextHop, Snapshot};
 use crate::trace::{Event, Party, Severity};
 
@@ -60,20 +60,20 @@ pub async fn watch_hops(switch: Arc<Switch>) -> Infallible {
             (table, changed) = (switch.table.snapshot(), Instant::now());
             hops = hops_of(&table);
         }
-        let mut carried = HashMap::<_, Vec<_>>::new();
+        let mut activity = HashMap::<_, Vec<_>>::new();
         let before = std::mem::take(&mut heard);
-        for session in switch.sessions.carried() {
+        for session in switch.sessions.activity() {
             let same =
                 before.get(&session.connection).filter(|(count, _)| *count == session.pdus_heard);
             let since = same.map_or_else(Instant::now, |(_, since)| *since);
             heard.insert(session.connection, (session.pdus_heard, since));
-            carried.entry(session.hop.clone()).or_default().push((session, since.elapsed()));
+            activity.entry(session.hop.clone()).or_default().push((session, since.elapsed()));
         }
         // Sessions may be on a hop that the table no longer lists, and the next login then goes elsewhere.
         let unlisted: Vec<_> =
-            carried.keys().filter(|hop| !hops.contains_key(hop)).cloned().collect();
+            activity.keys().filter(|hop| !hops.contains_key(hop)).cloned().collect();
         for (hop, has_backup) in hops.iter().chain(unlisted.iter().map(|hop| (hop, &true))) {
-            let sessions = carried.remove(hop).unwrap_or_default();
+            let sessions = activity.remove(hop).unwrap_or_default();
             let quiet_for = sessions.iter().map(|(_, time)| *time).min();
             let (age, is_down) = switch
                 .hops
@@ -104,12 +104,12 @@ async fn examine(
     switch: Arc<Switch>,
     hop: NextHop,
     has_backup: bool,
-    mut sessions: Vec<Carried>,
+    mut sessions: Vec<ActivitySample>,
 ) -> NextHop {
     let (limit, start) = (switch.settings.path_timeout, Instant::now());
     let answer = probe(&switch, &hop, limit / 2).await.map(|status| (status, start.elapsed()));
     let was_down = switch.hops.note(&hop, answer);
-    let Some(miss) = switch.hops.last_miss(&hop) else {
+    let Some(error) = switch.hops.last_error(&hop) else {
         if was_down {
             switch.tracer.tell(
                 None,
@@ -121,25 +121,25 @@ async fn examine(
     if !was_down {
         switch.tracer.tell(
             None,
-            Event::new("hop-down", Severity::Warning, format!("upstream: {}", miss.message))
+            Event::new("hop-down", Severity::Warning, format!("upstream: {}", error.message))
                 .by(Party::Target),
         );
     }
     // A target that is merely slow keeps its sessions, unless they have somewhere else to go.
-    sessions.retain(|session| match miss.trouble {
-        Trouble::Unreachable => true,
-        Trouble::Silent => has_backup || session.came_by_trunk,
-        Trouble::Refusing => false,
+    sessions.retain(|session| match error.kind {
+        HopErrorKind::Unreachable => true,
+        HopErrorKind::Silent => has_backup || session.came_by_trunk,
+        HopErrorKind::Refusing => false,
     });
     if !sessions.is_empty() {
         switch.sessions.ping_if_silent(&sessions);
         sleep(limit / 5).await;
-        switch.sessions.end_if_silent(&sessions, &format!("the path is cut: {}", miss.message));
+        switch.sessions.end_if_silent(&sessions, &format!("the path is cut: {}", error.message));
     }
     hop
 }
 
-async fn probe(switch: &Switch, hop: &NextHop, time: Duration) -> Result<LoginStatus, Miss> {
+async fn probe(switch: &Switch, hop: &NextHop, time: Duration) -> Result<LoginStatus, HopError> {
     let deadline = Instant::now() + time;
     // A fixed source port is for the session.
     let any_port =
@@ -165,5 +165,5 @@ async fn probe(switch: &Switch, hop: &NextHop, time: Duration) -> Result<LoginSt
         link.close_without_reset();
         Ok(response.map_err(|error| format!("{hop} {error}"))?.header().login_status())
     };
-    timeout_at(deadline, ask).await.unwrap_or_else(|_| Err(Miss::silent(hop, time)))
+    timeout_at(deadline, ask).await.unwrap_or_else(|_| Err(HopError::silent(hop, time)))
 }

@@ -8,32 +8,32 @@ use parking_lot::Mutex;
 
 use super::management::aborts;
 use crate::pdu::Header;
-use crate::rules::active::{Active, Pace};
+use crate::rules::active::{ActiveRule, RateLimiter};
 
 const KEPT_REQUESTS: usize = 256;
 
 #[derive(Clone, Default)]
-pub struct Shared(Arc<Mutex<State>>);
+pub struct SessionState(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
-    paces: Vec<(Weak<Active>, Arc<Mutex<Pace>>)>,
+    limiters: Vec<(Weak<ActiveRule>, Arc<Mutex<RateLimiter>>)>,
     management: VecDeque<(Instant, Header)>,
 }
 
-impl Shared {
+impl SessionState {
     /// The session's own share of a throttle.
-    pub fn pace(&self, active: &Arc<Active>) -> Arc<Mutex<Pace>> {
-        let paces = &mut self.0.lock().paces;
-        paces.retain(|(rule, _)| rule.strong_count() > 0);
-        let index = paces
+    pub fn limiter(&self, active: &Arc<ActiveRule>) -> Arc<Mutex<RateLimiter>> {
+        let limiters = &mut self.0.lock().limiters;
+        limiters.retain(|(rule, _)| rule.strong_count() > 0);
+        let index = limiters
             .iter()
             .position(|(rule, _)| rule.as_ptr() == Arc::as_ptr(active))
             .unwrap_or_else(|| {
-                paces.push((Arc::downgrade(active), Arc::default()));
-                paces.len() - 1
+                limiters.push((Arc::downgrade(active), Arc::default()));
+                limiters.len() - 1
             });
-        paces[index].1.clone()
+        limiters[index].1.clone()
     }
 
     pub fn forget_management(&self, declined: &Header) {
