@@ -10,7 +10,7 @@ use super::recognition::{Knowledge, Stream};
 use crate::login::{Identity, Joiner, Key};
 use crate::monitor::{ConnectionMonitor, explain_refusal};
 use crate::net::ISCSI_PORT;
-use crate::pdu::{Opcode, Pdu};
+use crate::pdu::{Direction, Opcode, Pdu};
 use crate::trace::{Event, Labels, Party, Record, Severity};
 
 /// Both arrays are indexed by the sender's place among the two addresses.
@@ -177,8 +177,8 @@ impl Reader {
     }
 
     fn assign_roles(&mut self, sender: usize, is_target: bool) {
-        self.streams[sender].from_target = Some(is_target);
-        self.streams[1 - sender].from_target = Some(!is_target);
+        self.streams[sender].direction = Some(Direction::new(is_target));
+        self.streams[1 - sender].direction = Some(Direction::new(!is_target));
     }
 
     fn take(&mut self, sender: usize, piece: Piece<'_>, last_id: &mut u64) {
@@ -213,7 +213,8 @@ impl Reader {
             monitor.lose_track();
         }
         if self.gaps.is_power_of_two() {
-            let party = Party::sender(self.streams[sender].from_target == Some(true)).name();
+            let party =
+                Party::sender(self.streams[sender].direction.unwrap_or(Direction::ToTarget)).name();
             let effect = if may_hide_pdus {
                 "PDUs may be missing, and nothing is judged across the gap"
             } else {
@@ -232,20 +233,19 @@ impl Reader {
 
     fn read_pdus(&mut self, sender: usize, last_id: &mut u64) {
         while let Some((pdu, follows_on)) = self.streams[sender].next(&mut self.knowledge) {
-            let from_target =
-                self.streams[sender].from_target.unwrap_or(pdu.opcode().is_from_target());
+            let direction = self.streams[sender].direction.unwrap_or(Direction::of(pdu.opcode()));
             if self.monitor.is_none() {
-                self.begin(sender, from_target, &pdu, last_id);
+                self.begin(sender, direction, &pdu, last_id);
             }
-            self.see(from_target, &pdu, follows_on);
+            self.see(direction, &pdu, follows_on);
         }
     }
 
-    fn begin(&mut self, sender: usize, from_target: bool, first: &Pdu, last_id: &mut u64) {
-        self.assign_roles(sender, from_target);
+    fn begin(&mut self, sender: usize, direction: Direction, first: &Pdu, last_id: &mut u64) {
+        self.assign_roles(sender, direction.is_from_target());
         self.knowledge.is_iscsi = true;
         *last_id += 1;
-        let initiator = if from_target { 1 - sender } else { sender };
+        let initiator = if direction.is_from_target() { 1 - sender } else { sender };
         let mut monitor = ConnectionMonitor::of_capture(Labels::unnamed(
             *last_id,
             self.addresses[initiator],
@@ -264,7 +264,7 @@ impl Reader {
         self.monitor = Some(Box::new(monitor));
     }
 
-    fn see(&mut self, from_target: bool, pdu: &Pdu, follows_on: bool) {
+    fn see(&mut self, direction: Direction, pdu: &Pdu, follows_on: bool) {
         let Some(monitor) = &mut self.monitor else { return };
         let is_login = matches!(pdu.opcode(), Opcode::LOGIN_REQUEST | Opcode::LOGIN_RESPONSE);
         if !(follows_on || is_login) || (is_login && pdu.missing() > 0) {
@@ -290,7 +290,7 @@ impl Reader {
                 (self.knowledge.data_digest == Some(true)).into();
         }
         let was_logged_in = monitor.is_logged_in;
-        monitor.see(from_target, pdu, self.now);
+        monitor.see(direction, pdu, self.now);
         if is_login && monitor.is_logged_in && !was_logged_in {
             let digests = monitor.negotiated.parameters.digests();
             if monitor.knows_keys {
@@ -317,7 +317,7 @@ impl Reader {
         else {
             return;
         };
-        let party = Party::sender(self.streams[sender].from_target == Some(true));
+        let party = Party::sender(self.streams[sender].direction.unwrap_or(Direction::ToTarget));
         let is_discovery = self.identity.as_ref().is_some_and(|identity| identity.target.is_none());
         let (party, severity, message) = match monitor.is_logged_in {
             _ if monitor.logged_out => (Party::Initiator, Severity::Info, "logged out".to_owned()),

@@ -2,7 +2,7 @@
 
 use bytes::{Buf, BytesMut};
 
-use crate::pdu::{Digests, Framer, Header, Layout, Opcode, Pdu, Tag, digest};
+use crate::pdu::{Digests, Direction, Framer, Header, Layout, Opcode, Pdu, Tag, digest};
 use crate::trace::MAX_KEPT;
 
 /// Whether a header could have been sent by a correct implementation. Data seldom passes for one.
@@ -110,7 +110,7 @@ pub struct Stream {
     /// does, and whether it is the header's.
     awaited_digest: Option<([u8; 4], bool)>,
     /// Known from the SYN, or from the first PDU in either direction.
-    pub from_target: Option<bool>,
+    pub direction: Option<Direction>,
 }
 
 impl Stream {
@@ -152,8 +152,7 @@ impl Stream {
         let starts_pdu = |at: &usize| {
             let bytes = &self.buffer[*at..];
             let fits = |header: &Header| {
-                self.from_target
-                    .is_none_or(|from_target| from_target == header.opcode().is_from_target())
+                self.direction.is_none_or(|direction| direction == Direction::of(header.opcode()))
             };
             Opcode::of_first_byte(bytes[0]).name().is_some()
                 && header_at(bytes, 0).filter(fits).is_some_and(|header| {

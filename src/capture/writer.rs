@@ -12,7 +12,7 @@ use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
 use pcap_file::{DataLink, Endianness};
 
 use crate::net::ISCSI_PORT;
-use crate::pdu::{Header, Layout, Opcode, digest};
+use crate::pdu::{Direction, Header, Layout, Opcode, digest};
 use crate::trace::{Body, Labels, Party, PduRecord, Record, Severity};
 
 /// A multiple of four that leaves room for the headers in an IP packet.
@@ -80,13 +80,16 @@ impl CaptureWriter {
             Body::Event(event) => {
                 match known {
                     Some(mut connection) if matches!(event.name, "closed" | "refused") => {
-                        let from_target = event.party != Some(Party::Initiator);
+                        let direction = match event.party {
+                            Some(Party::Initiator) => Direction::ToTarget,
+                            _ => Direction::ToInitiator,
+                        };
                         // A logout that was filtered out leaves a hole too.
                         if event.severity <= Severity::Info && !connection.has_logout {
                             connection.next_seq =
                                 connection.next_seq.map(|seq| seq.wrapping_add(48));
                         }
-                        self.packet(&mut connection, labels, record.time, from_target, Packet::Fin)
+                        self.packet(&mut connection, labels, record.time, direction, Packet::Fin)
                     }
                     known => self
                         .connections
@@ -104,8 +107,8 @@ impl CaptureWriter {
                 has_logout: false,
             };
             if pdu.number == 1 && pdu.header.opcode() == Opcode::LOGIN_REQUEST {
-                [false, true].into_iter().for_each(|from_target| {
-                    self.packet(&mut connection, labels, record.time, from_target, Packet::Syn)
+                Direction::BOTH.into_iter().for_each(|direction| {
+                    self.packet(&mut connection, labels, record.time, direction, Packet::Syn)
                 });
             }
             connection
@@ -118,13 +121,7 @@ impl CaptureWriter {
                 .map(|seq| seq.wrapping_add(Header::LEN.try_into().unwrap_or(0)));
         }
         for segment in wire_bytes(pdu).chunks(SEGMENT) {
-            self.packet(
-                &mut connection,
-                labels,
-                record.time,
-                pdu.from_target,
-                Packet::Data(segment),
-            );
+            self.packet(&mut connection, labels, record.time, pdu.direction, Packet::Data(segment));
         }
         if self.connections.len() >= MAX_CONNECTIONS {
             self.connections.clear();
@@ -137,10 +134,10 @@ impl CaptureWriter {
         connection: &mut Connection,
         labels: &Labels,
         time: SystemTime,
-        from_target: bool,
+        direction: Direction,
         packet: Packet<'_>,
     ) {
-        let (sender, receiver) = (usize::from(from_target), usize::from(!from_target));
+        let (sender, receiver) = (direction as usize, direction.reverse() as usize);
         let ends = [(labels.from.ip(), labels.from.port()), (labels.portal.ip(), ISCSI_PORT)];
         let as_v6 = |ip| match ip {
             IpAddr::V4(ip) => ip.to_ipv6_mapped(),
@@ -157,7 +154,7 @@ impl CaptureWriter {
         let tcp = ip.tcp(ends[sender].1, ends[receiver].1, connection.next_seq[sender], u16::MAX);
         let ack = connection.next_seq[receiver];
         let (tcp, payload) = match packet {
-            Packet::Syn if !from_target => (tcp.syn(), &[][..]),
+            Packet::Syn if !direction.is_from_target() => (tcp.syn(), &[][..]),
             Packet::Syn => (tcp.syn().ack(ack), &[][..]),
             Packet::Fin => (tcp.fin().ack(ack), &[][..]),
             Packet::Data(payload) => (tcp.psh().ack(ack), payload),

@@ -10,7 +10,7 @@ use bytes::BytesMut;
 
 use super::{Lab, Step, Stop, ensure, fail};
 use crate::login::{Joiner, Offer, Parameters, Requester};
-use crate::pdu::{AsyncEvent, Framer, Header, Opcode, Pdu, Sn, Tag, TaskFunction, flag};
+use crate::pdu::{AsyncEvent, Direction, Framer, Header, Opcode, Pdu, Sn, Tag, TaskFunction, flag};
 use crate::trace::summary;
 
 /// No case needs more, so a target that floods us cannot keep one going.
@@ -124,7 +124,7 @@ impl<'a> Station<'a> {
                 !is_risky || self.lab.options.allow_writes,
                 "this case must be marked as one that writes"
             );
-            self.lab.note(format!("-> {}", summary(false, request)));
+            self.lab.note(format!("-> {}", summary(Direction::ToTarget, request)));
             request.clone().encode(self.framer.digests, &mut wire);
         }
         damage(&mut wire);
@@ -181,7 +181,7 @@ impl<'a> Station<'a> {
 
     fn record(&mut self, pdu: Pdu, expected: impl Display) -> Step<Pdu> {
         let header = *pdu.header();
-        self.lab.note(format!("<- {}", summary(true, &pdu)));
+        self.lab.note(format!("<- {}", summary(Direction::ToInitiator, &pdu)));
         self.history.push(header);
         self.received_bytes += pdu.data().len();
         ensure(pdu.is_intact(), "correct digests", "a wrong one")?;
@@ -227,19 +227,19 @@ impl<'a> Station<'a> {
 
     pub fn expect(&mut self, opcode: Opcode) -> Step<Pdu> {
         let pdu = self.receive(opcode)?;
-        ensure(pdu.opcode() == opcode, opcode, summary(true, &pdu)).map(|()| pdu)
+        ensure(pdu.opcode() == opcode, opcode, summary(Direction::ToInitiator, &pdu)).map(|()| pdu)
     }
 
     pub fn expect_silence(&mut self, expected: &str) -> Step {
         match self.receive_within(expected, self.lab.options.quiet)? {
-            Some(pdu) => fail(expected, summary(true, &pdu)),
+            Some(pdu) => fail(expected, summary(Direction::ToInitiator, &pdu)),
             None => Ok(()),
         }
     }
 
     pub fn expect_closed(&mut self) -> Step {
         match self.receive("the connection to be closed") {
-            Ok(pdu) => fail("the connection to be closed", summary(true, &pdu)),
+            Ok(pdu) => fail("the connection to be closed", summary(Direction::ToInitiator, &pdu)),
             Err(Stop::Ended { how: CLOSED, .. }) => Ok(()),
             Err(other) => Err(other),
         }

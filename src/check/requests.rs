@@ -6,7 +6,9 @@ use bytes::Bytes;
 
 use super::connection::Station;
 use super::{Step, ensure, equal, fail};
-use crate::pdu::{Header, LunField, Opcode, Pdu, RejectReason, SnackType, Tag, TaskFunction, flag};
+use crate::pdu::{
+    Direction, Header, LunField, Opcode, Pdu, RejectReason, SnackType, Tag, TaskFunction, flag,
+};
 use crate::scsi::{Sense, Status, number};
 use crate::trace::summary;
 
@@ -45,7 +47,8 @@ impl Answer {
     }
 
     pub fn good(self) -> Step<Self> {
-        let got = self.last.as_ref().map(|pdu| summary(true, pdu)).unwrap_or_default();
+        let got =
+            self.last.as_ref().map(|pdu| summary(Direction::ToInitiator, pdu)).unwrap_or_default();
         ensure(self.is_good(), "status GOOD", got).map(|()| self)
     }
 
@@ -99,7 +102,7 @@ pub fn check_reject(reject: &Pdu, rejected: &Pdu) -> Step {
     ensure(
         header.flags() == flag::FINAL && header.itt() == Tag::RESERVED,
         "a Reject with the F bit and task tag 0xffffffff",
-        summary(true, reject),
+        summary(Direction::ToInitiator, reject),
     )?;
     ensure(
         header.reject_reason().name().is_some(),
@@ -182,7 +185,10 @@ impl Station<'_> {
             .checked_add(r2t.desired_length())
             .filter(|end| *end <= 1 << 20 && r2t.desired_length() > done);
         let Some(end) = end else {
-            return fail("an R2T for the command's data", summary(true, &(*r2t).into()));
+            return fail(
+                "an R2T for the command's data",
+                summary(Direction::ToInitiator, &(*r2t).into()),
+            );
         };
         let segment = self.agreed.target_segment;
         for (offset, data_sn) in
@@ -229,7 +235,7 @@ impl Station<'_> {
 
     pub fn finish_all(&mut self, tasks: &[Tag]) -> Step<Vec<Answer>> {
         self.finish_with(tasks, |stray| {
-            fail("only PDUs for the commands under way", summary(true, &stray))
+            fail("only PDUs for the commands under way", summary(Direction::ToInitiator, &stray))
         })
     }
 
@@ -300,7 +306,7 @@ impl Station<'_> {
                     .is_some_and(|sense| (sense.asc, sense.ascq) == (expected.asc, expected.ascq));
                 let is_check = pdu.header().itt() == command.header().itt()
                     && Status(pdu.header().scsi_status()) == Status::CHECK_CONDITION;
-                ensure(fits && is_check, &wanted, summary(true, &pdu))?;
+                ensure(fits && is_check, &wanted, summary(Direction::ToInitiator, &pdu))?;
                 let length = number(pdu.data(), 0, 2).unwrap_or(0);
                 return ensure(
                     length + 2 <= pdu.data().len() as u64,

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::monitor::ConnectionMonitor;
-use crate::pdu::{Header, IscsiName, Opcode};
+use crate::pdu::{Direction, Header, IscsiName, Opcode};
 use crate::trace::{Labels, Record};
 
 /// The response to a WRITE(10) of 8 blocks at 2048, after 30 ms.
@@ -20,8 +20,12 @@ fn response() -> Record {
     let write = Header::new(Opcode::SCSI_COMMAND)
         .with_cdb(&[0x2a, 0, 0, 0, 8, 0, 0, 0, 8])
         .with_expected_length(4096);
-    watch.see(false, &write.into(), start);
-    watch.see(true, &Header::new(Opcode::SCSI_RESPONSE).into(), start + Duration::from_millis(30));
+    watch.see(Direction::ToTarget, &write.into(), start);
+    watch.see(
+        Direction::ToInitiator,
+        &Header::new(Opcode::SCSI_RESPONSE).into(),
+        start + Duration::from_millis(30),
+    );
     watch.take_records(&mut records);
     records.swap_remove(1)
 }

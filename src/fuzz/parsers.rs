@@ -13,7 +13,7 @@ use crate::login::chap::{Account, Accounts, Authenticator, Secret};
 use crate::login::{Identity, Joiner, Key, Kind, Offer, Requester, Responder, Wishes};
 use crate::monitor::ConnectionMonitor;
 use crate::net::{proxy, trunk};
-use crate::pdu::{Digests, Framer, Header, IscsiName, Opcode, Pdu, Stage};
+use crate::pdu::{Digests, Direction, Framer, Header, IscsiName, Opcode, Pdu, Stage};
 use crate::printable::is_hidden;
 use crate::table::file;
 use crate::trace::{Format, Labels, Record};
@@ -45,7 +45,7 @@ pub fn framing(input: &[u8]) {
     while let Ok(Some(pdu)) =
         (Framer { digests, ..Framer::default() }).next(&mut buffer, |_, _| false)
     {
-        watch.see(pdu.opcode().is_from_target(), &pdu, SystemTime::UNIX_EPOCH);
+        watch.see(Direction::of(pdu.opcode()), &pdu, SystemTime::UNIX_EPOCH);
         pdu.encode(digests, &mut sent);
     }
     assert_eq!([&sent, &buffer[..]].concat(), stream);
@@ -97,7 +97,7 @@ pub fn login(input: &[u8]) {
 pub fn filter(input: &[u8]) {
     let (text, mut watch, mut records) = (String::from_utf8_lossy(input), watch(), Vec::new());
     watch.see(
-        false,
+        Direction::ToTarget,
         &Header::new(Opcode::SCSI_COMMAND).with_cdb(&[0x2a]).into(),
         SystemTime::UNIX_EPOCH,
     );

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use hex_literal::hex;
 
 use crate::capture::CaptureWriter;
-use crate::pdu::{Digests, Header, Opcode, Pdu, Sn, Stage, Tag, flag};
+use crate::pdu::{Digests, Direction, Header, Opcode, Pdu, Sn, Stage, Tag, flag};
 
 fn requests() -> Vec<Pdu> {
     let request =
@@ -140,7 +140,7 @@ pub fn capture() -> Vec<Vec<u8>> {
     std::sync::Arc::make_mut(&mut watch.labels).from.set_port(4000);
     conversation()
         .iter()
-        .for_each(|pdu| watch.see(pdu.opcode().is_from_target(), pdu, SystemTime::UNIX_EPOCH));
+        .for_each(|pdu| watch.see(Direction::of(pdu.opcode()), pdu, SystemTime::UNIX_EPOCH));
     watch.take_records(&mut records);
     records.iter().for_each(|record| writer.write(record));
     vec![writer.bytes().clone()]

@@ -1,28 +1,28 @@
 //! Learns what two other parties agree on by listening to their negotiation.
 
 use super::{Key, Parameters};
-use crate::pdu::text;
+use crate::pdu::{Direction, text};
 
 #[derive(Clone, Debug, Default)]
 pub struct Observer {
     pub parameters: Parameters,
     pub portal_group_tag: Option<u16>,
     pub initiator_alias: Option<String>,
-    /// Keys that await an answer, and whether the target offered them.
-    offers: Vec<(Key, bool)>,
+    /// Keys that await an answer, and which way each offer went.
+    offers: Vec<(Key, Direction)>,
 }
 
 impl Observer {
     const MAX_ALIAS_CHARS: usize = 255;
 
-    pub fn hear(&mut self, from_target: bool, message: &[u8]) {
+    pub fn hear(&mut self, direction: Direction, message: &[u8]) {
         for pair in text::pairs(message) {
             match (Key::named(&pair.key), &*pair.key) {
-                (Some(key), _) => self.hear_key(from_target, key, &pair.value),
-                (None, "TargetPortalGroupTag") if from_target => {
+                (Some(key), _) => self.hear_key(direction, key, &pair.value),
+                (None, "TargetPortalGroupTag") if direction.is_from_target() => {
                     self.portal_group_tag = super::portal_group_tag(message)
                 }
-                (None, "InitiatorAlias") if !from_target => {
+                (None, "InitiatorAlias") if !direction.is_from_target() => {
                     self.initiator_alias =
                         Some(pair.value.chars().take(Self::MAX_ALIAS_CHARS).collect());
                 }
@@ -31,20 +31,22 @@ impl Observer {
         }
     }
 
-    fn hear_key(&mut self, from_target: bool, key: Key, value: &str) {
+    fn hear_key(&mut self, direction: Direction, key: Key, value: &str) {
         let result = if key.is_declared() {
             key.parse(value)
-        } else if let Some(index) = self.offers.iter().position(|o| *o == (key, !from_target)) {
+        } else if let Some(index) =
+            self.offers.iter().position(|o| *o == (key, direction.reverse()))
+        {
             self.offers.swap_remove(index);
             key.parse(value)
         } else {
-            if !self.offers.contains(&(key, from_target)) {
-                self.offers.push((key, from_target));
+            if !self.offers.contains(&(key, direction)) {
+                self.offers.push((key, direction));
             }
             key.settled_by(value)
         };
         match result {
-            Some(length) if key.is_declared() && from_target => {
+            Some(length) if key.is_declared() && direction.is_from_target() => {
                 self.parameters.target_segment = length
             }
             Some(result) => self.parameters[key] = result,
@@ -63,7 +65,7 @@ mod tests {
     fn after(messages: &[&str]) -> Parameters {
         let mut observer = Observer::default();
         for (index, message) in messages.iter().enumerate() {
-            observer.hear(index % 2 == 1, &nulled(message));
+            observer.hear(crate::pdu::Direction::BOTH[index % 2], &nulled(message));
         }
         observer.parameters
     }

@@ -3,7 +3,7 @@
 use super::chap::{Accounts, Algorithm, Challenge};
 use super::{Identity, Key, Observer, is_standard_key};
 use crate::pdu::text::{self, Pair};
-use crate::pdu::{Header, IscsiName, Isid, Opcode, Pdu, Sn, Stage};
+use crate::pdu::{Direction, Header, IscsiName, Isid, Opcode, Pdu, Sn, Stage};
 
 const MAX_ROUNDS: usize = 16;
 
@@ -93,7 +93,7 @@ impl Requester {
         }
         let header = response.header();
         let pairs: Vec<_> = text::pairs(response.data()).collect();
-        self.heard.hear(true, response.data());
+        self.heard.hear(Direction::ToInitiator, response.data());
         let mut keys = Vec::new();
         let is_authenticating = self.authenticate(&pairs, &mut keys)?;
         let stage = header.transit().unwrap_or(header.current_stage());
@@ -111,7 +111,7 @@ impl Requester {
         if stage == Stage::OPERATIONAL && !std::mem::replace(&mut self.sent_keys, true) {
             keys.extend_from_slice(&self.offer.keys);
         }
-        self.heard.hear(false, &keys);
+        self.heard.hear(Direction::ToTarget, &keys);
         Ok(Some(
             self.request(stage, transit, keys)
                 .edit(|request| request.with_exp_stat_sn(header.stat_sn().plus(1))),

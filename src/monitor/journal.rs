@@ -51,7 +51,7 @@ impl Counters {
     }
 
     fn count(&mut self, pdu: &PduRecord) {
-        *if pdu.from_target {
+        *if pdu.direction.is_from_target() {
             &mut self.pdus_to_initiator
         } else {
             &mut self.pdus_from_initiator

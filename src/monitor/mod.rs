@@ -9,16 +9,18 @@ use std::time::{Duration, SystemTime};
 
 use crate::login::{Key, Observer};
 use crate::pdu::{
-    AsyncEvent, LoginStatus, LogoutReason, LogoutResponse, Opcode, Pdu, Stage, Tag, flag,
+    AsyncEvent, Direction, LoginStatus, LogoutReason, LogoutResponse, Opcode, Pdu, PerDirection,
+    Stage, Tag, flag,
 };
 use crate::trace::keys::{self, PairJoiner};
 use crate::trace::metrics::Meter;
 use crate::trace::record::Kept;
 use crate::trace::{Body, Command, Event, Labels, Party, PduRecord, Record, Severity, Tracer};
 use health::{Checker, Seen};
+use tasks::{Task, Tasks};
+
 pub use health::{duplicate_initiator, explain_refusal};
 pub use journal::Journal;
-use tasks::{Task, Tasks};
 
 /// Where records go.
 enum Outlet {
@@ -51,8 +53,7 @@ pub struct ConnectionMonitor {
     /// How long a request may go unanswered before that is a finding.
     patience: Duration,
     next_review: SystemTime,
-    /// The initiator's text, then the target's.
-    joiners: [PairJoiner; 2],
+    joiners: PerDirection<PairJoiner>,
 }
 
 impl ConnectionMonitor {
@@ -90,14 +91,14 @@ impl ConnectionMonitor {
         }
     }
 
-    pub fn see(&mut self, from_target: bool, pdu: &Pdu, now: SystemTime) {
-        let record = self.observe(from_target, pdu, now);
+    pub fn see(&mut self, direction: Direction, pdu: &Pdu, now: SystemTime) {
+        let record = self.observe(direction, pdu, now);
         self.publish(record, pdu, now);
     }
 
     /// Follows a PDU. Its record must then be published.
-    pub fn observe(&mut self, from_target: bool, pdu: &Pdu, now: SystemTime) -> PduRecord {
-        let mut record = PduRecord::bare(from_target, pdu);
+    pub fn observe(&mut self, direction: Direction, pdu: &Pdu, now: SystemTime) -> PduRecord {
+        let mut record = PduRecord::bare(direction, pdu);
         self.pdus = self.pdus.wrapping_add(1);
         record.number = self.pdus;
         if self.is_logged_in {
@@ -271,7 +272,7 @@ impl ConnectionMonitor {
         let agreed = (self.knows_keys && self.is_logged_in).then_some(&self.negotiated.parameters);
         let seen = Seen {
             header,
-            party: Party::sender(record.from_target),
+            party: Party::sender(record.direction),
             agreed,
             is_logged_in: self.is_logged_in,
             now,
@@ -302,14 +303,14 @@ impl ConnectionMonitor {
     }
 
     fn follow_text(&mut self, record: &mut PduRecord, pdu: &Pdu) {
-        let joiner = &mut self.joiners[usize::from(record.from_target)];
+        let joiner = &mut self.joiners[record.direction];
         let continues = pdu.header().has(flag::CONTINUE);
         let data = joiner.overwrite_secrets(pdu.data(), continues);
         let pairs = joiner.add(pdu.data(), continues);
-        self.negotiated.hear(record.from_target, &pairs);
+        self.negotiated.hear(record.direction, &pairs);
         let keys = keys::masked(&pairs);
         if !self.is_logged_in {
-            keys::note(&mut self.journal.lock().negotiated, record.from_target, &keys);
+            keys::note(&mut self.journal.lock().negotiated, record.direction, &keys);
         }
         record.kept = Some(Arc::new(Kept { ahs: pdu.ahs().to_vec(), data, keys }));
     }

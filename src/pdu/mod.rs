@@ -1,6 +1,7 @@
 //! The wire format: headers, framing, digests and text keys. Knows nothing of the other modules.
 
 mod codes;
+mod direction;
 mod framer;
 mod header;
 mod layout;
@@ -11,6 +12,7 @@ pub mod text;
 use bytes::Bytes;
 
 pub use codes::*;
+pub use direction::{Direction, PerDirection};
 pub use framer::{Framer, Oversize};
 pub use header::{Header, flag};
 pub use layout::{Digests, Layout, digest};

@@ -7,16 +7,9 @@ use crate::net::LinkError;
 use crate::pdu::LoginStatus;
 use crate::trace::{Event, Party, Severity};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Side {
-    Initiator,
-    Upstream,
-    Switch,
-}
-
 #[derive(Clone, Debug)]
 pub struct CloseReason {
-    pub side: Side,
+    pub party: Party,
     pub reason: String,
     pub severity: Severity,
     /// What to tell an initiator that is waiting for a login response.
@@ -24,54 +17,39 @@ pub struct CloseReason {
 }
 
 impl CloseReason {
-    pub fn fault(side: Side, reason: impl fmt::Display) -> Self {
-        Self { side, reason: reason.to_string(), severity: Severity::Warning, status: None }
+    pub fn fault(party: Party, reason: impl fmt::Display) -> Self {
+        Self { party, reason: reason.to_string(), severity: Severity::Warning, status: None }
     }
 
-    pub fn ordinary(side: Side, reason: impl fmt::Display) -> Self {
-        Self { severity: Severity::Info, ..Self::fault(side, reason) }
+    pub fn ordinary(party: Party, reason: impl fmt::Display) -> Self {
+        Self { severity: Severity::Info, ..Self::fault(party, reason) }
     }
 
-    pub fn refused(side: Side, refusal: Refusal) -> Self {
-        Self { status: Some(refusal.status), ..Self::fault(side, refusal.reason) }
+    pub fn refused(party: Party, refusal: Refusal) -> Self {
+        Self { status: Some(refusal.status), ..Self::fault(party, refusal.reason) }
     }
 
     /// A failure that the initiator should retry.
-    pub fn unavailable(side: Side, reason: impl fmt::Display) -> Self {
-        Self::refused(side, Refusal::new(LoginStatus::SERVICE_UNAVAILABLE, reason.to_string()))
+    pub fn unavailable(party: Party, reason: impl fmt::Display) -> Self {
+        Self::refused(party, Refusal::new(LoginStatus::SERVICE_UNAVAILABLE, reason.to_string()))
     }
 
     pub fn event(&self) -> Event {
         let name = if self.status.is_some() { "refused" } else { "closed" };
-        let party = match self.side {
-            Side::Initiator => Party::Initiator,
-            Side::Upstream => Party::Target,
-            Side::Switch => Party::Switch,
-        };
-        Event::new(name, self.severity, self.to_string()).by(party)
-    }
-}
-
-impl From<Party> for Side {
-    fn from(party: Party) -> Self {
-        match party {
-            Party::Initiator => Self::Initiator,
-            Party::Target => Self::Upstream,
-            Party::Switch | Party::Capture => Self::Switch,
-        }
+        Event::new(name, self.severity, self.to_string()).by(self.party)
     }
 }
 
 /// A refusal that comes from reading the initiator's request is the initiator's fault.
 impl From<Refusal> for CloseReason {
     fn from(refusal: Refusal) -> Self {
-        Self::refused(Side::Initiator, refusal)
+        Self::refused(Party::Initiator, refusal)
     }
 }
 
 /// A failure of the initiator's leg.
 pub fn initiator_lost(error: LinkError) -> CloseReason {
-    CloseReason::fault(Side::Initiator, error)
+    CloseReason::fault(Party::Initiator, error)
 }
 
 impl fmt::Display for CloseReason {
@@ -79,11 +57,11 @@ impl fmt::Display for CloseReason {
         if let Some(status) = self.status {
             write!(f, "login refused with {:#06x} ({status}); ", status.0)?;
         }
-        let side = match self.side {
-            Side::Initiator => "initiator",
-            Side::Upstream => "upstream",
-            Side::Switch => "switch",
+        let party = match self.party {
+            Party::Initiator => "initiator",
+            Party::Target => "upstream",
+            Party::Switch | Party::Capture => "switch",
         };
-        write!(f, "{side}: {}", self.reason)
+        write!(f, "{party}: {}", self.reason)
     }
 }

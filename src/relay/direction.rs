@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use super::Relay;
 use crate::monitor::ConnectionMonitor;
 use crate::net::{self, Leg, LinkError, Pipe, SpliceError};
-use crate::pdu::{Header, Opcode};
+use crate::pdu::{Direction, Header, Opcode};
 
 /// With this much of a data segment still to come, splicing it costs less than copying it.
 const SPLICE_FROM: usize = 24 * 1024;
@@ -19,7 +19,7 @@ pub enum Broken {
 }
 
 pub struct Flow {
-    from_target: bool,
+    direction: Direction,
     /// A PDU whose start has been passed on, and how many of its bytes are still to come.
     splicing: Option<(Pipe, usize)>,
     /// Whether the end of a splice may be waiting in the destination's socket.
@@ -31,9 +31,9 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub fn new(from_target: bool, may_splice: bool) -> Self {
+    pub fn new(direction: Direction, may_splice: bool) -> Self {
         Self {
-            from_target,
+            direction,
             splicing: None,
             needs_push: false,
             may_splice,
@@ -66,11 +66,11 @@ impl Flow {
         relay: &mut Relay,
         monitor: &mut ConnectionMonitor,
     ) -> Poll<Result<(), Broken>> {
-        let from_target = self.from_target;
+        let direction = self.direction;
         ready!(self.poll_deliver(cx, source, destination))?;
-        if relay.gate.has_output(from_target) && relay.release(from_target, monitor, destination) {
+        if relay.gate.has_output(direction) && relay.release(direction, monitor, destination) {
             return self.poll_deliver(cx, source, destination);
-        } else if relay.gate.is_full(from_target) {
+        } else if relay.gate.is_full(direction) {
             self.blocked = true;
             return Poll::Pending;
         }
@@ -93,7 +93,7 @@ impl Flow {
                 let is_worth_it = may_splice
                     && is_block_data
                     && missing >= SPLICE_FROM
-                    && relay.gate.passes_unread(from_target, header, monitor, now);
+                    && relay.gate.passes_unread(direction, header, monitor, now);
                 pipe = is_worth_it.then(Pipe::take).and_then(Result::ok);
                 pipe.is_some()
             };
@@ -104,7 +104,7 @@ impl Flow {
             let missing = pdu.missing();
             self.after_large_segment |=
                 may_splice && pdu.header().data_len() >= SPLICE_FROM + HEADER_READ;
-            relay.handle_pdu(from_target, pdu, monitor, now, destination);
+            relay.handle_pdu(direction, pdu, monitor, now, destination);
             if missing > 0 && relay.drops_new_commands {
                 return Poll::Ready(Err(Broken::Source(LinkError::Truncated)));
             } else if relay.gate.close_reason.is_some() {
@@ -118,7 +118,7 @@ impl Flow {
         }
         match self.poll_deliver(cx, source, destination) {
             // The other direction may have been given something to send.
-            Poll::Pending if relay.gate.has_output(!from_target) => Poll::Ready(Ok(())),
+            Poll::Pending if relay.gate.has_output(direction.reverse()) => Poll::Ready(Ok(())),
             delivered => delivered,
         }
     }

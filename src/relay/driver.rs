@@ -11,11 +11,13 @@ use std::time::{Duration, SystemTime};
 
 use tokio::time::{Instant, Sleep};
 
-use super::close_reason::{CloseReason, Side};
+use super::close_reason::CloseReason;
 use super::direction::{Broken, Flow};
 use super::{Relay, batching};
 use crate::net::{Leg, LinkError};
+use crate::pdu::Direction;
 use crate::switch::login::initiator_leg::InitiatorLeg;
+use crate::trace::Party;
 
 /// After this many reads, the other connections of the thread have their turn.
 const READS_PER_TURN: usize = 8;
@@ -23,7 +25,7 @@ const READS_PER_TURN: usize = 8;
 const STALL_CHECK: Duration = Duration::from_millis(200);
 
 enum Stop {
-    Lost(Side, LinkError),
+    Lost(Party, LinkError),
     /// By a rule.
     Ordered(CloseReason),
 }
@@ -47,7 +49,7 @@ impl<U: Leg> Driver<'_, U> {
     fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Stop>> {
         let Self { leg: InitiatorLeg { link: initiator, monitor, .. }, upstream, relay, .. } = self;
         let (upstream, lost) =
-            (&mut **upstream, |side, error| Poll::Ready(Err(Stop::Lost(side, error))));
+            (&mut **upstream, |party, error| Poll::Ready(Err(Stop::Lost(party, error))));
         relay.control.register(cx.waker());
         for _ in 0..READS_PER_TURN {
             relay.apply_orders(monitor);
@@ -56,13 +58,15 @@ impl<U: Leg> Driver<'_, U> {
                 && relay.gate.handle_timeout(std::time::Instant::now())
                 && initiator.has_hung_up()
             {
-                return lost(Side::Initiator, LinkError::Closed);
+                return lost(Party::Initiator, LinkError::Closed);
             }
             let mut moved = false;
             if self.upstream_failure.is_none() {
                 match self.toward_upstream.poll_step(cx, initiator, upstream, relay, monitor) {
                     Poll::Ready(Ok(())) => moved = true,
-                    Poll::Ready(Err(Broken::Source(error))) => return lost(Side::Initiator, error),
+                    Poll::Ready(Err(Broken::Source(error))) => {
+                        return lost(Party::Initiator, error);
+                    }
                     Poll::Ready(Err(Broken::Destination(error))) => {
                         self.upstream_failure = Some(error)
                     }
@@ -71,17 +75,18 @@ impl<U: Leg> Driver<'_, U> {
             }
             match self.toward_initiator.poll_step(cx, upstream, initiator, relay, monitor) {
                 Poll::Ready(Ok(())) => moved = true,
-                Poll::Ready(Err(Broken::Source(_))) if relay.gate.has_output(true) => {}
+                Poll::Ready(Err(Broken::Source(_)))
+                    if relay.gate.has_output(Direction::ToInitiator) => {}
                 Poll::Ready(Err(Broken::Source(error))) => {
-                    return lost(Side::Upstream, self.upstream_failure.take().unwrap_or(error));
+                    return lost(Party::Target, self.upstream_failure.take().unwrap_or(error));
                 }
                 Poll::Ready(Err(Broken::Destination(error))) => {
-                    return lost(Side::Initiator, error);
+                    return lost(Party::Initiator, error);
                 }
                 Poll::Pending => {}
             }
             if let Some((party, reason)) = relay.gate.close_reason.take() {
-                return Err(Stop::Ordered(CloseReason::fault(party.into(), reason))).into();
+                return Err(Stop::Ordered(CloseReason::fault(party, reason))).into();
             } else if !moved {
                 batching::note_idle(monitor.tasks_under_way());
                 return self.poll_timer(cx);
@@ -116,9 +121,9 @@ impl<U: Leg> Driver<'_, U> {
             && self.toward_upstream.blocked
         {
             if let Some(error) = self.upstream_failure.take() {
-                return Err(Stop::Lost(Side::Upstream, error)).into();
+                return Err(Stop::Lost(Party::Target, error)).into();
             } else if self.leg.link.has_hung_up() {
-                return Err(Stop::Lost(Side::Initiator, LinkError::Closed)).into();
+                return Err(Stop::Lost(Party::Initiator, LinkError::Closed)).into();
             }
         }
         Poll::Ready(Ok(()))
@@ -141,8 +146,8 @@ pub async fn run(
         leg,
         upstream,
         relay,
-        toward_upstream: Flow::new(false, may_splice),
-        toward_initiator: Flow::new(true, may_splice),
+        toward_upstream: Flow::new(Direction::ToTarget, may_splice),
+        toward_initiator: Flow::new(Direction::ToInitiator, may_splice),
         upstream_failure: None,
         timer,
         next_stall_check: None,
@@ -156,11 +161,11 @@ pub async fn run(
     };
     driver.leg.monitor.note_held(driver.relay.gate.held_tags(), SystemTime::now());
     match stop {
-        _ if driver.leg.monitor.logged_out => CloseReason::ordinary(Side::Initiator, "logged out"),
+        _ if driver.leg.monitor.logged_out => CloseReason::ordinary(Party::Initiator, "logged out"),
         Stop::Ordered(close_reason) => close_reason,
-        Stop::Lost(Side::Upstream, error) => {
-            CloseReason::fault(Side::Upstream, format!("{upstream_name} {error}"))
+        Stop::Lost(Party::Target, error) => {
+            CloseReason::fault(Party::Target, format!("{upstream_name} {error}"))
         }
-        Stop::Lost(side, error) => CloseReason::fault(side, format!("{error}, without a logout")),
+        Stop::Lost(party, error) => CloseReason::fault(party, format!("{error}, without a logout")),
     }
 }

@@ -1,7 +1,7 @@
 //! What a route demands of a login that passes through: digests, CHAP and caps on keys. No I/O.
 
 use crate::login::{Key, Observer, Refusal};
-use crate::pdu::{LoginStatus, Pdu, text};
+use crate::pdu::{Direction, LoginStatus, Pdu, text};
 use crate::table::{Requirement, Route};
 use crate::trace::Negotiated;
 
@@ -48,7 +48,7 @@ pub fn check(
     is_leading: bool,
 ) -> Result<(), Refusal> {
     let mut heard = heard.clone();
-    heard.hear(true, last.data());
+    heard.hear(Direction::ToInitiator, last.data());
     let agreed = heard.parameters;
     let said = |key: &str| said.iter().find(|said| said.key == key);
     let used_chap = said("AuthMethod")

@@ -18,7 +18,7 @@ use std::time::SystemTime;
 
 use crate::monitor::ConnectionMonitor;
 use crate::net::Leg;
-use crate::pdu::{Header, Opcode, Pdu, Tag, flag};
+use crate::pdu::{Direction, Header, Opcode, Pdu, Tag, flag};
 use crate::switch::Switch;
 use control::Control;
 use gate::Gate;
@@ -67,33 +67,33 @@ impl Relay {
     #[inline]
     pub fn handle_pdu(
         &mut self,
-        from_target: bool,
+        direction: Direction,
         pdu: Pdu,
         monitor: &mut ConnectionMonitor,
         now: SystemTime,
         destination: &mut impl Leg,
     ) {
-        let pdu = match from_target {
+        let pdu = match direction.is_from_target() {
             true => self.renumber_response(pdu, monitor),
             false if self.drops_new_commands && is_of_new_command(pdu.header(), monitor) => return,
             false if pdu.opcode() == Opcode::TEXT_REQUEST => self.capped(pdu, monitor),
             false => pdu,
         };
         if self.gate.is_idle() {
-            monitor.see(from_target, &pdu, now);
-            self.gate.note(from_target, pdu.header());
-            let pdu = if from_target {
+            monitor.see(direction, &pdu, now);
+            self.gate.note(direction, pdu.header());
+            let pdu = if direction.is_from_target() {
                 pdu
             } else {
                 self.stat_sns.toward_upstream(self.send_targets.toward_upstream(pdu))
             };
             return destination.queue(pdu);
         }
-        match from_target {
+        match direction.is_from_target() {
             true => self.gate.take_response(pdu, monitor, now),
             false => self.gate.take_request(pdu, monitor, now),
         }
-        self.release(from_target, monitor, destination);
+        self.release(direction, monitor, destination);
     }
 
     /// A segment length can be declared again after the login.
@@ -132,13 +132,13 @@ impl Relay {
     /// Queues what the gate has ready for one direction. Returns whether there was any.
     pub fn release(
         &mut self,
-        from_target: bool,
+        direction: Direction,
         monitor: &ConnectionMonitor,
         destination: &mut impl Leg,
     ) -> bool {
         let Self { gate, stat_sns, send_targets, .. } = self;
         let mut finish = |pdu| {
-            if from_target {
+            if direction.is_from_target() {
                 pdu
             } else {
                 stat_sns.toward_upstream(send_targets.toward_upstream(pdu))
@@ -146,7 +146,7 @@ impl Relay {
         };
         let (digests, can_split, mut has_queued) =
             (monitor.negotiated.parameters.digests(), destination.socket().is_some(), false);
-        while let Some(output) = gate.output(from_target, digests, can_split, &mut finish) {
+        while let Some(output) = gate.output(direction, digests, can_split, &mut finish) {
             match output {
                 Output::Pdu(pdu) => destination.queue(pdu),
                 Output::Piece(bytes) => destination.queue_piece(bytes),

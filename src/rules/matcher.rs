@@ -8,7 +8,7 @@ use super::active::ActiveRule;
 use super::answer::is_target_reset;
 use super::{RuleSet, Verdict};
 use crate::filter::{Given, Truth};
-use crate::pdu::{Header, Opcode, Pdu, flag};
+use crate::pdu::{Direction, Header, Opcode, Pdu, flag};
 use crate::relay::gate::SessionState;
 use crate::scsi::{Extent, Lun, Reach};
 use crate::table::{Action, DigestKind, Rule};
@@ -61,7 +61,7 @@ fn imagined(cdb: &[u8], flags: u8, lun: Lun) -> PduRecord {
     let pdu: Pdu = Header::new(Opcode::SCSI_COMMAND).with_flag(flags, true).with_cdb(cdb).into();
     PduRecord {
         command: Some(Command { lun, ..Command::of(&pdu) }),
-        ..PduRecord::bare(false, &pdu)
+        ..PduRecord::bare(Direction::ToTarget, &pdu)
     }
 }
 
@@ -154,7 +154,7 @@ fn suits(active: &ActiveRule, pdu: &PduRecord) -> bool {
             (Opcode::TASK_REQUEST, Deny | Alert | Hide) => true,
             (_, Deny | Hide | ReadOnly | Error) => false,
             (_, Stall) if names.only_the_session() => true,
-            (_, Throttle) => names.kind && pdu.command.is_none() && !pdu.from_target,
+            (_, Throttle) => names.kind && pdu.command.is_none() && !pdu.direction.is_from_target(),
             // Pings and task management keep a session alive, so they wait only if they are named.
             (_, Delay) if pdu.command.is_none() => names.kind,
             _ => names.pdu,
@@ -170,7 +170,7 @@ pub fn can_refuse(rule: &Rule) -> bool {
         .chain([Header::new(Opcode::LOGIN_REQUEST)])
         .filter(|_| rule.action == Action::Deny);
     others.chain([Header::new(Opcode::SCSI_COMMAND)]).any(|header| {
-        let pdu = PduRecord::bare(false, &header.into());
+        let pdu = PduRecord::bare(Direction::ToTarget, &header.into());
         let view =
             View { time: SystemTime::UNIX_EPOCH, labels: None, pdu: Some(&pdu), event: None };
         filter

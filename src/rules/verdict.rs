@@ -96,7 +96,7 @@ impl Verdict {
                 let message = format!("rule {} matched: {pdu}", rule.name);
                 self.findings.push(
                     Event::new("alert", Severity::Warning, message)
-                        .by(Party::sender(pdu.from_target)),
+                        .by(Party::sender(pdu.direction)),
                 );
             }
             _ => {}

@@ -22,8 +22,8 @@ use crate::auth_failures::MAX_FAILURES;
 use crate::login::{self, Identity, Refusal, Responder};
 use crate::monitor::ConnectionMonitor;
 use crate::net::{Link, canonical, socket};
-use crate::pdu::{IscsiName, LoginStatus, MAX_DATA_SEGMENT, Pdu, text};
-use crate::relay::close_reason::{CloseReason, Side};
+use crate::pdu::{Direction, IscsiName, LoginStatus, MAX_DATA_SEGMENT, Pdu, text};
+use crate::relay::close_reason::CloseReason;
 use crate::relay::gate::Gate;
 use crate::relay::send_targets::{Rewrite, SendTargets};
 use crate::relay::stat_sn::StatSns;
@@ -110,7 +110,7 @@ async fn converse(
     if let Some(reason) = over_limit {
         let _ = timeout_at(deadline, leg.login_request()).await;
         return Err(CloseReason::refused(
-            Side::Switch,
+            Party::Switch,
             Refusal::new(LoginStatus::OUT_OF_RESOURCES, reason),
         ));
     }
@@ -198,7 +198,7 @@ impl LoginContext<'_> {
             let reason = format!(
                 "its CHAP account has failed {MAX_FAILURES} times from this address, and is locked for up to a minute"
             );
-            return Err(CloseReason::unavailable(Side::Initiator, reason));
+            return Err(CloseReason::unavailable(Party::Initiator, reason));
         }
         Ok(responder.respond(request).inspect_err(|_| auth_failures.fail(from, &user, now))?)
     }
@@ -232,12 +232,12 @@ impl LoginContext<'_> {
         let verdict = self
             .switch
             .rules
-            .judge_login(&self.leg.monitor.labels, &PduRecord::alone(false, request));
+            .judge_login(&self.leg.monitor.labels, &PduRecord::alone(Direction::ToTarget, request));
         verdict.findings.into_iter().for_each(|finding| self.leg.monitor.note(finding));
         self.leg.record_marked_request(verdict.marks);
         let denied = |rule| {
             CloseReason::refused(
-                Side::Switch,
+                Party::Switch,
                 Refusal::new(
                     LoginStatus::AUTHORIZATION_FAILURE,
                     format!("rule {rule} denies this login"),
@@ -313,7 +313,7 @@ fn no_route(table: &Snapshot, target: &IscsiName) -> CloseReason {
         false => (LoginStatus::NOT_FOUND, "no route leads to this target"),
     };
     CloseReason::refused(
-        Side::Switch,
+        Party::Switch,
         Refusal::new(status, format!("{reason}; `iscsi-switch route explain` says why")),
     )
 }

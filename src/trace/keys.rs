@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::record::MAX_KEPT;
 use crate::login::{Key, Parameters, is_standard_key};
-use crate::pdu::text;
+use crate::pdu::{Direction, text};
 
 const MASK: &[u8] = b"***";
 const MAX_NOTED_KEYS: usize = 64;
@@ -98,19 +98,19 @@ impl Negotiated {
     }
 }
 
-pub fn note(keys: &mut Vec<Negotiated>, from_target: bool, masked: &[u8]) {
+pub fn note(keys: &mut Vec<Negotiated>, direction: Direction, masked: &[u8]) {
     let cut = |text: &str| text.chars().take(MAX_NOTED_CHARS).collect::<String>();
     for pair in text::pairs(masked) {
         let key = cut(&pair.key);
         if keys.len() < MAX_NOTED_KEYS && !keys.iter().any(|noted| noted.key == key) {
             keys.push(Negotiated {
                 key: key.clone(),
-                offered_by_target: from_target,
+                offered_by_target: direction.is_from_target(),
                 ..Negotiated::default()
             });
         }
         if let Some(noted) = keys.iter_mut().find(|noted| noted.key == key) {
-            *if from_target { &mut noted.target } else { &mut noted.initiator } =
+            *if direction.is_from_target() { &mut noted.target } else { &mut noted.initiator } =
                 Some(cut(&pair.value));
         }
     }

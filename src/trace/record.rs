@@ -8,7 +8,7 @@ use super::View;
 use super::keys::masked;
 use crate::net::Fingerprint;
 use crate::net::trunk::Origin;
-use crate::pdu::{Digests, Header, IscsiName, Opcode, Pdu, TaskResponse};
+use crate::pdu::{Digests, Direction, Header, IscsiName, Opcode, Pdu, TaskResponse};
 use crate::scsi::{Cdb, Lun, Reply, Sense, Status};
 
 /// The most of a data segment that a record keeps, unless a capture asks for all.
@@ -71,7 +71,7 @@ pub enum Body {
 
 #[derive(Clone)]
 pub struct PduRecord {
-    pub from_target: bool,
+    pub direction: Direction,
     /// Counts the connection's PDUs, so that a reader can tell where some are missing.
     pub number: u32,
     pub header: Header,
@@ -166,8 +166,8 @@ pub enum Party {
 impl Party {
     pub const NAMES: &[&str] = &["initiator", "target", "switch", "capture"];
 
-    pub fn sender(from_target: bool) -> Self {
-        if from_target { Self::Target } else { Self::Initiator }
+    pub fn sender(direction: Direction) -> Self {
+        if direction.is_from_target() { Self::Target } else { Self::Initiator }
     }
 
     pub fn name(self) -> &'static str {
@@ -236,10 +236,10 @@ impl Record {
 
 impl PduRecord {
     /// What the PDU alone can say, without its data.
-    pub fn bare(from_target: bool, pdu: &Pdu) -> Self {
+    pub fn bare(direction: Direction, pdu: &Pdu) -> Self {
         let [header_digest, data_digest] = pdu.sent_digests();
         Self {
-            from_target,
+            direction,
             number: 0,
             header: *pdu.header(),
             header_intact: pdu.header_intact(),
@@ -257,8 +257,8 @@ impl PduRecord {
     }
 
     /// All that can be said without the history of its connection.
-    pub fn alone(from_target: bool, pdu: &Pdu) -> Self {
-        let mut record = Self::bare(from_target, pdu);
+    pub fn alone(direction: Direction, pdu: &Pdu) -> Self {
+        let mut record = Self::bare(direction, pdu);
         record.command = (pdu.opcode() == Opcode::SCSI_COMMAND).then(|| Command::of(pdu));
         record.keep_protocol_data(pdu);
         if pdu.opcode().carries_text() {

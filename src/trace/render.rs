@@ -6,7 +6,7 @@ use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use super::record::{Body, PduRecord};
 use super::{Field, Labels, Record};
-use crate::pdu::{Header, Opcode, Pdu, SnackType, Tag, TaskFunction, flag, text};
+use crate::pdu::{Direction, Header, Opcode, Pdu, SnackType, Tag, TaskFunction, flag, text};
 use crate::printable::{self, Printable};
 use crate::scsi::{Lun, Reply, Status};
 
@@ -100,8 +100,8 @@ impl fmt::Display for Words<'_> {
 }
 
 /// One PDU in words, without what only its connection's history could add.
-pub fn summary(from_target: bool, pdu: &Pdu) -> String {
-    PduRecord::alone(from_target, pdu).to_string()
+pub fn summary(direction: Direction, pdu: &Pdu) -> String {
+    PduRecord::alone(direction, pdu).to_string()
 }
 
 /// The connection, as the log names it.
@@ -125,7 +125,9 @@ impl fmt::Display for Record {
             if labels.connection != labels.session {
                 write!(f, "/{}", labels.connection)?;
             }
-            let arrow = self.pdu().map_or("--", |pdu| if pdu.from_target { "<-" } else { "->" });
+            let arrow = self
+                .pdu()
+                .map_or("--", |pdu| if pdu.direction.is_from_target() { "<-" } else { "->" });
             match (&labels.initiator, &labels.target) {
                 (Some(initiator), Some(target)) => write!(f, " {initiator} {arrow} {target}"),
                 (Some(initiator), None) => write!(f, " {initiator} {arrow} discovery"),

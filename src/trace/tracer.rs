@@ -2,7 +2,8 @@
 //! ring loses records, PDUs first, and each subscriber is told how many.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::thread::Thread;
 use std::time::Duration;
@@ -188,7 +189,7 @@ fn dispatch(tracer: &Weak<Tracer>) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::pdu::{Header, Opcode};
+    use crate::pdu::{Direction, Header, Opcode};
     use crate::trace::Body;
 
     #[tokio::test]
@@ -198,7 +199,7 @@ mod tests {
         let subscription =
             tracer.subscribe(Interest { wants: Box::new(|_| true), user_data: false }).unwrap();
         let event = Record::of_switch(Event::new("test", Severity::Info, ""));
-        let pdu = PduRecord::bare(false, &Header::new(Opcode::NOP_OUT).into());
+        let pdu = PduRecord::bare(Direction::ToTarget, &Header::new(Opcode::NOP_OUT).into());
         for index in 0..SENT {
             let body = if index % 1000 == 0 { event.body.clone() } else { Body::Pdu(pdu.clone()) };
             tracer.push(Record { body, ..event.clone() });

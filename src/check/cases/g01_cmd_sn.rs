@@ -67,7 +67,7 @@ fn shuffled(mut station: Station, steps: &[u32]) -> Step {
                 Answer { last: Some(pdu), ..Answer::default() }.good_or_attention()?;
                 finished += 1;
             }
-            _ => return fail("no answer to the duplicate", summary(true, &pdu)),
+            _ => return fail("no answer to the duplicate", summary(Direction::ToInitiator, &pdu)),
         }
     }
     station.expect_silence("no answer to the duplicate").unsupported_if_ended()

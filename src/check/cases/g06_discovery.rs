@@ -14,7 +14,7 @@ fn refuses(mut station: Station, request: impl FnOnce(&mut Station) -> Header) -
     let answer = station.receive("the connection to be closed");
     let rejected = |pdu: Pdu| match pdu.opcode() {
         Opcode::REJECT => check_reject(&pdu, &request),
-        _ => fail("the connection to be closed", summary(true, &pdu)),
+        _ => fail("the connection to be closed", summary(Direction::ToInitiator, &pdu)),
     };
     answer.and_then(rejected).or_ended()
 }

@@ -33,8 +33,10 @@ fn beside_an_immediate_command(lab: &Lab) -> Step {
         }
         // The data of a task that is gone may be rejected.
         Opcode::REJECT if pdu.data().first() == Some(&Opcode::DATA_OUT.0) => Ok(()),
-        Opcode::REJECT => fail("both immediate requests to be served", summary(true, &pdu)),
-        _ => fail("nothing more for the aborted write", summary(true, &pdu)),
+        Opcode::REJECT => {
+            fail("both immediate requests to be served", summary(Direction::ToInitiator, &pdu))
+        }
+        _ => fail("nothing more for the aborted write", summary(Direction::ToInitiator, &pdu)),
     };
     let answer = station
         .finish_with(&[second.itt()], |pdu| judge(&mut response, pdu))?
@@ -129,7 +131,7 @@ fn warm_reset(lab: &Lab) -> Step {
         return ensure(
             early.opcode() == Opcode::TASK_RESPONSE && is_declined(early.header()),
             waiting,
-            summary(true, &early),
+            summary(Direction::ToInitiator, &early),
         );
     }
     station.supply_from(&r2t, 1, half)?;
@@ -157,7 +159,7 @@ fn cold_reset(lab: &Lab) -> Step {
     ensure(
         response.opcode() == Opcode::TASK_RESPONSE,
         Opcode::TASK_RESPONSE,
-        summary(true, &response),
+        summary(Direction::ToInitiator, &response),
     )?;
     if is_declined(response.header()) {
         return Ok(());

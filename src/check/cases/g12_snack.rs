@@ -50,8 +50,12 @@ fn check_replica(station: &Station, original: &Pdu, replica: &Pdu) -> Step {
     }
     ensure(
         *header == expected && replica.data() == original.data(),
-        format_args!("a replica of {}", summary(true, original)),
-        format_args!("{} ({})", summary(true, replica), difference(&expected, &header.0)),
+        format_args!("a replica of {}", summary(Direction::ToInitiator, original)),
+        format_args!(
+            "{} ({})",
+            summary(Direction::ToInitiator, replica),
+            difference(&expected, &header.0)
+        ),
     )?;
     equal("the current ExpCmdSN,", header.exp_cmd_sn().0, station.cmd_sn.0)?;
     station.check_window_advances()
@@ -90,7 +94,11 @@ fn never_sent(lab: &Lab) -> Step {
     let mut station = recovering(lab)?;
     let (_, r2t) = station.start_write(2)?;
     let (reject, snack) = answer_to(&mut station, snack(SnackType::DATA_OR_R2T, &r2t, 255, 1))?;
-    ensure(reject.opcode() == Opcode::REJECT, Opcode::REJECT, summary(true, &reject))?;
+    ensure(
+        reject.opcode() == Opcode::REJECT,
+        Opcode::REJECT,
+        summary(Direction::ToInitiator, &reject),
+    )?;
     equal("reject reason", reject.header().reject_reason(), RejectReason::PROTOCOL_ERROR)?;
     check_reject(&reject, &snack)?;
     // The case has the last number that was sent; the RFC has the next.

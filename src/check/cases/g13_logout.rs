@@ -26,7 +26,7 @@ fn recovery_in_discovery(lab: &Lab) -> Step {
         ),
         // The RFC has every logout but "close the session" rejected.
         Opcode::REJECT => check_reject(&answer, &request),
-        _ => fail(Opcode::LOGOUT_RESPONSE, summary(true, &answer)),
+        _ => fail(Opcode::LOGOUT_RESPONSE, summary(Direction::ToInitiator, &answer)),
     };
     station.receive(Opcode::LOGOUT_RESPONSE).and_then(judge).or_ended()
 }

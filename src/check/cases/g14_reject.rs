@@ -16,7 +16,7 @@ fn stray_data_out(lab: &Lab) -> Step {
     ensure(
         reject.opcode() == Opcode::REJECT,
         "no status before the last Data-Out",
-        summary(true, &reject),
+        summary(Direction::ToInitiator, &reject),
     )?;
     check_reject(&reject, &stray)?;
     equal("ExpCmdSN", reject.header().exp_cmd_sn().0, station.cmd_sn.0)?;
@@ -63,6 +63,6 @@ fn snack_at_level_0(lab: &Lab) -> Step {
         Opcode::REJECT => check_reject(&answer, &snack)
             .and(station.check_stat_sns())
             .and(station.check_window_advances()),
-        _ => fail(Opcode::REJECT, summary(true, &answer)),
+        _ => fail(Opcode::REJECT, summary(Direction::ToInitiator, &answer)),
     }
 }

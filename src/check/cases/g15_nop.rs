@@ -59,7 +59,7 @@ fn targets_ping(lab: &Lab) -> Step {
     ensure(
         ping.opcode() == Opcode::NOP_IN && ping.header().ttt() != Tag::RESERVED,
         "a NOP-In with a transfer tag",
-        summary(true, &ping),
+        summary(Direction::ToInitiator, &ping),
     )?;
     check_unsolicited(&mut station, ping.header())
 }

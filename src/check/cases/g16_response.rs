@@ -139,7 +139,7 @@ fn status_waits_for_final(lab: &Lab) -> Step {
     let waiting = "no status before the last Data-Out";
     let mut listen = || {
         while let Some(pdu) = station.receive_within(waiting, lab.options.quiet)? {
-            ensure(pdu.opcode() == Opcode::REJECT, waiting, summary(true, &pdu))?;
+            ensure(pdu.opcode() == Opcode::REJECT, waiting, summary(Direction::ToInitiator, &pdu))?;
             if pdu.data().get(16..20) == stray.header().0.get(16..20) {
                 check_reject(&pdu, &stray)?;
             }

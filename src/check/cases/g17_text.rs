@@ -49,8 +49,12 @@ fn exchange(station: &mut Station, header: Header, flags: u8, text: String) -> S
         station.cmd_sn = answer.header().exp_cmd_sn();
         return check_reject(&answer, &request).map(|()| (request, answer));
     }
-    ensure(answer.opcode() == Opcode::TEXT_RESPONSE, Opcode::TEXT_RESPONSE, summary(true, &answer))
-        .map(|()| (request, answer))
+    ensure(
+        answer.opcode() == Opcode::TEXT_RESPONSE,
+        Opcode::TEXT_RESPONSE,
+        summary(Direction::ToInitiator, &answer),
+    )
+    .map(|()| (request, answer))
 }
 
 fn terminated(pair: &str) -> String {
@@ -61,7 +65,11 @@ fn terminated(pair: &str) -> String {
 fn say_raw(station: &mut Station, header: Header, flags: u8, text: String) -> Step<Pdu> {
     let (_, response) = exchange(station, header, flags, text)?;
     let got = response.header();
-    ensure(got.opcode() == Opcode::TEXT_RESPONSE, Opcode::TEXT_RESPONSE, summary(true, &response))?;
+    ensure(
+        got.opcode() == Opcode::TEXT_RESPONSE,
+        Opcode::TEXT_RESPONSE,
+        summary(Direction::ToInitiator, &response),
+    )?;
     equal("task tag", got.itt().0, header.itt().0)?;
     ensure(
         !got.is_final() || flags & flag::FINAL != 0,
@@ -177,7 +185,11 @@ fn other_key_in_discovery(lab: &Lab) -> Step {
     let station = &mut lab.discovery()?;
     let header = start(station);
     let (_, answer) = exchange(station, header, flag::FINAL, terminated(SMALL))?;
-    ensure(answer.opcode() == Opcode::REJECT, Opcode::REJECT, summary(true, &answer))
+    ensure(
+        answer.opcode() == Opcode::REJECT,
+        Opcode::REJECT,
+        summary(Direction::ToInitiator, &answer),
+    )
 }
 
 /// Goes on with an exchange under another task tag. Returns the first tag.
@@ -194,7 +206,11 @@ fn declared_twice(lab: &Lab) -> Step {
     let (_, answer) = exchange(station, following(&response), OPEN, terminated(SMALL))?;
     let is_protocol_error = answer.opcode() == Opcode::REJECT
         && answer.header().reject_reason() == RejectReason::PROTOCOL_ERROR;
-    ensure(is_protocol_error, "a Reject for a protocol error", summary(true, &answer))?;
+    ensure(
+        is_protocol_error,
+        "a Reject for a protocol error",
+        summary(Direction::ToInitiator, &answer),
+    )?;
     let again = start(station).with_itt(response.header().itt());
     declare_small(station, again)
 }
@@ -215,7 +231,7 @@ fn time_out(lab: &Lab) -> Step {
     if let Some(pdu) =
         station.receive_within("the connection to stay open", lab.options.slow_wait)?
     {
-        return fail("nothing while the negotiation rests", summary(true, &pdu));
+        return fail("nothing while the negotiation rests", summary(Direction::ToInitiator, &pdu));
     }
     let (_, answer) = exchange(station, following(&response), flag::FINAL, String::new())?;
     if answer.opcode() != Opcode::REJECT {

@@ -26,7 +26,7 @@ fn missing_header_digest(lab: &Lab) -> Step {
     let expected = "no answer to the write";
     let judge = |pdu: Option<Pdu>| {
         pdu.filter(|pdu| pdu.opcode() != Opcode::REJECT)
-            .map_or(Ok(()), |pdu| fail(expected, summary(true, &pdu)))
+            .map_or(Ok(()), |pdu| fail(expected, summary(Direction::ToInitiator, &pdu)))
     };
     station.receive_within(expected, lab.options.quiet * 3).and_then(judge).or_ended()
 }
@@ -45,7 +45,7 @@ fn in_a_command(lab: &Lab) -> Step {
             ensure(
                 pdu.header().itt() != write.header().itt(),
                 "nothing for the first write",
-                summary(true, &pdu),
+                summary(Direction::ToInitiator, &pdu),
             )?;
         }
         Ok(())

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use super::Checker;
 use crate::login::{Key, Parameters};
-use crate::pdu::{Isid, LoginStatus};
+use crate::pdu::{Direction, Isid, LoginStatus};
 use crate::trace::finding_names::Finding;
 use crate::trace::{Event, Negotiated, Party, Severity};
 
@@ -25,7 +25,7 @@ impl Checker {
                 continue;
             };
             if !key.may_answer(offer, answer) {
-                let party = Party::sender(!negotiated.offered_by_target);
+                let party = Party::sender(Direction::new(!negotiated.offered_by_target));
                 self.found.add(
                     Finding::Negotiation,
                     party,
@@ -48,7 +48,7 @@ impl Checker {
             let by_target = said.is_some_and(|said| {
                 said.initiator.as_deref().and_then(|value| key.parse(value)) != Some(agreed[key])
             });
-            Party::sender(by_target)
+            Party::sender(Direction::new(by_target))
         };
         let setting = |key: Key| format!("{}={}", key.name(), key.format(agreed[key]));
         let mut slow = Vec::new();

@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime};
 
 use super::tasks::{Task, Tasks};
 use crate::login::Parameters;
-use crate::pdu::{Header, Opcode, Tag, TaskFunction, text};
+use crate::pdu::{Direction, Header, Opcode, PerDirection, Tag, TaskFunction, text};
 use crate::trace::finding_names::Finding;
 use crate::trace::{Event, Party, PduRecord};
 use findings::Findings;
@@ -42,7 +42,7 @@ pub struct Checker {
     /// do not know.
     recovering_until: Option<SystemTime>,
     /// The longest segments that each receiver has ever allowed, since a lower limit takes time to act.
-    longest_allowed: [usize; 2],
+    longest_allowed: PerDirection<usize>,
 }
 
 /// Who must take the task's next step, and what that is.
@@ -80,7 +80,7 @@ impl Checker {
 
     /// Whether the header can be believed.
     pub fn is_sound(&mut self, pdu: &PduRecord) -> bool {
-        let (party, opcode) = (Party::sender(pdu.from_target), pdu.header.opcode());
+        let (party, opcode) = (Party::sender(pdu.direction), pdu.header.opcode());
         if !pdu.header_intact {
             self.found.add(
                 Finding::HeaderDigest,
@@ -99,7 +99,7 @@ impl Checker {
                 ),
             );
         }
-        let is_own = opcode.is_from_target() == pdu.from_target;
+        let is_own = opcode.is_from_target() == pdu.direction.is_from_target();
         if !is_own || opcode.name().is_none() {
             if !is_own || !opcode.is_vendor_specific() {
                 self.found.add(
@@ -148,10 +148,16 @@ impl Checker {
         let (opcode, len) = (seen.header.opcode(), seen.header.data_len());
         let limit = match seen.agreed {
             Some(agreed) => {
-                let [to_target, to_initiator] = &mut self.longest_allowed;
-                *to_target = (agreed.target_segment as usize).max(*to_target);
-                *to_initiator = agreed.initiator_segment().max(*to_initiator);
-                if seen.party == Party::Target { *to_initiator } else { *to_target }
+                for (direction, allowed) in [
+                    (Direction::ToTarget, agreed.target_segment as usize),
+                    (Direction::ToInitiator, agreed.initiator_segment()),
+                ] {
+                    self.longest_allowed[direction] = allowed.max(self.longest_allowed[direction]);
+                }
+                self.longest_allowed[match seen.party {
+                    Party::Target => Direction::ToInitiator,
+                    _ => Direction::ToTarget,
+                }]
             }
             None if matches!(opcode, Opcode::LOGIN_REQUEST | Opcode::LOGIN_RESPONSE) => {
                 text::DEFAULT_SEGMENT

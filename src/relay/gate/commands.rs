@@ -6,7 +6,7 @@ use super::task::{Gathered, Role, Task, stand_in};
 use super::{Gate, PduContext};
 use crate::login::Key;
 use crate::monitor::ConnectionMonitor;
-use crate::pdu::{Header, Opcode, Pdu, Tag, flag};
+use crate::pdu::{Direction, Header, Opcode, Pdu, Tag, flag};
 use crate::rules::Verdict;
 use crate::rules::active::Holds;
 use crate::rules::answer::{REPORT_LUNS, WHOLE_LUN_LIST};
@@ -176,8 +176,10 @@ impl Gate {
                 Some(Role::Supplying { list, .. }) => Some(listed_extents(list)),
                 _ => None,
             };
-            let record =
-                PduRecord { command: Some(Command::of(&pdu)), ..PduRecord::bare(false, &pdu) };
+            let record = PduRecord {
+                command: Some(Command::of(&pdu)),
+                ..PduRecord::bare(Direction::ToTarget, &pdu)
+            };
             let Verdict { refusal: Some(refusal), marks, .. } =
                 self.matcher.second_verdict(&monitor.labels, &record, list.as_deref())
             else {

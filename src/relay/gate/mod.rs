@@ -17,7 +17,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::monitor::ConnectionMonitor;
-use crate::pdu::{AsyncEvent, Digests, Header, Opcode, Pdu, Sn, Tag};
+use crate::pdu::{AsyncEvent, Digests, Direction, Header, Opcode, Pdu, PerDirection, Sn, Tag};
 use crate::rules::active::Holds;
 use crate::rules::matcher::{Matcher, session_denial};
 use crate::rules::{RuleSet, Verdict};
@@ -40,8 +40,7 @@ pub struct Gate {
     /// The tasks that rules have touched, and the switch's own NOPs.
     tasks: foldhash::HashMap<Tag, Task>,
     queue: Queue,
-    /// Toward the upstream, then toward the initiator.
-    lines: [OutputQueue; 2],
+    outputs: PerDirection<OutputQueue>,
     stalls: Holds,
     /// Our answers, in case a SNACK makes the upstream repeat what they stand for.
     answered: VecDeque<(Tag, Vec<Pdu>)>,
@@ -86,7 +85,7 @@ impl Gate {
             session,
             tasks: Default::default(),
             queue: Queue::default(),
-            lines: Default::default(),
+            outputs: Default::default(),
             stalls: Holds::default(),
             answered: VecDeque::new(),
             managing: Vec::new(),
@@ -126,7 +125,7 @@ impl Gate {
     #[inline]
     pub fn is_holding(&self) -> bool {
         !(self.queue.is_empty()
-            && self.lines.iter().all(OutputQueue::is_empty)
+            && self.outputs.iter().all(OutputQueue::is_empty)
             && self.stalls.is_free()
             && self.logout_deadline.is_none())
     }
@@ -135,14 +134,14 @@ impl Gate {
     pub fn held_tags(&self) -> impl Iterator<Item = Tag> {
         self.queue
             .requests()
-            .chain(self.lines.iter().flat_map(OutputQueue::headers))
+            .chain(self.outputs.iter().flat_map(OutputQueue::headers))
             .map(Header::itt)
     }
 
     /// Follows the numbers of a PDU that goes to the initiator, or upstream.
     #[inline]
-    pub fn note(&mut self, from_target: bool, header: &Header) {
-        if from_target {
+    pub fn note(&mut self, direction: Direction, header: &Header) {
+        if direction.is_from_target() {
             self.window = (header.exp_cmd_sn(), header.max_cmd_sn());
             if header.takes_stat_sn() && !header.stat_sn().precedes(self.next_stat_sn) {
                 self.next_stat_sn = header.stat_sn().plus(1);
@@ -161,7 +160,7 @@ impl Gate {
     /// Whether a PDU with this header would go straight on, so that its data need not be read.
     pub fn passes_unread(
         &self,
-        from_target: bool,
+        direction: Direction,
         header: &Header,
         monitor: &ConnectionMonitor,
         time: SystemTime,
@@ -176,7 +175,7 @@ impl Gate {
         let record = PduRecord {
             command,
             digests: monitor.negotiated.parameters.digests(),
-            ..PduRecord::bare(from_target, &pdu)
+            ..PduRecord::bare(direction, &pdu)
         };
         let view = View { time, labels: Some(&monitor.labels), pdu: Some(&record), event: None };
         command.is_some_and(|command| command.cdb.is_read() || command.cdb.is_write())
@@ -196,7 +195,7 @@ impl Gate {
     pub fn take_request(&mut self, pdu: Pdu, monitor: &mut ConnectionMonitor, time: SystemTime) {
         let (header, at) = (*pdu.header(), &mut PduContext::new(monitor, time));
         let is_tag_in_use = at.monitor.is_under_way(header.itt());
-        let mut record = at.monitor.observe(false, &pdu, time);
+        let mut record = at.monitor.observe(Direction::ToTarget, &pdu, time);
         let is_known = header.opcode().name().is_some()
             && !header.opcode().is_from_target()
             && header.opcode() != Opcode::LOGIN_REQUEST;
@@ -292,7 +291,7 @@ impl Gate {
             verdict.damage.apply(&mut out);
             out.holds = std::mem::take(&mut verdict.holds);
         }
-        if record.from_target {
+        if record.direction.is_from_target() {
             record.header_intact &= out.bad_digest != Some(DigestKind::Header);
             record.data_intact &= out.bad_digest != Some(DigestKind::Data);
         }
@@ -306,8 +305,8 @@ impl Gate {
 
     fn send_upstream(&mut self, out: Outgoing) {
         if self.close_reason.is_none() {
-            self.note(false, out.pdu.header());
-            self.lines[0].push(out, !self.stalls.is_free());
+            self.note(Direction::ToTarget, out.pdu.header());
+            self.outputs[Direction::ToTarget].push(out, !self.stalls.is_free());
         }
     }
 
@@ -355,16 +354,17 @@ impl Gate {
         if self.logout_deadline.is_some_and(|deadline| deadline <= now) {
             self.end(Party::Switch, "the initiator did not log out when it was asked to");
         }
-        self.lines[1].handle_timeout(now);
+        self.outputs[Direction::ToInitiator].handle_timeout(now);
         let is_freed = self.stalls.handle_timeout(now)
-            | self.lines[0].handle_timeout(now)
+            | self.outputs[Direction::ToTarget].handle_timeout(now)
             | self.queue.handle_timeout(now);
         self.advance_queue();
         is_freed
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let [upstream, initiator] = self.lines.each_ref().map(OutputQueue::poll_timeout);
+        let [upstream, initiator] =
+            Direction::BOTH.map(|direction| self.outputs[direction].poll_timeout());
         [
             upstream,
             initiator,
@@ -378,19 +378,20 @@ impl Gate {
     }
 
     /// Whether no more should be read from that side for now.
-    pub fn is_full(&self, from_target: bool) -> bool {
-        self.lines[usize::from(from_target)].is_full()
-            || (!from_target && (self.queue.is_full() || self.lines[1].is_full()))
+    pub fn is_full(&self, direction: Direction) -> bool {
+        self.outputs[direction].is_full()
+            || (direction == Direction::ToTarget
+                && (self.queue.is_full() || self.outputs[Direction::ToInitiator].is_full()))
     }
 
-    pub fn has_output(&self, from_target: bool) -> bool {
-        !self.lines[usize::from(from_target)].is_empty()
+    pub fn has_output(&self, direction: Direction) -> bool {
+        !self.outputs[direction].is_empty()
     }
 
     /// See [`OutputQueue::pop`].
     pub fn output(
         &mut self,
-        from_target: bool,
+        direction: Direction,
         digests: Digests,
         can_split: bool,
         finish: impl FnOnce(Pdu) -> Pdu,
@@ -398,6 +399,6 @@ impl Gate {
         if !self.stalls.is_free() || self.close_reason.is_some() {
             return None;
         }
-        self.lines[usize::from(from_target)].pop(digests, can_split, finish)
+        self.outputs[direction].pop(digests, can_split, finish)
     }
 }

@@ -8,7 +8,7 @@ use super::task::{Role, Task};
 use super::{Gate, PduContext};
 use crate::login::Key;
 use crate::monitor::ConnectionMonitor;
-use crate::pdu::{AsyncEvent, Header, Opcode, Pdu, Tag, flag};
+use crate::pdu::{AsyncEvent, Direction, Header, Opcode, Pdu, Tag, flag};
 use crate::rules::answer::{WHOLE_LUN_LIST, lun_list, nothing_moved, returned};
 use crate::rules::verdict::transfer_len;
 use crate::scsi::{Cdb, Lun};
@@ -216,13 +216,13 @@ impl Gate {
                 }
             });
         }
-        self.note(true, pdu.header());
+        self.note(Direction::ToInitiator, pdu.header());
         at.monitor.is_asked_to_log_out = self.logout_deadline.is_some();
-        let mut record = at.monitor.observe(true, &pdu, at.time);
+        let mut record = at.monitor.observe(Direction::ToInitiator, &pdu, at.time);
         self.check_strictly(at);
         let out = if pdu.header_intact() { self.treat(pdu, &mut record, at).0 } else { pdu.into() };
         record.is_at_switch = self.answers(record.header.itt());
         at.monitor.publish(record, &out.pdu, at.time);
-        self.lines[1].push(out, !self.stalls.is_free());
+        self.outputs[Direction::ToInitiator].push(out, !self.stalls.is_free());
     }
 }

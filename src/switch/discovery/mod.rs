@@ -22,11 +22,11 @@ use super::upstream::loop_detection::LOOP_STATUS;
 use crate::initiator;
 use crate::login::chap::Authenticator;
 use crate::login::{Kind, Refusal, Responder, Wishes};
-use crate::pdu::{Header, IscsiName, LoginStatus, Pdu, text};
-use crate::relay::close_reason::{CloseReason, Side, initiator_lost};
+use crate::pdu::{Direction, Header, IscsiName, LoginStatus, Pdu, text};
+use crate::relay::close_reason::{CloseReason, initiator_lost};
 use crate::table;
 use crate::target::PORTAL_GROUP_TAG;
-use crate::trace::{Event, Labels, Severity};
+use crate::trace::{Event, Labels, Party, Severity};
 use query::{Failure, Listing, UpstreamKey};
 use session::{DiscoverySession, Step};
 
@@ -101,7 +101,7 @@ pub async fn serve(mut login: LoginContext<'_>, request: Pdu) -> Conversation {
     let patience = if upstreams.is_empty() && !has_local { STRANGER_TIME } else { Duration::MAX };
     let ended = timeout(patience, converse(&mut login, session, authenticating, answers)).await;
     ended.unwrap_or_else(|_| {
-        Err(CloseReason::ordinary(Side::Switch, "no route admits this initiator"))
+        Err(CloseReason::ordinary(Party::Switch, "no route admits this initiator"))
     })
 }
 
@@ -115,8 +115,8 @@ async fn converse(
     loop {
         let request = login.leg.link.receive().await;
         // Many initiators end discovery without a logout.
-        let request = request.map_err(|error| CloseReason::ordinary(Side::Initiator, error))?;
-        login.leg.monitor.see(false, &request, SystemTime::now());
+        let request = request.map_err(|error| CloseReason::ordinary(Party::Initiator, error))?;
+        login.leg.monitor.see(Direction::ToTarget, &request, SystemTime::now());
         let step = match session.handle(&request)? {
             Step::List(wanted) => {
                 session.answer(list(login, authenticating.as_mut(), answers.take(), wanted).await?)
@@ -132,7 +132,7 @@ async fn converse(
                     query::log_out(session).await;
                 }
                 login.leg.respond(response).await?;
-                return Err(CloseReason::ordinary(Side::Initiator, "logged out"));
+                return Err(CloseReason::ordinary(Party::Initiator, "logged out"));
             }
             Step::Ignore | Step::List(_) => {}
         }
@@ -200,7 +200,7 @@ fn all_failed(answers: &Answers) -> Option<CloseReason> {
     Some(CloseReason {
         severity,
         ..CloseReason::refused(
-            Side::Upstream,
+            Party::Target,
             Refusal::new(status, "no upstream listed its targets"),
         )
     })
@@ -269,7 +269,7 @@ impl AuthenticatingUpstream {
     async fn refresh(&mut self, reachable: &[ReachablePortal]) -> Result<(), CloseReason> {
         let Some(session) = &mut self.session else { return Ok(()) };
         let failed =
-            |what: String| CloseReason::fault(Side::Upstream, format!("{} {what}", self.path));
+            |what: String| CloseReason::fault(Party::Target, format!("{} {what}", self.path));
         let records = timeout(LISTING_TIME, session.send_targets())
             .await
             .map_err(|_| failed("did not list its targets in time".to_owned()))?

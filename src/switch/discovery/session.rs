@@ -4,7 +4,8 @@ use crate::login::{TextExchange, TextStep};
 use crate::pdu::{
     Header, IscsiName, LogoutReason, LogoutResponse, Opcode, Pdu, RejectReason, Sn, text,
 };
-use crate::relay::close_reason::{CloseReason, Side};
+use crate::relay::close_reason::CloseReason;
+use crate::trace::Party;
 
 pub struct DiscoverySession {
     exp_cmd_sn: Sn,
@@ -34,14 +35,14 @@ impl DiscoverySession {
     pub fn handle(&mut self, request: &Pdu) -> Result<Step, CloseReason> {
         let header = request.header();
         if !request.header_intact() {
-            return Err(CloseReason::fault(Side::Initiator, "it sent a wrong header digest"));
+            return Err(CloseReason::fault(Party::Initiator, "it sent a wrong header digest"));
         }
         if !matches!(header.opcode(), Opcode::TEXT_REQUEST | Opcode::LOGOUT_REQUEST) {
             let reason = format!(
                 "it sent {} in a discovery session, which is for SendTargets only",
                 header.opcode()
             );
-            return Err(CloseReason::fault(Side::Initiator, reason));
+            return Err(CloseReason::fault(Party::Initiator, reason));
         }
         if !request.data_intact() {
             return Ok(self.reject(RejectReason::DATA_DIGEST_ERROR, header));

@@ -5,11 +5,12 @@ use super::passthrough;
 use crate::login::chap::Authenticator;
 use crate::login::{Kind, Offer, Refusal, Requester, Responder, Wishes};
 use crate::pdu::{Header, LoginStatus, Pdu, Stage, text};
-use crate::relay::close_reason::{CloseReason, Side};
+use crate::relay::close_reason::CloseReason;
 use crate::switch::connection::LoginContext;
 use crate::switch::path::Path;
 use crate::switch::upstream::connect::Upstream;
 use crate::switch::upstream::dial::{Dialer, FirstResponse};
+use crate::trace::Party;
 
 const ABOUT_THE_INITIATOR: [&str; 4] =
     ["InitiatorName", "InitiatorAlias", "TargetName", "SessionType"];
@@ -149,7 +150,7 @@ async fn authenticate_upstream(
 fn not_let_in(dialer: &Dialer, upstream: &Upstream, why: &str) -> CloseReason {
     let reason =
         format!("{}: {why}; check the upstream_chap of route {}", upstream.path, dialer.route.name);
-    CloseReason::refused(Side::Upstream, Refusal::new(LoginStatus::TARGET_ERROR, reason))
+    CloseReason::refused(Party::Target, Refusal::new(LoginStatus::TARGET_ERROR, reason))
 }
 
 async fn check_status(
@@ -167,7 +168,7 @@ async fn check_status(
             not_let_in(dialer, upstream, "it refused the switch's authentication")
         }
         status => CloseReason::refused(
-            Side::Upstream,
+            Party::Target,
             Refusal::new(status, format!("{} refused the login", upstream.path)),
         ),
     })

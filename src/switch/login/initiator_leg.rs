@@ -6,9 +6,9 @@ use std::time::SystemTime;
 use crate::login::{self, Joiner, Refusal};
 use crate::monitor::ConnectionMonitor;
 use crate::net::{Leg, Link, LinkError};
-use crate::pdu::{Header, LoginStatus, Opcode, Pdu, Sn, Stage};
-use crate::relay::close_reason::{CloseReason, Side, initiator_lost};
-use crate::trace::{Event, Labels, Marks, PduRecord, Severity};
+use crate::pdu::{Direction, Header, LoginStatus, Opcode, Pdu, Sn, Stage};
+use crate::relay::close_reason::{CloseReason, initiator_lost};
+use crate::trace::{Event, Labels, Marks, Party, PduRecord, Severity};
 
 pub struct InitiatorLeg {
     pub link: Link,
@@ -47,7 +47,8 @@ impl InitiatorLeg {
 
     pub fn record_marked_request(&mut self, rules: Option<Marks>) {
         if let Some((request, time)) = self.unrecorded.take() {
-            let record = PduRecord { rules, ..self.monitor.observe(false, &request, time) };
+            let record =
+                PduRecord { rules, ..self.monitor.observe(Direction::ToTarget, &request, time) };
             self.monitor.publish(record, &request, time);
         }
     }
@@ -71,7 +72,7 @@ impl InitiatorLeg {
         if !std::mem::replace(&mut self.has_spoken, true) && opcode != Opcode::LOGIN_REQUEST {
             let reason =
                 format!("it began with {opcode}, not a Login Request; this port speaks iSCSI only");
-            return Err(CloseReason::fault(Side::Initiator, reason));
+            return Err(CloseReason::fault(Party::Initiator, reason));
         }
         let pdu = match self.link.receive().await {
             Ok(pdu) => pdu,
@@ -97,7 +98,7 @@ impl InitiatorLeg {
     }
 
     fn lost_in_login(&self, error: LinkError) -> CloseReason {
-        let close_reason = CloseReason::fault(Side::Initiator, format!("{error}, during login"));
+        let close_reason = CloseReason::fault(Party::Initiator, format!("{error}, during login"));
         // A load balancer's probe connects and closes.
         if self.has_spoken {
             close_reason
@@ -144,7 +145,7 @@ impl InitiatorLeg {
         self.unanswered = None;
         let response = response.edit(|header| header.with_stat_sn(stat_sn));
         self.last_response = *response.header();
-        self.monitor.see(true, &response, SystemTime::now());
+        self.monitor.see(Direction::ToInitiator, &response, SystemTime::now());
         self.link.queue(response);
     }
 
@@ -154,7 +155,7 @@ impl InitiatorLeg {
         self.link.queue(response);
         CloseReason {
             severity: Severity::Debug,
-            ..CloseReason::ordinary(Side::Initiator, "it was a probe")
+            ..CloseReason::ordinary(Party::Initiator, "it was a probe")
         }
     }
 

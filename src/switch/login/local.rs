@@ -8,11 +8,12 @@ use crate::login::chap::Authenticator;
 use crate::login::{self, Kind, Refusal, Responder};
 use crate::pdu::{Header, LoginStatus, Pdu, Sn, text};
 use crate::relay::Relay;
-use crate::relay::close_reason::{CloseReason, Side};
+use crate::relay::close_reason::CloseReason;
 use crate::switch::connection::LoginContext;
 use crate::switch::discovery::listing;
 use crate::table::{self, Period};
 use crate::target::{Admitted, LocalLink, PORTAL_GROUP_TAG, Settings};
+use crate::trace::Party;
 
 pub async fn log_in(
     login: &mut LoginContext<'_>,
@@ -20,7 +21,7 @@ pub async fn log_in(
     mut request: Pdu,
 ) -> Result<(LocalLink, Relay), CloseReason> {
     let refused =
-        |status, reason: &str| CloseReason::refused(Side::Switch, Refusal::new(status, reason));
+        |status, reason: &str| CloseReason::refused(Party::Switch, Refusal::new(status, reason));
     if !config.admits(&login.arrival) {
         return Err(refused(
             LoginStatus::AUTHORIZATION_FAILURE,
@@ -74,7 +75,7 @@ pub async fn log_in(
     };
     let still_writing = |_| {
         CloseReason::unavailable(
-            Side::Switch,
+            Party::Switch,
             "the disk has not finished the old session's commands",
         )
     };

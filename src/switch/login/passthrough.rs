@@ -8,7 +8,7 @@ use crate::initiator;
 use crate::login::{self, Refusal};
 use crate::monitor::explain_refusal;
 use crate::pdu::{Header, LoginStatus, Pdu, Stage, text};
-use crate::relay::close_reason::{CloseReason, Side};
+use crate::relay::close_reason::CloseReason;
 use crate::relay::key_policy;
 use crate::switch::connection::LoginContext;
 use crate::switch::discovery::query;
@@ -16,6 +16,7 @@ use crate::switch::path::{InitiatorTarget, Path};
 use crate::switch::upstream::connect::Upstream;
 use crate::switch::upstream::dial::{Dialer, FirstResponse};
 use crate::switch::upstream::loop_detection::LOOP_STATUS;
+use crate::trace::Party;
 
 /// For all next hops together, and for each later answer: well inside an initiator's 15 s.
 const UPSTREAM_TIME: Duration = Duration::from_secs(8);
@@ -83,15 +84,15 @@ pub async fn deliver(
         biased;
         error = login.leg.link.gone() => Err(gave_up(error)),
         contact = reach => contact.map_err(|failure| match login.trail.is_second_lap() {
-            true => CloseReason::refused(Side::Switch, Refusal::new(LOOP_STATUS, failure)),
-            false => CloseReason::unavailable(Side::Upstream, failure),
+            true => CloseReason::refused(Party::Switch, Refusal::new(LOOP_STATUS, failure)),
+            false => CloseReason::unavailable(Party::Target, failure),
         }),
     }
 }
 
 fn gave_up(error: crate::net::LinkError) -> CloseReason {
     CloseReason::fault(
-        Side::Initiator,
+        Party::Initiator,
         format!("{error}, while the upstream had its login request"),
     )
 }
@@ -126,7 +127,7 @@ pub async fn carry(
                     &response,
                     login.identity.tsih == 0,
                 )
-                .map_err(|refusal| CloseReason::refused(Side::Switch, refusal))?;
+                .map_err(|refusal| CloseReason::refused(Party::Switch, refusal))?;
             }
             let tag = negotiated.portal_group_tag.or(login::portal_group_tag(response.data()));
             login.registration.replace_older(tag).await;
@@ -141,9 +142,9 @@ pub async fn carry(
             let is_routine =
                 !is_normal && status == LOOP_STATUS && query::is_of_a_switch(login.identity.isid);
             return Err(if is_routine {
-                CloseReason::ordinary(Side::Upstream, reason)
+                CloseReason::ordinary(Party::Target, reason)
             } else {
-                CloseReason::fault(Side::Upstream, reason)
+                CloseReason::fault(Party::Target, reason)
             });
         }
         let stat_sn_offset = login.leg.stat_sn.unwrap_or_default().since(header.stat_sn().plus(1));
@@ -175,9 +176,8 @@ pub async fn exchange(
     request: Pdu,
 ) -> Result<Pdu, CloseReason> {
     let deadline = login.deadline.min(Instant::now() + UPSTREAM_TIME);
-    let failed = |what: String| {
-        CloseReason::unavailable(Side::Upstream, format!("{} {what}", upstream.path))
-    };
+    let failed =
+        |what: String| CloseReason::unavailable(Party::Target, format!("{} {what}", upstream.path));
     // A request that has waited here must not follow the initiator's next attempt.
     if login.leg.link.has_hung_up() {
         return Err(gave_up(crate::net::LinkError::Closed));
@@ -206,13 +206,13 @@ pub async fn redirect_to_ourselves(
     let path = dialer
         .redirect(from, redirect)
         .await
-        .map_err(|why| CloseReason::unavailable(Side::Upstream, why))?;
+        .map_err(|why| CloseReason::unavailable(Party::Target, why))?;
     let reason =
         format!("redirected after authentication; the initiator's next login goes to {path}");
     login.switch.paths.remember(pair(login), path);
     let Some(own) = login.portals().into_iter().next().and_then(|portal| portal.address) else {
         return Err(CloseReason::refused(
-            Side::Upstream,
+            Party::Target,
             Refusal::new(LoginStatus::SERVICE_UNAVAILABLE, reason),
         ));
     };
@@ -228,5 +228,5 @@ pub async fn redirect_to_ourselves(
         .with_max_cmd_sn(redirect.header().max_cmd_sn())
         .with_login_status(LoginStatus::MOVED_TEMPORARILY);
     login.respond(Pdu::new(header, keys)).await?;
-    Ok(CloseReason::ordinary(Side::Upstream, reason))
+    Ok(CloseReason::ordinary(Party::Target, reason))
 }

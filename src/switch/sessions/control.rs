@@ -3,8 +3,9 @@
 use super::registry::{Connection, ConnectionInfo, Sessions, stopping};
 use crate::net::Fingerprint;
 use crate::net::trunk::Origin;
-use crate::relay::close_reason::{CloseReason, Side};
+use crate::relay::close_reason::CloseReason;
 use crate::table::{NextHop, Snapshot};
+use crate::trace::Party;
 
 const MAX_LISTED: usize = 256;
 
@@ -82,7 +83,7 @@ impl Sessions {
             .map(|connection| match politely {
                 true => connection.control.ask_logout(),
                 false => connection.end(CloseReason::unavailable(
-                    Side::Switch,
+                    Party::Switch,
                     "an administrator closed the connection",
                 )),
             })
@@ -139,7 +140,7 @@ impl Sessions {
 
     pub fn end_if_silent(&self, seen: &[ActivitySample], reason: &str) {
         self.if_silent(seen, |connection| {
-            connection.end(CloseReason::fault(Side::Upstream, reason))
+            connection.end(CloseReason::fault(Party::Target, reason))
         });
     }
 }

@@ -11,13 +11,13 @@ use super::history::History;
 use crate::login::{Identity, Key, Observer, Parameters};
 use crate::monitor::{ConnectionMonitor, Journal, duplicate_initiator};
 use crate::pdu::{IscsiName, Isid};
-use crate::relay::close_reason::{CloseReason, Side};
+use crate::relay::close_reason::CloseReason;
 use crate::relay::control::Control;
 use crate::relay::gate::SessionState;
 use crate::switch::LiveTable;
 use crate::switch::path::Path;
 use crate::table::{Arrival, Route, Snapshot, Target};
-use crate::trace::{Labels, Severity};
+use crate::trace::{Labels, Party, Severity};
 
 const MAX_LINGERING: usize = 16 * 1024;
 
@@ -199,7 +199,7 @@ impl Connection {
             // Connection recovery must not find its way back.
             info.negotiated = None;
             self.end(CloseReason::unavailable(
-                Side::Switch,
+                Party::Switch,
                 "the table no longer admits this session",
             ));
         }
@@ -209,7 +209,7 @@ impl Connection {
 pub fn stopping() -> CloseReason {
     CloseReason {
         severity: Severity::Info,
-        ..CloseReason::unavailable(Side::Switch, "it is shutting down")
+        ..CloseReason::unavailable(Party::Switch, "it is shutting down")
     }
 }
 
@@ -366,7 +366,7 @@ impl Registration {
             let older = older.chain(others.filter(|old| new.outlived(old)));
             for id in older.map(|old| old.labels.connection).collect::<BTreeSet<_>>() {
                 let Some(old) = registry.connections.get_mut(&id) else { continue };
-                old.end(CloseReason::ordinary(Side::Initiator, &reason));
+                old.end(CloseReason::ordinary(Party::Initiator, &reason));
                 let (sender, receiver) = oneshot::channel();
                 old.awaited_by = Some(sender);
                 ended.push(receiver);

@@ -18,8 +18,8 @@ use parking_lot::Mutex;
 
 use crate::login::{Identity, Refusal};
 use crate::pdu::{IscsiName, Isid, LoginStatus, Pdu, text};
-use crate::relay::close_reason::{CloseReason, Side};
-use crate::trace::Severity;
+use crate::relay::close_reason::CloseReason;
+use crate::trace::{Party, Severity};
 
 pub const LOOP_STATUS: LoginStatus = LoginStatus::TARGET_ERROR;
 const KEY: &str = "X-iscsi-switch.Trail";
@@ -112,7 +112,7 @@ impl LoopDetector {
             let severity = if is_discovery { Severity::Info } else { Severity::Warning };
             return Err(CloseReason {
                 severity,
-                ..CloseReason::refused(Side::Switch, Refusal::new(LOOP_STATUS, reason))
+                ..CloseReason::refused(Party::Switch, Refusal::new(LOOP_STATUS, reason))
             });
         }
         for index in 0..steps.len() {

@@ -153,7 +153,7 @@ pub static FIELDS: &[Field] = table! {
     "dropped" Number, "How many records a gap stands for" Event(|e| number(e.dropped?));
     "message" Text, "What happened, in words" Event(|e| word(&e.message));
 
-    "sender" Word(|| Party::NAMES[..2].to_vec()), "Who sent the PDU" Pdu(|p| word(Party::sender(p.from_target).name()));
+    "sender" Word(|| Party::NAMES[..2].to_vec()), "Who sent the PDU" Pdu(|p| word(Party::sender(p.direction).name()));
     "pdu" Word(opcode_names), "The opcode's name" Pdu(|p| named(p.header.opcode().name(), p.header.opcode()));
     "meaning" Word(meanings), "Its function, reason or result code, in words" Pdu(meaning);
     "lun" Number, "The logical unit, on every PDU of a task" Pdu(|p| number(p.lun()?.0));
