@@ -127,7 +127,7 @@ pub async fn drain<const DRAINED: bool>(
 }
 
 pub async fn rules(State(api): State<Api>) -> Json<Vec<Value>> {
-    Json(api.switch.rules.states().iter().map(|(rule, state)| listed(rule, state)).collect())
+    Json(api.switch.table.rules.states().iter().map(|(rule, state)| listed(rule, state)).collect())
 }
 
 pub async fn remove_faults(State(api): State<Api>, conditions: Conditions) -> Answer<Applied> {

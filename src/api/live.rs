@@ -67,8 +67,8 @@ pub async fn status(
         portals: switch.portals.iter().map(portal).collect(),
         revision: switch.table.snapshot().revision,
         managed_by: settings.managed_by.clone(),
-        allow_faults: switch.rules.allows_faults,
-        faults: switch.rules.active_faults(),
+        allow_faults: switch.table.rules.allows_faults,
+        faults: switch.table.rules.active_faults(),
         unencrypted: settings.tls.is_none() && !from.ip().to_canonical().is_loopback(),
         token: caller.token.name,
         role: caller.token.role,
@@ -76,7 +76,7 @@ pub async fn status(
 }
 
 pub async fn hops(State(api): State<Api>) -> Json<Vec<HopView>> {
-    Json(api.switch.hops.list(&api.switch.table.snapshot()))
+    Json(api.switch.next_hops.health.list(&api.switch.table.snapshot()))
 }
 
 #[derive(Deserialize)]

@@ -34,12 +34,13 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
     });
 
     out.family("next_hop_up", "gauge", "Whether a next hop answered its last login or probe.");
-    for (hop, is_up) in switch.hops.known(&table).take(MAX_TARGETS) {
+    for (hop, is_up) in switch.next_hops.health.known(&table).take(MAX_TARGETS) {
         out.sample("", &[("next_hop", &hop.to_string())], u8::from(is_up));
     }
 
     out.family("rule_hits_total", "counter", "Hits of a rule since it was last changed.");
     switch
+        .table
         .rules
         .states()
         .iter()
@@ -57,7 +58,7 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
         ),
     );
     out.family("faults_active", "gauge", "Fault rules that can still strike.");
-    out.sample("", &[], switch.rules.active_faults().len());
+    out.sample("", &[], switch.table.rules.active_faults().len());
 
     out.family(
         "records_dropped_total",

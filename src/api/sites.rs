@@ -83,7 +83,7 @@ fn own_site(Api { switch, .. }: &Api) -> Site {
         trunk_key: switch.settings.trunk_key.fingerprint.to_string(),
         portals,
         sessions: sessions.len(),
-        links: switch.hops.list(&table).into_iter().map(link).collect(),
+        links: switch.next_hops.health.list(&table).into_iter().map(link).collect(),
         ..Site::default()
     }
 }

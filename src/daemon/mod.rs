@@ -91,9 +91,10 @@ impl Daemon {
         let database = data_dir.database()?;
         let in_database = |error| format!("{}: {error}", database.display());
         let store = Store::open(&database).await.map_err(in_database)?;
-        let table = LiveTable::load(store, shared_store, for_this_run, allowed_paths)
-            .await
-            .map_err(in_database)?;
+        let table =
+            LiveTable::load(store, shared_store, for_this_run, allowed_paths, options.allow_faults)
+                .await
+                .map_err(in_database)?;
         let switch = Switch::new(options.settings(data_dir.ensure_trunk_key()?), portals, table);
         // With an earlier table to serve from, the database may come later.
         match switch.catch_up().await {
@@ -172,7 +173,7 @@ impl Daemon {
         let stop_api = CancellationToken::new();
         let serving = api::serve(api, console, stop_api.clone());
         let mut chores = JoinSet::new();
-        chores.spawn(watch_hops(switch.clone()));
+        chores.spawn(watch_hops(switch.next_hops.clone()));
         chores.spawn(follow_shared_table(switch.clone()));
         Ok(Self {
             chores,

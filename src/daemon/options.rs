@@ -60,7 +60,7 @@ pub struct Options {
     syslog: Option<Destination>,
     /// Let rules delay, fail and corrupt traffic
     #[arg(long)]
-    allow_faults: bool,
+    pub allow_faults: bool,
     /// How long a command may go unanswered before that is a finding
     #[arg(long, value_name = "TIME", default_value = "20s", value_parser = timeout)]
     unanswered_after: Duration,
@@ -132,7 +132,6 @@ impl Options {
             max_per_address: self.max_connections_per_address,
             stop_timeout: self.stop_timeout,
             unanswered_after: self.unanswered_after,
-            allow_faults: self.allow_faults,
         }
     }
 

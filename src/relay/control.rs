@@ -1,35 +1,48 @@
 //! How the rest of the switch reaches a running connection, without a lock on its data path.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::task::Waker;
 
 use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
 
-const REVIEW_RULES: u8 = 1;
+use crate::rules::RuleSet;
+use crate::table::Route;
+
+const NEW_POLICY: u8 = 1;
 const ASK_LOGOUT: u8 = 2;
 const PING: u8 = 4;
 const CLOSE_TO_COMMANDS: u8 = 8;
 
+/// What the table demands of one connection.
+#[derive(Clone, Default)]
+pub struct Policy {
+    pub rules: RuleSet,
+    /// None for a local target.
+    pub route: Option<Arc<Route>>,
+}
+
+/// A connection's inbox for orders. Any thread may give one, and the relay takes them between reads.
+#[derive(Default)]
 pub struct Control {
+    policy: Mutex<Option<Policy>>,
     orders: AtomicU8,
     waker: AtomicWaker,
 }
 
-/// Whatever else is asked, the rules are read again.
+/// What has been asked since the last [`Control::take`].
 pub struct Orders {
+    pub policy: Option<Policy>,
     pub ask_logout: bool,
     pub ping: bool,
     pub close_to_commands: bool,
 }
 
 impl Control {
-    /// A new connection has yet to read the rules.
-    pub fn new() -> Self {
-        Self { orders: REVIEW_RULES.into(), waker: AtomicWaker::new() }
-    }
-
-    pub fn review_rules(&self) {
-        self.order(REVIEW_RULES);
+    pub fn set_policy(&self, policy: Policy) {
+        *self.policy.lock() = Some(policy);
+        self.order(NEW_POLICY);
     }
 
     pub fn ask_logout(&self) {
@@ -58,6 +71,7 @@ impl Control {
         let orders = (self.orders.load(Ordering::Acquire) != 0)
             .then(|| self.orders.swap(0, Ordering::SeqCst))?;
         Some(Orders {
+            policy: self.policy.lock().take(),
             ask_logout: orders & ASK_LOGOUT != 0,
             ping: orders & PING != 0,
             close_to_commands: orders & CLOSE_TO_COMMANDS != 0,

@@ -13,10 +13,9 @@ use tokio::time::{Instant, Sleep};
 
 use super::close_reason::CloseReason;
 use super::direction::{Broken, Flow};
-use super::{Relay, batching};
-use crate::net::{Leg, LinkError};
+use super::{ConnectionMonitor, Relay, batching};
+use crate::net::{Leg, Link, LinkError};
 use crate::pdu::Direction;
-use crate::switch::login::initiator_leg::InitiatorLeg;
 use crate::trace::Party;
 
 /// After this many reads, the other connections of the thread have their turn.
@@ -31,7 +30,8 @@ enum Stop {
 }
 
 struct Driver<'a, U> {
-    leg: &'a mut InitiatorLeg,
+    initiator: &'a mut Link,
+    monitor: &'a mut ConnectionMonitor,
     upstream: &'a mut U,
     relay: Relay,
     toward_upstream: Flow,
@@ -47,9 +47,10 @@ struct Driver<'a, U> {
 impl<U: Leg> Driver<'_, U> {
     /// Ready with Ok when its turn is over.
     fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Stop>> {
-        let Self { leg: InitiatorLeg { link: initiator, monitor, .. }, upstream, relay, .. } = self;
+        let Self { initiator, monitor, upstream, relay, .. } = self;
         let (upstream, lost) =
             (&mut **upstream, |party, error| Poll::Ready(Err(Stop::Lost(party, error))));
+        let initiator = &mut **initiator;
         relay.control.register(cx.waker());
         for _ in 0..READS_PER_TURN {
             relay.apply_orders(monitor);
@@ -113,16 +114,16 @@ impl<U: Leg> Driver<'_, U> {
         ready!(self.timer.as_mut().poll(cx));
         let now = Instant::now();
         if now >= self.next_review {
-            self.leg.monitor.note_held(self.relay.gate.held_tags(), SystemTime::now());
-            self.leg.monitor.review(SystemTime::now());
-            self.next_review = now + self.leg.monitor.review_period();
+            self.monitor.note_held(self.relay.gate.held_tags(), SystemTime::now());
+            self.monitor.review(SystemTime::now());
+            self.next_review = now + self.monitor.review_period();
         }
         if self.next_stall_check.take_if(|check| *check <= now).is_some()
             && self.toward_upstream.blocked
         {
             if let Some(error) = self.upstream_failure.take() {
                 return Err(Stop::Lost(Party::Target, error)).into();
-            } else if self.leg.link.has_hung_up() {
+            } else if self.initiator.has_hung_up() {
                 return Err(Stop::Lost(Party::Initiator, LinkError::Closed)).into();
             }
         }
@@ -132,18 +133,20 @@ impl<U: Leg> Driver<'_, U> {
 
 /// Relays until a leg ends. `upstream_name` is for the ending.
 pub async fn run(
-    leg: &mut InitiatorLeg,
+    initiator: &mut Link,
+    monitor: &mut ConnectionMonitor,
     upstream: &mut impl Leg,
-    upstream_name: String,
+    upstream_name: &str,
     relay: Relay,
 ) -> CloseReason {
     // A data digest is checked on its way past, so those bytes must come through here.
     let may_splice =
-        upstream.socket().and(leg.link.socket()).is_some() && !leg.link.framer.digests.data;
-    let next_review = Instant::now() + leg.monitor.review_period();
+        upstream.socket().and(initiator.socket()).is_some() && !initiator.framer.digests.data;
+    let next_review = Instant::now() + monitor.review_period();
     let timer = pin!(tokio::time::sleep_until(next_review));
     let mut driver = Driver {
-        leg,
+        initiator,
+        monitor,
         upstream,
         relay,
         toward_upstream: Flow::new(Direction::ToTarget, may_splice),
@@ -159,9 +162,9 @@ pub async fn run(
             Err(stop) => break stop,
         }
     };
-    driver.leg.monitor.note_held(driver.relay.gate.held_tags(), SystemTime::now());
+    driver.monitor.note_held(driver.relay.gate.held_tags(), SystemTime::now());
     match stop {
-        _ if driver.leg.monitor.logged_out => CloseReason::ordinary(Party::Initiator, "logged out"),
+        _ if driver.monitor.logged_out => CloseReason::ordinary(Party::Initiator, "logged out"),
         Stop::Ordered(close_reason) => close_reason,
         Stop::Lost(Party::Target, error) => {
             CloseReason::fault(Party::Target, format!("{upstream_name} {error}"))

@@ -19,15 +19,15 @@ use std::time::SystemTime;
 use crate::monitor::ConnectionMonitor;
 use crate::net::Leg;
 use crate::pdu::{Direction, Header, Opcode, Pdu, Tag, flag};
-use crate::switch::Switch;
-use control::Control;
+use crate::table::Route;
+use control::{Control, Policy};
 use gate::Gate;
 use gate::output_queue::Output;
 use send_targets::SendTargets;
 use stat_sn::StatSns;
 
 pub struct Relay {
-    pub switch: Arc<Switch>,
+    pub route: Option<Arc<Route>>,
     pub control: Arc<Control>,
     pub gate: Box<Gate>,
     pub stat_sns: StatSns,
@@ -50,13 +50,10 @@ impl Relay {
     pub fn apply_orders(&mut self, monitor: &ConnectionMonitor) {
         let Some(orders) = self.control.take() else { return };
         self.drops_new_commands |= orders.close_to_commands;
-        let table = self.switch.table.snapshot();
-        let route = monitor.labels.route.as_deref().and_then(|name| table.route_named(name));
-        self.gate.set_rules(
-            &self.switch.rules.rule_set(),
-            route.is_some_and(|route| route.strict),
-            monitor,
-        );
+        if let Some(Policy { rules, route }) = orders.policy {
+            self.gate.set_rules(&rules, route.as_ref().is_some_and(|route| route.strict), monitor);
+            self.route = route;
+        }
         if orders.ask_logout {
             self.gate.ask_logout(monitor);
         } else if orders.ping {
@@ -76,7 +73,7 @@ impl Relay {
         let pdu = match direction.is_from_target() {
             true => self.renumber_response(pdu, monitor),
             false if self.drops_new_commands && is_of_new_command(pdu.header(), monitor) => return,
-            false if pdu.opcode() == Opcode::TEXT_REQUEST => self.capped(pdu, monitor),
+            false if pdu.opcode() == Opcode::TEXT_REQUEST => self.capped(pdu),
             false => pdu,
         };
         if self.gate.is_idle() {
@@ -97,9 +94,8 @@ impl Relay {
     }
 
     /// A segment length can be declared again after the login.
-    fn capped(&self, request: Pdu, monitor: &ConnectionMonitor) -> Pdu {
-        let table = self.switch.table.snapshot();
-        match monitor.labels.route.as_deref().and_then(|name| table.route_named(name)) {
+    fn capped(&self, request: Pdu) -> Pdu {
+        match &self.route {
             Some(route) if request.is_intact() && !request.header().has(flag::CONTINUE) => {
                 key_policy::restrict_offers(route, request)
             }

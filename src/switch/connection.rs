@@ -1,51 +1,36 @@
 //! One initiator connection, from accept to close.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use super::Switch;
-use super::discovery::{self, listing};
+use super::discovery;
+use super::discovery::listing::{self, OwnSession};
+use super::login::context::{LoginContext, too_slow};
 use super::login::initiator_leg::InitiatorLeg;
+use super::login::passthrough::Passed;
 use super::login::preamble::read_preamble;
-use super::login::{chap_termination, local, passthrough};
-use super::path::Path;
-use super::portal::{ReachablePortal, reachable_portals};
-use super::sessions::registry::{Registration, SessionInfo};
-use super::upstream::connect::Upstream;
-use super::upstream::dial::Dialer;
-use super::upstream::loop_detection::VisitedPortals;
+use super::login::{local, routed};
+use super::sessions::info::arrival;
+use super::sessions::registry::Registration;
+use super::state::Switch;
 use super::upstream::prober::PROBE_NAME;
-use crate::auth_failures::MAX_FAILURES;
-use crate::login::{self, Identity, Refusal, Responder};
+use crate::login::{self, Identity, Refusal};
 use crate::monitor::ConnectionMonitor;
-use crate::net::{Link, canonical, socket};
-use crate::pdu::{Direction, IscsiName, LoginStatus, MAX_DATA_SEGMENT, Pdu, text};
+use crate::net::{Leg, Link, canonical, socket};
+use crate::pdu::{LoginStatus, text};
 use crate::relay::close_reason::CloseReason;
 use crate::relay::gate::Gate;
 use crate::relay::send_targets::{Rewrite, SendTargets};
 use crate::relay::stat_sn::StatSns;
 use crate::relay::{Relay, driver};
-use crate::table::{Arrival, Route, Snapshot};
-use crate::trace::{Event, Labels, Party, PduRecord, Severity};
+use crate::trace::{Event, Labels, Party, Severity};
 
 /// How long a connection over the limit may take to send the request that we then refuse.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
-
-/// A connection whose first login request has been read.
-pub struct LoginContext<'a> {
-    pub switch: &'a Arc<Switch>,
-    pub leg: &'a mut InitiatorLeg,
-    pub registration: &'a Registration,
-    pub identity: Identity,
-    pub arrival: Arrival,
-    pub trail: VisitedPortals,
-    pub deadline: Instant,
-    /// The account by which the switch itself has authenticated it.
-    pub chap_user: Option<String>,
-}
 
 pub async fn serve(switch: Arc<Switch>, stream: std::net::TcpStream, over_limit: Option<&str>) {
     let prepare = || {
@@ -84,7 +69,7 @@ pub async fn serve(switch: Arc<Switch>, stream: std::net::TcpStream, over_limit:
     let close_reason = tokio::select! {
         biased;
         Ok(close_reason) = &mut stop => close_reason,
-        Err(close_reason) = converse(&switch, &mut leg, &registration, over_limit, deadline, &accepted.trail) => close_reason,
+        Err(close_reason) = run(&switch, &mut leg, &registration, over_limit, deadline, &accepted.trail) => close_reason,
     };
     match close_reason.severity {
         Severity::Debug => drop(registration),
@@ -96,17 +81,15 @@ pub async fn serve(switch: Arc<Switch>, stream: std::net::TcpStream, over_limit:
     leg.link.close().await;
 }
 
-/// Never succeeds: every conversation has an ending.
-pub type Conversation = Result<std::convert::Infallible, CloseReason>;
-
-async fn converse(
+/// Runs the connection until it ends. It never returns Ok, which lets `?` give the reason.
+async fn run(
     switch: &Arc<Switch>,
     leg: &mut InitiatorLeg,
     registration: &Registration,
     over_limit: Option<&str>,
     deadline: Instant,
     visited_by_trunk: &str,
-) -> Conversation {
+) -> Result<Infallible, CloseReason> {
     if let Some(reason) = over_limit {
         let _ = timeout_at(deadline, leg.login_request()).await;
         return Err(CloseReason::refused(
@@ -124,7 +107,7 @@ async fn converse(
         (labels.initiator, labels.target) =
             (Some(identity.initiator.clone()), identity.target.clone())
     });
-    let arrival = super::sessions::registry::arrival(&leg.monitor.labels, &identity);
+    let arrival = arrival(&leg.monitor.labels, &identity);
     let (trail, waiting) = switch.loops.enter(
         &switch.settings.name,
         arrival.portal,
@@ -149,171 +132,44 @@ async fn converse(
     let local = switch.table.snapshot().local_target(&target).cloned();
     if let Some(target) = local {
         drop(waiting);
-        let (mut link, relay) = Box::pin(local::log_in(&mut login, &target, request)).await?;
-        return Err(driver::run(login.leg, &mut link, "the local target".to_owned(), relay).await);
+        let mut link = Box::pin(local::log_in(&mut login, &target, request)).await?;
+        let rewrite = listing::in_local_session(switch.clone(), login.arrival.clone());
+        return Err(relay(&mut login, &mut link, "the local target", 0, rewrite).await);
     }
-    let (mut upstream, relay) = Box::pin(login.relay_login(&target, request)).await?;
+    let Passed { mut upstream, stat_sn_offset, .. } =
+        Box::pin(routed::log_in(&mut login, &target, request)).await?;
     drop(waiting);
-    let close_reason =
-        driver::run(login.leg, &mut upstream.link, upstream.path.to_string(), relay).await;
+    let own = OwnSession {
+        target,
+        portal_group_tag: login.leg.monitor.negotiated.portal_group_tag,
+        path: upstream.path.clone(),
+        chap_user: login.chap_user.clone(),
+    };
+    let rewrite = listing::in_session(switch.clone(), login.arrival.clone(), own);
+    let name = upstream.path.to_string();
+    let close_reason = relay(&mut login, &mut upstream.link, &name, stat_sn_offset, rewrite).await;
     if login.leg.monitor.logged_out {
         upstream.link.close_without_reset();
     }
     Err(close_reason)
 }
 
-fn too_slow(switch: &Switch) -> CloseReason {
-    let limit = humantime::format_duration(switch.settings.login_timeout);
-    Refusal::initiator_error(format!("it did not finish its login in {limit} (--login-timeout)"))
-        .into()
-}
-
-impl LoginContext<'_> {
-    pub fn portals(&self) -> Vec<ReachablePortal> {
-        reachable_portals(&self.switch.portals, &self.arrival)
-    }
-
-    /// The next login request, which must come in time and from the same party.
-    pub async fn next_request(&mut self) -> Result<Pdu, CloseReason> {
-        let request = timeout_at(self.deadline, self.leg.login_request()).await;
-        let request = request.map_err(|_| too_slow(self.switch))??;
-        self.leg.record_request();
-        self.identity.confirm(&request)?;
-        Ok(request)
-    }
-
-    pub async fn respond(&mut self, response: Pdu) -> Result<(), CloseReason> {
-        let sent = timeout_at(self.deadline, self.leg.respond_whole(response)).await;
-        sent.map_err(|_| too_slow(self.switch))?
-    }
-
-    /// The response to a request of a login in which the switch is the target.
-    pub fn answer(&self, responder: &mut Responder, request: &Pdu) -> Result<Pdu, CloseReason> {
-        let Some(user) = text::value(request.data(), "CHAP_N") else {
-            return Ok(responder.respond(request)?);
-        };
-        let (auth_failures, from, now) =
-            (&self.switch.auth_failures, self.arrival.from.ip(), std::time::Instant::now());
-        if auth_failures.are_used_up(from, &user, now) {
-            let reason = format!(
-                "its CHAP account has failed {MAX_FAILURES} times from this address, and is locked for up to a minute"
-            );
-            return Err(CloseReason::unavailable(Party::Initiator, reason));
-        }
-        Ok(responder.respond(request).inspect_err(|_| auth_failures.fail(from, &user, now))?)
-    }
-
-    /// Registers a normal login that the table admits, and returns the session that it joins.
-    pub fn enter(
-        &mut self,
-        route: Option<&Route>,
-        chap_user: Option<String>,
-        request: &Pdu,
-    ) -> Result<Option<SessionInfo>, CloseReason> {
-        let joined = self.switch.sessions.find(&self.identity);
-        self.leg.label(|labels| {
-            labels.route = route.map(|route| route.name.to_string());
-            labels.session = joined.as_ref().map_or(labels.session, |session| session.id);
-        });
-        self.leg.monitor.journal.lock().has_siblings = self.identity.tsih != 0;
-        self.pass_rules(request)?;
-        self.registration.identify(
-            &self.leg.monitor,
-            &self.identity,
-            chap_user,
-            &self.switch.table,
-        );
-        self.registration.warn_of_clone(&mut self.leg.monitor, &self.identity);
-        Ok(joined)
-    }
-
-    /// Judges the whole first request, and passes it to the watch.
-    pub fn pass_rules(&mut self, request: &Pdu) -> Result<(), CloseReason> {
-        let verdict = self
-            .switch
-            .rules
-            .judge_login(&self.leg.monitor.labels, &PduRecord::alone(Direction::ToTarget, request));
-        verdict.findings.into_iter().for_each(|finding| self.leg.monitor.note(finding));
-        self.leg.record_marked_request(verdict.marks);
-        let denied = |rule| {
-            CloseReason::refused(
-                Party::Switch,
-                Refusal::new(
-                    LoginStatus::AUTHORIZATION_FAILURE,
-                    format!("rule {rule} denies this login"),
-                ),
-            )
-        };
-        verdict.refused_by.map_or(Ok(()), |rule| Err(denied(rule)))
-    }
-
-    /// The relay for a login that is complete.
-    pub fn relay(&self, stat_sn_offset: u32, rewrite: Rewrite) -> Relay {
-        Relay {
-            switch: self.switch.clone(),
-            control: self.registration.control.clone(),
-            gate: Box::new(Gate::new(&self.leg.last_response, self.registration.state())),
-            stat_sns: StatSns::new(stat_sn_offset),
-            send_targets: SendTargets::new(rewrite),
-            drops_new_commands: false,
-        }
-    }
-
-    async fn relay_login(
-        &mut self,
-        target: &IscsiName,
-        request: Pdu,
-    ) -> Result<(Upstream, Relay), CloseReason> {
-        let table = self.switch.table.snapshot();
-        let route =
-            table.lookup(&self.arrival, target).cloned().ok_or_else(|| no_route(&table, target))?;
-        drop(table);
-        let joined = self.enter(Some(&route), None, &request)?;
-        let dialer = Dialer::new(self, route);
-        let only_path = joined.as_ref().and_then(|session| session.path.clone());
-        let contact = match dialer.route.terminates() {
-            true => chap_termination::send_first_request(self, &dialer, only_path, request).await?,
-            false => passthrough::send_first_request(self, &dialer, only_path, &request).await?,
-        };
-        let passed = passthrough::carry(self, &dialer, contact).await?;
-        let mut upstream = passed.upstream;
-
-        let negotiated = &mut self.leg.monitor.negotiated;
-        if let Some(session) = &joined {
-            negotiated.parameters.inherit(&session.parameters);
-            negotiated.portal_group_tag = negotiated.portal_group_tag.or(session.portal_group_tag);
-        }
-        for link in [&mut self.leg.link, &mut upstream.link] {
-            link.framer.digests = negotiated.parameters.digests();
-            link.framer.max_data_len = MAX_DATA_SEGMENT;
-        }
-        let own_tag = negotiated.portal_group_tag;
-        self.switch.backups.compare_soon(&dialer, &self.identity, &upstream.path.hop, own_tag);
-        let rewrite = listing::in_session(self, target.clone(), own_tag, upstream.path.clone());
-        self.logged_in(passed.last_response.tsih(), Some(&upstream.path));
-        Ok((upstream, self.relay(passed.stat_sn_offset, rewrite)))
-    }
-
-    pub fn logged_in(&mut self, tsih: u16, path: Option<&Path>) {
-        let monitor = &mut self.leg.monitor;
-        let message = match (path, &monitor.labels.route) {
-            (Some(path), Some(route)) => format!("logged in by route {route}, at {path}"),
-            _ => "logged in".to_owned(),
-        };
-        monitor.tell(Event::new("login", Severity::Info, message));
-        self.registration.establish(monitor, tsih, &self.switch.table);
-    }
-}
-
-fn no_route(table: &Snapshot, target: &IscsiName) -> CloseReason {
-    let (status, reason) = match table.routes().iter().any(|route| route.covers_target(target)) {
-        true => {
-            (LoginStatus::AUTHORIZATION_FAILURE, "no route admits this initiator to this target")
-        }
-        false => (LoginStatus::NOT_FOUND, "no route leads to this target"),
+/// Runs the full feature phase of a login that is complete.
+async fn relay(
+    login: &mut LoginContext<'_>,
+    upstream: &mut impl Leg,
+    upstream_name: &str,
+    stat_sn_offset: u32,
+    rewrite: Rewrite,
+) -> CloseReason {
+    let InitiatorLeg { link, monitor, last_response, .. } = &mut *login.leg;
+    let relay = Relay {
+        route: None,
+        control: login.registration.control.clone(),
+        gate: Box::new(Gate::new(last_response, login.registration.state())),
+        stat_sns: StatSns::new(stat_sn_offset),
+        send_targets: SendTargets::new(rewrite),
+        drops_new_commands: false,
     };
-    CloseReason::refused(
-        Party::Switch,
-        Refusal::new(status, format!("{reason}; `iscsi-switch route explain` says why")),
-    )
+    driver::run(link, monitor, upstream, upstream_name, relay).await
 }

@@ -1,16 +1,13 @@
-//! Keeps the table: logins read a snapshot without a lock, and changes go through the store first.
+//! Changes the table: first in the store, then for logins, then for live connections.
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use serde::{Deserialize, Serialize};
 
-use super::Switch;
-use crate::data_dir::AllowedPaths;
-use crate::storage::Storage;
-use crate::store::{SharedStore, Store, StoreError};
+use super::state::Switch;
+use crate::store::StoreError;
 use crate::table::{Change, Invalid, Snapshot, Table, difference};
 use crate::trace::{Event, Severity};
 
@@ -50,40 +47,6 @@ impl Applied {
     }
 }
 
-pub struct LiveTable {
-    pub store: Store,
-    pub shared_store: Option<SharedStore>,
-    pub storage: Arc<Storage>,
-    for_this_run: Table,
-    current: ArcSwap<Snapshot>,
-    one_writer: tokio::sync::Mutex<()>,
-}
-
-impl LiveTable {
-    pub async fn load(
-        store: Store,
-        shared_store: Option<SharedStore>,
-        for_this_run: Table,
-        allowed_paths: AllowedPaths,
-    ) -> Result<Self, StoreError> {
-        let (revision, stored) = store.latest().await?;
-        let storage = Arc::new(Storage::new(allowed_paths, &stored));
-        let current = ArcSwap::from_pointee(Snapshot::new(revision, stored, &for_this_run));
-        Ok(Self {
-            store,
-            shared_store,
-            storage,
-            for_this_run,
-            current,
-            one_writer: tokio::sync::Mutex::default(),
-        })
-    }
-
-    pub fn snapshot(&self) -> Arc<Snapshot> {
-        self.current.load_full()
-    }
-}
-
 /// How to carry out a change.
 #[derive(Clone, Default)]
 pub struct ChangeOptions {
@@ -100,7 +63,8 @@ impl Switch {
         options: ChangeOptions,
         edit: impl FnOnce(&mut Table) -> Result<(), ChangeError> + Clone + Send + 'static,
     ) -> Result<Applied, ChangeError> {
-        // In a task of its own, a caller that hangs up cannot part the store from the snapshot.
+        // Runs in a spawned task. Otherwise a client's disconnect could cancel it between the
+        // database write and the snapshot swap.
         let switch = self.clone();
         let change = tokio::spawn(async move { switch.change_in_turn(options, edit).await });
         change.await.unwrap_or_else(|failure| std::panic::resume_unwind(Box::new(failure)))
@@ -192,7 +156,7 @@ impl Switch {
         };
         table.validate()?;
         let accepted = if is_adopted { &table } else { &before.stored };
-        warnings.append(&mut self.rules.check(&table.rules, &accepted.rules)?);
+        warnings.append(&mut self.table.rules.check(&table.rules, &accepted.rules)?);
         warnings.extend(table.cautions(&before.stored));
         let changes = difference(&before.stored, &table);
         let all_sinks = [&table.sinks[..], &live.for_this_run.sinks].concat();
@@ -220,17 +184,17 @@ impl Switch {
         let storage = live.storage.clone();
         blocking(move || storage.commit(prepared)).await;
         let after = Arc::new(Snapshot::new(revision, table, &live.for_this_run));
-        self.rules.replace(&after.stored.rules);
+        self.table.rules.replace(&after.stored.rules);
         live.current.store(after.clone());
-        self.sessions.review(&after);
+        self.sessions.review(&after, &live.rules.rule_set());
         let has_changed = |route: &str| {
             before.route_named(route).map(|route| &route.via)
                 != after.route_named(route).map(|route| &route.via)
         };
-        self.hops.forget_others(&after, has_changed);
+        self.next_hops.health.forget_others(&after, has_changed);
         self.backups.forget_routes(has_changed);
         self.sinks.replace(sinks, &self.tracer).await;
-        let faults = self.rules.active_faults();
+        let faults = self.table.rules.active_faults();
         if !faults.is_empty() {
             warnings.push(format!(
                 "faults are being injected: {}; `iscsi-switch rule reset` ends them",

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::switch::Settings;
+use crate::switch::settings::Settings;
 
 /// So many may wait to be told that they are over a limit. More are closed without a word.
 const MAX_REFUSING: usize = 256;

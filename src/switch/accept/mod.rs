@@ -2,69 +2,31 @@
 //! its state needs no lock and its PDUs cause no wake-up on another core.
 
 mod limits;
+mod workers;
 
 use std::io;
 use std::num::NonZero;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::net::TcpListener;
-use tokio::runtime::{self, Handle};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::sessions::registry::ConnectionInfo;
-use super::{Switch, connection};
+use super::connection;
+use super::sessions::info::ConnectionInfo;
+use super::state::Switch;
 use limits::ConnectionLimits;
+use workers::Worker;
 
 const MAX_WORKERS: usize = 16;
 /// The pause after `accept` fails, as it does without a free descriptor.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-/// Busy connections look at the other sockets of their thread after this many turns.
-const TURNS_BETWEEN_POLLS: u32 = 4;
 /// At a stop, how long initiators get to log out by themselves, how often the rest are looked at, and
 /// how long the last get to close.
 const LOGOUT_TIME: Duration = Duration::from_secs(1);
 const IDLE_CHECK: Duration = Duration::from_millis(20);
 const CLOSE_TIME: Duration = Duration::from_millis(500);
-
-struct Worker {
-    runtime: Handle,
-    connections: Arc<AtomicUsize>,
-    /// Dropping this ends the thread and all that still runs on it.
-    _keep_running: oneshot::Sender<()>,
-}
-
-/// Counts a connection for as long as its task exists, however that ends.
-struct Counted(
-    Arc<AtomicUsize>,
-    #[expect(dead_code, reason = "held for its drop")] mpsc::Sender<()>,
-);
-
-impl Drop for Counted {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
-    }
-}
-
-impl Worker {
-    fn start(number: usize) -> io::Result<Self> {
-        let runtime = runtime::Builder::new_current_thread()
-            .enable_all()
-            .event_interval(TURNS_BETWEEN_POLLS)
-            .on_thread_park(crate::relay::batching::before_sleep)
-            .build()?;
-        let (keep_running, stopped) = oneshot::channel();
-        let handle = runtime.handle().clone();
-        std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-            let _ = runtime.block_on(stopped);
-            runtime.shutdown_background();
-        })?;
-        Ok(Self { runtime: handle, connections: Arc::default(), _keep_running: keep_running })
-    }
-}
 
 pub struct Listeners {
     switch: Arc<Switch>,
@@ -94,10 +56,7 @@ impl Listeners {
 
     /// Resolves once every worker thread has had a turn.
     pub async fn heartbeat(&self) {
-        futures_util::future::join_all(
-            self.workers.iter().map(|worker| worker.runtime.spawn(async {})),
-        )
-        .await;
+        futures_util::future::join_all(self.workers.iter().map(Worker::heartbeat)).await;
     }
 
     /// Closes the portals and asks every initiator to log out. Those that do not get no new command
@@ -144,15 +103,13 @@ async fn accept(
                 }
             };
         failing = false;
-        let load = |worker: &Worker| worker.connections.load(Relaxed);
         let Some(permit) = limits.permit(&switch.settings, from) else { continue };
-        let Some(worker) = workers.iter().min_by_key(|worker| load(worker)) else { return };
-        worker.connections.fetch_add(1, Relaxed);
-        let (counted, switch) =
-            (Counted(worker.connections.clone(), alive.clone()), switch.clone());
-        worker.runtime.spawn(async move {
+        let Some(worker) = workers.iter().min_by_key(|worker| worker.load()) else { return };
+        let switch = switch.clone();
+        let serve = async move {
             connection::serve(switch, stream, permit.refusal.as_deref()).await;
-            drop((counted, permit));
-        });
+            drop(permit);
+        };
+        worker.spawn(serve, alive.clone());
     }
 }

@@ -2,15 +2,16 @@
 //! switch's own addresses. No I/O.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use crate::initiator::{Listed, parse_listing};
 use crate::net::HostPort;
 use crate::pdu::{IscsiName, text};
 use crate::relay::send_targets::Rewrite;
-use crate::switch::connection::LoginContext;
 use crate::switch::path::Path;
 use crate::switch::portal::{ReachablePortal, reachable_portals};
-use crate::table::Route;
+use crate::switch::state::Switch;
+use crate::table::{Arrival, Route};
 use crate::target::PORTAL_GROUP_TAG;
 
 /// The tag of a target whose upstream names none. Nearly every target with one group uses it.
@@ -56,15 +57,17 @@ pub fn likeliest_tag(record: &Listed, path: &Path) -> u16 {
     evident_tag(record, path).or_else(first).unwrap_or(USUAL_TAG)
 }
 
-/// The rewrite for SendTargets within a normal session to `own_target`.
-pub fn in_session(
-    login: &LoginContext,
-    own_target: IscsiName,
-    own_tag: Option<u16>,
-    path: Path,
-) -> Rewrite {
-    let (switch, arrival) = (login.switch.clone(), login.arrival.clone());
-    let user = login.chap_user.clone();
+/// The normal session in which a SendTargets is asked.
+pub struct OwnSession {
+    pub target: IscsiName,
+    pub portal_group_tag: Option<u16>,
+    pub path: Path,
+    pub chap_user: Option<String>,
+}
+
+/// The rewrite for SendTargets within a relayed session.
+pub fn in_session(switch: Arc<Switch>, arrival: Arrival, own: OwnSession) -> Rewrite {
+    let OwnSession { target: own_target, portal_group_tag: own_tag, path, chap_user: user } = own;
     Box::new(move |listing| {
         let (table, records) = (switch.table.snapshot(), parse_listing(listing));
         let leads_here = |route: &Route| {
@@ -89,8 +92,7 @@ pub fn in_session(
 }
 
 /// The same for a session to one of the switch's own targets, which lists nothing but itself.
-pub fn in_local_session(login: &LoginContext) -> Rewrite {
-    let (switch, arrival) = (login.switch.clone(), login.arrival.clone());
+pub fn in_local_session(switch: Arc<Switch>, arrival: Arrival) -> Rewrite {
     Box::new(move |listing| {
         let (table, records) = (switch.table.snapshot(), parse_listing(listing));
         reply(

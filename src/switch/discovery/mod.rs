@@ -1,6 +1,6 @@
 //! Discovery sessions. The switch always answers SendTargets itself, from what the upstreams list.
 //!
-//! The login is passed through to one upstream, the gate, if that is the initiator's only upstream
+//! The login is passed through to one upstream if that is the initiator's only upstream
 //! or demands authentication. Every other upstream is asked separately, without authentication.
 
 pub mod listing;
@@ -8,16 +8,18 @@ pub mod query;
 mod session;
 
 use std::collections::{HashMap, HashSet};
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use tokio::time::{Instant, timeout};
 
-use super::connection::{Conversation, LoginContext};
+use super::login::context::LoginContext;
 use super::login::passthrough;
 use super::path::Path;
 use super::portal::ReachablePortal;
 use super::upstream::dial::Dialer;
+use super::upstream::discovery_isid;
 use super::upstream::loop_detection::LOOP_STATUS;
 use crate::initiator;
 use crate::login::chap::Authenticator;
@@ -50,7 +52,7 @@ struct Answers {
     by_upstream: HashMap<UpstreamKey, Result<Listing, Failure>>,
 }
 
-pub async fn serve(mut login: LoginContext<'_>, request: Pdu) -> Conversation {
+pub async fn serve(mut login: LoginContext<'_>, request: Pdu) -> Result<Infallible, CloseReason> {
     let upstreams = upstreams(&login);
     // The route is a label that rules may name, and is known by now only if there is no choice.
     if let [only] = upstreams.as_slice()
@@ -99,18 +101,19 @@ pub async fn serve(mut login: LoginContext<'_>, request: Pdu) -> Conversation {
     let session =
         DiscoverySession::new(&last_response, login.identity.cid, agreed.initiator_segment());
     let patience = if upstreams.is_empty() && !has_local { STRANGER_TIME } else { Duration::MAX };
-    let ended = timeout(patience, converse(&mut login, session, authenticating, answers)).await;
+    let ended =
+        timeout(patience, answer_requests(&mut login, session, authenticating, answers)).await;
     ended.unwrap_or_else(|_| {
         Err(CloseReason::ordinary(Party::Switch, "no route admits this initiator"))
     })
 }
 
-async fn converse(
+async fn answer_requests(
     login: &mut LoginContext<'_>,
     mut session: DiscoverySession,
     mut authenticating: Option<AuthenticatingUpstream>,
     mut answers: Option<Answers>,
-) -> Conversation {
+) -> Result<Infallible, CloseReason> {
     login.leg.link.flush().await.map_err(initiator_lost)?;
     loop {
         let request = login.leg.link.receive().await;
@@ -153,7 +156,7 @@ fn upstreams(login: &LoginContext) -> Vec<Dialer> {
     let routes = reachable.iter().flat_map(|portal| table.reachable(&portal.arrival));
     routes
         .filter(|route| seen.insert(UpstreamKey::of(route)))
-        .map(|route| Dialer::new(login, route.clone()))
+        .map(|route| login.dialer(route.clone()))
         .collect()
 }
 
@@ -164,7 +167,7 @@ async fn ask(login: &LoginContext<'_>, upstreams: &[Dialer]) -> Answers {
     Answers {
         time: Instant::now(),
         by_upstream,
-        is_for_a_switch: query::is_of_a_switch(login.identity.isid),
+        is_for_a_switch: discovery_isid::is_of_a_switch(login.identity.isid),
     }
 }
 
@@ -343,7 +346,7 @@ async fn list(
             .lookup(&portal.arrival, name)
             .filter(|_| table.local_target(name).is_none())
             .map(|route| route.name.to_string());
-        login.switch.rules.admits(&Labels {
+        login.switch.table.rules.admits(&Labels {
             portal: portal.arrival.portal,
             target: Some(name.clone()),
             route,

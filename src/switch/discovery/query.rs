@@ -9,19 +9,18 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::listing::{evident_tag, likeliest_tag};
 use crate::initiator::{self, Listed, Session, TargetError};
 use crate::login::{self, Offer, Requester};
-use crate::pdu::{IscsiName, Isid, LoginStatus, Pdu, Stage, text};
+use crate::pdu::{IscsiName, Isid, LoginStatus, text};
 use crate::switch::path::Path;
 use crate::switch::portal::ReachablePortal;
 use crate::switch::upstream::dial::{Dialer, FirstResponse};
+use crate::switch::upstream::discovery_isid;
 use crate::switch::upstream::loop_detection::LOOP_STATUS;
+use crate::switch::upstream::prober::harmless_request;
 use crate::table::{NextHop, Route};
 use crate::trace::Severity;
 
 /// How long a silent upstream can hold up the others' answers.
 const QUERY_TIME: Duration = Duration::from_secs(3);
-/// A survey's ISID starts so, and its next byte is how long it waits. No target minds, as it might a key.
-const QUERY_ISID: [u8; 3] = [0x80, b's', b'w'];
-const PATIENCE_UNIT: Duration = Duration::from_millis(20);
 const LOGOUT_TIME: Duration = Duration::from_millis(500);
 const PROBE_TIME: Duration = Duration::from_secs(1);
 const UPSTREAMS_AT_ONCE: usize = 128;
@@ -58,17 +57,13 @@ impl UpstreamKey {
     }
 }
 
-pub fn is_of_a_switch(isid: Isid) -> bool {
-    isid.0.starts_with(&QUERY_ISID)
-}
-
 /// The answers, in the order of `sources`. A switch that asks by `isid` gets them before it gives up.
 pub async fn ask_all(
     sources: &[Dialer],
     reachable: &[ReachablePortal],
     isid: Isid,
 ) -> Vec<Result<Listing, Failure>> {
-    let patience = is_of_a_switch(isid).then(|| PATIENCE_UNIT * isid.0[3].into());
+    let patience = discovery_isid::patience(isid);
     let deadline = Instant::now()
         + patience.map_or(QUERY_TIME, |patience| QUERY_TIME.min(patience.mul_f64(0.8)));
     let asks = sources.iter().enumerate().map(|(index, dialer)| async move {
@@ -101,10 +96,8 @@ async fn ask(
     let time = deadline.saturating_duration_since(Instant::now());
     let mut offer =
         Offer { accounts, ..initiator::discovery_offer(&reachable[0].arrival.initiator) };
-    let share =
-        time.as_millis() / PATIENCE_UNIT.as_millis() / dialer.route.via.len().max(1) as u128;
-    offer.identity.isid.0[..3].copy_from_slice(&QUERY_ISID);
-    offer.identity.isid.0[3] = share.try_into().unwrap_or(u8::MAX);
+    let hops = u32::try_from(dialer.route.via.len()).unwrap_or(u32::MAX).max(1);
+    discovery_isid::mark(&mut offer.identity.isid, time / hops);
     let requester = Requester::new(offer);
     let contact = dialer.reach(None, &requester.first(), time).await;
     let FirstResponse { upstream, response } =
@@ -176,14 +169,6 @@ pub async fn with_tags(
         names: tagged.iter().map(|(name, _)| name.clone()).collect(),
         tags: tagged.into_iter().collect(),
     }
-}
-
-/// Never leaves the security stage, so it starts no session.
-pub fn harmless_request(initiator: &IscsiName, target: &IscsiName) -> Pdu {
-    let first = Requester::new(Offer::new(initiator.clone(), Some(target.clone()))).first();
-    let mut keys = text::without(first.data(), &["AuthMethod"]);
-    text::push(&mut keys, "AuthMethod", "CHAP,None");
-    Pdu::new(first.header().with_stages(Stage::SECURITY, None), keys)
 }
 
 async fn probe(

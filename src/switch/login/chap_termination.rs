@@ -1,12 +1,12 @@
 //! Terminated authentication: the switch runs the security stage with each side by itself. The rest of
 //! the login then passes through as ever.
 
+use super::context::LoginContext;
 use super::passthrough;
 use crate::login::chap::Authenticator;
 use crate::login::{Kind, Offer, Refusal, Requester, Responder, Wishes};
 use crate::pdu::{Header, LoginStatus, Pdu, Stage, text};
 use crate::relay::close_reason::CloseReason;
-use crate::switch::connection::LoginContext;
 use crate::switch::path::Path;
 use crate::switch::upstream::connect::Upstream;
 use crate::switch::upstream::dial::{Dialer, FirstResponse};

@@ -4,13 +4,11 @@ use std::time::Duration;
 
 use tokio::time::timeout_at;
 
+use super::context::LoginContext;
 use crate::login::chap::Authenticator;
 use crate::login::{self, Kind, Refusal, Responder};
 use crate::pdu::{Header, LoginStatus, Pdu, Sn, text};
-use crate::relay::Relay;
 use crate::relay::close_reason::CloseReason;
-use crate::switch::connection::LoginContext;
-use crate::switch::discovery::listing;
 use crate::table::{self, Period};
 use crate::target::{Admitted, LocalLink, PORTAL_GROUP_TAG, Settings};
 use crate::trace::Party;
@@ -19,7 +17,7 @@ pub async fn log_in(
     login: &mut LoginContext<'_>,
     config: &table::Target,
     mut request: Pdu,
-) -> Result<(LocalLink, Relay), CloseReason> {
+) -> Result<LocalLink, CloseReason> {
     let refused =
         |status, reason: &str| CloseReason::refused(Party::Switch, Refusal::new(status, reason));
     if !config.admits(&login.arrival) {
@@ -91,7 +89,7 @@ pub async fn log_in(
     login.leg.link.framer.max_data_len =
         (agreed.target_segment as usize).max(text::DEFAULT_SEGMENT);
     login.logged_in(tsih, None);
-    Ok((link, login.relay(0, listing::in_local_session(login))))
+    Ok(link)
 }
 
 fn settings(config: &table::Target) -> Settings {

@@ -4,17 +4,17 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
+use super::context::LoginContext;
 use crate::initiator;
 use crate::login::{self, Refusal};
 use crate::monitor::explain_refusal;
 use crate::pdu::{Header, LoginStatus, Pdu, Stage, text};
 use crate::relay::close_reason::CloseReason;
 use crate::relay::key_policy;
-use crate::switch::connection::LoginContext;
-use crate::switch::discovery::query;
 use crate::switch::path::{InitiatorTarget, Path};
 use crate::switch::upstream::connect::Upstream;
 use crate::switch::upstream::dial::{Dialer, FirstResponse};
+use crate::switch::upstream::discovery_isid;
 use crate::switch::upstream::loop_detection::LOOP_STATUS;
 use crate::trace::Party;
 
@@ -68,8 +68,12 @@ pub async fn deliver(
     only_path: Option<Path>,
     request: &Pdu,
 ) -> Result<FirstResponse, CloseReason> {
-    let remembered =
-        login.switch.paths.recall(&pair(login)).filter(|path| dialer.route.via.contains(&path.hop));
+    let remembered = login
+        .switch
+        .next_hops
+        .paths
+        .recall(&pair(login))
+        .filter(|path| dialer.route.via.contains(&path.hop));
     let time = UPSTREAM_TIME.min(login.deadline.saturating_duration_since(Instant::now()));
     let reach = async {
         match only_path {
@@ -139,8 +143,9 @@ pub async fn carry(
                 "{} refused the login with {:#06x} ({status}); {why}",
                 upstream.path, status.0
             );
-            let is_routine =
-                !is_normal && status == LOOP_STATUS && query::is_of_a_switch(login.identity.isid);
+            let is_routine = !is_normal
+                && status == LOOP_STATUS
+                && discovery_isid::is_of_a_switch(login.identity.isid);
             return Err(if is_routine {
                 CloseReason::ordinary(Party::Target, reason)
             } else {
@@ -190,7 +195,7 @@ pub async fn exchange(
     };
     // This login cannot be replayed elsewhere, but the initiator's next one can go there.
     if !answer.as_ref().is_ok_and(|response| !response.header().login_status().is_target_error()) {
-        login.switch.paths.note_failure(pair(login), upstream.path.hop.clone());
+        login.switch.next_hops.paths.note_failure(pair(login), upstream.path.hop.clone());
     }
     answer
 }
@@ -209,7 +214,7 @@ pub async fn redirect_to_ourselves(
         .map_err(|why| CloseReason::unavailable(Party::Target, why))?;
     let reason =
         format!("redirected after authentication; the initiator's next login goes to {path}");
-    login.switch.paths.remember(pair(login), path);
+    login.switch.next_hops.paths.remember(pair(login), path);
     let Some(own) = login.portals().into_iter().next().and_then(|portal| portal.address) else {
         return Err(CloseReason::refused(
             Party::Target,

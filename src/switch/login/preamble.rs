@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::net::TcpStream;
 
 use crate::net::{Stream, canonical, proxy, trunk};
-use crate::switch::Switch;
+use crate::switch::state::Switch;
 use crate::trace::Trunked;
 
 pub struct Accepted {

@@ -1,9 +1,11 @@
 //! What the rest of the switch does to live connections.
 
-use super::registry::{Connection, ConnectionInfo, Sessions, stopping};
+use super::info::ConnectionInfo;
+use super::registry::{Connection, Sessions, stopping};
 use crate::net::Fingerprint;
 use crate::net::trunk::Origin;
 use crate::relay::close_reason::CloseReason;
+use crate::rules::RuleSet;
 use crate::table::{NextHop, Snapshot};
 use crate::trace::Party;
 
@@ -39,8 +41,12 @@ impl ActivitySample {
 
 impl Sessions {
     /// Brings every connection under a new table.
-    pub fn review(&self, table: &Snapshot) {
-        self.0.lock().connections.values_mut().for_each(|connection| connection.review(table));
+    pub fn review(&self, table: &Snapshot, rules: &RuleSet) {
+        self.0
+            .lock()
+            .connections
+            .values_mut()
+            .for_each(|connection| connection.review(table, rules));
     }
 
     /// Whatever has not logged in to a target ends at once.

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::view::SessionView;
 use crate::monitor::Journal;
-use crate::switch::SessionView;
 use crate::trace::Labels;
 
 /// Each kind of ending has room of its own, so that routine ones cannot push a fault out.

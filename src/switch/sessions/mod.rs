@@ -2,6 +2,8 @@
 
 pub mod control;
 mod history;
+pub mod info;
 mod query;
 pub mod registry;
+mod reinstatement;
 pub mod view;

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::history::{Entry, Kind};
-use super::registry::{ConnectionInfo, Registration, Sessions};
+use super::info::ConnectionInfo;
+use super::registry::{Registration, Sessions};
+use super::view::SessionView;
 use crate::monitor::ConnectionMonitor;
-use crate::switch::SessionView;
 use crate::trace::{Event, Record, Severity};
 
 const NEWEST_CONNECTIONS: usize = 200;

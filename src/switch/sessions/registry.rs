@@ -1,6 +1,6 @@
 //! The registry of live connections. It is touched at login and at the end, never per PDU.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -8,23 +8,22 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::history::History;
-use crate::login::{Identity, Key, Observer, Parameters};
-use crate::monitor::{ConnectionMonitor, Journal, duplicate_initiator};
-use crate::pdu::{IscsiName, Isid};
+use super::info::{ConnectionInfo, Nexus, SessionInfo, arrival, nexus};
+use crate::login::{Identity, Key};
+use crate::monitor::{ConnectionMonitor, duplicate_initiator};
 use crate::relay::close_reason::CloseReason;
-use crate::relay::control::Control;
+use crate::relay::control::{Control, Policy};
 use crate::relay::gate::SessionState;
-use crate::switch::LiveTable;
+use crate::rules::RuleSet;
+use crate::switch::live_table::LiveTable;
 use crate::switch::path::Path;
-use crate::table::{Arrival, Route, Snapshot, Target};
-use crate::trace::{Labels, Party, Severity};
+use crate::table::Snapshot;
+use crate::trace::{Party, Severity};
 
 const MAX_LINGERING: usize = 16 * 1024;
 
-/// An initiator port and a target: what the ISID rule is about (RFC 7143, 4.4.3).
-type Nexus = (IscsiName, Isid, IscsiName);
-
-#[derive(Default)]
+/// A handle on the registry.
+#[derive(Clone, Default)]
 pub struct Sessions(pub Arc<Mutex<Registry>>);
 
 #[derive(Default)]
@@ -45,33 +44,7 @@ pub struct Connection {
     pub control: Arc<Control>,
     info: Option<ConnectionInfo>,
     /// Dropped with the entry, which tells the login that replaces it.
-    awaited_by: Option<oneshot::Sender<()>>,
-}
-
-/// A connection whose first login request has been admitted.
-#[derive(Clone)]
-pub struct ConnectionInfo {
-    pub labels: Arc<Labels>,
-    pub journal: Journal,
-    pub identity: Identity,
-    pub started: SystemTime,
-    pub path: Option<Path>,
-    /// The account that a local target demands of it, or that it has shown to its route.
-    chap_user: Option<String>,
-    /// Set when the login is complete.
-    pub negotiated: Option<Observer>,
-    state: SessionState,
-    /// See [`crate::net::trunk::Origin`].
-    pub ticket: u64,
-}
-
-/// What a further connection shares with its session.
-#[derive(Clone)]
-pub struct SessionInfo {
-    pub id: u64,
-    pub path: Option<Path>,
-    pub parameters: Parameters,
-    pub portal_group_tag: Option<u16>,
+    pub awaited_by: Option<oneshot::Sender<()>>,
 }
 
 /// A connection's entry, removed on drop.
@@ -79,91 +52,6 @@ pub struct Registration {
     pub registry: Arc<Mutex<Registry>>,
     pub id: u64,
     pub control: Arc<Control>,
-}
-
-fn nexus(identity: &Identity) -> Option<Nexus> {
-    Some((identity.initiator.clone(), identity.isid, identity.target.clone()?))
-}
-
-pub fn arrival(labels: &Labels, identity: &Identity) -> Arrival {
-    let trunk = labels.trunk.as_ref().map(|trunk| trunk.name.clone());
-    Arrival {
-        from: labels.from,
-        portal: labels.portal,
-        initiator: identity.initiator.clone(),
-        trunk,
-    }
-}
-
-impl ConnectionInfo {
-    pub fn is_idle(&self) -> bool {
-        !self.journal.lock().is_waiting
-    }
-
-    fn joined(&self) -> Option<SessionInfo> {
-        let Observer { parameters, portal_group_tag, .. } = *self.negotiated.as_ref()?;
-        Some(SessionInfo {
-            id: self.labels.session,
-            path: self.path.clone(),
-            parameters,
-            portal_group_tag,
-        })
-    }
-
-    /// Whether this login reinstates the session or connection of `old`, which has the same ISID.
-    fn replaces(&self, old: &Self, portal_group_tag: Option<u16>) -> bool {
-        let Some(agreed) = &old.negotiated else { return false };
-        let same_route = old.labels.route == self.labels.route;
-        let same_address =
-            old.path.as_ref().map(|p| p.address) == self.path.as_ref().map(|p| p.address);
-        // Through one portal it is the same path to the initiator, even if a backup now serves it.
-        let same_path = (same_route && old.labels.portal == self.labels.portal)
-            || (agreed.portal_group_tag == portal_group_tag && (same_route || same_address));
-        let Identity { tsih, cid, .. } = self.identity;
-        same_path && (tsih == 0 || (old.identity.tsih, old.identity.cid) == (tsih, cid))
-    }
-
-    fn outlived(&self, old: &Self) -> bool {
-        let [new, old] = [self, old].map(|info| info.labels.trunk.as_ref()?.origin.as_ref());
-        new.zip(old).is_some_and(|(new, old)| new.outlived(old))
-    }
-
-    /// A connection may stay while a route that matches it has its route's name or its next hop.
-    /// So editing or renaming a route ends nothing, and a catch-all to elsewhere saves nothing.
-    fn is_admitted(&self, table: &Snapshot) -> bool {
-        let arrival = arrival(&self.labels, &self.identity);
-        let incoming = self.labels.trunk.as_ref().map(|trunk| (trunk.name.as_str(), trunk.key));
-        let outgoing = self
-            .path
-            .as_ref()
-            .and_then(|path| Some((path.hop.trunk.as_ref()?.as_str(), path.key?)));
-        let is_trusted =
-            |(name, key)| table.stored.trunk(name).is_some_and(|trunk| trunk.key.contains(&key));
-        if !incoming.into_iter().chain(outgoing).all(is_trusted) {
-            return false;
-        }
-        let Some(name) = &self.labels.route else {
-            let Some(target) = &self.identity.target else { return true };
-            // A new secret is for the next login, but a new user is a new party.
-            let as_user = |target: &Target| {
-                target.chap.as_ref().is_none_or(|chap| Some(&chap.user) == self.chap_user.as_ref())
-            };
-            return table
-                .local_target(target)
-                .is_some_and(|target| target.admits(&arrival) && as_user(target));
-        };
-        let is_ours = |route: &Route| {
-            route.name.as_str() == name
-                || self.path.as_ref().is_some_and(|path| route.via.contains(&path.hop))
-        };
-        // Discovery may use the route of another portal, and filters each answer by the table anyway.
-        let admits = |route: &Route| {
-            self.identity.target.as_ref().is_none_or(|target| route.admits(&arrival, Some(target)))
-                && (route.serves(self.chap_user.as_deref()) || self.negotiated.is_none())
-        };
-        table.route_named(name).is_some_and(|route| admits(route))
-            || table.routes().iter().any(|route| is_ours(route) && admits(route))
-    }
 }
 
 impl Connection {
@@ -179,7 +67,7 @@ impl Connection {
     }
 
     /// Brings it under a new table.
-    pub fn review(&mut self, table: &Snapshot) {
+    pub fn review(&mut self, table: &Snapshot, rules: &RuleSet) {
         self.end_if_unadmitted(table);
         let is_drained = |info: &ConnectionInfo| {
             let renamed = || {
@@ -188,9 +76,10 @@ impl Connection {
             let route = table.route_named(info.labels.route.as_deref()?).or_else(renamed)?;
             Some(route.is_drained(&info.path.as_ref()?.hop))
         };
-        match self.live().and_then(is_drained) {
-            Some(true) => self.control.ask_logout(),
-            _ => self.control.review_rules(),
+        let route = self.live().and_then(|info| table.route_named(info.labels.route.as_deref()?));
+        self.control.set_policy(Policy { rules: rules.clone(), route: route.cloned() });
+        if self.live().and_then(is_drained) == Some(true) {
+            self.control.ask_logout();
         }
     }
 
@@ -218,7 +107,7 @@ impl Sessions {
     pub fn register(&self) -> (Registration, oneshot::Receiver<CloseReason>) {
         let (stop, stopped) = oneshot::channel();
         let mut registry = self.0.lock();
-        let control = Arc::new(Control::new());
+        let control = Arc::new(Control::default());
         let mut connection =
             Connection { control: control.clone(), stop: Some(stop), info: None, awaited_by: None };
         if registry.stopping {
@@ -257,7 +146,7 @@ impl Sessions {
 }
 
 impl Registry {
-    fn of_nexus(&self, nexus: &Nexus) -> impl Iterator<Item = &ConnectionInfo> {
+    pub fn of_nexus(&self, nexus: &Nexus) -> impl Iterator<Item = &ConnectionInfo> {
         let ids = self.by_nexus.get(nexus).into_iter().flatten();
         ids.filter_map(|id| self.connections.get(id)?.live())
     }
@@ -350,31 +239,6 @@ impl Registration {
         }
     }
 
-    /// Ends the connections that this login replaces, and waits until their legs are reset, so that
-    /// no write of theirs can follow one of the new session.
-    pub async fn replace_older(&self, portal_group_tag: Option<u16>) {
-        let mut ended = Vec::new();
-        {
-            let mut registry = self.registry.lock();
-            let Some(new) = registry.connections.get(&self.id).and_then(Connection::live) else {
-                return;
-            };
-            let Some(nexus) = nexus(&new.identity) else { return };
-            let reason = format!("it logged in again from {}", new.labels.from);
-            let older = registry.of_nexus(&nexus).filter(|old| new.replaces(old, portal_group_tag));
-            let others = new.labels.trunk.iter().flat_map(|_| registry.between_the_same(new));
-            let older = older.chain(others.filter(|old| new.outlived(old)));
-            for id in older.map(|old| old.labels.connection).collect::<BTreeSet<_>>() {
-                let Some(old) = registry.connections.get_mut(&id) else { continue };
-                old.end(CloseReason::ordinary(Party::Initiator, &reason));
-                let (sender, receiver) = oneshot::channel();
-                old.awaited_by = Some(sender);
-                ended.push(receiver);
-            }
-        }
-        futures_util::future::join_all(ended).await;
-    }
-
     pub fn set_chap_user(&self, user: Option<String>) {
         if let Some(info) = self.registry.lock().info_mut(self.id) {
             info.chap_user = user;
@@ -389,7 +253,7 @@ impl Registration {
             info.identity.tsih = tsih;
             info.negotiated = Some(monitor.negotiated.clone());
         }
-        connection.review(&table.snapshot());
+        connection.review(&table.snapshot(), &table.rules.rule_set());
     }
 
     /// Warns if another host is logged in under this name and ISID.

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::registry::ConnectionInfo;
+use super::info::ConnectionInfo;
 use crate::login::Key;
 use crate::monitor::Journal;
 use crate::trace::{Event, Labels, Negotiated};

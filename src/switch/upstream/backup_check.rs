@@ -2,21 +2,22 @@
 //! a backup reinstate the old session, which is all that fences its writes.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::dial::Dialer;
+use super::prober::harmless_request;
 use crate::login::{self, Identity};
 use crate::pdu::{IscsiName, LoginStatus};
-use crate::switch::discovery::query;
 use crate::table::NextHop;
 use crate::trace::Severity;
 
 const MAX_CHECKED: usize = 16 * 1024;
 
 /// Each route, target and next hop that the other next hops have been compared with.
-#[derive(Default)]
-pub struct BackupChecks(Mutex<HashSet<(String, IscsiName, NextHop)>>);
+#[derive(Clone, Default)]
+pub struct BackupChecks(Arc<Mutex<HashSet<(String, IscsiName, NextHop)>>>);
 
 impl BackupChecks {
     pub fn forget_routes(&self, has_changed: impl Fn(&str) -> bool) {
@@ -40,6 +41,7 @@ impl BackupChecks {
             && checked.insert((dialer.route.name.to_string(), target.clone(), hop.clone()))
         {
             tokio::spawn(compare(
+                self.clone(),
                 dialer.clone(),
                 identity.initiator.clone(),
                 target.clone(),
@@ -50,21 +52,24 @@ impl BackupChecks {
     }
 }
 
-async fn compare(dialer: Dialer, initiator: IscsiName, target: IscsiName, used: NextHop, tag: u16) {
-    // A failover has enough to do.
-    tokio::time::sleep(dialer.switch.settings.path_timeout).await;
+async fn compare(
+    checks: BackupChecks,
+    dialer: Dialer,
+    initiator: IscsiName,
+    target: IscsiName,
+    used: NextHop,
+    tag: u16,
+) {
+    // This login may be part of a failover, when many hosts log in at once. So the check waits.
+    tokio::time::sleep(dialer.next_hops.settings.path_timeout).await;
     for other in dialer.route.via.iter().filter(|hop| **hop != used && !hop.has_fixed_port()) {
-        let contact = dialer.reach_hop(other, &query::harmless_request(&initiator, &target)).await;
+        let contact = dialer.reach_hop(other, &harmless_request(&initiator, &target)).await;
         let Some(contact) = contact
             .ok()
             .filter(|contact| !contact.response.header().login_status().is_target_error())
         else {
             // A later login tries again.
-            dialer.switch.backups.0.lock().remove(&(
-                dialer.route.name.to_string(),
-                target.clone(),
-                used.clone(),
-            ));
+            checks.0.lock().remove(&(dialer.route.name.to_string(), target.clone(), used.clone()));
             continue;
         };
         let difference = match (
@@ -80,7 +85,7 @@ async fn compare(dialer: Dialer, initiator: IscsiName, target: IscsiName, used: 
             _ => continue,
         };
         let message = format!("route {}: {other} {difference}", dialer.route.name);
-        dialer.switch.hops.warn(other, dialer.route.name.as_str(), &message);
+        dialer.next_hops.health.warn(other, dialer.route.name.as_str(), &message);
         dialer.tell("unsafe-backup", Severity::Warning, message);
     }
 }

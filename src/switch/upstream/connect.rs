@@ -7,10 +7,10 @@ use std::time::Duration;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::next_hops::NextHops;
 use crate::net::trunk::Introduction;
 use crate::net::{Link, socket};
 use crate::pdu::text;
-use crate::switch::Switch;
 use crate::switch::path::Path;
 use crate::table::NextHop;
 
@@ -100,18 +100,18 @@ pub async fn connect(path: Path, time: Duration) -> Result<(TcpStream, Path), Ho
 impl Upstream {
     /// Readies a new connection for PDUs. Only a trunk is given the introduction.
     pub async fn open(
-        switch: &Switch,
+        next_hops: &NextHops,
         (tcp, mut path): (TcpStream, Path),
         introduction: &Introduction,
     ) -> Result<Self, String> {
-        socket::tune(&tcp, switch.settings.dead_peer_timeout)
+        socket::tune(&tcp, next_hops.settings.dead_peer_timeout)
             .map_err(|error| format!("cannot connect to {path}: {error}"))?;
         let Some(name) = &path.hop.trunk else {
             return Ok(Self { link: Link::new(tcp, text::MAX_TEXT), path });
         };
         let trusted =
-            switch.table.snapshot().stored.trunk(name.as_str()).map(|trunk| trunk.key.clone());
-        let called = Box::pin(switch.settings.trunk_key.call(
+            next_hops.table.snapshot().stored.trunk(name.as_str()).map(|trunk| trunk.key.clone());
+        let called = Box::pin(next_hops.settings.trunk_key.call(
             tcp,
             trusted.unwrap_or_default(),
             introduction,

@@ -9,12 +9,11 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::connect::{self, HopError, HopErrorKind, Upstream, resolve};
 use super::loop_detection::{LOOP_STATUS, VisitedPortals};
+use super::next_hops::NextHops;
 use crate::initiator::{self, TargetAddress};
 use crate::login::Key;
 use crate::net::trunk::Introduction;
 use crate::pdu::{Pdu, text};
-use crate::switch::Switch;
-use crate::switch::connection::LoginContext;
 use crate::switch::path::Path;
 use crate::table::{NextHop, Route, Snapshot};
 use crate::trace::{Event, Labels, Party, Severity};
@@ -32,7 +31,7 @@ pub struct FirstResponse {
 
 #[derive(Clone)]
 pub struct Dialer {
-    pub switch: Arc<Switch>,
+    pub next_hops: Arc<NextHops>,
     pub route: Arc<Route>,
     trail: VisitedPortals,
     labels: Arc<Labels>,
@@ -47,9 +46,13 @@ fn needs_answer(request: &Pdu, response: &Pdu) -> bool {
 }
 
 impl Dialer {
-    pub fn new(login: &LoginContext, route: Arc<Route>) -> Self {
-        let labels = login.leg.monitor.labels.clone();
-        Self { switch: login.switch.clone(), route, trail: login.trail.clone(), labels }
+    pub fn new(
+        next_hops: Arc<NextHops>,
+        route: Arc<Route>,
+        trail: VisitedPortals,
+        labels: Arc<Labels>,
+    ) -> Self {
+        Self { next_hops, route, trail, labels }
     }
 
     /// `first`, then the route's next hops that are not drained. Those that would cost a wait, or have
@@ -60,8 +63,8 @@ impl Dialer {
             remembered.into_iter().chain(self.route.via.iter().map(|hop| (hop.clone(), None)));
         let with_health = |(hop, path)| {
             let error = self
-                .switch
-                .hops
+                .next_hops
+                .health
                 .last_error(&hop)
                 .filter(|error| error.kind != HopErrorKind::Refusing);
             (hop, path, error)
@@ -69,7 +72,8 @@ impl Dialer {
         let mut candidates: Vec<_> =
             all.filter(|(hop, _)| !self.route.is_drained(hop)).map(with_health).collect();
         let pair = self.labels.initiator.clone().map(|name| (name, self.labels.target.clone()));
-        let failure = |hop: &NextHop| self.switch.paths.recent_failure(pair.clone()?, hop.clone());
+        let failure =
+            |hop: &NextHop| self.next_hops.paths.recent_failure(pair.clone()?, hop.clone());
         candidates.sort_by_cached_key(|(hop, _, error)| (error.is_some(), failure(hop)));
         candidates
     }
@@ -88,7 +92,8 @@ impl Dialer {
         let patience = self.labels.trunk.as_ref().and_then(|trunk| trunk.patience);
         let deadline =
             Instant::now() + patience.map_or(time, |patience| time.min(patience.mul_f64(0.8)));
-        // A fallback goes on counting, or a dead destination would send the initiator round for ever.
+        // The count of redirects carries over to the other candidates. Otherwise a dead destination
+        // would have the initiator redirected for ever.
         let redirects = first.as_ref().map_or(0, |path| path.redirects);
         let header = request.header();
         let holds_back =
@@ -116,7 +121,7 @@ impl Dialer {
                 let Ok(completed) = timeout(HOP_TIME, Self::ask_transit(contact, request)).await
                 else {
                     let error = HopError::silent(&hop, HOP_TIME);
-                    self.switch.hops.note(&hop, Err(error.clone()));
+                    self.next_hops.health.note(&hop, Err(error.clone()));
                     failures.push(error.message);
                     break;
                 };
@@ -158,7 +163,7 @@ impl Dialer {
                 .take_while(|hop| *hop != chosen)
                 .filter(|hop| !self.route.is_drained(hop));
             failures.extend(
-                passed_over.filter_map(|hop| Some(self.switch.hops.last_error(hop)?.message)),
+                passed_over.filter_map(|hop| Some(self.next_hops.health.last_error(hop)?.message)),
             );
         }
         if !failures.is_empty() {
@@ -216,7 +221,7 @@ impl Dialer {
         let is_open = AtomicBool::new(false);
         let attempt = async {
             let mut upstream =
-                Upstream::open(&self.switch, connected?, &self.introduction(hop, time)).await?;
+                Upstream::open(&self.next_hops, connected?, &self.introduction(hop, time)).await?;
             is_open.store(true, Relaxed);
             loop {
                 let response =
@@ -232,24 +237,27 @@ impl Dialer {
                 let connected =
                     connect::connect(next, time).await.map_err(|error| error.message)?;
                 upstream =
-                    Upstream::open(&self.switch, connected, &self.introduction(hop, time)).await?;
+                    Upstream::open(&self.next_hops, connected, &self.introduction(hop, time))
+                        .await?;
             }
         };
         let mut outcome = timeout_at(start + time, attempt)
             .await
             .unwrap_or_else(|_| Err(HopError::silent(hop, time)));
-        // Another switch may be well, and waiting for one target. The probe that follows will tell.
+        // A switch that took the handshake may only be waiting for one slow target, so it is not
+        // marked as silent. The next probe decides.
         if let (Err(error @ HopError { kind: HopErrorKind::Silent, .. }), true) =
             (&mut outcome, is_open.into_inner() && hop.trunk.is_some())
         {
             error.kind = HopErrorKind::Refusing;
         }
-        // A sliver of time, a redirect's destination, or a discovery that came back says little about the hop.
+        // Three failures do not count against the hop: one after a very short time-out, one at a
+        // redirect's destination, and a discovery that came back round a loop.
         let status = outcome.as_ref().map(|contact| contact.response.header().login_status());
         let has_come_back = self.labels.target.is_none() && matches!(status, Ok(LOOP_STATUS));
         if !has_come_back && (outcome.is_ok() || (time >= CUT_HOP_TIME && !is_redirected)) {
-            self.switch
-                .hops
+            self.next_hops
+                .health
                 .note(hop, status.map(|status| (status, start.elapsed())).map_err(HopError::clone));
         }
         outcome.map_err(|error| error.message)
@@ -257,13 +265,13 @@ impl Dialer {
 
     fn introduction(&self, hop: &NextHop, time: Duration) -> Introduction {
         let earlier = self.labels.trunk.iter().flat_map(|trunk| &trunk.path);
-        let path = earlier.chain([&self.switch.settings.name]).cloned().collect();
+        let path = earlier.chain([&self.next_hops.settings.name]).cloned().collect();
         let origin = match &self.labels.trunk {
             Some(trunk) => trunk.origin.clone(),
             None => hop.trunk.as_ref().and_then(|_| {
-                self.switch
+                self.next_hops
                     .sessions
-                    .origin(self.labels.connection, self.switch.settings.trunk_key.fingerprint)
+                    .origin(self.labels.connection, self.next_hops.settings.trunk_key.fingerprint)
             }),
         };
         Introduction {
@@ -305,11 +313,11 @@ impl Dialer {
     }
 
     pub fn table(&self) -> Arc<Snapshot> {
-        self.switch.table.snapshot()
+        self.next_hops.table.snapshot()
     }
 
     pub fn tell(&self, name: &'static str, severity: Severity, message: String) {
-        self.switch
+        self.next_hops
             .tracer
             .tell(Some(&self.labels), Event::new(name, severity, message).by(Party::Target));
     }

@@ -3,6 +3,8 @@
 pub mod backup_check;
 pub mod connect;
 pub mod dial;
+pub mod discovery_isid;
 pub mod health;
 pub mod loop_detection;
+pub mod next_hops;
 pub mod prober;

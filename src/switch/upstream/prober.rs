@@ -13,12 +13,12 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::connect::{self, HopError, HopErrorKind, Upstream};
+use super::next_hops::NextHops;
 use crate::initiator;
 use crate::login::{Offer, Requester};
 use crate::net::Bind;
 use crate::net::trunk::Introduction;
-use crate::pdu::{IscsiName, LoginStatus, Stage};
-use crate::switch::Switch;
+use crate::pdu::{IscsiName, LoginStatus, Pdu, Stage, text};
 use crate::switch::sessions::control::ActivitySample;
 use crate::table::{NextHop, Snapshot};
 use crate::trace::{Event, Party, Severity};
@@ -43,9 +43,9 @@ fn hops_of(table: &Snapshot) -> HashMap<NextHop, bool> {
     hops
 }
 
-pub async fn watch_hops(switch: Arc<Switch>) -> Infallible {
-    let limit = switch.settings.path_timeout;
-    let (mut table, mut changed) = (switch.table.snapshot(), Instant::now());
+pub async fn watch_hops(next_hops: Arc<NextHops>) -> Infallible {
+    let limit = next_hops.settings.path_timeout;
+    let (mut table, mut changed) = (next_hops.table.snapshot(), Instant::now());
     let (mut hops, mut probes, mut busy) = (hops_of(&table), JoinSet::new(), HashSet::new());
     // For each connection, its count of PDUs from upstream, and since when that has stood.
     let mut heard = HashMap::<u64, (u64, Instant)>::new();
@@ -56,13 +56,13 @@ pub async fn watch_hops(switch: Arc<Switch>) -> Infallible {
                 busy.remove(&hop);
             }
         }
-        if !Arc::ptr_eq(&table, &switch.table.snapshot()) {
-            (table, changed) = (switch.table.snapshot(), Instant::now());
+        if !Arc::ptr_eq(&table, &next_hops.table.snapshot()) {
+            (table, changed) = (next_hops.table.snapshot(), Instant::now());
             hops = hops_of(&table);
         }
         let mut activity = HashMap::<_, Vec<_>>::new();
         let before = std::mem::take(&mut heard);
-        for session in switch.sessions.activity() {
+        for session in next_hops.sessions.activity() {
             let same =
                 before.get(&session.connection).filter(|(count, _)| *count == session.pdus_heard);
             let since = same.map_or_else(Instant::now, |(_, since)| *since);
@@ -75,8 +75,8 @@ pub async fn watch_hops(switch: Arc<Switch>) -> Infallible {
         for (hop, has_backup) in hops.iter().chain(unlisted.iter().map(|hop| (hop, &true))) {
             let sessions = activity.remove(hop).unwrap_or_default();
             let quiet_for = sessions.iter().map(|(_, time)| *time).min();
-            let (age, is_down) = switch
-                .hops
+            let (age, is_down) = next_hops
+                .health
                 .last_try(hop)
                 .map_or((None, false), |(age, is_down)| (Some(age), is_down));
             let is_urgent = sessions
@@ -88,30 +88,30 @@ pub async fn watch_hops(switch: Arc<Switch>) -> Infallible {
                 Some(age) if is_down => age > limit / 2,
                 Some(age) => age.min(quiet_for.unwrap_or(age)) > limit * ROUTINE_FACTOR,
                 None => {
-                    switch.hops.is_looked_at(limit)
+                    next_hops.health.is_looked_at(limit)
                         || changed.elapsed() > limit * if *has_backup { 1 } else { ROUTINE_FACTOR }
                 }
             };
             if (is_urgent || (is_due && busy.len() < ROUTINE_AT_ONCE)) && busy.insert(hop.clone()) {
                 let sessions = sessions.into_iter().map(|(session, _)| session).collect();
-                probes.spawn(examine(switch.clone(), hop.clone(), *has_backup, sessions));
+                probes.spawn(examine(next_hops.clone(), hop.clone(), *has_backup, sessions));
             }
         }
     }
 }
 
 async fn examine(
-    switch: Arc<Switch>,
+    next_hops: Arc<NextHops>,
     hop: NextHop,
     has_backup: bool,
     mut sessions: Vec<ActivitySample>,
 ) -> NextHop {
-    let (limit, start) = (switch.settings.path_timeout, Instant::now());
-    let answer = probe(&switch, &hop, limit / 2).await.map(|status| (status, start.elapsed()));
-    let was_down = switch.hops.note(&hop, answer);
-    let Some(error) = switch.hops.last_error(&hop) else {
+    let (limit, start) = (next_hops.settings.path_timeout, Instant::now());
+    let answer = probe(&next_hops, &hop, limit / 2).await.map(|status| (status, start.elapsed()));
+    let was_down = next_hops.health.note(&hop, answer);
+    let Some(error) = next_hops.health.last_error(&hop) else {
         if was_down {
-            switch.tracer.tell(
+            next_hops.tracer.tell(
                 None,
                 Event::new("hop-up", Severity::Info, format!("upstream: {hop} answers again")),
             );
@@ -119,7 +119,7 @@ async fn examine(
         return hop;
     };
     if !was_down {
-        switch.tracer.tell(
+        next_hops.tracer.tell(
             None,
             Event::new("hop-down", Severity::Warning, format!("upstream: {}", error.message))
                 .by(Party::Target),
@@ -132,14 +132,18 @@ async fn examine(
         HopErrorKind::Refusing => false,
     });
     if !sessions.is_empty() {
-        switch.sessions.ping_if_silent(&sessions);
+        next_hops.sessions.ping_if_silent(&sessions);
         sleep(limit / 5).await;
-        switch.sessions.end_if_silent(&sessions, &format!("the path is cut: {}", error.message));
+        next_hops.sessions.end_if_silent(&sessions, &format!("the path is cut: {}", error.message));
     }
     hop
 }
 
-async fn probe(switch: &Switch, hop: &NextHop, time: Duration) -> Result<LoginStatus, HopError> {
+async fn probe(
+    next_hops: &NextHops,
+    hop: &NextHop,
+    time: Duration,
+) -> Result<LoginStatus, HopError> {
     let deadline = Instant::now() + time;
     // A fixed source port is for the session.
     let any_port =
@@ -151,12 +155,12 @@ async fn probe(switch: &Switch, hop: &NextHop, time: Duration) -> Result<LoginSt
         patience_ms: None,
         has_backup: false,
         from,
-        path: vec![switch.settings.name.clone()],
+        path: vec![next_hops.settings.name.clone()],
         trail: String::new(),
     };
     let request = Requester::new(Offer::new(IscsiName::new(PROBE_NAME)?, None)).first();
     let ask = async {
-        let mut link = Upstream::open(switch, connected, &introduction).await?.link;
+        let mut link = Upstream::open(next_hops, connected, &introduction).await?.link;
         let response = initiator::exchange(
             &mut link,
             request.edit(|header| header.with_stages(Stage::SECURITY, None)),
@@ -166,4 +170,12 @@ async fn probe(switch: &Switch, hop: &NextHop, time: Duration) -> Result<LoginSt
         Ok(response.map_err(|error| format!("{hop} {error}"))?.header().login_status())
     };
     timeout_at(deadline, ask).await.unwrap_or_else(|_| Err(HopError::silent(hop, time)))
+}
+
+/// A first login request that stays in the security stage, so that it can neither start a session nor end one.
+pub fn harmless_request(initiator: &IscsiName, target: &IscsiName) -> Pdu {
+    let first = Requester::new(Offer::new(initiator.clone(), Some(target.clone()))).first();
+    let mut keys = text::without(first.data(), &["AuthMethod"]);
+    text::push(&mut keys, "AuthMethod", "CHAP,None");
+    Pdu::new(first.header().with_stages(Stage::SECURITY, None), keys)
 }

@@ -1,0 +1,142 @@
+//! What every kind of login needs: the initiator's leg, who it is, and its deadline.
+
+use std::sync::Arc;
+
+use tokio::time::{Instant, timeout_at};
+
+use super::initiator_leg::InitiatorLeg;
+use crate::auth_failures::MAX_FAILURES;
+use crate::login::{Identity, Refusal, Responder};
+use crate::pdu::{Direction, LoginStatus, Pdu, text};
+use crate::relay::close_reason::CloseReason;
+use crate::switch::path::Path;
+use crate::switch::portal::{ReachablePortal, reachable_portals};
+use crate::switch::sessions::info::SessionInfo;
+use crate::switch::sessions::registry::Registration;
+use crate::switch::state::Switch;
+use crate::switch::upstream::dial::Dialer;
+use crate::switch::upstream::loop_detection::VisitedPortals;
+use crate::table::{Arrival, Route};
+use crate::trace::{Event, Party, PduRecord, Severity};
+
+/// A connection whose first login request has been read.
+///
+/// A normal login calls [`enter`](Self::enter) once the table has admitted it, then
+/// [`respond`](Self::respond) and [`next_request`](Self::next_request) in turn, and
+/// [`logged_in`](Self::logged_in) at the end. A discovery login calls
+/// [`pass_rules`](Self::pass_rules) in place of `enter`.
+pub struct LoginContext<'a> {
+    pub switch: &'a Arc<Switch>,
+    pub leg: &'a mut InitiatorLeg,
+    pub registration: &'a Registration,
+    pub identity: Identity,
+    pub arrival: Arrival,
+    pub trail: VisitedPortals,
+    pub deadline: Instant,
+    /// The account by which the switch itself has authenticated it.
+    pub chap_user: Option<String>,
+}
+
+/// Why a login ends that has run past its deadline.
+pub fn too_slow(switch: &Switch) -> CloseReason {
+    let limit = humantime::format_duration(switch.settings.login_timeout);
+    Refusal::initiator_error(format!("it did not finish its login in {limit} (--login-timeout)"))
+        .into()
+}
+
+impl LoginContext<'_> {
+    pub fn portals(&self) -> Vec<ReachablePortal> {
+        reachable_portals(&self.switch.portals, &self.arrival)
+    }
+
+    /// The next login request, which must come in time and from the same party.
+    pub async fn next_request(&mut self) -> Result<Pdu, CloseReason> {
+        let request = timeout_at(self.deadline, self.leg.login_request()).await;
+        let request = request.map_err(|_| too_slow(self.switch))??;
+        self.leg.record_request();
+        self.identity.confirm(&request)?;
+        Ok(request)
+    }
+
+    pub async fn respond(&mut self, response: Pdu) -> Result<(), CloseReason> {
+        let sent = timeout_at(self.deadline, self.leg.respond_whole(response)).await;
+        sent.map_err(|_| too_slow(self.switch))?
+    }
+
+    /// The response to a request of a login in which the switch is the target.
+    pub fn answer(&self, responder: &mut Responder, request: &Pdu) -> Result<Pdu, CloseReason> {
+        let Some(user) = text::value(request.data(), "CHAP_N") else {
+            return Ok(responder.respond(request)?);
+        };
+        let (auth_failures, from, now) =
+            (&self.switch.auth_failures, self.arrival.from.ip(), std::time::Instant::now());
+        if auth_failures.are_used_up(from, &user, now) {
+            let reason = format!(
+                "its CHAP account has failed {MAX_FAILURES} times from this address, and is locked for up to a minute"
+            );
+            return Err(CloseReason::unavailable(Party::Initiator, reason));
+        }
+        Ok(responder.respond(request).inspect_err(|_| auth_failures.fail(from, &user, now))?)
+    }
+
+    /// Registers a normal login that the table admits, and returns the session that it joins.
+    pub fn enter(
+        &mut self,
+        route: Option<&Route>,
+        chap_user: Option<String>,
+        request: &Pdu,
+    ) -> Result<Option<SessionInfo>, CloseReason> {
+        let joined = self.switch.sessions.find(&self.identity);
+        self.leg.label(|labels| {
+            labels.route = route.map(|route| route.name.to_string());
+            labels.session = joined.as_ref().map_or(labels.session, |session| session.id);
+        });
+        self.leg.monitor.journal.lock().has_siblings = self.identity.tsih != 0;
+        self.pass_rules(request)?;
+        self.registration.identify(
+            &self.leg.monitor,
+            &self.identity,
+            chap_user,
+            &self.switch.table,
+        );
+        self.registration.warn_of_clone(&mut self.leg.monitor, &self.identity);
+        Ok(joined)
+    }
+
+    /// Judges the whole first request, and passes it to the watch.
+    pub fn pass_rules(&mut self, request: &Pdu) -> Result<(), CloseReason> {
+        let verdict = self
+            .switch
+            .table
+            .rules
+            .judge_login(&self.leg.monitor.labels, &PduRecord::alone(Direction::ToTarget, request));
+        verdict.findings.into_iter().for_each(|finding| self.leg.monitor.note(finding));
+        self.leg.record_marked_request(verdict.marks);
+        let denied = |rule| {
+            CloseReason::refused(
+                Party::Switch,
+                Refusal::new(
+                    LoginStatus::AUTHORIZATION_FAILURE,
+                    format!("rule {rule} denies this login"),
+                ),
+            )
+        };
+        verdict.refused_by.map_or(Ok(()), |rule| Err(denied(rule)))
+    }
+
+    /// A dialer that logs in along this route in the initiator's name.
+    pub fn dialer(&self, route: Arc<Route>) -> Dialer {
+        let labels = self.leg.monitor.labels.clone();
+        Dialer::new(self.switch.next_hops.clone(), route, self.trail.clone(), labels)
+    }
+
+    pub fn logged_in(&mut self, tsih: u16, path: Option<&Path>) {
+        let monitor = &mut self.leg.monitor;
+        let message = match (path, &monitor.labels.route) {
+            (Some(path), Some(route)) => format!("logged in by route {route}, at {path}"),
+            _ => "logged in".to_owned(),
+        };
+        monitor.tell(Event::new("login", Severity::Info, message));
+        self.registration.establish(monitor, tsih, &self.switch.table);
+    }
+}

@@ -1,0 +1,58 @@
+//! A login that a route leads to a next hop.
+
+use super::chap_termination;
+use super::context::LoginContext;
+use super::passthrough::{self, Passed};
+use crate::login::Refusal;
+use crate::pdu::{IscsiName, LoginStatus, MAX_DATA_SEGMENT, Pdu};
+use crate::relay::close_reason::CloseReason;
+use crate::table::Snapshot;
+use crate::trace::Party;
+
+/// Looks the target up and completes the login at a next hop.
+pub async fn log_in(
+    login: &mut LoginContext<'_>,
+    target: &IscsiName,
+    request: Pdu,
+) -> Result<Passed, CloseReason> {
+    let table = login.switch.table.snapshot();
+    let route =
+        table.lookup(&login.arrival, target).cloned().ok_or_else(|| no_route(&table, target))?;
+    drop(table);
+    let joined = login.enter(Some(&route), None, &request)?;
+    let dialer = login.dialer(route);
+    let only_path = joined.as_ref().and_then(|session| session.path.clone());
+    let contact = match dialer.route.terminates() {
+        true => chap_termination::send_first_request(login, &dialer, only_path, request).await?,
+        false => passthrough::send_first_request(login, &dialer, only_path, &request).await?,
+    };
+    let mut passed = passthrough::carry(login, &dialer, contact).await?;
+    let upstream = &mut passed.upstream;
+
+    let negotiated = &mut login.leg.monitor.negotiated;
+    if let Some(session) = &joined {
+        negotiated.parameters.inherit(&session.parameters);
+        negotiated.portal_group_tag = negotiated.portal_group_tag.or(session.portal_group_tag);
+    }
+    for link in [&mut login.leg.link, &mut upstream.link] {
+        link.framer.digests = negotiated.parameters.digests();
+        link.framer.max_data_len = MAX_DATA_SEGMENT;
+    }
+    let own_tag = negotiated.portal_group_tag;
+    login.switch.backups.compare_soon(&dialer, &login.identity, &upstream.path.hop, own_tag);
+    login.logged_in(passed.last_response.tsih(), Some(&upstream.path));
+    Ok(passed)
+}
+
+fn no_route(table: &Snapshot, target: &IscsiName) -> CloseReason {
+    let (status, reason) = match table.routes().iter().any(|route| route.covers_target(target)) {
+        true => {
+            (LoginStatus::AUTHORIZATION_FAILURE, "no route admits this initiator to this target")
+        }
+        false => (LoginStatus::NOT_FOUND, "no route leads to this target"),
+    };
+    CloseReason::refused(
+        Party::Switch,
+        Refusal::new(status, format!("{reason}; `iscsi-switch route explain` says why")),
+    )
+}

@@ -1,0 +1,60 @@
+//! The state that all connections of a switch share.
+
+use std::sync::Arc;
+
+use super::live_table::LiveTable;
+use super::portal::Portal;
+use super::sessions::registry::Sessions;
+use super::settings::Settings;
+use super::upstream::backup_check::BackupChecks;
+use super::upstream::loop_detection::LoopDetector;
+use super::upstream::next_hops::NextHops;
+use crate::auth_failures::AuthFailures;
+use crate::sinks::Sinks;
+use crate::trace::Tracer;
+
+/// One running switch. Connections use it while they log in, and the API at any time. The data path
+/// never touches it.
+///
+/// Make it with [`Switch::new`], give it to [`Listeners::start`](super::Listeners::start), and change
+/// its table with [`Switch::change_table`]. To stop, end the listeners and then call
+/// [`Switch::close_table`].
+pub struct Switch {
+    pub settings: Arc<Settings>,
+    pub portals: Vec<Portal>,
+    pub table: Arc<LiveTable>,
+    pub sessions: Sessions,
+    pub tracer: Arc<Tracer>,
+    pub sinks: Sinks,
+    pub next_hops: Arc<NextHops>,
+    pub(super) loops: LoopDetector,
+    pub(super) auth_failures: AuthFailures,
+    pub(super) backups: BackupChecks,
+}
+
+impl Switch {
+    pub fn new(settings: Settings, portals: Vec<Portal>, table: LiveTable) -> Arc<Self> {
+        let (settings, table) = (Arc::new(settings), Arc::new(table));
+        let (sessions, tracer) = (Sessions::default(), Tracer::start());
+        let next_hops = Arc::new(NextHops {
+            settings: settings.clone(),
+            table: table.clone(),
+            sessions: sessions.clone(),
+            tracer: tracer.clone(),
+            health: Default::default(),
+            paths: Default::default(),
+        });
+        Arc::new(Self {
+            settings,
+            portals,
+            table,
+            sessions,
+            tracer,
+            sinks: Sinks::default(),
+            next_hops,
+            loops: LoopDetector::default(),
+            auth_failures: AuthFailures::default(),
+            backups: BackupChecks::default(),
+        })
+    }
+}
