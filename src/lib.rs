@@ -11,6 +11,7 @@ mod cli;
 mod daemon;
 mod data_dir;
 mod disk;
+mod expiring_map;
 mod filter;
 #[cfg(any(test, feature = "fuzz"))]
 mod fuzz;

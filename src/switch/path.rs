@@ -1,12 +1,12 @@
 //! Where a login went, where one was redirected, and where one failed.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use crate::expiring_map::ExpiringMap;
 use crate::net::Fingerprint;
 use crate::pdu::IscsiName;
 use crate::table::NextHop;
@@ -15,7 +15,6 @@ use crate::table::NextHop;
 const REDIRECT_MEMORY: Duration = Duration::from_secs(30);
 /// Covers its pause before it tries again.
 const FAILURE_MEMORY: Duration = Duration::from_secs(120);
-const MAX_REMEMBERED: usize = 16 * 1024;
 
 /// A next hop, and the address that it came down to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,44 +39,30 @@ impl fmt::Display for Path {
 /// An initiator and the target that it wants. Some pick a new ISID for each attempt.
 pub type InitiatorTarget = (IscsiName, Option<IscsiName>);
 
+/// What an initiator's next login should know of its last one.
 #[derive(Default)]
 pub struct PathCache {
-    redirected: Mutex<HashMap<InitiatorTarget, (Path, Instant)>>,
-    /// Next hops that failed a login half way. Probes do not get that far, and find them well.
-    failed: Mutex<HashMap<(InitiatorTarget, NextHop), Instant>>,
+    redirected: Mutex<ExpiringMap<InitiatorTarget, Path>>,
+    /// When a next hop failed a login half way. Probes do not get that far, and find it well.
+    failed: Mutex<ExpiringMap<(InitiatorTarget, NextHop), Instant>>,
 }
 
 impl PathCache {
     pub fn note_failure(&self, pair: InitiatorTarget, hop: NextHop) {
-        let mut failed = self.failed.lock();
-        if failed.len() >= MAX_REMEMBERED {
-            failed.retain(|_, since| since.elapsed() < FAILURE_MEMORY);
-        }
-        if failed.len() < MAX_REMEMBERED {
-            failed.insert((pair, hop), Instant::now());
-        }
+        let now = Instant::now();
+        self.failed.lock().insert((pair, hop), now, now + FAILURE_MEMORY, now);
     }
 
     pub fn recent_failure(&self, pair: InitiatorTarget, hop: NextHop) -> Option<Instant> {
-        self.failed
-            .lock()
-            .get(&(pair, hop))
-            .copied()
-            .filter(|since| since.elapsed() < FAILURE_MEMORY)
+        self.failed.lock().get(&(pair, hop), Instant::now()).copied()
     }
 
     pub fn remember(&self, pair: InitiatorTarget, path: Path) {
-        let mut redirected = self.redirected.lock();
-        if redirected.len() >= MAX_REMEMBERED {
-            redirected.retain(|_, (_, since)| since.elapsed() < REDIRECT_MEMORY);
-        }
-        if redirected.len() < MAX_REMEMBERED {
-            redirected.insert(pair, (path, Instant::now()));
-        }
+        let now = Instant::now();
+        self.redirected.lock().insert(pair, path, now + REDIRECT_MEMORY, now);
     }
 
     pub fn recall(&self, pair: &InitiatorTarget) -> Option<Path> {
-        let (path, since) = self.redirected.lock().remove(pair)?;
-        (since.elapsed() < REDIRECT_MEMORY).then_some(path)
+        self.redirected.lock().remove(pair, Instant::now())
     }
 }

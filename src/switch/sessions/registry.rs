@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 
 use super::history::History;
 use super::info::{ConnectionInfo, Nexus, SessionInfo, arrival, nexus};
+use crate::expiring_map::ExpiringMap;
 use crate::login::{Identity, Key};
 use crate::monitor::{ConnectionMonitor, duplicate_initiator};
 use crate::relay::close_reason::CloseReason;
@@ -19,8 +20,6 @@ use crate::switch::live_table::LiveTable;
 use crate::switch::path::Path;
 use crate::table::Snapshot;
 use crate::trace::{Party, Severity};
-
-const MAX_LINGERING: usize = 16 * 1024;
 
 /// A handle on the registry.
 #[derive(Clone, Default)]
@@ -33,8 +32,8 @@ pub struct Registry {
     last_ticket: u64,
     pub connections: BTreeMap<u64, Connection>,
     by_nexus: HashMap<Nexus, Vec<u64>>,
-    /// Sessions that the target may still hold after their last connection, and until when.
-    lingering: HashMap<(Nexus, u16), (SessionInfo, Instant)>,
+    /// Sessions that the target may still hold after their last connection.
+    lingering: ExpiringMap<(Nexus, u16), SessionInfo>,
     pub stopping: bool,
 }
 
@@ -127,10 +126,7 @@ impl Sessions {
             .of_nexus(&nexus)
             .filter(|info| info.identity.tsih == identity.tsih)
             .find_map(ConnectionInfo::joined);
-        live.or_else(|| {
-            let (joined, until) = registry.lingering.get(&(nexus, identity.tsih))?;
-            (Instant::now() < *until).then(|| joined.clone())
-        })
+        live.or_else(|| registry.lingering.get(&(nexus, identity.tsih), Instant::now()).cloned())
     }
 
     pub fn live(&self, is_wanted: impl Fn(&ConnectionInfo) -> bool) -> Vec<ConnectionInfo> {
@@ -175,15 +171,8 @@ impl Registry {
         let seconds =
             joined.parameters[Key::DefaultTime2Wait] + joined.parameters[Key::DefaultTime2Retain];
         let now = Instant::now();
-        if self.lingering.len() >= MAX_LINGERING {
-            self.lingering.retain(|_, (_, until)| now < *until);
-        }
-        if self.lingering.len() < MAX_LINGERING {
-            self.lingering.insert(
-                (nexus, info.identity.tsih),
-                (joined, now + Duration::from_secs(seconds.into())),
-            );
-        }
+        let until = now + Duration::from_secs(seconds.into());
+        self.lingering.insert((nexus, info.identity.tsih), joined, until, now);
     }
 }
 
