@@ -6,7 +6,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::live_table::LiveTable;
 use super::state::Switch;
+use crate::sinks;
+use crate::storage::Prepared;
 use crate::store::StoreError;
 use crate::table::{Change, Invalid, Snapshot, Table, difference};
 use crate::trace::{Event, Severity};
@@ -85,7 +88,7 @@ impl Switch {
     async fn change_in_turn(
         &self,
         options: ChangeOptions,
-        edit: impl FnOnce(&mut Table) -> Result<(), ChangeError> + Clone,
+        edit: impl FnOnce(&mut Table) -> Result<(), ChangeError> + Clone + Send + 'static,
     ) -> Result<Applied, ChangeError> {
         let _writing = self.table.one_writer.lock().await;
         for _ in 0..MAX_RETRIES {
@@ -118,7 +121,7 @@ impl Switch {
         }
         *shared_store.revision.lock() = None;
         if ours != shared {
-            let adopt = |table: &mut Table| {
+            let adopt = move |table: &mut Table| {
                 *table = Table { targets: std::mem::take(&mut table.targets), ..shared };
                 Ok(())
             };
@@ -141,33 +144,21 @@ impl Switch {
         &self,
         options: ChangeOptions,
         is_adopted: bool,
-        edit: impl FnOnce(&mut Table) -> Result<(), ChangeError>,
+        edit: impl FnOnce(&mut Table) -> Result<(), ChangeError> + Send + 'static,
     ) -> Result<Applied, ChangeError> {
         let live = &self.table;
         let before = live.snapshot();
         if options.expected_revision.is_some_and(|expected| expected != before.revision) {
             return Err(ChangeError::Stale(before.revision));
         }
-        let mut table = before.stored.clone();
-        edit(&mut table)?;
-        let mut warnings = match table.complete(&before.stored) {
-            Err(clash) if is_adopted => vec![clash.to_string()],
-            outcome => outcome?,
-        };
-        table.validate()?;
-        let accepted = if is_adopted { &table } else { &before.stored };
-        warnings.append(&mut self.table.rules.check(&table.rules, &accepted.rules)?);
-        warnings.extend(table.cautions(&before.stored));
-        let changes = difference(&before.stored, &table);
-        let all_sinks = [&table.sinks[..], &live.for_this_run.sinks].concat();
-        let sinks = crate::sinks::plan(&all_sinks, &accepted.sinks, &live.storage.allowed_paths)?;
-        let (storage, new) = (live.storage.clone(), table.clone());
-        let mut prepared = blocking(move || storage.prepare(&new, options.dry_run)).await?;
+        let (table, old) = (live.clone(), before.clone());
+        let Plan { after, changes, mut warnings, sinks, mut prepared } =
+            blocking(move || plan(&table, &old, is_adopted, options.dry_run, edit)).await?;
+        let (revision, table) = (after.revision, &after.stored);
         warnings.append(&mut prepared.warnings);
         if options.dry_run {
             return Ok(Applied { revision: before.revision, changes, warnings, dry_run: true });
         }
-        let revision = before.revision + i64::from(!changes.is_empty());
         if revision != before.revision {
             if let Some(shared_store) = live.shared_store.as_ref().filter(|_| !is_adopted)
                 && let shared = table.shared_part()
@@ -177,13 +168,12 @@ impl Switch {
                     .save(&format!("{} at {}", options.reason, self.settings.name), &shared)
                     .await?;
             }
-            live.store.save(revision, &options.reason, &table).await?;
+            live.store.save(revision, &options.reason, table).await?;
             let message = format!("the table is at revision {revision}: {}", options.reason);
             self.tracer.tell(None, Event::new("table", Severity::Info, message));
         }
         let storage = live.storage.clone();
         blocking(move || storage.commit(prepared)).await;
-        let after = Arc::new(Snapshot::new(revision, table, &live.for_this_run));
         self.table.rules.replace(&after.stored.rules);
         live.current.store(after.clone());
         self.sessions.review(&after, &live.rules.rule_set());
@@ -215,6 +205,43 @@ impl Switch {
         blocking(move || storage.close()).await;
         self.table.store.close().await;
     }
+}
+
+/// A change that has been checked, and that nothing has seen yet.
+struct Plan {
+    after: Arc<Snapshot>,
+    changes: Vec<Change>,
+    warnings: Vec<String>,
+    sinks: Vec<sinks::Plan>,
+    prepared: Prepared,
+}
+
+/// Edits, validates and indexes the table. That takes seconds for a large one, so call it on a thread
+/// that may block.
+fn plan(
+    live: &LiveTable,
+    before: &Snapshot,
+    is_adopted: bool,
+    dry_run: bool,
+    edit: impl FnOnce(&mut Table) -> Result<(), ChangeError>,
+) -> Result<Plan, ChangeError> {
+    let mut table = before.stored.clone();
+    edit(&mut table)?;
+    let mut warnings = match table.complete(&before.stored) {
+        Err(clash) if is_adopted => vec![clash.to_string()],
+        outcome => outcome?,
+    };
+    table.validate()?;
+    let accepted = if is_adopted { &table } else { &before.stored };
+    warnings.append(&mut live.rules.check(&table.rules, &accepted.rules)?);
+    warnings.extend(table.cautions(&before.stored));
+    let changes = difference(&before.stored, &table);
+    let all_sinks = [&table.sinks[..], &live.for_this_run.sinks].concat();
+    let sinks = sinks::plan(&all_sinks, &accepted.sinks, &live.storage.allowed_paths)?;
+    let prepared = live.storage.prepare(&table, dry_run)?;
+    let revision = before.revision + i64::from(!changes.is_empty());
+    let after = Arc::new(Snapshot::new(revision, table, &live.for_this_run));
+    Ok(Plan { after, changes, warnings, sinks, prepared })
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

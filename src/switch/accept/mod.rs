@@ -28,21 +28,29 @@ const LOGOUT_TIME: Duration = Duration::from_secs(1);
 const IDLE_CHECK: Duration = Duration::from_millis(20);
 const CLOSE_TIME: Duration = Duration::from_millis(500);
 
+/// The open portals, and the threads behind them.
 pub struct Listeners {
     switch: Arc<Switch>,
     accepting: JoinSet<()>,
     /// Closes when the last connection has ended.
     all_ended: mpsc::Receiver<()>,
     workers: Arc<[Worker]>,
+    /// Accepting has a thread of its own, so that no API call or table change delays a login.
+    acceptor: Worker,
 }
 
 impl Listeners {
     pub fn start(switch: Arc<Switch>, listeners: Vec<TcpListener>) -> io::Result<Self> {
         let count = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_WORKERS);
-        let workers = (0..count).map(Worker::start).collect::<io::Result<Arc<[_]>>>()?;
+        let workers = (0..count)
+            .map(|number| Worker::start(format!("worker-{number}")))
+            .collect::<io::Result<Arc<[_]>>>()?;
+        let acceptor = Worker::start("accept".to_owned())?;
         let (alive, all_ended) = mpsc::channel(1);
         let (mut accepting, limits) = (JoinSet::new(), ConnectionLimits::default());
         for listener in listeners {
+            let _on_its_thread = acceptor.runtime.enter();
+            let listener = TcpListener::from_std(listener.into_std()?)?;
             accepting.spawn(accept(
                 listener,
                 switch.clone(),
@@ -51,12 +59,15 @@ impl Listeners {
                 alive.clone(),
             ));
         }
-        Ok(Self { switch, accepting, all_ended, workers })
+        Ok(Self { switch, accepting, all_ended, workers, acceptor })
     }
 
     /// Resolves once every worker thread has had a turn.
     pub async fn heartbeat(&self) {
-        futures_util::future::join_all(self.workers.iter().map(Worker::heartbeat)).await;
+        futures_util::future::join_all(
+            self.workers.iter().chain([&self.acceptor]).map(Worker::heartbeat),
+        )
+        .await;
     }
 
     /// Closes the portals and asks every initiator to log out. Those that do not get no new command

@@ -1,4 +1,4 @@
-//! The threads that run connections.
+//! The threads that accept and run connections.
 
 use std::io;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ const TURNS_BETWEEN_POLLS: u32 = 4;
 
 /// A thread with a runtime of its own.
 pub struct Worker {
-    runtime: Handle,
+    pub runtime: Handle,
     connections: Arc<AtomicUsize>,
     /// Dropping this ends the thread and all that still runs on it.
     _keep_running: oneshot::Sender<()>,
@@ -32,7 +32,7 @@ impl Drop for Counted {
 }
 
 impl Worker {
-    pub fn start(number: usize) -> io::Result<Self> {
+    pub fn start(name: String) -> io::Result<Self> {
         let runtime = runtime::Builder::new_current_thread()
             .enable_all()
             .event_interval(TURNS_BETWEEN_POLLS)
@@ -40,7 +40,7 @@ impl Worker {
             .build()?;
         let (keep_running, stopped) = oneshot::channel();
         let handle = runtime.handle().clone();
-        std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+        std::thread::Builder::new().name(name).spawn(move || {
             let _ = runtime.block_on(stopped);
             runtime.shutdown_background();
         })?;
