@@ -8,6 +8,7 @@ mod auth_failures;
 mod capture;
 mod check;
 mod cli;
+mod clock;
 mod daemon;
 mod data_dir;
 mod disk;

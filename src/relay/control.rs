@@ -67,9 +67,13 @@ impl Control {
     }
 
     #[inline]
+    pub fn has_orders(&self) -> bool {
+        self.orders.load(Ordering::Acquire) != 0
+    }
+
+    #[inline]
     pub fn take(&self) -> Option<Orders> {
-        let orders = (self.orders.load(Ordering::Acquire) != 0)
-            .then(|| self.orders.swap(0, Ordering::SeqCst))?;
+        let orders = self.has_orders().then(|| self.orders.swap(0, Ordering::SeqCst))?;
         Some(Orders {
             policy: self.policy.lock().take(),
             ask_logout: orders & ASK_LOGOUT != 0,

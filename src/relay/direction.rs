@@ -1,42 +1,43 @@
-//! One direction of the pump.
+//! One direction of the driver: reads a leg, feeds the relay, and writes the other leg.
 
 use std::task::{Context, Poll, ready};
-use std::time::SystemTime;
 
-use super::Relay;
+use super::gate::output_queue::Output;
+use super::state::Relay;
+use crate::clock::Now;
 use crate::monitor::ConnectionMonitor;
 use crate::net::{self, Leg, LinkError, Pipe, SpliceError};
-use crate::pdu::{Direction, Header, Opcode};
+use crate::pdu::{Direction, Header};
 
-/// With this much of a data segment still to come, splicing it costs less than copying it.
-const SPLICE_FROM: usize = 24 * 1024;
+/// See [`Transport::splice_from`](super::state::Transport::splice_from).
+pub const SPLICE_FROM: usize = 24 * 1024;
 /// After a large segment, read little more than the next header, to leave its data for splicing.
 const HEADER_READ: usize = 1024;
 
+/// Which leg of a direction failed.
 pub enum Broken {
     Source(LinkError),
     Destination(LinkError),
 }
 
+/// The state of the bytes that are moving in one direction.
 pub struct Flow {
     direction: Direction,
     /// A PDU whose start has been passed on, and how many of its bytes are still to come.
     splicing: Option<(Pipe, usize)>,
     /// Whether the end of a splice may be waiting in the destination's socket.
     needs_push: bool,
-    may_splice: bool,
     after_large_segment: bool,
     /// Whether it last waited for the destination rather than the source.
     pub blocked: bool,
 }
 
 impl Flow {
-    pub fn new(direction: Direction, may_splice: bool) -> Self {
+    pub fn new(direction: Direction) -> Self {
         Self {
             direction,
             splicing: None,
             needs_push: false,
-            may_splice,
             after_large_segment: false,
             blocked: false,
         }
@@ -68,9 +69,9 @@ impl Flow {
     ) -> Poll<Result<(), Broken>> {
         let direction = self.direction;
         ready!(self.poll_deliver(cx, source, destination))?;
-        if relay.gate.has_output(direction) && relay.release(direction, monitor, destination) {
+        if relay.has_output(direction) && self.queue_output(relay, destination, Now::read()) {
             return self.poll_deliver(cx, source, destination);
-        } else if relay.gate.is_full(direction) {
+        } else if !relay.wants_input(direction) {
             self.blocked = true;
             return Poll::Pending;
         }
@@ -79,22 +80,14 @@ impl Flow {
             let count = ready!(source.poll_fill(cx, most)).map_err(Broken::Source)?;
             self.after_large_segment &= count < most;
         }
-        // A rule that was in force when these bytes were sent must apply to them.
-        relay.apply_orders(monitor);
-        let now = SystemTime::now();
-        let may_splice = self.may_splice && !monitor.needs_user_data() && !relay.drops_new_commands;
+        let now = Now::read();
+        relay.handle_orders(monitor, now);
+        let splices = relay.splices(monitor);
         loop {
             let mut pipe = None;
             let take_early = |header: &Header, missing| {
-                let is_block_data = matches!(
-                    header.opcode(),
-                    Opcode::DATA_IN | Opcode::DATA_OUT | Opcode::SCSI_COMMAND
-                );
-                let is_worth_it = may_splice
-                    && is_block_data
-                    && missing >= SPLICE_FROM
-                    && relay.gate.passes_unread(direction, header, monitor, now);
-                pipe = is_worth_it.then(Pipe::take).and_then(Result::ok);
+                let may_splice = relay.may_splice(direction, header, missing, monitor, now);
+                pipe = may_splice.then(Pipe::take).and_then(Result::ok);
                 pipe.is_some()
             };
             let Some(pdu) = source.next_pdu(take_early).map_err(|e| Broken::Source(e.into()))?
@@ -103,11 +96,10 @@ impl Flow {
             };
             let missing = pdu.missing();
             self.after_large_segment |=
-                may_splice && pdu.header().data_len() >= SPLICE_FROM + HEADER_READ;
-            relay.handle_pdu(direction, pdu, monitor, now, destination);
-            if missing > 0 && relay.drops_new_commands {
-                return Poll::Ready(Err(Broken::Source(LinkError::Truncated)));
-            } else if relay.gate.close_reason.is_some() {
+                splices && pdu.header().data_len() >= SPLICE_FROM + HEADER_READ;
+            relay.handle_pdu(direction, pdu, monitor, now);
+            self.queue_output(relay, destination, now);
+            if relay.poll_close().is_some() {
                 break;
             } else if missing > 0 {
                 let pipe =
@@ -118,9 +110,23 @@ impl Flow {
         }
         match self.poll_deliver(cx, source, destination) {
             // The other direction may have been given something to send.
-            Poll::Pending if relay.gate.has_output(direction.reverse()) => Poll::Ready(Ok(())),
+            Poll::Pending if relay.has_output(direction.reverse()) => Poll::Ready(Ok(())),
             delivered => delivered,
         }
+    }
+
+    /// Returns whether there was any.
+    #[inline]
+    fn queue_output(&self, relay: &mut Relay, destination: &mut impl Leg, now: Now) -> bool {
+        let mut has_queued = false;
+        while let Some(output) = relay.poll_transmit(self.direction, now) {
+            match output {
+                Output::Pdu(pdu) => destination.queue(pdu),
+                Output::Piece(bytes) => destination.queue_piece(bytes),
+            }
+            has_queued = true;
+        }
+        has_queued
     }
 
     fn poll_deliver(

@@ -7,15 +7,18 @@
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use tokio::time::{Instant, Sleep};
 
+use super::batching;
 use super::close_reason::CloseReason;
-use super::direction::{Broken, Flow};
-use super::{ConnectionMonitor, Relay, batching};
+use super::direction::{Broken, Flow, SPLICE_FROM};
+use super::state::{Relay, Setup, Transport};
+use crate::clock::Now;
+use crate::monitor::ConnectionMonitor;
 use crate::net::{Leg, Link, LinkError};
-use crate::pdu::Direction;
+use crate::pdu::{Direction, PerDirection};
 use crate::trace::Party;
 
 /// After this many reads, the other connections of the thread have their turn.
@@ -41,7 +44,6 @@ struct Driver<'a, U> {
     /// For whatever is due next: a check for a stall, a review, or the end of a hold.
     timer: Pin<&'a mut Sleep>,
     next_stall_check: Option<Instant>,
-    next_review: Instant,
 }
 
 impl<U: Leg> Driver<'_, U> {
@@ -53,10 +55,8 @@ impl<U: Leg> Driver<'_, U> {
         let initiator = &mut **initiator;
         relay.control.register(cx.waker());
         for _ in 0..READS_PER_TURN {
-            relay.apply_orders(monitor);
-            // What was held for an initiator that has gone must never land.
-            if relay.gate.is_holding()
-                && relay.gate.handle_timeout(std::time::Instant::now())
+            if (relay.control.has_orders() || relay.is_holding())
+                && Self::attend(relay, monitor)
                 && initiator.has_hung_up()
             {
                 return lost(Party::Initiator, LinkError::Closed);
@@ -76,8 +76,8 @@ impl<U: Leg> Driver<'_, U> {
             }
             match self.toward_initiator.poll_step(cx, upstream, initiator, relay, monitor) {
                 Poll::Ready(Ok(())) => moved = true,
-                Poll::Ready(Err(Broken::Source(_)))
-                    if relay.gate.has_output(Direction::ToInitiator) => {}
+                Poll::Ready(Err(Broken::Source(_))) if relay.has_output(Direction::ToInitiator) => {
+                }
                 Poll::Ready(Err(Broken::Source(error))) => {
                     return lost(Party::Target, self.upstream_failure.take().unwrap_or(error));
                 }
@@ -86,8 +86,8 @@ impl<U: Leg> Driver<'_, U> {
                 }
                 Poll::Pending => {}
             }
-            if let Some((party, reason)) = relay.gate.close_reason.take() {
-                return Err(Stop::Ordered(CloseReason::fault(party, reason))).into();
+            if let Some(reason) = relay.poll_close() {
+                return Err(Stop::Ordered(reason)).into();
             } else if !moved {
                 batching::note_idle(monitor.tasks_under_way());
                 return self.poll_timer(cx);
@@ -96,27 +96,28 @@ impl<U: Leg> Driver<'_, U> {
         Poll::Ready(Ok(()))
     }
 
+    /// Gives the relay its orders and the time. See [`Relay::handle_timeout`] for the result.
+    fn attend(relay: &mut Relay, monitor: &mut ConnectionMonitor) -> bool {
+        let now = Now::read();
+        relay.handle_orders(monitor, now);
+        relay.handle_timeout(monitor, now)
+    }
+
     fn poll_timer(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Stop>> {
         // A blocked direction does not read, so it would not see its source die. Writes that are
         // stuck behind a dead initiator must be dropped before it logs in again.
         if self.toward_upstream.blocked {
             self.next_stall_check.get_or_insert_with(|| Instant::now() + STALL_CHECK);
         }
-        let handle_timeout =
-            self.relay.gate.is_holding().then(|| self.relay.gate.poll_timeout()).flatten();
-        let due = [self.next_stall_check, handle_timeout.map(Instant::from)]
-            .into_iter()
-            .flatten()
-            .fold(self.next_review, Instant::min);
+        let due = Instant::from(self.relay.poll_timeout());
+        let due = self.next_stall_check.map_or(due, |check| check.min(due));
         if due != self.timer.deadline() {
             self.timer.as_mut().reset(due);
         }
         ready!(self.timer.as_mut().poll(cx));
         let now = Instant::now();
-        if now >= self.next_review {
-            self.monitor.note_held(self.relay.gate.held_tags(), SystemTime::now());
-            self.monitor.review(SystemTime::now());
-            self.next_review = now + self.monitor.review_period();
+        if Self::attend(&mut self.relay, self.monitor) && self.initiator.has_hung_up() {
+            return Err(Stop::Lost(Party::Initiator, LinkError::Closed)).into();
         }
         if self.next_stall_check.take_if(|check| *check <= now).is_some()
             && self.toward_upstream.blocked
@@ -137,24 +138,23 @@ pub async fn run(
     monitor: &mut ConnectionMonitor,
     upstream: &mut impl Leg,
     upstream_name: &str,
-    relay: Relay,
+    setup: Setup,
 ) -> CloseReason {
-    // A data digest is checked on its way past, so those bytes must come through here.
-    let may_splice =
-        upstream.socket().and(initiator.socket()).is_some() && !initiator.framer.digests.data;
-    let next_review = Instant::now() + monitor.review_period();
-    let timer = pin!(tokio::time::sleep_until(next_review));
+    let mut transport = Transport { is_socket: PerDirection::default(), splice_from: SPLICE_FROM };
+    transport.is_socket[Direction::ToTarget] = upstream.socket().is_some();
+    transport.is_socket[Direction::ToInitiator] = initiator.socket().is_some();
+    let relay = Relay::new(setup, transport, monitor, Now::read());
+    let timer = pin!(tokio::time::sleep_until(relay.poll_timeout().into()));
     let mut driver = Driver {
         initiator,
         monitor,
         upstream,
         relay,
-        toward_upstream: Flow::new(Direction::ToTarget, may_splice),
-        toward_initiator: Flow::new(Direction::ToInitiator, may_splice),
+        toward_upstream: Flow::new(Direction::ToTarget),
+        toward_initiator: Flow::new(Direction::ToInitiator),
         upstream_failure: None,
         timer,
         next_stall_check: None,
-        next_review,
     };
     let stop = loop {
         match poll_fn(|cx| driver.poll_turn(cx)).await {
@@ -162,7 +162,7 @@ pub async fn run(
             Err(stop) => break stop,
         }
     };
-    driver.monitor.note_held(driver.relay.gate.held_tags(), SystemTime::now());
+    driver.relay.note_held(driver.monitor, Now::read());
     match stop {
         _ if driver.monitor.logged_out => CloseReason::ordinary(Party::Initiator, "logged out"),
         Stop::Ordered(close_reason) => close_reason,

@@ -1,24 +1,27 @@
-//! A rule at work: its hits, its dice and its throttle.
+//! A rule at work: its hits, its random numbers and its rate limiter.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant, SystemTime};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use super::rate_limiter::RateLimiter;
+use crate::clock::Now;
 use crate::table::{Expiry, Rule};
 use crate::trace::{Marks, Scope};
 
-/// How much unused rate a throttle saves up. It makes up for timers that fire late.
-const BURST: Duration = Duration::from_millis(20);
 /// A rule's findings are shown at this pace at most, after a first few. Its hits count all.
 const FINDING_PACE: Duration = Duration::from_millis(100);
 const FINDING_BURST: Duration = Duration::from_secs(5);
 
+/// Seeded, so that a rule with a `seed` strikes alike on every run.
 pub type FaultRng = Xoshiro256PlusPlus;
 
+/// A rule of the table with its state, which all connections share.
 pub struct ActiveRule {
     pub rule: Rule,
     pub names: Names,
@@ -29,7 +32,8 @@ pub struct ActiveRule {
     is_retired: AtomicBool,
     hits: AtomicU64,
     rng: Mutex<FaultRng>,
-    holds: AtomicU64,
+    /// How many PDUs it is keeping waiting.
+    pub(super) holds: AtomicU64,
     pub limiter: Arc<Mutex<RateLimiter>>,
     findings: Mutex<RateLimiter>,
 }
@@ -51,28 +55,11 @@ impl Names {
     }
 }
 
-/// When the rate that has been spent so far is paid off.
-#[derive(Default)]
-pub struct RateLimiter(Option<Instant>);
-
-impl RateLimiter {
-    fn start(&self, now: Instant, burst: Duration) -> Instant {
-        self.0.max(now.checked_sub(burst)).unwrap_or(now)
-    }
-
-    /// Books `cost`, and returns when the work may start.
-    pub fn book(&mut self, cost: Duration, now: Instant) -> Instant {
-        let start = self.start(now, BURST);
-        self.0 = start.checked_add(cost).or(Some(start));
-        start
-    }
-}
-
 impl ActiveRule {
-    pub fn new(rule: Rule, allows_faults: bool) -> Self {
+    pub fn new(rule: Rule, allows_faults: bool, now: Now) -> Self {
         let left = |expiry| match expiry {
             Expiry::After(time) => time,
-            Expiry::At(time) => time.duration_since(SystemTime::now()).unwrap_or_default(),
+            Expiry::At(time) => time.duration_since(now.wall).unwrap_or_default(),
         };
         let kind = rule.names(Scope::Kind);
         Self {
@@ -86,7 +73,7 @@ impl ActiveRule {
             },
             mark: Arc::new(vec![rule.name.to_string()]),
             is_off: rule.action.is_fault() && !allows_faults,
-            expires: rule.expires.and_then(|expiry| Instant::now().checked_add(left(expiry))),
+            expires: rule.expires.and_then(|expiry| now.instant.checked_add(left(expiry))),
             is_retired: false.into(),
             hits: 0.into(),
             rng: FaultRng::seed_from_u64(rule.seed.map_or_else(rand::random, i64::cast_unsigned))
@@ -133,7 +120,7 @@ impl ActiveRule {
         self.hits.fetch_add(1, Relaxed);
     }
 
-    /// Whether a fault strikes this time. If so, it gets dice of its own for the details.
+    /// Whether a fault strikes this time. If so, it gets a generator of its own for the details.
     pub fn strike(&self, now: Instant) -> Option<FaultRng> {
         let mut rng = self.rng.lock();
         let strikes = self.is_active(now) && rng.random_bool(self.rule.probability.unwrap_or(1.0));
@@ -154,85 +141,6 @@ impl ActiveRule {
     }
 
     pub fn may_show_finding(&self, now: Instant) -> bool {
-        let mut limiter = self.findings.lock();
-        let start = limiter.start(now, FINDING_BURST);
-        if start <= now {
-            limiter.0 = Some(start + FINDING_PACE);
-        }
-        start <= now
-    }
-}
-
-/// What a throttle has booked for a command before its true length is known.
-pub struct Charge {
-    pub by: Arc<ActiveRule>,
-    pub limiter: Arc<Mutex<RateLimiter>>,
-    pub cost: Duration,
-}
-
-impl Charge {
-    pub fn settle(self, moved: u32) {
-        let paid_off = &mut self.limiter.lock().0;
-        *paid_off =
-            paid_off.and_then(|time| time.checked_add(self.by.cost(moved))?.checked_sub(self.cost));
-    }
-}
-
-/// Something that a rule keeps waiting.
-pub struct Hold {
-    pub by: Arc<ActiveRule>,
-    /// None for as long as the rule lasts.
-    until: Option<Instant>,
-    /// What a throttle has charged, which goes back if the request ends before its turn.
-    charge: Option<(Arc<Mutex<RateLimiter>>, Duration)>,
-}
-
-impl Hold {
-    pub fn new(by: &Arc<ActiveRule>, until: Option<Instant>) -> Self {
-        by.holds.fetch_add(1, Relaxed);
-        Self { by: by.clone(), until, charge: None }
-    }
-
-    pub fn booked(
-        by: &Arc<ActiveRule>,
-        limiter: Arc<Mutex<RateLimiter>>,
-        cost: Duration,
-        start: Instant,
-    ) -> Self {
-        let mut hold = Self::new(by, Some(start));
-        hold.charge = Some((limiter, cost));
-        hold
-    }
-}
-
-impl Drop for Hold {
-    fn drop(&mut self) {
-        self.by.holds.fetch_sub(1, Relaxed);
-        if let Some((limiter, cost)) =
-            self.charge.take().filter(|_| self.until > Some(Instant::now()))
-        {
-            let paid_off = &mut limiter.lock().0;
-            *paid_off = paid_off.and_then(|time| time.checked_sub(cost));
-        }
-    }
-}
-
-#[derive(Default)]
-pub struct Holds(pub Vec<Hold>);
-
-impl Holds {
-    pub fn is_free(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// Drops the holds that are over. Returns whether that frees it.
-    pub fn handle_timeout(&mut self, now: Instant) -> bool {
-        let was_held = !self.is_free();
-        self.0.retain(|hold| !hold.by.is_over(now) && hold.until.is_none_or(|until| now < until));
-        was_held && self.is_free()
-    }
-
-    pub fn poll_timeout(&self) -> Option<Instant> {
-        self.0.iter().flat_map(|hold| [hold.until, hold.by.expires]).flatten().min()
+        self.findings.lock().try_book(FINDING_PACE, FINDING_BURST, now)
     }
 }

@@ -6,10 +6,10 @@ use std::time::{Instant, SystemTime};
 
 use super::active::ActiveRule;
 use super::answer::is_target_reset;
+use super::throttle::SessionLimiters;
 use super::{RuleSet, Verdict};
 use crate::filter::{Given, Truth};
 use crate::pdu::{Direction, Header, Opcode, Pdu, flag};
-use crate::relay::gate::SessionState;
 use crate::scsi::{Extent, Lun, Reach};
 use crate::table::{Action, DigestKind, Rule};
 use crate::trace::{Command, Labels, PduRecord, Scope, View};
@@ -180,8 +180,8 @@ pub fn can_refuse(rule: &Rule) -> bool {
 }
 
 impl Matcher {
-    pub fn new(rule_set: &RuleSet, labels: &Labels) -> Self {
-        let (view, now) = (view_of(labels, None), Instant::now());
+    pub fn new(rule_set: &RuleSet, labels: &Labels, now: Instant) -> Self {
+        let view = view_of(labels, None);
         let may_apply = |active: &&Arc<ActiveRule>| {
             active.is_active(now) && weigh(active, &view, Given::only_the_session).can_hold
         };
@@ -330,15 +330,15 @@ impl Matcher {
         self.rules.iter().take_while(|_| is_unreadable).find(|active| active.rule.action.refuses())
     }
 
-    /// Counts hits, throws dice and books throttles. `list` must be in order of block.
+    /// Counts hits, draws random numbers and books throttles. `list` must be in order of block.
     pub fn verdict(
         &self,
         view: &View<'_>,
         list: Option<&[Extent]>,
-        session: &SessionState,
+        limiters: &SessionLimiters,
         now: Instant,
     ) -> Verdict {
-        self.verdict_without(view, list, &[], session, now)
+        self.verdict_without(view, list, &[], limiters, now)
     }
 
     /// The same, leaving out the rules that have touched the PDU's task already.
@@ -347,7 +347,7 @@ impl Matcher {
         view: &View<'_>,
         list: Option<&[Extent]>,
         touched: &[String],
-        session: &SessionState,
+        limiters: &SessionLimiters,
         now: Instant,
     ) -> Verdict {
         let mut verdict = Verdict::default();
@@ -361,7 +361,7 @@ impl Matcher {
         self.add_safeguards(pdu, &mut verdict);
         if verdict.refusal.is_none() {
             met.filter(|active| active.rule.action == Action::Throttle)
-                .for_each(|active| verdict.throttle(active, pdu, session, now));
+                .for_each(|active| verdict.throttle(active, pdu, limiters, now));
         }
         verdict
     }
@@ -372,6 +372,7 @@ impl Matcher {
         labels: &Labels,
         command: &PduRecord,
         list: Option<&[Extent]>,
+        now: Instant,
     ) -> Verdict {
         let mut verdict = Verdict::default();
         let met = self.met(&view_of(labels, Some(command)), command, list);
@@ -379,7 +380,7 @@ impl Matcher {
             .iter()
             .map(|index| &self.rules[*index])
             .filter(|active| active.rule.action.refuses());
-        policies.for_each(|active| verdict.add(active, command, Instant::now()));
+        policies.for_each(|active| verdict.add(active, command, now));
         self.add_safeguards(command, &mut verdict);
         verdict
     }

@@ -1,11 +1,14 @@
-//! Policies and faults. No I/O.
+//! Policies and faults: deciding which rules a PDU meets. No I/O.
 //!
-//! [`Rules`] holds the table's list with its counters. A connection's `judge` says which rules a PDU
-//! meets, and its [`Gate`] carries that out: it holds commands back, answers them itself or damages them.
+//! [`Rules`] holds the table's list with its counters. A connection's [`Matcher`] gives a [`Verdict`] on
+//! each PDU, and the relay's gate carries that out.
 
 pub mod active;
 pub mod answer;
+pub mod hold;
 pub mod matcher;
+mod rate_limiter;
+pub mod throttle;
 pub mod verdict;
 
 use std::sync::Arc;
@@ -14,21 +17,25 @@ use std::time::{Instant, SystemTime};
 use arc_swap::ArcSwap;
 use serde::Serialize;
 
-use crate::relay::gate::SessionState;
+use crate::clock::Now;
 use crate::table::{Action, Invalid, Rule};
 use crate::trace::{Labels, PduRecord, View};
 use active::ActiveRule;
 use matcher::Matcher;
+use throttle::SessionLimiters;
 
 pub use verdict::Verdict;
 
+/// The rules of one revision of the table, in order.
 pub type RuleSet = Arc<Vec<Arc<ActiveRule>>>;
 
+/// The rules in force.
 pub struct Rules {
     pub allows_faults: bool,
     rule_set: ArcSwap<Vec<Arc<ActiveRule>>>,
 }
 
+/// What the API adds to a rule.
 #[derive(Serialize)]
 pub struct RuleState {
     pub hits: u64,
@@ -71,8 +78,8 @@ impl Rules {
             .collect()
     }
 
-    /// A rule that has not changed keeps its hits and its dice.
-    pub fn replace(&self, rules: &[Rule]) {
+    /// A rule that has not changed keeps its hits and its random numbers.
+    pub fn replace(&self, rules: &[Rule], now: Now) {
         let old = self.rule_set();
         let mut unclaimed: foldhash::HashMap<_, _> =
             old.iter().map(|active| (active.rule.name.as_str(), active)).collect();
@@ -81,7 +88,7 @@ impl Rules {
             .filter(|active| active.rule == *rule)
         {
             Some(_) => unclaimed.remove(rule.name.as_str()).cloned(),
-            None => Some(Arc::new(ActiveRule::new(rule.clone(), self.allows_faults))),
+            None => Some(Arc::new(ActiveRule::new(rule.clone(), self.allows_faults, now))),
         };
         self.rule_set.store(Arc::new(rules.iter().filter_map(activate).collect()));
         unclaimed.values().for_each(|gone| gone.retire());
@@ -116,10 +123,10 @@ impl Rules {
     pub fn judge_login(&self, labels: &Labels, request: &PduRecord) -> Verdict {
         let view =
             View { time: SystemTime::now(), labels: Some(labels), pdu: Some(request), event: None };
-        Matcher::new(&self.rule_set(), labels).verdict(
+        Matcher::new(&self.rule_set(), labels, Instant::now()).verdict(
             &view,
             None,
-            &SessionState::default(),
+            &SessionLimiters::default(),
             Instant::now(),
         )
     }

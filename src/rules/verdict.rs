@@ -5,11 +5,11 @@ use std::time::Instant;
 
 use rand::RngExt;
 
-use super::active::{ActiveRule, Charge, FaultRng, Hold, Holds};
+use super::active::{ActiveRule, FaultRng};
 use super::answer::{REPORT_LUNS, Refusal};
+use super::hold::{Hold, Holds};
+use super::throttle::{Charge, SessionLimiters};
 use crate::pdu::{Header, Opcode, flag};
-use crate::relay::gate::SessionState;
-use crate::relay::gate::output_queue::Damage;
 use crate::scsi::{Lun, Sense, Status};
 use crate::table::{Action, DigestKind, Per};
 use crate::trace::{Event, Marks, Party, PduRecord, Severity};
@@ -25,6 +25,16 @@ pub fn transfer_len(request: &Header) -> u32 {
     if moves_data { request.expected_length() } else { 0 }
 }
 
+/// What is still to be done to the PDUs of a task.
+#[derive(Default)]
+pub struct Damage {
+    /// Offsets in its data.
+    pub corrupt: Vec<usize>,
+    pub digest: Option<DigestKind>,
+    pub split: Option<FaultRng>,
+}
+
+/// What the rules that one PDU met want done with it. The relay's gate carries it out.
 #[derive(Default)]
 pub struct Verdict {
     pub marks: Option<Marks>,
@@ -108,12 +118,12 @@ impl Verdict {
         &mut self,
         active: &Arc<ActiveRule>,
         pdu: &PduRecord,
-        session: &SessionState,
+        limiters: &SessionLimiters,
         now: Instant,
     ) {
         let cost = active.cost(transfer_len(&pdu.header).min(MOST_IN_ADVANCE));
         let limiter = match active.rule.per {
-            Some(Per::Session) => session.limiter(active),
+            Some(Per::Session) => limiters.of(active),
             _ => active.limiter.clone(),
         };
         let start = limiter.lock().book(cost, now);

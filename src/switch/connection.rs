@@ -23,10 +23,9 @@ use crate::monitor::ConnectionMonitor;
 use crate::net::{Leg, Link, canonical, socket};
 use crate::pdu::{LoginStatus, text};
 use crate::relay::close_reason::CloseReason;
-use crate::relay::gate::Gate;
-use crate::relay::send_targets::{Rewrite, SendTargets};
-use crate::relay::stat_sn::StatSns;
-use crate::relay::{Relay, driver};
+use crate::relay::driver;
+use crate::relay::send_targets::Rewrite;
+use crate::relay::state::Setup;
 use crate::trace::{Event, Labels, Party, Severity};
 
 /// How long a connection over the limit may take to send the request that we then refuse.
@@ -163,13 +162,12 @@ async fn relay(
     rewrite: Rewrite,
 ) -> CloseReason {
     let InitiatorLeg { link, monitor, last_response, .. } = &mut *login.leg;
-    let relay = Relay {
-        route: None,
+    let setup = Setup {
+        last_response: *last_response,
+        stat_sn_offset,
+        rewrite,
         control: login.registration.control.clone(),
-        gate: Box::new(Gate::new(last_response, login.registration.state())),
-        stat_sns: StatSns::new(stat_sn_offset),
-        send_targets: SendTargets::new(rewrite),
-        drops_new_commands: false,
+        session: login.registration.state(),
     };
-    driver::run(link, monitor, upstream, upstream_name, relay).await
+    driver::run(link, monitor, upstream, upstream_name, setup).await
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::live_table::LiveTable;
 use super::state::Switch;
+use crate::clock::Now;
 use crate::sinks;
 use crate::storage::Prepared;
 use crate::store::StoreError;
@@ -174,7 +175,7 @@ impl Switch {
         }
         let storage = live.storage.clone();
         blocking(move || storage.commit(prepared)).await;
-        self.table.rules.replace(&after.stored.rules);
+        self.table.rules.replace(&after.stored.rules, Now::read());
         live.current.store(after.clone());
         self.sessions.review(&after, &live.rules.rule_set());
         let has_changed = |route: &str| {

@@ -1,5 +1,7 @@
 //! SCSI commands and their data, on their way upstream.
 
+use std::time::Instant;
+
 use super::output_queue::Outgoing;
 use super::queue::Waiting;
 use super::task::{Gathered, Role, Task, stand_in};
@@ -8,8 +10,8 @@ use crate::login::Key;
 use crate::monitor::ConnectionMonitor;
 use crate::pdu::{Direction, Header, Opcode, Pdu, Tag, flag};
 use crate::rules::Verdict;
-use crate::rules::active::Holds;
 use crate::rules::answer::{REPORT_LUNS, WHOLE_LUN_LIST};
+use crate::rules::hold::Holds;
 use crate::scsi::{Extent, unmap_extents};
 use crate::trace::{Command, Party, PduRecord};
 
@@ -97,7 +99,7 @@ impl Gate {
             self.queue.push(waiting(Vec::new(), Holds::default(), true));
             return self.gather(pdu, !awaits_data, record, at);
         }
-        let mut verdict = self.matcher.verdict(&at.view(record), None, &self.session, at.now);
+        let mut verdict = self.matcher.verdict(&at.view(record), None, &self.session.1, at.now);
         let mut out = Outgoing::from(pdu);
         let role = self.role_for(&command, &mut out, &mut verdict, at);
         if verdict.marks.is_none() && matches!(role, Role::Passing) && self.queue.is_empty() {
@@ -108,7 +110,7 @@ impl Gate {
             return self.end(Party::Initiator, "it reused the tag of a task that is under way");
         }
         let awaits_data = awaits_data && matches!(role, Role::Answering(_));
-        verdict.damage.apply(&mut out);
+        out.damage(&mut verdict.damage);
         let waiting = Waiting {
             request: header,
             pdus: vec![out],
@@ -167,7 +169,7 @@ impl Gate {
     }
 
     /// A new policy also stops the commands that are waiting.
-    pub(super) fn judge_held_again(&mut self, monitor: &ConnectionMonitor) {
+    pub(super) fn judge_held_again(&mut self, monitor: &ConnectionMonitor, now: Instant) {
         let agreed = &monitor.negotiated.parameters;
         for pdu in self.queue.commands() {
             let request = *pdu.header();
@@ -181,7 +183,7 @@ impl Gate {
                 ..PduRecord::bare(Direction::ToTarget, &pdu)
             };
             let Verdict { refusal: Some(refusal), marks, .. } =
-                self.matcher.second_verdict(&monitor.labels, &record, list.as_deref())
+                self.matcher.second_verdict(&monitor.labels, &record, list.as_deref(), now)
             else {
                 continue;
             };
@@ -283,7 +285,7 @@ impl Gate {
         let mut verdict = self.matcher.verdict(
             &at.view(&gathered.command),
             Some(&extents),
-            &self.session,
+            &self.session.1,
             at.now,
         );
         self.act_on_connection(&mut verdict, record, at);

@@ -5,8 +5,8 @@ use super::queue::Waiting;
 use super::task::{Role, Task, stand_in};
 use super::{Gate, PduContext};
 use crate::pdu::{Header, Opcode, Pdu, Tag, TaskFunction, TaskResponse};
-use crate::rules::active::Holds;
 use crate::rules::answer::managed;
+use crate::rules::hold::Holds;
 use crate::scsi::Lun;
 use crate::trace::PduRecord;
 

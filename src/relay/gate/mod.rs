@@ -16,9 +16,10 @@ mod task;
 use std::collections::VecDeque;
 use std::time::{Duration, Instant, SystemTime};
 
+use crate::clock::Now;
 use crate::monitor::ConnectionMonitor;
 use crate::pdu::{AsyncEvent, Digests, Direction, Header, Opcode, Pdu, PerDirection, Sn, Tag};
-use crate::rules::active::Holds;
+use crate::rules::hold::Holds;
 use crate::rules::matcher::{Matcher, session_denial};
 use crate::rules::{RuleSet, Verdict};
 use crate::table::DigestKind;
@@ -67,8 +68,8 @@ struct PduContext<'a> {
 }
 
 impl<'a> PduContext<'a> {
-    fn new(monitor: &'a mut ConnectionMonitor, time: SystemTime) -> Self {
-        Self { monitor, time, now: Instant::now() }
+    fn new(monitor: &'a mut ConnectionMonitor, now: Now) -> Self {
+        Self { monitor, time: now.wall, now: now.instant }
     }
 
     fn view<'b>(&'b self, pdu: &'b PduRecord) -> View<'b> {
@@ -100,13 +101,19 @@ impl Gate {
         }
     }
 
-    pub fn set_rules(&mut self, rule_set: &RuleSet, is_strict: bool, monitor: &ConnectionMonitor) {
-        (self.matcher, self.is_strict) = (Matcher::new(rule_set, &monitor.labels), is_strict);
+    pub fn set_rules(
+        &mut self,
+        rule_set: &RuleSet,
+        is_strict: bool,
+        monitor: &ConnectionMonitor,
+        now: Instant,
+    ) {
+        (self.matcher, self.is_strict) = (Matcher::new(rule_set, &monitor.labels, now), is_strict);
         if let Some(active) = session_denial(rule_set, &monitor.labels) {
             active.count_hit();
             self.end(Party::Switch, format!("rule {} denies this session", active.rule.name));
         } else if self.matcher.has_policy {
-            self.judge_held_again(monitor);
+            self.judge_held_again(monitor, now);
         }
     }
 
@@ -188,12 +195,13 @@ impl Gate {
             && self.matcher.ignores(&view)
     }
 
-    fn end(&mut self, party: Party, reason: impl Into<String>) {
+    pub fn end(&mut self, party: Party, reason: impl Into<String>) {
         self.close_reason.get_or_insert((party, reason.into()));
     }
 
-    pub fn take_request(&mut self, pdu: Pdu, monitor: &mut ConnectionMonitor, time: SystemTime) {
-        let (header, at) = (*pdu.header(), &mut PduContext::new(monitor, time));
+    pub fn take_request(&mut self, pdu: Pdu, monitor: &mut ConnectionMonitor, now: Now) {
+        let time = now.wall;
+        let (header, at) = (*pdu.header(), &mut PduContext::new(monitor, now));
         let is_tag_in_use = at.monitor.is_under_way(header.itt());
         let mut record = at.monitor.observe(Direction::ToTarget, &pdu, time);
         let is_known = header.opcode().name().is_some()
@@ -259,15 +267,12 @@ impl Gate {
             );
         }
         verdict.findings.drain(..).for_each(|finding| at.monitor.note(finding));
-        self.stalls.0.append(&mut verdict.stalls.0);
-        // One stall of each rule is enough, and keeps the list short.
-        let mut seen = foldhash::HashSet::default();
-        self.stalls.0.retain(|stall| seen.insert(std::sync::Arc::as_ptr(&stall.by)));
+        self.stalls.add_new_rules(&mut verdict.stalls);
         if let Some(rule) = verdict.disconnected_by.take() {
             self.end(Party::Switch, format!("the fault {rule} cut the connection"));
         }
         if verdict.asks_logout {
-            self.ask_logout(at.monitor);
+            self.ask_logout(at.monitor, at.now);
         }
     }
 
@@ -281,14 +286,14 @@ impl Gate {
         let (mut out, task) = (Outgoing::from(pdu), self.tasks.get_mut(&record.header.itt()));
         if let Some(task) = task {
             record.rules.clone_from(&task.marks);
-            task.damage.apply(&mut out);
+            out.damage(&mut task.damage);
         }
         let touched = record.rules.as_ref().map_or(&[][..], |marks| marks);
         let mut verdict =
-            self.matcher.verdict_without(&at.view(record), None, touched, &self.session, at.now);
+            self.matcher.verdict_without(&at.view(record), None, touched, &self.session.1, at.now);
         if verdict.marks.is_some() {
             self.act_on_connection(&mut verdict, record, at);
-            verdict.damage.apply(&mut out);
+            out.damage(&mut verdict.damage);
             out.holds = std::mem::take(&mut verdict.holds);
         }
         if record.direction.is_from_target() {
@@ -322,9 +327,9 @@ impl Gate {
     }
 
     /// Buys a StatSN for the Async Message that asks the initiator to log out.
-    pub fn ask_logout(&mut self, monitor: &ConnectionMonitor) {
+    pub fn ask_logout(&mut self, monitor: &ConnectionMonitor, now: Instant) {
         if self.logout_deadline.is_none() && !monitor.logged_out {
-            self.logout_deadline = Some(Instant::now() + LOGOUT_TIME);
+            self.logout_deadline = Some(now + LOGOUT_TIME);
             let seconds = u16::try_from(LOGOUT_TIME.as_secs()).unwrap_or(u16::MAX);
             let message = Header::new(Opcode::ASYNC_MESSAGE)
                 .with_itt(Tag::RESERVED)
@@ -394,11 +399,12 @@ impl Gate {
         direction: Direction,
         digests: Digests,
         can_split: bool,
+        now: Instant,
         finish: impl FnOnce(Pdu) -> Pdu,
     ) -> Option<Output> {
         if !self.stalls.is_free() || self.close_reason.is_some() {
             return None;
         }
-        self.outputs[direction].pop(digests, can_split, finish)
+        self.outputs[direction].pop(digests, can_split, now, finish)
     }
 }

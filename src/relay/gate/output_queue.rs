@@ -7,7 +7,8 @@ use bytes::Bytes;
 use rand::RngExt;
 
 use crate::pdu::{Digests, Header, Opcode, Pdu};
-use crate::rules::active::{FaultRng, Holds};
+use crate::rules::hold::Holds;
+use crate::rules::verdict::Damage;
 use crate::table::DigestKind;
 
 /// Long enough for the receiver to read each piece of a split PDU by itself.
@@ -16,21 +17,14 @@ const MAX_BYTES: usize = 16 << 20;
 /// What a PDU costs to keep, besides its data.
 pub const PDU_BYTES: usize = 512;
 
+/// What a driver must write next.
 pub enum Output {
     Pdu(Pdu),
     /// Part of one, to be written by itself.
     Piece(Bytes),
 }
 
-/// What is still to be done to the PDUs of a task.
-#[derive(Default)]
-pub struct Damage {
-    /// Offsets in its data.
-    pub corrupt: Vec<usize>,
-    pub digest: Option<DigestKind>,
-    pub split: Option<FaultRng>,
-}
-
+/// A PDU with what faults will do to it as it leaves.
 pub struct Outgoing {
     pub pdu: Pdu,
     pub holds: Holds,
@@ -51,9 +45,10 @@ impl Outgoing {
     }
 }
 
-impl Damage {
-    pub fn apply(&mut self, out: &mut Outgoing) {
-        let header = *out.pdu.header();
+impl Outgoing {
+    /// Does the part of `damage` that falls on this PDU.
+    pub fn damage(&mut self, damage: &mut Damage) {
+        let header = *self.pdu.header();
         let start = match header.opcode() {
             Opcode::SCSI_COMMAND => Some(0),
             Opcode::DATA_IN | Opcode::DATA_OUT => Some(header.buffer_offset() as usize),
@@ -61,23 +56,24 @@ impl Damage {
         };
         let inside =
             |offset: &usize| offset.checked_sub(start?).filter(|at| *at < header.data_len());
-        if self.corrupt.iter().any(|offset| inside(offset).is_some()) {
-            out.pdu = out.pdu.clone().alter_data(|data| {
-                self.corrupt.iter().filter_map(inside).for_each(|at| data[at] = b'X')
+        if damage.corrupt.iter().any(|offset| inside(offset).is_some()) {
+            self.pdu = self.pdu.clone().alter_data(|data| {
+                damage.corrupt.iter().filter_map(inside).for_each(|at| data[at] = b'X')
             });
         }
         if let Some(digest) =
-            self.digest.take_if(|digest| *digest == DigestKind::Header || header.data_len() > 0)
+            damage.digest.take_if(|digest| *digest == DigestKind::Header || header.data_len() > 0)
         {
-            out.bad_digest = Some(digest);
+            self.bad_digest = Some(digest);
         }
-        if let Some(rng) = &mut self.split {
-            out.cuts = (0..rng.random_range(1..=3)).map(|_| rng.random()).collect();
-            out.cuts.sort_unstable();
+        if let Some(rng) = &mut damage.split {
+            self.cuts = (0..rng.random_range(1..=3)).map(|_| rng.random()).collect();
+            self.cuts.sort_unstable();
         }
     }
 }
 
+/// PDUs leave in order, so one that is held holds up the rest.
 #[derive(Default)]
 pub struct OutputQueue {
     waiting: VecDeque<Outgoing>,
@@ -131,6 +127,7 @@ impl OutputQueue {
         &mut self,
         digests: Digests,
         can_split: bool,
+        now: Instant,
         finish: impl FnOnce(Pdu) -> Pdu,
     ) -> Option<Output> {
         if self.pause.is_some() {
@@ -157,7 +154,7 @@ impl OutputQueue {
             self.pieces.retain(|piece| !piece.is_empty());
         }
         let piece = self.pieces.pop_front()?;
-        self.pause = (!self.pieces.is_empty()).then(|| Instant::now() + SPLIT_PAUSE);
+        self.pause = (!self.pieces.is_empty()).then(|| now + SPLIT_PAUSE);
         Some(Output::Piece(piece))
     }
 }

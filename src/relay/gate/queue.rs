@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::output_queue::{Outgoing, PDU_BYTES};
 use crate::pdu::{Header, Opcode, Pdu, Tag};
-use crate::rules::active::Holds;
+use crate::rules::hold::Holds;
 
 /// The window that the initiator is told keeps a queue under this.
 pub const USUAL_BYTES: u32 = 16 << 20;

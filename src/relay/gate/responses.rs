@@ -1,11 +1,10 @@
 //! What the upstream sends, on its way to the initiator.
 
-use std::time::SystemTime;
-
 use super::output_queue::PDU_BYTES;
 use super::queue::{MAX_REQUESTS, USUAL_BYTES};
 use super::task::{Role, Task};
 use super::{Gate, PduContext};
+use crate::clock::Now;
 use crate::login::Key;
 use crate::monitor::ConnectionMonitor;
 use crate::pdu::{AsyncEvent, Direction, Header, Opcode, Pdu, Tag, flag};
@@ -58,8 +57,8 @@ impl Gate {
         }
     }
 
-    pub fn take_response(&mut self, pdu: Pdu, monitor: &mut ConnectionMonitor, time: SystemTime) {
-        let (header, tag, at) = (*pdu.header(), subject(&pdu), &mut PduContext::new(monitor, time));
+    pub fn take_response(&mut self, pdu: Pdu, monitor: &mut ConnectionMonitor, now: Now) {
+        let (header, tag, at) = (*pdu.header(), subject(&pdu), &mut PduContext::new(monitor, now));
         if !pdu.header_intact() {
             if self.is_holding() || self.tasks.values().any(Task::is_guarded) {
                 self.end(

@@ -1,41 +1,26 @@
 //! What the connections of a session share.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
 
 use super::management::aborts;
 use crate::pdu::Header;
-use crate::rules::active::{ActiveRule, RateLimiter};
+use crate::rules::throttle::SessionLimiters;
 
 const KEPT_REQUESTS: usize = 256;
 
 #[derive(Clone, Default)]
-pub struct SessionState(Arc<Mutex<State>>);
+pub struct SessionState(Arc<Mutex<State>>, pub Arc<SessionLimiters>);
 
 #[derive(Default)]
 struct State {
-    limiters: Vec<(Weak<ActiveRule>, Arc<Mutex<RateLimiter>>)>,
     management: VecDeque<(Instant, Header)>,
 }
 
 impl SessionState {
-    /// The session's own share of a throttle.
-    pub fn limiter(&self, active: &Arc<ActiveRule>) -> Arc<Mutex<RateLimiter>> {
-        let limiters = &mut self.0.lock().limiters;
-        limiters.retain(|(rule, _)| rule.strong_count() > 0);
-        let index = limiters
-            .iter()
-            .position(|(rule, _)| rule.as_ptr() == Arc::as_ptr(active))
-            .unwrap_or_else(|| {
-                limiters.push((Arc::downgrade(active), Arc::default()));
-                limiters.len() - 1
-            });
-        limiters[index].1.clone()
-    }
-
     pub fn forget_management(&self, declined: &Header) {
         self.0.lock().management.retain(|(_, request)| request != declined);
     }

@@ -2,9 +2,10 @@
 
 use bytes::Bytes;
 
-use super::output_queue::{Damage, Outgoing};
+use super::output_queue::Outgoing;
 use crate::pdu::{Header, Opcode, Pdu, Tag};
-use crate::rules::active::Charge;
+use crate::rules::throttle::Charge;
+use crate::rules::verdict::Damage;
 use crate::trace::{Marks, PduRecord};
 
 pub struct Task {
