@@ -25,6 +25,8 @@ mod printable;
 mod relay;
 mod rules;
 mod scsi;
+#[cfg(any(test, feature = "fuzz"))]
+mod simulation;
 mod sinks;
 mod size;
 mod storage;

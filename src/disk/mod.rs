@@ -26,6 +26,8 @@ mod unit;
 pub use claims::Access;
 pub use device::{Device, Nexus, Reset};
 pub use image::{Image, ImageLock};
+#[cfg(any(test, feature = "fuzz"))]
+pub use medium::Hint;
 pub use medium::Medium;
 pub use outcome::Completion;
 pub use task::{Attribute, Started, Task, Ticket};

@@ -14,5 +14,7 @@ static POOL: LazyLock<Runtime> = LazyLock::new(|| {
 });
 
 pub fn spawn(job: impl FnOnce() + Send + 'static) {
+    #[cfg(any(test, feature = "fuzz"))]
+    let Some(job) = super::testing::ManualPool::keep(Box::new(job)) else { return };
     POOL.spawn_blocking(job);
 }

@@ -1,5 +1,6 @@
-//! A medium that tests can watch, stall and break.
+//! A medium that tests can watch, stall and break, and a thread pool that they run by hand.
 
+use std::cell::RefCell;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -33,15 +34,7 @@ impl ScriptedMedium {
         let image = Image::in_memory().unwrap();
         image.resize(1 << 20).unwrap();
         let medium = Arc::new(Self { image, script: Mutex::default(), changed: Condvar::new() });
-        let identity = Identity { serial: "test".into(), naa: vec![0x30; 8] };
-        let unit = Unit::new("test".into(), identity, "/nonexistent/reservations".into()).unwrap();
-        unit.set_backing(Backing {
-            medium: medium.clone(),
-            block_size: 512,
-            blocks: 2048,
-            read_only: false,
-        });
-        (unit, medium)
+        (unit_on(medium.clone(), 2048), medium)
     }
 
     pub fn direct<T>(&self, change: impl FnOnce(&mut Script) -> T) -> T {
@@ -108,4 +101,56 @@ impl Medium for ScriptedMedium {
     }
 
     fn advise(&self, _: Range<u64>, _: Hint) {}
+}
+
+/// A writable unit of 512-byte blocks.
+pub fn unit_on(medium: Arc<dyn Medium>, blocks: u64) -> Arc<Unit> {
+    let identity = Identity { serial: "test".into(), naa: vec![0x30; 8] };
+    let unit = Unit::new("test".into(), identity, "/nonexistent/reservations".into()).unwrap();
+    unit.set_backing(Backing { medium, block_size: 512, blocks, read_only: false });
+    unit
+}
+
+type Job = Box<dyn FnOnce() + Send>;
+
+thread_local! {
+    static JOBS: RefCell<Option<Vec<Job>>> = const { RefCell::new(None) };
+}
+
+/// While this exists, the disk jobs that its thread starts wait until the test runs them.
+pub struct ManualPool(());
+
+impl ManualPool {
+    pub fn install() -> Self {
+        JOBS.set(Some(Vec::new()));
+        Self(())
+    }
+
+    /// Gives the job back if this thread uses the real pool.
+    pub(super) fn keep(job: Job) -> Option<Job> {
+        JOBS.with_borrow_mut(|jobs| match jobs {
+            Some(jobs) => {
+                jobs.push(job);
+                None
+            }
+            None => Some(job),
+        })
+    }
+
+    pub fn waiting(&self) -> usize {
+        JOBS.with_borrow(|jobs| jobs.as_ref().map_or(0, Vec::len))
+    }
+
+    pub fn run(&self, index: usize) {
+        JOBS.with_borrow_mut(|jobs| jobs.as_mut().unwrap().remove(index))();
+    }
+}
+
+impl Drop for ManualPool {
+    fn drop(&mut self) {
+        while self.waiting() > 0 {
+            self.run(0);
+        }
+        JOBS.set(None);
+    }
 }

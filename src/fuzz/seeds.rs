@@ -3,6 +3,8 @@
 use std::time::SystemTime;
 
 use hex_literal::hex;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
 
 use crate::capture::CaptureWriter;
 use crate::pdu::{Digests, Direction, Header, Opcode, Pdu, Sn, Stage, Tag, flag};
@@ -157,4 +159,10 @@ pub fn greeting() -> Vec<Vec<u8>> {
 
 pub fn table() -> Vec<Vec<u8>> {
     texts(&[include_str!("../../tests/fixtures/0.1.0/table.toml")])
+}
+
+/// Scripts long enough to make every choice of a run.
+pub fn relay() -> Vec<Vec<u8>> {
+    let script = |seed| Xoshiro256PlusPlus::seed_from_u64(seed).random_iter().take(2048).collect();
+    (0..16).map(script).collect()
 }

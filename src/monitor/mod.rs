@@ -27,6 +27,8 @@ enum Outlet {
     Live(Arc<Tracer>, Meter),
     /// For whoever reads a capture to take.
     Kept(Vec<Record>),
+    #[cfg(any(test, feature = "fuzz"))]
+    Nowhere,
 }
 
 pub struct ConnectionMonitor {
@@ -66,6 +68,18 @@ impl ConnectionMonitor {
 
     pub fn of_capture(labels: Labels) -> Self {
         Self::new(Outlet::Kept(Vec::new()), labels, Self::USUAL_PATIENCE)
+    }
+
+    /// Like a live one, but its records go nowhere.
+    #[cfg(any(test, feature = "fuzz"))]
+    pub fn unpublished(labels: Labels) -> Self {
+        Self::new(Outlet::Nowhere, labels, Self::USUAL_PATIENCE)
+    }
+
+    /// From now on another connection of the session may take CmdSNs that this one does not see.
+    pub fn note_siblings(&mut self) {
+        self.journal.lock().has_siblings = true;
+        self.health.has_siblings = true;
     }
 
     fn new(outlet: Outlet, labels: Labels, patience: Duration) -> Self {
@@ -141,6 +155,8 @@ impl ConnectionMonitor {
             body: Body::Pdu(record),
         };
         match &mut self.outlet {
+            #[cfg(any(test, feature = "fuzz"))]
+            Outlet::Nowhere => {}
             Outlet::Kept(records) => records.push(labelled(record)),
             Outlet::Live(tracer, meter) => {
                 meter.count(&tracer.metrics, &self.labels, &record);
@@ -237,6 +253,8 @@ impl ConnectionMonitor {
         let record = Record { time, labels: Some(self.labels.clone()), body: Body::Event(event) };
         match &mut self.outlet {
             Outlet::Live(tracer, _) => tracer.announce(record),
+            #[cfg(any(test, feature = "fuzz"))]
+            Outlet::Nowhere => {}
             Outlet::Kept(records) => records.push(record),
         }
     }

@@ -21,6 +21,8 @@ use crate::trace::Party;
 pub struct Setup {
     /// The last Login Response, as the initiator got it.
     pub last_response: Header,
+    #[allow(dead_code)]
+    pub cid: u16,
     /// Added to the upstream's StatSN, gives the initiator's.
     pub stat_sn_offset: u32,
     pub rewrite: Rewrite,
@@ -212,6 +214,12 @@ impl Relay {
     #[inline]
     pub fn is_holding(&self) -> bool {
         self.gate.is_holding()
+    }
+
+    /// Whether it remembers nothing of any task.
+    #[cfg(any(test, feature = "fuzz"))]
+    pub fn has_no_tasks(&self) -> bool {
+        true
     }
 
     /// Why the connection must end now. Nothing more may be given to the relay afterwards.

@@ -164,6 +164,7 @@ async fn relay(
     let InitiatorLeg { link, monitor, last_response, .. } = &mut *login.leg;
     let setup = Setup {
         last_response: *last_response,
+        cid: login.identity.cid,
         stat_sn_offset,
         rewrite,
         control: login.registration.control.clone(),

@@ -20,6 +20,8 @@ mod reply;
 mod sequencing;
 mod session;
 mod snack;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod testing;
 #[cfg(test)]
 mod tests;
 mod text;
