@@ -253,7 +253,7 @@ impl Reader {
         ));
         if first.opcode() != Opcode::LOGIN_REQUEST {
             monitor.lose_track();
-            monitor.journal.lock().has_siblings = true;
+            monitor.note_siblings();
             let message =
                 "the capture starts after this connection did, so its names and keys are unknown";
             monitor.tell_at(

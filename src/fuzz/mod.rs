@@ -11,7 +11,7 @@ struct Target {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-const TARGETS: [Target; 8] = [
+const TARGETS: [Target; 9] = [
     Target { name: "framing", run: parsers::framing, seeds: seeds::framing },
     Target { name: "login", run: parsers::login, seeds: seeds::login },
     Target { name: "session", run: session::pdus, seeds: seeds::session },
@@ -20,6 +20,7 @@ const TARGETS: [Target; 8] = [
     Target { name: "capture", run: parsers::capture, seeds: seeds::capture },
     Target { name: "greeting", run: parsers::greeting, seeds: seeds::greeting },
     Target { name: "table", run: parsers::table, seeds: seeds::table },
+    Target { name: "relay", run: crate::simulation::run_script, seeds: seeds::relay },
 ];
 
 /// The target that `FUZZ_TARGET` names, whose seeds go into the directory `FUZZ_CORPUS`.

@@ -20,8 +20,6 @@ pub type Journal = Arc<Mutex<JournalData>>;
 pub struct JournalData {
     pub counters: Counters,
     pub negotiated: Vec<Negotiated>,
-    /// Whether its session has had another connection, which takes CmdSNs that this one does not see.
-    pub has_siblings: bool,
     /// Whether a request awaits its response.
     pub is_waiting: bool,
     pdus: VecDeque<(SystemTime, PduRecord)>,

@@ -21,6 +21,7 @@ use tasks::{Task, Tasks};
 
 pub use health::{duplicate_initiator, explain_refusal};
 pub use journal::Journal;
+pub use tasks::RequestId;
 
 /// Where records go.
 enum Outlet {
@@ -31,6 +32,15 @@ enum Outlet {
     Nowhere,
 }
 
+/// Follows one connection: its login, its tasks, its counters and its health.
+///
+/// Every PDU goes to [`see`](Self::see), as the initiator sent or got it. To act on a PDU before it is
+/// in the trace, call [`observe`](Self::observe) and then [`publish`](Self::publish) instead. Call
+/// [`review`](Self::review) every [`review_period`](Self::review_period), and [`close`](Self::close)
+/// at the end.
+///
+/// It is the owner of what a login agreed, of the table of tasks, and of whether a logout is under
+/// way. The relay reads those from here, so that the trace and the relay cannot disagree.
 pub struct ConnectionMonitor {
     outlet: Outlet,
     pub labels: Arc<Labels>,
@@ -78,7 +88,6 @@ impl ConnectionMonitor {
 
     /// From now on another connection of the session may take CmdSNs that this one does not see.
     pub fn note_siblings(&mut self) {
-        self.journal.lock().has_siblings = true;
         self.health.has_siblings = true;
     }
 
@@ -146,8 +155,7 @@ impl ConnectionMonitor {
         {
             let mut journal = self.journal.lock();
             journal.add_pdu(now, &record);
-            journal.is_waiting = !self.tasks.by_tag.is_empty();
-            self.health.has_siblings = journal.has_siblings;
+            journal.is_waiting = self.tasks.awaited() > 0;
         }
         let labelled = |record| Record {
             time: now,
@@ -191,12 +199,12 @@ impl ConnectionMonitor {
     }
 
     pub fn tasks_under_way(&self) -> usize {
-        self.tasks.by_tag.len()
+        self.tasks.awaited()
     }
 
     /// Whether a task with this tag may still be answered.
     pub fn is_under_way(&self, tag: Tag) -> bool {
-        self.tasks.by_tag.get(&tag).is_some_and(|task| !task.is_answered && !task.is_aborted)
+        self.tasks.by_tag.get(&tag).is_some_and(|task| !task.is_finished())
     }
 
     /// Whether a capture is running that needs every byte to pass through memory.
@@ -223,6 +231,12 @@ impl ConnectionMonitor {
     /// Takes the tasks that a rule is holding, whose delay is not the target's.
     pub fn note_held(&mut self, tags: impl Iterator<Item = Tag>, now: SystemTime) {
         self.tasks.note_held(tags, now);
+    }
+
+    /// Takes the tasks that task management has ended, also on another connection of the session.
+    pub fn note_aborted(&mut self, is_aborted: impl Fn(&RequestId) -> bool) {
+        self.tasks.abort(is_aborted);
+        self.journal.lock().is_waiting = self.tasks.awaited() > 0;
     }
 
     /// Looks for requests that are overdue.
@@ -301,7 +315,7 @@ impl ConnectionMonitor {
             }
             self.health.check(&seen, Some(&mut task), true);
             record.command = task.command;
-            if let Some(earlier) = self.tasks.by_tag.insert(header.itt(), task) {
+            if let Some(earlier) = self.tasks.add(header.itt(), task) {
                 self.health.check_reused_tag(header, &earlier);
             }
             return;
@@ -310,13 +324,9 @@ impl ConnectionMonitor {
         self.health.check(&seen, task.as_deref_mut(), false);
         let Some(task) = task else { return };
         record.command = task.command;
-        if header.takes_stat_sn() && !std::mem::replace(&mut task.is_answered, true) {
+        if header.takes_stat_sn() && !task.is_answered {
             record.latency = Some(task.age(now));
-            task.expect_no_response();
-            // A write that is answered early may still have data on its way.
-            if !task.writes || task.progress.written >= task.expected {
-                self.tasks.by_tag.remove(&header.itt());
-            }
+            self.tasks.answer(header.itt());
         }
     }
 
@@ -357,7 +367,7 @@ impl ConnectionMonitor {
             Opcode::TASK_RESPONSE => self.tasks.settle(header),
             Opcode::SNACK => self.tasks.expect_no_response(header.itt()),
             Opcode::REJECT => {
-                record.rejected().inspect(|rejected| self.tasks.expect_no_response(rejected.itt()));
+                record.rejected().inspect(|rejected| self.tasks.reject(rejected));
                 self.health.note_reject(record, now);
             }
             Opcode::ASYNC_MESSAGE if header.async_event() != AsyncEvent::SCSI => {
@@ -374,7 +384,7 @@ impl ConnectionMonitor {
         let (agreed, mut journal) = (&self.negotiated.parameters, self.journal.lock());
         if matches!(self.outlet, Outlet::Kept(_)) {
             // A capture need not hold every connection of a session.
-            journal.has_siblings |= !self.knows_keys || agreed[Key::MaxConnections] > 1;
+            self.health.has_siblings |= !self.knows_keys || agreed[Key::MaxConnections] > 1;
         }
         if self.knows_keys {
             keys::settle(&mut journal.negotiated, agreed);

@@ -1,21 +1,60 @@
 //! The requests of one connection that await their responses.
 
+use std::collections::VecDeque;
 use std::time::{Duration, SystemTime};
 
-use crate::pdu::{Header, Opcode, Pdu, Sn, Tag, TaskResponse, flag};
+use crate::pdu::{Header, Opcode, Pdu, Sn, Tag, TaskFunction, TaskResponse, flag};
 use crate::scsi::Lun;
 use crate::trace::record::Command;
 
 /// Far above any command window.
 const MAX_TASKS: usize = 8192;
+const MAX_MANAGING: usize = 64;
 /// How long a task that needs no response is kept, for PDUs of it that are still on their way.
 const KEEP_FINISHED_FOR: Duration = Duration::from_secs(300);
 
+/// As much of a request as task management goes by.
+#[derive(Clone, Copy)]
+pub struct RequestId {
+    pub tag: Tag,
+    pub cmd_sn: Sn,
+    pub is_immediate: bool,
+    /// Only a SCSI command has one.
+    pub lun: Option<Lun>,
+}
+
+impl RequestId {
+    pub fn of(request: &Header) -> Self {
+        let lun = (request.opcode() == Opcode::SCSI_COMMAND).then(|| Lun::decode(request.lun().0));
+        Self {
+            tag: request.itt(),
+            cmd_sn: request.cmd_sn(),
+            is_immediate: request.is_immediate(),
+            lun,
+        }
+    }
+
+    /// Whether a later task management request leaves it without a response. That can happen to any
+    /// kind of request that is named, or whose CmdSN the target then skips (RFC 7143, 4.2.3.3, 11.5.1).
+    pub fn is_ended_by(&self, request: &Header) -> bool {
+        let is_named =
+            request.aborts_task(self.tag, |field| self.lun == Some(Lun::decode(field.0)));
+        let is_skipped = request.task_function() == TaskFunction::ABORT_TASK
+            && request.ref_cmd_sn() == self.cmd_sn;
+        match self.lun {
+            Some(_) => is_named,
+            None => !self.is_immediate && (is_named || is_skipped),
+        }
+    }
+}
+
+/// A request that awaits its response, or has only just had it.
 #[derive(Clone, Copy)]
 pub struct Task {
     pub started: SystemTime,
     pub opcode: Opcode,
     pub cmd_sn: Sn,
+    is_immediate: bool,
     pub command: Option<Command>,
     pub expected: u32,
     pub reads: bool,
@@ -28,8 +67,9 @@ pub struct Task {
     /// Whether a rule holds it, and when one was last seen to.
     pub is_held: bool,
     pub last_held: Option<SystemTime>,
-    /// The task management request that may end it, and whether one has.
-    managed_by: Option<Tag>,
+    /// How many tasks the connection had begun before it.
+    position: u64,
+    /// Set by task management, or by a Reject of the request itself.
     pub is_aborted: bool,
     pub is_reported_late: bool,
     pub progress: Progress,
@@ -62,6 +102,7 @@ impl Task {
             started: now,
             opcode: header.opcode(),
             cmd_sn: header.cmd_sn(),
+            is_immediate: header.is_immediate(),
             command: is_command.then(|| Command::of(pdu)),
             expected: if is_command { header.expected_length() } else { 0 },
             reads: is_command && header.has(flag::READ),
@@ -71,11 +112,16 @@ impl Task {
             is_answered: false,
             is_held: false,
             last_held: None,
-            managed_by: None,
+            position: 0,
             is_aborted: false,
             is_reported_late: false,
             progress: Progress::default(),
         })
+    }
+
+    /// Whether the target owes nothing more for it.
+    pub fn is_finished(&self) -> bool {
+        self.is_answered || self.is_aborted
     }
 
     pub fn age(&self, now: SystemTime) -> Duration {
@@ -91,12 +137,75 @@ impl Task {
     }
 }
 
+/// The table of one connection.
 #[derive(Default)]
 pub struct Tasks {
     pub by_tag: foldhash::HashMap<Tag, Task>,
+    /// How many of them are finished, and kept only for PDUs that are still on their way.
+    finished: usize,
+    begun: u64,
+    /// The task management requests that await their responses, each with its position.
+    managing: VecDeque<(Header, u64)>,
 }
 
 impl Tasks {
+    /// How many await a response.
+    pub fn awaited(&self) -> usize {
+        self.by_tag.len() - self.finished
+    }
+
+    fn count_finished(&mut self) {
+        self.finished = self.by_tag.values().filter(|task| task.is_finished()).count();
+    }
+
+    /// Returns the task that had the tag before.
+    pub fn add(&mut self, tag: Tag, mut task: Task) -> Option<Task> {
+        (task.position, self.begun) = (self.begun, self.begun + 1);
+        self.by_tag
+            .insert(tag, task)
+            .inspect(|earlier| self.finished -= usize::from(earlier.is_finished()))
+    }
+
+    /// Takes the first response to a task.
+    pub fn answer(&mut self, tag: Tag) {
+        let Some(task) = self.by_tag.get_mut(&tag) else { return };
+        self.finished += usize::from(!task.is_finished());
+        task.is_answered = true;
+        task.expect_no_response();
+        // A write that is answered early may still have data on its way.
+        if !task.writes || task.progress.written >= task.expected {
+            self.by_tag.remove(&tag);
+            self.finished -= 1;
+        }
+    }
+
+    /// Ends the tasks that will get no response.
+    pub fn abort(&mut self, is_aborted: impl Fn(&RequestId) -> bool) {
+        for (tag, task) in self.by_tag.iter_mut().filter(|(_, task)| !task.is_finished()) {
+            let lun = task.command.map(|command| command.lun);
+            if is_aborted(&RequestId {
+                tag: *tag,
+                cmd_sn: task.cmd_sn,
+                is_immediate: task.is_immediate,
+                lun,
+            }) {
+                task.expect_no_response();
+                task.is_aborted = true;
+            }
+        }
+        self.count_finished();
+    }
+
+    /// A Reject of a request ends its task. One of its data or of a SNACK does not.
+    pub fn reject(&mut self, rejected: &Header) {
+        let Some(task) = self.by_tag.get_mut(&rejected.itt()) else { return };
+        task.expect_no_response();
+        if rejected.opcode() == task.opcode && !task.is_finished() {
+            task.is_aborted = true;
+            self.finished += 1;
+        }
+    }
+
     /// Makes room for one more. Returns whether tasks were forgotten for it.
     pub fn make_room(&mut self) -> bool {
         let is_full = self.by_tag.len() >= MAX_TASKS;
@@ -104,6 +213,7 @@ impl Tasks {
             let mut starts: Vec<_> = self.by_tag.values().map(|task| task.started).collect();
             let median = *starts.select_nth_unstable(MAX_TASKS / 2).1;
             self.by_tag.retain(|_, task| task.started > median);
+            self.count_finished();
         }
         is_full
     }
@@ -121,6 +231,7 @@ impl Tasks {
         self.by_tag.retain(|_, task| {
             !task.needs_no_response || task.is_still_owed || task.age(now) < KEEP_FINISHED_FOR
         });
+        self.count_finished();
     }
 
     pub fn expect_no_response(&mut self, tag: Tag) {
@@ -129,26 +240,37 @@ impl Tasks {
         }
     }
 
-    /// Excuses the tasks that a task management request may end.
+    /// The tasks that a task management request may end need no response, unless it is declined.
     pub fn manage(&mut self, request: &Header) {
-        for (tag, task) in &mut self.by_tag {
-            if task.command.is_some_and(|command| {
-                request.aborts_task(*tag, |field| Lun::decode(field.0) == command.lun)
-            }) {
-                task.expect_no_response();
-                task.managed_by = Some(request.itt());
-            }
-        }
+        self.managing.truncate(MAX_MANAGING - 1);
+        self.managing.push_front((*request, self.begun));
+        self.named_by(request, self.begun).for_each(Task::expect_no_response);
     }
 
     pub fn settle(&mut self, response: &Header) {
+        let index = self.managing.iter().position(|(request, _)| request.itt() == response.itt());
+        let Some((request, position)) = index.and_then(|index| self.managing.remove(index)) else {
+            return;
+        };
         let is_ended =
             matches!(response.task_response(), TaskResponse::COMPLETE | TaskResponse::NO_SUCH_TASK);
-        for task in self.by_tag.values_mut() {
-            if task.managed_by.take_if(|tag| *tag == response.itt()).is_some() {
-                task.is_aborted |= is_ended;
-                task.is_still_owed = !task.is_aborted && !task.is_answered;
-            }
+        for task in self.named_by(&request, position) {
+            task.is_aborted |= is_ended;
+            task.is_still_owed = !task.is_finished();
         }
+        for (request, position) in self.managing.clone() {
+            self.named_by(&request, position).for_each(Task::expect_no_response);
+        }
+        self.count_finished();
+    }
+
+    fn named_by(&mut self, request: &Header, position: u64) -> impl Iterator<Item = &mut Task> {
+        let is_named = move |(tag, task): &(&Tag, &mut Task)| {
+            let has_lun = |command: Command| {
+                request.aborts_task(**tag, |field| Lun::decode(field.0) == command.lun)
+            };
+            task.position < position && task.command.is_some_and(has_lun)
+        };
+        self.by_tag.iter_mut().filter(is_named).map(|(_, task)| task)
     }
 }

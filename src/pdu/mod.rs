@@ -112,6 +112,11 @@ impl Pdu {
         self.header.opcode()
     }
 
+    /// The header that a Reject quotes.
+    pub fn rejected(&self) -> Option<Header> {
+        self.data().first_chunk().copied().map(Header).filter(|_| self.opcode() == Opcode::REJECT)
+    }
+
     /// Changes header fields other than the lengths. A header whose digest is wrong stays as it is,
     /// so that a rewrite never hides corruption.
     pub fn edit(mut self, change: impl FnOnce(Header) -> Header) -> Self {

@@ -14,6 +14,7 @@ const NEW_POLICY: u8 = 1;
 const ASK_LOGOUT: u8 = 2;
 const PING: u8 = 4;
 const CLOSE_TO_COMMANDS: u8 = 8;
+const REVIEW_ABORTS: u8 = 16;
 
 /// What the table demands of one connection.
 #[derive(Clone, Default)]
@@ -36,6 +37,7 @@ pub struct Orders {
     pub policy: Option<Policy>,
     pub ask_logout: bool,
     pub ping: bool,
+    pub review_aborts: bool,
     pub close_to_commands: bool,
 }
 
@@ -55,6 +57,11 @@ impl Control {
 
     pub fn close_to_commands(&self) {
         self.order(CLOSE_TO_COMMANDS);
+    }
+
+    /// Another connection of the session has sent task management, or has had the response.
+    pub(super) fn review_aborts(&self) {
+        self.order(REVIEW_ABORTS);
     }
 
     fn order(&self, order: u8) {
@@ -77,6 +84,7 @@ impl Control {
         Some(Orders {
             policy: self.policy.lock().take(),
             ask_logout: orders & ASK_LOGOUT != 0,
+            review_aborts: orders & REVIEW_ABORTS != 0,
             ping: orders & PING != 0,
             close_to_commands: orders & CLOSE_TO_COMMANDS != 0,
         })

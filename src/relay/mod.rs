@@ -1,5 +1,6 @@
 //! The full feature phase of one connection.
 
+mod aborts;
 pub mod batching;
 pub mod close_reason;
 pub mod control;
@@ -7,7 +8,8 @@ mod direction;
 pub mod driver;
 pub mod gate;
 pub mod key_policy;
+mod numbering;
 pub mod send_targets;
+pub mod session;
 mod splice;
-mod stat_sn;
 pub mod state;

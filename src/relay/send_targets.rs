@@ -1,23 +1,20 @@
-//! Rewrites SendTargets replies in a normal session, keeping the numbering one to one. No I/O.
+//! Rewrites SendTargets replies in a normal session. No I/O.
 //!
 //! While the upstream's reply is incomplete, the initiator gets empty responses. If ours then needs
-//! more PDUs, each further request goes upstream as a NOP-Out, whose NOP-In gives us a StatSN.
-
-use std::collections::VecDeque;
+//! more PDUs, the switch answers each further request itself, through a stand-in.
 
 use bytes::Bytes;
 
-use crate::pdu::{Header, Opcode, Pdu, Tag, flag, text};
+use crate::pdu::{Header, Pdu, Sn, Tag, flag, text};
 
 const MAX_REPLY: usize = 1 << 20;
-/// Responses kept for a Status SNACK. An exchange has one outstanding at a time.
-const MAX_KEPT: usize = 16;
 /// The Target Transfer Tag of a reply that we continue.
 const OUR_TTT: Tag = Tag(0x5377_6974);
 
 /// Turns an upstream's list of targets into the one that the initiator may see.
 pub type Rewrite = Box<dyn Fn(&[u8]) -> Vec<u8> + Send>;
 
+/// The state of one connection's text exchange.
 pub struct SendTargets {
     rewrite: Rewrite,
     /// Whether the initiator's last Text Request had the F bit.
@@ -26,137 +23,76 @@ pub struct SendTargets {
     /// Set when a reply was abandoned, since its rest may still come, starting inside an address.
     abandoned: bool,
     unsent: Option<Unsent>,
-    /// Our responses that ExpStatSN has not acknowledged.
-    kept: VecDeque<Pdu>,
 }
 
 struct Unsent {
     text: Bytes,
     /// The upstream's last response, which our last one will resemble.
     last: Header,
-    awaits_nop: bool,
+    /// The CmdSN of the request that got the last piece.
+    answered: Option<Sn>,
 }
 
 impl SendTargets {
     pub fn new(rewrite: Rewrite) -> Self {
-        Self {
-            rewrite,
-            request_final: true,
-            gathered: Vec::new(),
-            abandoned: false,
-            unsent: None,
-            kept: VecDeque::new(),
-        }
+        Self { rewrite, request_final: true, gathered: Vec::new(), abandoned: false, unsent: None }
     }
 
-    #[inline]
-    pub fn toward_upstream(&mut self, pdu: Pdu) -> Pdu {
-        if pdu.opcode() != Opcode::TEXT_REQUEST && self.kept.is_empty() {
-            pdu
-        } else {
-            self.request(pdu)
-        }
-    }
-
-    #[inline]
-    pub fn toward_initiator(&mut self, pdu: Pdu, max_segment: usize) -> Pdu {
-        match pdu.opcode() {
-            Opcode::TEXT_RESPONSE | Opcode::NOP_IN if pdu.is_intact() => {
-                self.response(pdu, max_segment)
-            }
-            _ => pdu,
-        }
-    }
-
-    fn request(&mut self, pdu: Pdu) -> Pdu {
-        let header = *pdu.header();
-        if !pdu.header_intact() {
-            return pdu;
-        }
-        self.kept.retain(|sent| !sent.header().stat_sn().precedes(header.exp_stat_sn()));
-        if header.opcode() != Opcode::TEXT_REQUEST || !pdu.data_intact() {
-            return pdu;
+    /// Takes a Text Request. Returns our answer, if it asks for more of a reply that we continue.
+    pub fn handle_request(&mut self, pdu: &Pdu, max_segment: usize) -> Option<Pdu> {
+        let header = pdu.header();
+        if !pdu.is_intact() {
+            return None;
         }
         self.request_final = header.is_final();
-        match &mut self.unsent {
-            Some(unsent) if (header.itt(), header.ttt()) == (unsent.last.itt(), OUR_TTT) => {
-                unsent.awaits_nop = true;
-                Header::new(Opcode::NOP_OUT)
-                    .with_immediate(header.is_immediate())
-                    .with_itt(header.itt())
-                    .with_ttt(Tag::RESERVED)
-                    .with_cmd_sn(header.cmd_sn())
-                    .with_exp_stat_sn(header.exp_stat_sn())
-                    .into()
-            }
-            _ if header.ttt() == Tag::RESERVED => {
-                self.abandoned |= !self.gathered.is_empty();
-                (self.gathered, self.unsent) = (Vec::new(), None);
-                pdu
-            }
-            _ => pdu,
+        if header.ttt() == Tag::RESERVED {
+            self.abandoned |= !self.gathered.is_empty();
+            (self.gathered, self.unsent) = (Vec::new(), None);
         }
+        let cmd_sn = (!header.is_immediate()).then(|| header.cmd_sn());
+        // A retry of the last request passes, and the upstream ignores it.
+        let unsent = self.unsent.take_if(|unsent| {
+            (header.itt(), header.ttt()) == (unsent.last.itt(), OUR_TTT)
+                && (cmd_sn.is_none() || cmd_sn != unsent.answered)
+        })?;
+        Some(self.next_piece(Unsent { answered: cmd_sn, ..unsent }, max_segment))
     }
 
-    fn response(&mut self, pdu: Pdu, max_segment: usize) -> Pdu {
+    /// Takes a Text Response. Returns what the initiator gets in its place, if it lists targets.
+    pub fn handle_response(&mut self, pdu: &Pdu, max_segment: usize) -> Option<Pdu> {
         let header = *pdu.header();
-        let numbered = |ours: Header| {
-            ours.with_stat_sn(header.stat_sn())
-                .with_exp_cmd_sn(header.exp_cmd_sn())
-                .with_max_cmd_sn(header.max_cmd_sn())
+        let is_listing = |text: &[u8]| {
+            text::items(text).any(|item| LISTING_KEYS.iter().any(|key| text::has_key(item, key)))
         };
-        let is_replayed = |sent: &&Pdu| {
-            (sent.header().stat_sn(), sent.header().itt()) == (header.stat_sn(), header.itt())
-        };
-        if let Some(sent) = self.kept.iter().find(is_replayed) {
-            return sent.clone().edit(numbered);
+        let is_part_of_list = is_listing(pdu.data()) || !self.gathered.is_empty();
+        let cut_short = header.has(flag::CONTINUE)
+            || (!header.is_final() && self.request_final && is_part_of_list);
+        if !pdu.is_intact() || !(cut_short || self.abandoned || is_part_of_list) {
+            return None;
         }
-        let ours = if header.opcode() == Opcode::NOP_IN {
-            match self
-                .unsent
-                .take_if(|unsent| unsent.awaits_nop && unsent.last.itt() == header.itt())
-            {
-                Some(unsent) => self.next_piece(unsent.text, numbered(unsent.last), max_segment),
-                None => return pdu,
-            }
-        } else {
-            let is_listing = |text: &[u8]| {
-                text::items(text)
-                    .any(|item| LISTING_KEYS.iter().any(|key| text::has_key(item, key)))
-            };
-            let cut_short = header.has(flag::CONTINUE)
-                || (!header.is_final()
-                    && self.request_final
-                    && (is_listing(pdu.data()) || !self.gathered.is_empty()));
-            if !cut_short && !self.abandoned && self.gathered.is_empty() && !is_listing(pdu.data())
-            {
-                return pdu;
-            }
-            self.gathered
-                .extend(pdu.data().iter().take(MAX_REPLY.saturating_sub(self.gathered.len())));
-            if cut_short {
-                header.into()
-            } else {
-                let whole = std::mem::take(&mut self.gathered);
-                // A list holds no other keys (appendix C).
-                let is_list = std::mem::take(&mut self.abandoned) || is_listing(&whole);
-                let reply = if is_list { (self.rewrite)(&whole) } else { whole };
-                self.next_piece(reply.into(), header, max_segment)
-            }
-        };
-        if self.kept.len() == MAX_KEPT {
-            self.kept.pop_front();
+        self.gathered.extend(pdu.data().iter().take(MAX_REPLY.saturating_sub(self.gathered.len())));
+        if cut_short {
+            return Some(header.into());
         }
-        self.kept.push_back(ours.clone());
-        ours
+        let whole = std::mem::take(&mut self.gathered);
+        // A list holds no other keys (appendix C).
+        let is_list = std::mem::take(&mut self.abandoned) || is_listing(&whole);
+        let reply = if is_list { (self.rewrite)(&whole) } else { whole };
+        Some(
+            self.next_piece(
+                Unsent { text: reply.into(), last: header, answered: None },
+                max_segment,
+            ),
+        )
     }
 
-    fn next_piece(&mut self, mut text: Bytes, last: Header, max_segment: usize) -> Pdu {
-        let piece = text.split_to(text::next_segment_len(&text, max_segment));
+    fn next_piece(&mut self, mut unsent: Unsent, max_segment: usize) -> Pdu {
+        let (last, text) = (unsent.last, &mut unsent.text);
+        let piece = text.split_to(text::next_segment_len(text, max_segment));
         if text.is_empty() {
             return Pdu::new(last, piece);
         }
-        self.unsent = Some(Unsent { text, last, awaits_nop: false });
+        self.unsent = Some(unsent);
         Pdu::new(last.with_flags(flag::CONTINUE).with_ttt(OUR_TTT), piece)
     }
 }
@@ -167,13 +103,41 @@ const LISTING_KEYS: [&str; 2] = ["TargetName", "TargetAddress"];
 mod tests {
     use super::*;
     use crate::login::testing::{nulled, spaced};
-    use crate::pdu::Sn;
+    use crate::pdu::Opcode;
+    use crate::relay::numbering::{ConnectionKey, Numbering, Renumbered};
 
-    fn rewriter(reply: &'static str) -> SendTargets {
-        SendTargets::new(Box::new(move |listing| {
+    /// The rewriter with the numbering, joined as the relay joins them.
+    struct Rewriter(SendTargets, Numbering, ConnectionKey);
+
+    impl Rewriter {
+        fn toward_upstream(&mut self, pdu: Pdu) -> Pdu {
+            let (answer, mut numbers) = (self.0.handle_request(&pdu, 30), self.1.of(self.2));
+            let pdu = answer.map_or(pdu.clone(), |answer| {
+                numbers.stand_in(pdu.header(), vec![answer], |_| false)
+            });
+            numbers.toward_upstream(pdu)
+        }
+
+        fn toward_initiator(&mut self, pdu: Pdu, max_segment: usize) -> Pdu {
+            let mut numbers = self.1.of(self.2);
+            match numbers.toward_initiator(pdu, false) {
+                Renumbered::Ours(mut ours) => ours.remove(0),
+                Renumbered::Theirs(pdu) => match self.0.handle_response(&pdu, max_segment) {
+                    Some(ours) => numbers.replace(pdu.header(), &[ours]).remove(0),
+                    None => pdu,
+                },
+            }
+        }
+    }
+
+    fn rewriter(reply: &'static str) -> Rewriter {
+        let send_targets = SendTargets::new(Box::new(move |listing| {
             assert_eq!(spaced(listing), "TargetName=t TargetAddress=inner,1");
             nulled(reply)
-        }))
+        }));
+        let mut numbering = Numbering::default();
+        let key = numbering.join(0, &Header::new(Opcode::LOGIN_RESPONSE), 0, true);
+        Rewriter(send_targets, numbering, key)
     }
 
     fn request(ttt: Tag, exp_stat_sn: u32) -> Pdu {
@@ -215,7 +179,8 @@ mod tests {
 
         let ping = relay.toward_upstream(request(first.header().ttt(), 6));
         assert_eq!((ping.opcode(), ping.header().cmd_sn()), (Opcode::NOP_OUT, Sn(40)));
-        let last = relay.toward_initiator(response(Opcode::NOP_IN, flag::FINAL, 6, b""), 30);
+        let pong = response(Opcode::NOP_IN, flag::FINAL, 6, b"");
+        let last = relay.toward_initiator(pong.edit(|pong| pong.with_itt(ping.header().itt())), 30);
         assert_eq!(spaced(last.data()), "TargetAddress=outer,1");
         assert_eq!((last.opcode(), last.header().stat_sn()), (Opcode::TEXT_RESPONSE, Sn(6)));
         assert!(last.header().is_final());

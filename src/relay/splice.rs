@@ -17,6 +17,12 @@ impl Relay {
             && !self.drops_new_commands
     }
 
+    /// Whether the numbering or an abort may keep this PDU from passing.
+    fn may_replace(&self, header: &Header) -> bool {
+        let mut session = self.session.lock();
+        session.aborts.is_late(header) || session.numbering.of(self.key).knows(header.itt())
+    }
+
     /// Whether a PDU may be handled while `missing` bytes of it are still to come.
     #[inline]
     pub fn may_splice(
@@ -30,6 +36,7 @@ impl Relay {
         missing >= self.transport.splice_from
             && matches!(header.opcode(), Opcode::DATA_IN | Opcode::DATA_OUT | Opcode::SCSI_COMMAND)
             && self.splices(monitor)
-            && self.gate.passes_unread(direction, header, monitor, now.wall)
+            && self.gate.passes_unread(direction, header, monitor, now)
+            && !self.may_replace(header)
     }
 }

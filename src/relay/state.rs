@@ -7,13 +7,15 @@ use std::time::Instant;
 use super::close_reason::CloseReason;
 use super::control::{Control, Policy};
 use super::gate::output_queue::Output;
-use super::gate::{Gate, SessionState};
+use super::gate::{Gate, PduContext};
 use super::key_policy;
+use super::numbering::{ConnectionKey, Renumbered};
 use super::send_targets::{Rewrite, SendTargets};
-use super::stat_sn::StatSns;
+use super::session::{Locked, SessionState};
 use crate::clock::Now;
+use crate::login::Key;
 use crate::monitor::ConnectionMonitor;
-use crate::pdu::{Digests, Direction, Header, Opcode, Pdu, PerDirection, Tag, flag};
+use crate::pdu::{Digests, Direction, Header, Opcode, Pdu, PerDirection, flag};
 use crate::table::Route;
 use crate::trace::Party;
 
@@ -21,7 +23,6 @@ use crate::trace::Party;
 pub struct Setup {
     /// The last Login Response, as the initiator got it.
     pub last_response: Header,
-    #[allow(dead_code)]
     pub cid: u16,
     /// Added to the upstream's StatSN, gives the initiator's.
     pub stat_sn_offset: u32,
@@ -65,7 +66,8 @@ pub struct Relay {
     pub(super) digests: Digests,
     route: Option<Arc<Route>>,
     pub(super) gate: Box<Gate>,
-    stat_sns: StatSns,
+    pub(super) session: SessionState,
+    pub(super) key: ConnectionKey,
     send_targets: SendTargets,
     /// PDUs that went around the gate. They are older than any in it.
     passed: PerDirection<VecDeque<Pdu>>,
@@ -82,15 +84,60 @@ fn is_of_new_command(request: &Header, monitor: &ConnectionMonitor) -> bool {
     }
 }
 
+/// Whether a PDU needs nothing but its numbers when no rule applies.
+#[inline]
+fn is_routine(header: &Header, at: &PduContext<'_>) -> bool {
+    use Opcode as O;
+    !matches!(
+        header.opcode(),
+        O::TASK_REQUEST | O::TASK_RESPONSE | O::REJECT | O::TEXT_REQUEST | O::TEXT_RESPONSE
+    ) && at.numbers.stand_in_count() == 0
+        && !at.aborts.is_late(header)
+}
+
+/// The way around the gate, which nearly every PDU takes.
+#[inline]
+fn pass(direction: Direction, pdu: Pdu, at: &mut PduContext<'_>) -> Renumbered {
+    if direction == Direction::ToTarget {
+        at.monitor.see(direction, &pdu, at.now.wall);
+        return Renumbered::Theirs(at.numbers.toward_upstream(pdu));
+    }
+    let renumbered = at.numbers.toward_initiator(pdu, false);
+    for pdu in renumbered.pdus() {
+        if pdu.header_intact() {
+            at.numbers.note_told(pdu.header());
+        }
+        at.monitor.see(direction, pdu, at.now.wall);
+    }
+    renumbered
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.session.lock().leave(self.key);
+    }
+}
+
 impl Relay {
     pub fn new(setup: Setup, transport: Transport, monitor: &ConnectionMonitor, now: Now) -> Self {
+        let agreed = &monitor.negotiated.parameters;
+        let mut session = setup.session.lock();
+        let key = session.numbering.join(
+            setup.cid,
+            &setup.last_response,
+            setup.stat_sn_offset,
+            agreed[Key::ErrorRecoveryLevel] > 0,
+        );
+        session.members.push((key, setup.control.clone()));
+        drop(session);
         Self {
             control: setup.control,
             transport,
-            digests: monitor.negotiated.parameters.digests(),
+            digests: agreed.digests(),
             route: None,
-            gate: Box::new(Gate::new(&setup.last_response, setup.session)),
-            stat_sns: StatSns::new(setup.stat_sn_offset),
+            gate: Box::default(),
+            session: setup.session,
+            key,
             send_targets: SendTargets::new(setup.rewrite),
             passed: PerDirection::default(),
             drops_new_commands: false,
@@ -98,21 +145,50 @@ impl Relay {
         }
     }
 
+    /// Runs the gate under the session's lock.
+    #[inline]
+    fn with_gate<T>(
+        &mut self,
+        monitor: &mut ConnectionMonitor,
+        now: Now,
+        work: impl FnOnce(&mut Gate, &mut PduContext<'_>) -> T,
+    ) -> T {
+        let mut session = self.session.lock();
+        let Locked { numbering, aborts, .. } = &mut *session;
+        if numbering.has_siblings() {
+            monitor.note_siblings();
+        }
+        let (numbers, limiters) = (numbering.of(self.key), self.session.limiters());
+        let send_targets = &mut self.send_targets;
+        let result = work(
+            &mut self.gate,
+            &mut PduContext { monitor, numbers, aborts, limiters, send_targets, now },
+        );
+        session.tell_others(self.key);
+        result
+    }
+
     /// Acts on what the rest of the switch has asked of this connection.
     #[inline]
     pub fn handle_orders(&mut self, monitor: &mut ConnectionMonitor, now: Now) {
         let Some(orders) = self.control.take() else { return };
         self.drops_new_commands |= orders.close_to_commands;
-        if let Some(Policy { rules, route }) = orders.policy {
-            let is_strict = route.as_ref().is_some_and(|route| route.strict);
-            self.gate.set_rules(&rules, is_strict, monitor, now.instant);
-            self.route = route;
+        if let Some(policy) = &orders.policy {
+            self.route.clone_from(&policy.route);
         }
-        if orders.ask_logout {
-            self.gate.ask_logout(monitor, now.instant);
-        } else if orders.ping {
-            self.gate.ping();
-        }
+        self.with_gate(monitor, now, |gate, at| {
+            if let Some(Policy { rules, route }) = &orders.policy {
+                gate.set_rules(rules, route.as_ref().is_some_and(|route| route.strict), at);
+            }
+            if orders.review_aborts {
+                gate.apply_aborts(at);
+            }
+            if orders.ask_logout {
+                gate.ask_logout(at);
+            } else if orders.ping {
+                gate.send_own_ping(Vec::new(), at);
+            }
+        });
     }
 
     /// False while so much is held that the sender must be slowed down.
@@ -128,27 +204,39 @@ impl Relay {
         monitor: &mut ConnectionMonitor,
         now: Now,
     ) {
-        if pdu.missing() > 0 && self.drops_new_commands {
-            return self.gate.end(Party::sender(direction), "it sent a header with a wrong digest");
-        }
+        let is_partial = pdu.missing() > 0;
         let pdu = match direction {
-            Direction::ToInitiator => self.renumber_response(pdu, monitor),
-            _ if self.drops_new_commands && is_of_new_command(pdu.header(), monitor) => return,
+            Direction::ToInitiator => pdu,
+            _ if self.drops_new_commands
+                && is_of_new_command(pdu.header(), monitor)
+                && pdu.header_intact() =>
+            {
+                return;
+            }
             _ if pdu.opcode() == Opcode::TEXT_REQUEST => self.capped(pdu),
             _ => pdu,
         };
-        if self.gate.is_idle() {
-            monitor.see(direction, &pdu, now.wall);
-            self.gate.note(direction, pdu.header());
-            let pdu = match direction {
-                Direction::ToInitiator => pdu,
-                _ => self.stat_sns.toward_upstream(self.send_targets.toward_upstream(pdu)),
-            };
-            return self.passed[direction].push_back(pdu);
-        }
-        match direction {
-            Direction::ToInitiator => self.gate.take_response(pdu, monitor, now),
-            Direction::ToTarget => self.gate.take_request(pdu, monitor, now),
+        let passed = self.with_gate(monitor, now, |gate, at| {
+            if gate.is_idle() && is_routine(pdu.header(), at) {
+                return Some(pass(direction, pdu, at));
+            }
+            match direction {
+                Direction::ToInitiator => gate.take_response(pdu, at),
+                Direction::ToTarget => gate.take_request(pdu, at),
+            }
+            // The rest of its bytes would land in the middle of whatever is written next.
+            if is_partial && !gate.lets_partial_through(direction) {
+                gate.end(
+                    Party::sender(direction),
+                    "it sent a header with a wrong digest while a rule held PDUs",
+                );
+            }
+            None
+        });
+        match passed {
+            Some(Renumbered::Theirs(pdu)) => self.passed[direction].push_back(pdu),
+            Some(Renumbered::Ours(ours)) => self.passed[direction].extend(ours),
+            None => {}
         }
     }
 
@@ -162,46 +250,13 @@ impl Relay {
         }
     }
 
-    fn renumber_response(&mut self, mut pdu: Pdu, monitor: &ConnectionMonitor) -> Pdu {
-        let header = *pdu.header();
-        let is_repeat = self.stat_sns.is_withheld(&header);
-        if is_repeat || (!self.gate.is_idle() && self.gate.withholds(&pdu, monitor)) {
-            if !is_repeat {
-                self.stat_sns.withhold(header.stat_sn());
-            }
-            // The initiator still needs to hear of the window.
-            let notice =
-                Header::new(Opcode::NOP_IN).with_itt(Tag::RESERVED).with_ttt(Tag::RESERVED);
-            pdu = notice
-                .with_stat_sn(header.stat_sn())
-                .with_exp_cmd_sn(header.exp_cmd_sn())
-                .with_max_cmd_sn(header.max_cmd_sn())
-                .into();
-        }
-        self.send_targets.toward_initiator(
-            self.stat_sns.toward_initiator(pdu),
-            monitor.negotiated.parameters.initiator_segment(),
-        )
-    }
-
     /// The next thing to write in that direction.
     #[inline]
     pub fn poll_transmit(&mut self, direction: Direction, now: Now) -> Option<Output> {
         if let Some(pdu) = self.passed[direction].pop_front() {
             return Some(Output::Pdu(pdu));
         }
-        let Self { gate, stat_sns, send_targets, .. } = self;
-        let finish = |pdu| match direction {
-            Direction::ToInitiator => pdu,
-            _ => stat_sns.toward_upstream(send_targets.toward_upstream(pdu)),
-        };
-        gate.output(
-            direction,
-            self.digests,
-            self.transport.is_socket[direction],
-            now.instant,
-            finish,
-        )
+        self.gate.output(direction, self.digests, self.transport.is_socket[direction], now.instant)
     }
 
     /// Whether anything is still to be written in that direction, now or later.
@@ -219,7 +274,7 @@ impl Relay {
     /// Whether it remembers nothing of any task.
     #[cfg(any(test, feature = "fuzz"))]
     pub fn has_no_tasks(&self) -> bool {
-        true
+        self.gate.has_no_tasks() && self.session.lock().numbering.of(self.key).stand_in_count() == 0
     }
 
     /// Why the connection must end now. Nothing more may be given to the relay afterwards.
@@ -240,10 +295,17 @@ impl Relay {
     pub fn handle_timeout(&mut self, monitor: &mut ConnectionMonitor, now: Now) -> bool {
         if now.instant >= self.next_review {
             self.note_held(monitor, now);
+            self.with_gate(monitor, now, |gate, at| {
+                at.aborts.forget_old(at.numbers.window().0);
+                if !at.aborts.is_empty() {
+                    gate.apply_aborts(at);
+                }
+                gate.forget_aborted(at);
+            });
             monitor.review(now.wall);
             self.next_review = now.instant + monitor.review_period();
         }
-        self.gate.is_holding() && self.gate.handle_timeout(now.instant)
+        self.gate.is_holding() && self.with_gate(monitor, now, Gate::handle_timeout)
     }
 
     /// Tells the monitor which tasks wait for the switch, so that it does not blame the target.

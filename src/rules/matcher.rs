@@ -26,6 +26,8 @@ pub struct Matcher {
     pub holds: bool,
     /// Whether any rule looks at PDUs other than requests.
     watches_all: bool,
+    /// Whether such a rule also holds or changes them.
+    alters_any_pdu: bool,
     guards_luns: bool,
     /// The first rule that keeps this initiator from some blocks, on any target.
     bars_copies: Option<Arc<ActiveRule>>,
@@ -204,6 +206,10 @@ impl Matcher {
                 (active.names.pdu && !active.rule.action.refuses())
                     || active.rule.action == Action::Stall
             }),
+            alters_any_pdu: rules.iter().any(|active| {
+                let action = active.rule.action;
+                active.names.pdu && (action.is_fault() || action == Action::Throttle)
+            }),
             guards_luns: has_policy && rules.iter().any(|active| active.names.lun),
             bars_copies,
             rules,
@@ -313,11 +319,15 @@ impl Matcher {
         met
     }
 
-    /// Whether a PDU that is no command, or a read or write, would pass without any rule acting on it.
+    /// Whether a PDU of a read or a write is sure to pass without any rule acting on it.
+    ///
+    /// The view has the header alone. It lacks what only following the PDU tells, such as its latency,
+    /// so no answer is sure under a rule that acts on single PDUs.
     pub fn ignores(&self, view: &View<'_>) -> bool {
-        view.pdu.is_some_and(|pdu| {
-            self.met(view, pdu, None).is_empty() && self.unreadable_lun(pdu).is_none()
-        })
+        !self.alters_any_pdu
+            && view.pdu.is_some_and(|pdu| {
+                self.met(view, pdu, None).is_empty() && self.unreadable_lun(pdu).is_none()
+            })
     }
 
     /// Targets differ in how they read unusual LUN fields, so no rule on `lun` could be sure of one.

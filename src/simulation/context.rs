@@ -34,6 +34,7 @@ pub struct Context {
     pub now: Now,
     pub transcript: Transcript,
     pub ledger: Arc<Mutex<Ledger>>,
+    pub has_aborts: bool,
     /// True until a relay has had a reason to change what the initiator sends.
     pub is_untouched: bool,
     /// Set once a fault may have spoiled a digest, after which a connection may end for that.
@@ -41,8 +42,9 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(choices: Choices) -> Self {
+    pub fn new(mut choices: Choices) -> Self {
         Self {
+            has_aborts: !choices.one_in(5),
             choices,
             // Only differences from this instant matter, so every run is the same.
             now: Now { instant: Instant::now(), wall: SystemTime::UNIX_EPOCH },

@@ -13,7 +13,7 @@ pub struct Hop {
     pub monitor: ConnectionMonitor,
     /// The bytes of a spliced PDU that are still to come.
     splicing: PerDirection<usize>,
-    pub is_closed: bool,
+    is_closed: bool,
 }
 
 /// The wire toward the initiator, and the one toward the target.
@@ -29,6 +29,10 @@ impl Hop {
         Self { relay, monitor, splicing: PerDirection::default(), is_closed: false }
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.is_closed
+    }
+
     /// Reads once in that direction and writes what follows from it. Returns whether anything moved.
     pub fn step(
         &mut self,
@@ -36,9 +40,6 @@ impl Hop {
         legs: &mut Legs,
         cx: &mut Context,
     ) -> Checked<bool> {
-        if self.is_closed {
-            return Ok(false);
-        }
         self.relay.handle_orders(&mut self.monitor, cx.now);
         if self.relay.handle_timeout(&mut self.monitor, cx.now) && legs[0].is_closed {
             return Ok(self.close(legs));

@@ -202,7 +202,10 @@ impl Initiator {
         let commands =
             self.tasks.values().filter(|task| task.request.header.opcode() == Opcode::SCSI_COMMAND);
         let commands: Vec<_> = commands.collect();
-        if commands.is_empty() || aborts.count() > usize::from(cx.choices.one_in(4)) {
+        if !cx.has_aborts
+            || commands.is_empty()
+            || aborts.count() > usize::from(cx.choices.one_in(4))
+        {
             return None;
         }
         let id = |task: &Task| (task.request.header.itt(), task.request.header.cmd_sn().0);
@@ -221,24 +224,31 @@ impl Initiator {
             *cid = task.cid;
             return Some(Request::abort(function, lun, Some(&task.request.header), vec![id(task)]));
         }
-        let is_meant = |task: &&Task| {
-            function == F::TARGET_WARM_RESET || task.request.header.lun().0 >> 48 == u64::from(lun)
+        // A target reset may skip any request that has not arrived (RFC 7143, 4.2.3.3).
+        let is_meant = |task: &&Task| match (function, &task.request.header) {
+            (F::TARGET_WARM_RESET, header) => !header.is_immediate(),
+            (_, header) => {
+                header.opcode() == Opcode::SCSI_COMMAND && header.lun().0 >> 48 == u64::from(lun)
+            }
         };
         Some(Request::abort(
             function,
             lun,
             None,
-            commands.into_iter().filter(is_meant).map(id).collect(),
+            self.tasks.values().filter(is_meant).map(id).collect(),
         ))
+    }
+
+    /// Whether task management that is under way may end the task with this tag.
+    pub fn is_being_aborted(&self, tag: Tag) -> bool {
+        self.tasks.values().any(|task| matches!(&task.request.purpose, Purpose::Abort(ends) if ends.iter().any(|(ended, _)| *ended == tag)))
     }
 
     fn new_tag(&mut self) -> Tag {
         let first = if self.reuses_tags { 1 } else { self.last_tag + 1 };
-        let is_named = |tag: u32| {
-            self.tasks.values().any(|task| matches!(&task.request.purpose, Purpose::Abort(ends) if ends.iter().any(|(ended, _)| ended.0 == tag)))
-        };
-        let tag =
-            (first..).find(|tag| !self.tasks.contains_key(tag) && !is_named(*tag)).unwrap_or(0);
+        let tag = (first..)
+            .find(|tag| !self.tasks.contains_key(tag) && !self.is_being_aborted(Tag(*tag)))
+            .unwrap_or(0);
         self.last_tag = self.last_tag.max(tag);
         Tag(tag)
     }

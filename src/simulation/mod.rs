@@ -50,10 +50,9 @@ mod tests {
 
     use super::*;
 
-    const USUAL_SEEDS: &str = "0..3000";
+    const USUAL_SEEDS: &str = "0..4000";
 
     #[test]
-    #[ignore = "it finds faults that are not mended yet"]
     fn every_seed_keeps_the_promises() {
         let seeds = std::env::var("SIMULATION_SEEDS").unwrap_or(USUAL_SEEDS.to_owned());
         let (first, end) = seeds.split_once("..").unwrap_or(("0", &seeds));

@@ -16,7 +16,7 @@ use crate::login::{Identity, Key, Kind, Parameters, Responder, Wishes};
 use crate::monitor::ConnectionMonitor;
 use crate::pdu::{Direction, Header, IscsiName, Opcode, Pdu, PerDirection, Sn, Stage, text};
 use crate::relay::control::Control;
-use crate::relay::gate::SessionState;
+use crate::relay::session::SessionState;
 use crate::relay::state::{Relay, Setup, Transport};
 use crate::scsi::Lun;
 use crate::target::testing::Endpoint;
@@ -108,7 +108,7 @@ impl Network {
     pub fn publish_rules(&mut self, cx: &Context) {
         for path in &self.paths {
             for (hop, switch) in path.hops.iter().zip(&self.switches) {
-                hop.relay.control.set_policy(switch.policy());
+                hop.iter().for_each(|hop| hop.relay.control.set_policy(switch.policy()));
             }
         }
         let mut ledger = cx.ledger.lock();
@@ -161,7 +161,12 @@ impl Network {
         while session.is_none() && self.pool.waiting() > 0 {
             self.pool.run(0);
         }
-        let states = self.switches.iter().map(|_| SessionState::default()).collect();
+        // In runs without aborts, the switches' own tags collide all the time.
+        let spacing = if cx.has_aborts { 0x1000 } else { 0 };
+        let states = (0..)
+            .zip(&self.switches)
+            .map(|(index, _)| SessionState::new(index * spacing))
+            .collect();
         let session = session.get_or_insert(SessionKeys { tsih: endpoint.tsih, agreed, states });
         let (exp_cmd_sn, max_cmd_sn) = endpoint.window();
         let response = response.edit(|header| {
@@ -228,16 +233,7 @@ impl Network {
             Direction::BOTH
                 .into_iter()
                 .for_each(|direction| transport.is_socket[direction] = !cx.choices.one_in(8));
-            if identity.tsih != 0 {
-                for path in &mut self.paths {
-                    for hop in &mut path.hops {
-                        if hop.monitor.labels.initiator == labels.initiator {
-                            hop.monitor.note_siblings()
-                        }
-                    }
-                }
-            } // TEMP
-            hops.insert(0, Hop::new(Relay::new(setup, transport, &monitor, cx.now), monitor));
+            hops.insert(0, Some(Hop::new(Relay::new(setup, transport, &monitor, cx.now), monitor)));
         }
         let at_initiator = witness("initiator", &response);
         let agreed = at_initiator.monitor.negotiated.parameters;

@@ -40,7 +40,8 @@ impl Witness {
 /// Wire 0 leaves the initiator, and each hop sits between its own wire and the next.
 pub struct Path {
     pub wires: Vec<Wire>,
-    pub hops: Vec<Hop>,
+    /// Each is None once it has closed.
+    pub hops: Vec<Option<Hop>>,
     /// None once the target has let go of the connection.
     pub target: Option<Endpoint>,
     pub at_initiator: Witness,
@@ -71,7 +72,10 @@ impl Path {
         cx: &mut Context,
     ) -> Checked<bool> {
         let legs = self.wires[index..].first_chunk_mut().expect("a wire on each side");
-        self.hops[index].step(direction, legs, cx)
+        let Some(hop) = &mut self.hops[index] else { return Ok(false) };
+        let has_moved = hop.step(direction, legs, cx)?;
+        self.hops[index].take_if(|hop| hop.is_closed());
+        Ok(has_moved)
     }
 
     /// The target reads once and answers. Returns whether anything moved.
@@ -115,6 +119,6 @@ impl Path {
     }
 
     pub fn is_gone(&self) -> bool {
-        self.target.is_none() && self.hops.iter().all(|hop| hop.is_closed)
+        self.target.is_none() && self.hops.iter().all(Option::is_none)
     }
 }

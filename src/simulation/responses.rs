@@ -162,8 +162,10 @@ impl Initiator {
         let task = self.tasks.get(&quoted.itt().0);
         if reason != RejectReason::DATA_DIGEST_ERROR {
             // Data and SNACKs may cross the end of their task.
-            let is_late =
-                !quoted.opcode().is_request() && (task.is_none() || cx.may_have_bad_digests);
+            let is_late = !quoted.opcode().is_request()
+                && (task.is_none()
+                    || self.is_being_aborted(quoted.itt())
+                    || cx.may_have_bad_digests);
             check!(is_late, "a sound {} was rejected: {reason}", quoted.opcode());
         }
         let recovers = self.connections[&cid].agreed[Key::ErrorRecoveryLevel] > 0;
@@ -242,6 +244,8 @@ impl Initiator {
             return;
         }
         let Some(Task { request, cid, status, .. }) = self.tasks.remove(&tag.0) else { return };
+        self.follow_ups.retain(|(_, of, _)| *of != tag);
+        self.reuses_tags &= request.header.opcode() == Opcode::SCSI_COMMAND;
         status.into_iter().for_each(|status| self.acknowledge(cid, status.header().stat_sn()));
         if let Purpose::Write(_, id) = request.purpose {
             cx.ledger.lock().end(id, Fate::Aborted);

@@ -55,10 +55,16 @@ const CONDITIONS: [&str; 15] = [
 
 /// For each action, every rule of it that a table would accept.
 static CATALOGUE: LazyLock<Vec<Vec<Rule>>> = LazyLock::new(|| {
-    let valid = |action, keys, condition| {
+    let valid = |action: &str, keys, condition: &str| {
         let text =
             format!("[[rule]]\nname = 'r'\naction = '{action}'\nmatch = '{condition}'\n{keys}");
         let mut rules = file::parse(text.as_bytes()).ok()?.rules;
+        // Such a rule would only end every session.
+        if action == "deny"
+            && ["initiator", "portal"].iter().any(|field| condition.starts_with(field))
+        {
+            return None;
+        }
         Rules::new(true).check(&rules, &[]).ok().and(rules.pop())
     };
     let of_action = |(action, keys)| {

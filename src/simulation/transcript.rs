@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::time::Duration;
 
-use crate::pdu::{Direction, Header, Opcode, Pdu};
+use crate::pdu::{Direction, Header, Opcode, Pdu, Tag};
 use crate::trace::summary;
 
 const LINES_SHOWN: usize = 40;
@@ -36,6 +36,11 @@ impl Transcript {
         direction: Direction,
         header: Header,
     ) {
+        // The target's pings and their answers would crowd out all else while a task is stuck.
+        let is_ping = matches!(header.opcode(), Opcode::NOP_IN | Opcode::NOP_OUT);
+        if is_ping && header.ttt() != Tag::RESERVED {
+            return;
+        }
         self.entries.push((self.elapsed, Entry::Pdu { connection, place, direction, header }));
     }
 
@@ -54,26 +59,11 @@ impl Transcript {
                 Entry::Pdu { connection, place, direction, header } => {
                     let arrow = if direction.is_from_target() { "<-" } else { "->" };
                     let what = summary(*direction, &Pdu::bare(*header));
-                    format!("#{connection} {place:9} {arrow} {what} {}", numbers(header))
+                    format!("#{connection} {place:9} {arrow} {what}")
                 }
             };
             let _ = writeln!(text, "{:8.3} {line}", time.as_secs_f64());
         }
         text
-    }
-}
-
-fn numbers(header: &Header) -> String {
-    match header.opcode() {
-        Opcode::DATA_OUT | Opcode::SNACK => String::new(),
-        _ if header.has_stat_sn() => format!(
-            "[StatSN {}, window {}..{}]",
-            header.stat_sn().0,
-            header.exp_cmd_sn().0,
-            header.max_cmd_sn().0
-        ),
-        opcode if opcode.is_from_target() => String::new(),
-        _ if header.is_immediate() => format!("[immediate, CmdSN {}]", header.cmd_sn().0),
-        _ => format!("[CmdSN {}]", header.cmd_sn().0),
     }
 }

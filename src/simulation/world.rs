@@ -90,9 +90,10 @@ impl World {
             95..98 => self.change_rules(cx),
             98 if self.has_rules => {
                 cx.is_untouched = false;
-                match cx.choices.one_in(6) {
-                    true => path.hops[hop].relay.control.ask_logout(),
-                    false => path.hops[hop].relay.control.ping(),
+                match (&path.hops[hop], cx.choices.one_in(6)) {
+                    (Some(hop), true) => hop.relay.control.ask_logout(),
+                    (Some(hop), false) => hop.relay.control.ping(),
+                    (None, _) => {}
                 }
             }
             99 if self.has_cuts => {
@@ -143,16 +144,14 @@ impl World {
         Err(Broken("PDUs go back and forth for ever".to_owned()))
     }
 
-    /// Lets time pass until every task has ended and no rule holds anything.
-    fn run_out(&mut self, cx: &mut Context) -> Checked {
+    /// Lets time pass until every task has ended and, `until_free`, no rule holds anything.
+    fn run_out(&mut self, until_free: bool, cx: &mut Context) -> Checked {
         let deadline = cx.now.instant + TIME_TO_FINISH;
         loop {
             self.settle(cx)?;
-            let hops = || {
-                self.network.paths.iter().flat_map(|path| &path.hops).filter(|hop| !hop.is_closed)
-            };
+            let hops = || self.network.paths.iter().flat_map(|path| &path.hops).flatten();
             let task = self.initiators.iter().flat_map(|initiator| initiator.tasks.values()).next();
-            if task.is_none() && !hops().any(|hop| hop.relay.is_holding()) {
+            if task.is_none() && !(until_free && hops().any(|hop| hop.relay.is_holding())) {
                 return Ok(());
             }
             check!(
@@ -180,12 +179,12 @@ impl World {
         }
         // With the rules left in force, a task that only their removal would free is found.
         if cx.choices.one_in(2) {
-            self.run_out(cx)?;
+            self.run_out(false, cx)?;
         }
         cx.transcript.note("all rules are removed".to_owned());
         self.network.switches.iter_mut().for_each(|switch| switch.clear(cx));
         self.network.publish_rules(cx);
-        self.run_out(cx)?;
+        self.run_out(true, cx)?;
         for initiator in &mut self.initiators {
             // A new session ends the writes of a lost one.
             if initiator.session.is_none() {
@@ -200,15 +199,21 @@ impl World {
                 "some bytes never reached the target"
             );
         }
-        cx.advance(TIME_TO_FORGET);
-        self.settle(cx)?;
+        // One review notices that a stand-in was skipped, and a later one forgets it.
+        for _ in 0..2 {
+            cx.advance(TIME_TO_FORGET);
+            self.settle(cx)?;
+        }
         self.check_hops("a task is still remembered", |hop| hop.relay.has_no_tasks())
     }
 
     fn check_hops(&self, otherwise: &str, is_well: impl Fn(&Hop) -> bool) -> Checked {
         for (number, path) in self.network.paths.iter().enumerate() {
-            for (index, hop) in path.hops.iter().enumerate().filter(|(_, hop)| !hop.is_closed) {
-                check!(is_well(hop), "all is idle, but on #{number} at switch {index} {otherwise}");
+            for (index, hop) in path.hops.iter().enumerate() {
+                check!(
+                    hop.as_ref().is_none_or(&is_well),
+                    "all is idle, but on #{number} at switch {index} {otherwise}"
+                );
             }
         }
         Ok(())

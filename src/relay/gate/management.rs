@@ -1,180 +1,148 @@
 //! Task management, pings and logouts: what may overtake the queue, and what that does to it.
+//!
+//! A target answers an abort only once it has every earlier CmdSN, and the queue may hold some of them.
+//!
+//! - On a session's only connection, the abort goes ahead under the first held CmdSN. The commands that
+//!   it overtook are dropped if the target accepts it, and go on if not.
+//! - With several connections, later commands may be upstream already, and a lower CmdSN would spare
+//!   them. So the abort keeps its CmdSN, and each connection drops the held commands that it names. If
+//!   the target then declines, those are answered with BUSY, and the initiator sends them again.
 
-use super::output_queue::Outgoing;
-use super::queue::Waiting;
-use super::task::{Role, Task, stand_in};
-use super::{Gate, PduContext};
+use super::queue::{Content, Waiting};
+use super::requests::{awaits_stand_in, leaves_siblings};
+use super::state::{Gate, PduContext};
+use super::task::{Role, Task};
+use crate::monitor::RequestId;
 use crate::pdu::{Header, Opcode, Pdu, Tag, TaskFunction, TaskResponse};
-use crate::rules::answer::managed;
-use crate::rules::hold::Holds;
-use crate::scsi::Lun;
+use crate::relay::aborts::{AbortCount, Fate};
+use crate::rules::answer::{Refusal, managed};
+use crate::scsi::Status;
 use crate::trace::PduRecord;
 
-const MAX_MANAGING: usize = 256;
-
-/// Whether a task management request ends a command: one that it names, or one before it in its set.
-pub fn aborts(request: &Header, command: &Header) -> bool {
-    let is_earlier =
-        !request.cmd_sn().precedes(command.cmd_sn().plus((!command.is_immediate()).into()));
-    command.opcode() == Opcode::SCSI_COMMAND
-        && (is_earlier
-            || (request.task_function() == TaskFunction::ABORT_TASK
-                && request.ref_cmd_sn() == command.cmd_sn()))
-        && request
-            .aborts_task(command.itt(), |lun| Lun::decode(lun.0) == Lun::decode(command.lun().0))
-}
-
 impl Gate {
+    /// Any request but a SCSI command.
     pub(super) fn other_request(
         &mut self,
         pdu: Pdu,
         record: &mut PduRecord,
         at: &mut PduContext<'_>,
     ) {
-        let header = *pdu.header();
+        let (header, since) = (*pdu.header(), at.aborts.count());
         let (mut out, verdict) = self.treat(pdu, record, at);
-        let holds = std::mem::take(&mut out.holds);
-        let answer = match header.opcode() {
-            Opcode::TASK_REQUEST => match verdict.refusal {
-                Some(refusal) => Some(refusal.answer(&header, &at.monitor.negotiated.parameters)),
-                None => self.manage(&header, holds.is_free(), at),
-            },
-            Opcode::LOGOUT_REQUEST if header.is_immediate() && at.monitor.is_logging_out => {
-                self.abort_held(|_| true);
+        let (holds, agreed) = (std::mem::take(&mut out.holds), at.monitor.negotiated.parameters);
+        let answer = match (header.opcode(), verdict.refusal) {
+            (Opcode::TASK_REQUEST, Some(refusal)) => Some(refusal.answer(&header, &agreed)),
+            (Opcode::TASK_REQUEST, None) => self.answer_management(&header, at),
+            (Opcode::TEXT_REQUEST, _) => at
+                .send_targets
+                .handle_request(&out.pdu, agreed.initiator_segment())
+                .map(|answer| vec![answer]),
+            (Opcode::LOGOUT_REQUEST, _) if header.is_immediate() && at.monitor.is_logging_out => {
+                self.drop_held(|_| true, at);
                 None
             }
             _ => None,
         };
-        if answer.is_some() {
-            out = stand_in(&header);
+        let is_in_targets_place = answer.is_some() && header.opcode() == Opcode::TASK_REQUEST;
+        if header.itt() != Tag::RESERVED && (is_in_targets_place || verdict.marks.is_some()) {
+            let role = if is_in_targets_place { Role::Answering } else { Role::Passing };
+            self.tasks.insert(
+                header.itt(),
+                Task { marks: verdict.marks, ..Task::new(header, role, since) },
+            );
         }
-        if header.itt() != Tag::RESERVED && (answer.is_some() || verdict.marks.is_some()) {
-            let task = Task::new(header, answer.map_or(Role::Passing, Role::Answering));
-            self.tasks.insert(header.itt(), Task { marks: verdict.marks, ..task });
-        }
-        self.advance_queue();
+        self.advance_queue(at);
         let is_urgent = header.is_immediate()
             || matches!(header.opcode(), Opcode::NOP_OUT | Opcode::TASK_REQUEST);
-        let waiting = |request, pdus, holds| Waiting {
-            request,
-            pdus,
-            holds,
-            awaits_data: false,
-            managed_by: None,
-            since: at.now,
-        };
-        if self.queue.is_empty() || !is_urgent || !holds.is_free() {
-            return self.send_in_turn(waiting(header, vec![out], holds));
+        // If the copy that overtakes were rejected for its data digest, the plug would bar the retry.
+        let may_need_retry =
+            !header.is_immediate() && header.data_len() > 0 && agreed.digests().data;
+        let overtakes = !may_need_retry
+            && is_urgent
+            && holds.is_free()
+            && !self.queue.is_empty()
+            && !awaits_stand_in(&header, at)
+            && !leaves_siblings(&header, at);
+        let mut sent = header;
+        if overtakes {
+            let cmd_sn =
+                if at.numbers.has_siblings() { header.cmd_sn() } else { at.numbers.next_cmd_sn() };
+            sent = header.with_immediate(true).with_cmd_sn(cmd_sn);
+            out.pdu = out.pdu.edit(|_| sent);
         }
-        // It goes ahead as an immediate request, and a plug keeps its place in the numbering.
-        out.pdu = out.pdu.edit(|header| header.with_immediate(true).with_cmd_sn(self.next_cmd_sn));
-        self.send_upstream(out);
+        if header.opcode() == Opcode::TASK_REQUEST && answer.is_none() {
+            at.aborts.begin(at.numbers.key(), header, sent.cmd_sn());
+        }
+        let content = answer.map_or(Content::Pdus(vec![out]), Content::Answer);
+        if !overtakes {
+            return self
+                .send_in_turn(Waiting { holds, ..Waiting::new(header, content, since) }, at);
+        }
+        self.send_content(&sent, content, at);
         if !header.is_immediate() {
-            self.queue.push(waiting(header.with_itt(Tag::RESERVED), Vec::new(), Holds::default()));
+            self.queue.push(Waiting::new(header, Content::Plug, since));
         }
     }
 
-    /// Ends the held commands that a request aborts. Returns our answer, if the upstream is not to get it.
-    fn manage(
+    /// Our answer to a task management request that the upstream is not to get.
+    fn answer_management(&mut self, request: &Header, at: &PduContext<'_>) -> Option<Vec<Pdu>> {
+        match request.task_function() {
+            // The task would go on here without the verdict that its own connection gave.
+            TaskFunction::TASK_REASSIGN if self.matcher.has_policy => {
+                Some(managed(request, TaskResponse::REASSIGNMENT_UNSUPPORTED))
+            }
+            TaskFunction::ABORT_TASK => {
+                let dropped =
+                    self.drop_held(|held| held.request.itt() == request.referenced_tag(), at);
+                (!dropped.is_empty()).then(|| managed(request, TaskResponse::COMPLETE))
+            }
+            _ => None,
+        }
+    }
+
+    /// Leaves only the CmdSNs of those commands in the queue, and returns the commands.
+    fn drop_held(
         &mut self,
-        request: &Header,
-        goes_at_once: bool,
-        at: &mut PduContext<'_>,
-    ) -> Option<Vec<Pdu>> {
-        // The task would go on here without the verdict that its own connection gave.
-        if request.task_function() == TaskFunction::TASK_REASSIGN && self.matcher.has_policy {
-            return Some(managed(request, TaskResponse::REASSIGNMENT_UNSUPPORTED));
-        }
-        self.session.note_management(*request, at.now);
-        if self.managing.len() == MAX_MANAGING {
-            self.managing.remove(0);
-        }
-        self.managing.push(*request);
-        let is_meant = |held: &Header| {
-            request.aborts_task(held.itt(), |lun| Lun::decode(lun.0) == Lun::decode(held.lun().0))
-        };
-        if request.task_function() == TaskFunction::ABORT_TASK {
-            return self.abort_held(is_meant).then(|| managed(request, TaskResponse::COMPLETE));
-        } else if !goes_at_once {
-            self.abort_held(is_meant);
-        }
-        for tag in self.held_commands(is_meant) {
-            self.queue.change(tag, |waiting| waiting.managed_by = Some(request.itt()));
-        }
-        None
-    }
-
-    fn held_commands(&self, is_meant: impl Fn(&Header) -> bool) -> Vec<Tag> {
-        let commands = self
-            .queue
-            .requests()
-            .filter(|held| held.opcode() == Opcode::SCSI_COMMAND && held.itt() != Tag::RESERVED);
-        commands.filter(|held| is_meant(held)).map(Header::itt).collect()
-    }
-
-    /// Leaves only the CmdSNs of those commands in the queue. Returns whether there were any.
-    fn abort_held(&mut self, is_aborted: impl Fn(&Header) -> bool) -> bool {
-        let tags = self.held_commands(is_aborted);
-        for tag in &tags {
-            self.queue.change(*tag, |waiting| {
-                *waiting = Waiting {
-                    request: waiting.request.with_itt(Tag::RESERVED),
-                    pdus: Vec::new(),
-                    holds: Holds::default(),
-                    awaits_data: false,
-                    managed_by: None,
-                    since: waiting.since,
-                };
-            });
-            self.swallow_rest_of(*tag);
-        }
-        !tags.is_empty()
-    }
-
-    /// The upstream never had this task, so data that is still on its way must not reach it.
-    fn swallow_rest_of(&mut self, tag: Tag) {
-        if let Some(task) = self.tasks.get_mut(&tag) {
-            (task.role, task.is_aborted) = (Role::Plugging, true);
-        }
-    }
-
-    pub(super) fn advance_queue(&mut self) {
-        while let Some(Waiting { request, mut pdus, since, .. }) = self.queue.pop_ready() {
-            if request.opcode() == Opcode::SCSI_COMMAND
-                && !pdus.is_empty()
-                && self.session.is_aborted(&request, since)
-            {
-                pdus.clear();
-                self.swallow_rest_of(request.itt());
+        is_picked: impl Fn(&Waiting) -> bool,
+        at: &PduContext<'_>,
+    ) -> Vec<(Header, AbortCount)> {
+        let dropped = self.queue.drop_commands(is_picked);
+        for (command, _) in &dropped {
+            if let Some(task) = self.tasks.get_mut(&command.itt()) {
+                (task.role, task.aborted) = (Role::Dropped, Some(at.now.instant));
             }
-            if pdus.is_empty() && !request.is_immediate() {
-                pdus.push(self.plug(&request));
+        }
+        dropped
+    }
+
+    /// Brings the connection's tasks in line with the session's task management.
+    pub fn apply_aborts(&mut self, at: &mut PduContext<'_>) {
+        let fate = |request: &Header, since| at.aborts.fate(&RequestId::of(request), since);
+        let dropped = self.drop_held(|held| fate(&held.request, held.since) >= Fate::Blocking, at);
+        let mut declined = Vec::new();
+        for (command, since) in std::mem::take(&mut self.dropped).into_iter().chain(dropped) {
+            match fate(&command, since) {
+                Fate::Aborted => {}
+                Fate::Unaffected => declined.push(command),
+                _ => self.dropped.push((command, since)),
             }
-            pdus.into_iter().for_each(|out| self.send_upstream(out));
         }
-    }
-
-    fn plug(&mut self, request: &Header) -> Outgoing {
-        let request = request.with_itt(self.own_tag());
-        self.tasks.insert(request.itt(), Task::new(request, Role::Plugging));
-        stand_in(&request)
-    }
-
-    /// Once an abort is answered, the initiator may use its tasks' tags again. Without a `response`,
-    /// it was rejected.
-    pub(super) fn settle_management(&mut self, tag: Tag, response: Option<TaskResponse>) {
-        let Some(index) = self.managing.iter().position(|request| request.itt() == tag) else {
-            return;
+        for task in self.tasks.values_mut().filter(|task| task.aborted.is_none()) {
+            if fate(&task.request, task.since) == Fate::Aborted {
+                task.aborted = Some(at.now.instant);
+            }
+        }
+        let is_aborted = |id: &RequestId| {
+            let since = self.tasks.get(&id.tag).map_or(at.aborts.count(), |task| task.since);
+            at.aborts.fate(id, since) == Fate::Aborted
         };
-        let (request, held) = (self.managing.remove(index), self.queue.settle(tag));
-        if matches!(response, Some(TaskResponse::COMPLETE | TaskResponse::NO_SUCH_TASK)) {
-            self.abort_held(|command| held.contains(&command.itt()));
-            self.tasks
-                .values_mut()
-                .for_each(|task| task.is_aborted |= aborts(&request, &task.request));
-        } else {
-            self.session.forget_management(&request);
+        at.numbers.cancel_answers(|request| is_aborted(&RequestId::of(request)), at.now.instant);
+        at.monitor.note_aborted(is_aborted);
+        self.advance_queue(at);
+        for command in declined {
+            let busy = Refusal::Status(Status::BUSY, None)
+                .answer(&command, &at.monitor.negotiated.parameters);
+            self.send_own_ping(busy, at);
         }
-        self.advance_queue();
     }
 }

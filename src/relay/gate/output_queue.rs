@@ -92,6 +92,15 @@ impl OutputQueue {
         self.waiting.iter().map(|out| out.pdu.header())
     }
 
+    /// Whether all that it has is one PDU whose data is still coming, and nothing holds or cuts that.
+    pub fn is_only_a_free_partial(&self) -> bool {
+        let is_free_partial =
+            |out: &Outgoing| out.pdu.missing() > 0 && out.holds.is_free() && out.cuts.is_empty();
+        self.pieces.is_empty()
+            && self.waiting.len() == 1
+            && self.waiting.iter().all(is_free_partial)
+    }
+
     pub fn is_full(&self) -> bool {
         self.bytes >= MAX_BYTES
     }
@@ -122,21 +131,15 @@ impl OutputQueue {
         self.pause.or_else(|| self.waiting.front()?.holds.poll_timeout())
     }
 
-    /// The next thing to write. `finish` makes the last changes to a PDU before any damage is done.
-    pub fn pop(
-        &mut self,
-        digests: Digests,
-        can_split: bool,
-        now: Instant,
-        finish: impl FnOnce(Pdu) -> Pdu,
-    ) -> Option<Output> {
+    /// The next thing to write.
+    pub fn pop(&mut self, digests: Digests, can_split: bool, now: Instant) -> Option<Output> {
         if self.pause.is_some() {
             return None;
         }
         if self.pieces.is_empty() {
             let out = self.waiting.pop_front_if(|out| out.holds.is_free())?;
             self.bytes -= out.weight();
-            let mut pdu = finish(out.pdu);
+            let mut pdu = out.pdu;
             if let Some(digest) = out.bad_digest {
                 pdu = pdu.with_wrong_digest(digests, digest == DigestKind::Header);
             }

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use super::output_queue::{Outgoing, PDU_BYTES};
 use crate::pdu::{Header, Opcode, Pdu, Tag};
+use crate::relay::aborts::AbortCount;
 use crate::rules::hold::Holds;
 
 /// The window that the initiator is told keeps a queue under this.
@@ -14,19 +15,28 @@ const MAX_BYTES: usize = 64 << 20;
 /// Each new request searches the queue.
 pub const MAX_REQUESTS: usize = 4096;
 
+/// What goes upstream when a request's turn comes.
+pub enum Content {
+    /// The request and its unsolicited data.
+    Pdus(Vec<Outgoing>),
+    /// A stand-in, which gets the numbers for this answer.
+    Answer(Vec<Pdu>),
+    /// A stand-in that only uses up the CmdSN.
+    Plug,
+}
+
+/// A request that has not gone upstream.
 pub struct Waiting {
-    /// As it will go upstream, but for a plug's tag.
+    /// As the initiator sent it.
     pub request: Header,
-    /// The request or its stand-in, and its unsolicited data.
-    pub pdus: Vec<Outgoing>,
+    pub content: Content,
     pub holds: Holds,
     /// Set until the initiator has sent the data that must come first.
     pub awaits_data: bool,
-    /// The task management request that will abort it, unless the upstream declines.
-    pub managed_by: Option<Tag>,
-    pub since: Instant,
+    pub since: AbortCount,
 }
 
+/// The target takes requests in order of CmdSN, so one that waits holds up all later ones.
 #[derive(Default)]
 pub struct Queue {
     waiting: VecDeque<Waiting>,
@@ -34,12 +44,29 @@ pub struct Queue {
 }
 
 impl Waiting {
+    pub fn new(request: Header, content: Content, since: AbortCount) -> Self {
+        Self { request, content, holds: Holds::default(), awaits_data: false, since }
+    }
+
+    pub fn pdus(&self) -> &[Outgoing] {
+        if let Content::Pdus(pdus) = &self.content { pdus } else { &[] }
+    }
+
     fn weight(&self) -> usize {
-        PDU_BYTES + self.pdus.iter().map(Outgoing::weight).sum::<usize>()
+        PDU_BYTES + self.pdus().iter().map(Outgoing::weight).sum::<usize>()
     }
 
     pub fn is_ready(&self) -> bool {
-        self.holds.is_free() && !self.awaits_data && self.managed_by.is_none()
+        self.holds.is_free() && !self.awaits_data
+    }
+
+    /// A plug has given up its tag.
+    fn has_tag(&self) -> bool {
+        !matches!(self.content, Content::Plug)
+    }
+
+    pub fn is_command(&self) -> bool {
+        self.request.opcode() == Opcode::SCSI_COMMAND && self.has_tag()
     }
 }
 
@@ -53,44 +80,56 @@ impl Queue {
     }
 
     pub fn push(&mut self, mut waiting: Waiting) {
-        waiting.pdus.iter_mut().for_each(|out| out.pdu = out.pdu.clone().detached());
+        if let Content::Pdus(pdus) = &mut waiting.content {
+            pdus.iter_mut().for_each(|out| out.pdu = out.pdu.clone().detached());
+        }
         self.bytes += waiting.weight();
         self.waiting.push_back(waiting);
     }
 
-    pub fn pop_ready(&mut self) -> Option<Waiting> {
-        self.waiting
-            .pop_front_if(|first| first.is_ready())
-            .inspect(|first| self.bytes -= first.weight())
+    /// Takes the first request, if it is ready and `may_go`.
+    pub fn pop_ready(&mut self, may_go: impl FnOnce(&Waiting) -> bool) -> Option<Waiting> {
+        let first = self.waiting.pop_front_if(|first| first.is_ready() && may_go(first))?;
+        self.bytes -= first.weight();
+        Some(first)
     }
 
     pub fn requests(&self) -> impl Iterator<Item = &Header> {
-        self.waiting.iter().map(|waiting| &waiting.request)
+        self.waiting.iter().filter(|waiting| waiting.has_tag()).map(|waiting| &waiting.request)
     }
 
     /// The SCSI commands that are to go upstream as they are.
     pub fn commands(&self) -> Vec<Pdu> {
-        let first_pdus = self.waiting.iter().filter_map(|waiting| Some(&waiting.pdus.first()?.pdu));
+        let first_pdus =
+            self.waiting.iter().filter_map(|waiting| Some(&waiting.pdus().first()?.pdu));
         first_pdus.filter(|pdu| pdu.opcode() == Opcode::SCSI_COMMAND).cloned().collect()
     }
 
-    /// Lets go of the commands that waited for that task management request, and returns their tags.
-    pub fn settle(&mut self, request: Tag) -> Vec<Tag> {
-        let settled = |waiting: &mut Waiting| {
-            waiting.managed_by.take_if(|tag| *tag == request).map(|_| waiting.request.itt())
-        };
-        self.waiting.iter_mut().filter_map(settled).collect()
+    /// Leaves only the CmdSNs of the commands that are picked, and returns those commands.
+    pub fn drop_commands(
+        &mut self,
+        is_picked: impl Fn(&Waiting) -> bool,
+    ) -> Vec<(Header, AbortCount)> {
+        let mut dropped = Vec::new();
+        for waiting in
+            self.waiting.iter_mut().filter(|waiting| waiting.is_command() && is_picked(waiting))
+        {
+            dropped.push((waiting.request, waiting.since));
+            self.bytes -= waiting.weight();
+            *waiting = Waiting::new(waiting.request, Content::Plug, waiting.since);
+            self.bytes += waiting.weight();
+        }
+        dropped
     }
 
     pub fn has(&self, tag: Tag) -> bool {
-        self.waiting.iter().rev().any(|waiting| waiting.request.itt() == tag)
+        self.waiting.iter().rev().any(|waiting| waiting.has_tag() && waiting.request.itt() == tag)
     }
 
-    /// Changes the newest entry with this tag.
+    /// Changes the entry with this tag.
     pub fn change(&mut self, tag: Tag, change: impl FnOnce(&mut Waiting)) {
-        if let Some(waiting) =
-            self.waiting.iter_mut().rev().find(|waiting| waiting.request.itt() == tag)
-        {
+        let is_it = |waiting: &&mut Waiting| waiting.has_tag() && waiting.request.itt() == tag;
+        if let Some(waiting) = self.waiting.iter_mut().rfind(is_it) {
             self.bytes -= waiting.weight();
             change(waiting);
             self.bytes += waiting.weight();
@@ -100,12 +139,13 @@ impl Queue {
     /// Adds unsolicited data to its command.
     pub fn add_data(&mut self, mut out: Outgoing) {
         let tag = out.pdu.header().itt();
-        if let Some(waiting) =
-            self.waiting.iter_mut().rev().find(|waiting| waiting.request.itt() == tag)
+        let is_it = |waiting: &&mut Waiting| waiting.has_tag() && waiting.request.itt() == tag;
+        if let Some(Waiting { content: Content::Pdus(pdus), .. }) =
+            self.waiting.iter_mut().rfind(is_it)
         {
             out.pdu = out.pdu.detached();
             self.bytes += out.weight();
-            waiting.pdus.push(out);
+            pdus.push(out);
         }
     }
 

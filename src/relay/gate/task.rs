@@ -1,13 +1,16 @@
 //! What the gate remembers of a task.
 
+use std::time::Instant;
+
 use bytes::Bytes;
 
-use super::output_queue::Outgoing;
-use crate::pdu::{Header, Opcode, Pdu, Tag};
+use crate::pdu::Header;
+use crate::relay::aborts::AbortCount;
 use crate::rules::throttle::Charge;
 use crate::rules::verdict::Damage;
 use crate::trace::{Marks, PduRecord};
 
+/// A task that a rule has touched.
 pub struct Task {
     /// As the initiator sent it.
     pub request: Header,
@@ -15,16 +18,18 @@ pub struct Task {
     pub marks: Option<Marks>,
     pub damage: Damage,
     pub charges: Vec<Charge>,
-    /// Its tag may be used again, though the upstream may still answer it.
-    pub is_aborted: bool,
+    pub since: AbortCount,
+    /// From then on its tag may be used again, though PDUs of it may still come.
+    pub aborted: Option<Instant>,
 }
 
+/// What the gate does for a task.
 pub enum Role {
     Passing,
-    /// A NOP-Out went in its place, and these replace the NOP-In.
-    Answering(Vec<Pdu>),
-    /// A NOP-Out of ours whose answer the initiator must not count.
-    Plugging,
+    /// The switch answers it, so the upstream never gets it or its data.
+    Answering,
+    /// It was aborted while it was held, so the upstream never gets it or its data.
+    Dropped,
     /// The switch asks for its parameter list, to judge the blocks that it names.
     Gathering(Box<Gathered>),
     /// The switch has that list, and answers the upstream's R2Ts with it. It sent `r2ts` itself.
@@ -38,6 +43,7 @@ pub enum Role {
     Listing(Vec<u8>),
 }
 
+/// What has come of a parameter list.
 pub struct Gathered {
     pub command: PduRecord,
     pub list: Vec<u8>,
@@ -45,28 +51,20 @@ pub struct Gathered {
 }
 
 impl Task {
-    pub fn new(request: Header, role: Role) -> Self {
+    pub fn new(request: Header, role: Role, since: AbortCount) -> Self {
         Self {
             request,
             role,
             marks: None,
             damage: Damage::default(),
             charges: Vec::new(),
-            is_aborted: false,
+            since,
+            aborted: None,
         }
     }
 
     /// Whether it matters that no other task gets its tag.
     pub fn is_guarded(&self) -> bool {
-        !matches!(self.role, Role::Passing) && !self.is_aborted
+        !matches!(self.role, Role::Passing) && self.aborted.is_none()
     }
-}
-
-/// The NOP-Out that takes a request's place in the numbering.
-pub fn stand_in(request: &Header) -> Outgoing {
-    let nop = Header::new(Opcode::NOP_OUT)
-        .with_immediate(request.is_immediate())
-        .with_itt(request.itt())
-        .with_ttt(Tag::RESERVED);
-    Pdu::from(nop.with_cmd_sn(request.cmd_sn()).with_exp_stat_sn(request.exp_stat_sn())).into()
 }

@@ -78,7 +78,13 @@ pub async fn serve(mut login: LoginContext<'_>, request: Pdu) -> Result<Infallib
     login.leg.label(|labels| {
         labels.route = authenticator_dialer.map(|dialer| dialer.route.name.to_string())
     });
-    login.registration.identify(&login.leg.monitor, &login.identity, None, &login.switch.table);
+    login.registration.identify(
+        &login.leg.monitor,
+        &login.identity,
+        None,
+        Default::default(),
+        &login.switch.table,
+    );
     let (last_response, authenticating) = match authenticator_dialer {
         Some(dialer) => pass_through(&mut login, dialer, &request).await?,
         None => {

@@ -91,12 +91,15 @@ impl LoginContext<'_> {
             labels.route = route.map(|route| route.name.to_string());
             labels.session = joined.as_ref().map_or(labels.session, |session| session.id);
         });
-        self.leg.monitor.journal.lock().has_siblings = self.identity.tsih != 0;
+        if self.identity.tsih != 0 {
+            self.leg.monitor.note_siblings();
+        }
         self.pass_rules(request)?;
         self.registration.identify(
             &self.leg.monitor,
             &self.identity,
             chap_user,
+            joined.as_ref().map(|session| session.state.clone()).unwrap_or_default(),
             &self.switch.table,
         );
         self.registration.warn_of_clone(&mut self.leg.monitor, &self.identity);

@@ -3,9 +3,10 @@
 use super::chap_termination;
 use super::context::LoginContext;
 use super::passthrough::{self, Passed};
-use crate::login::Refusal;
+use crate::login::{Key, Refusal};
 use crate::pdu::{IscsiName, LoginStatus, MAX_DATA_SEGMENT, Pdu};
 use crate::relay::close_reason::CloseReason;
+use crate::switch::sessions::info::SessionInfo;
 use crate::table::Snapshot;
 use crate::trace::Party;
 
@@ -20,6 +21,15 @@ pub async fn log_in(
         table.lookup(&login.arrival, target).cloned().ok_or_else(|| no_route(&table, target))?;
     drop(table);
     let joined = login.enter(Some(&route), None, &request)?;
+    // A login that reinstates a connection says what it had received on the old one.
+    let of_old = |session: &SessionInfo| {
+        session.state.upstream_stat_sn(login.identity.cid, request.header().exp_stat_sn())
+    };
+    let recovers = |session: &&SessionInfo| session.parameters[Key::ErrorRecoveryLevel] == 2;
+    let request = match joined.as_ref().filter(recovers).and_then(of_old) {
+        Some(stat_sn) => request.edit(|header| header.with_exp_stat_sn(stat_sn)),
+        None => request,
+    };
     let dialer = login.dialer(route);
     let only_path = joined.as_ref().and_then(|session| session.path.clone());
     let contact = match dialer.route.terminates() {

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use crate::login::{Identity, Observer, Parameters};
 use crate::monitor::Journal;
 use crate::pdu::{IscsiName, Isid};
-use crate::relay::gate::SessionState;
+use crate::relay::session::SessionState;
 use crate::switch::path::Path;
 use crate::table::{Arrival, Route, Snapshot, Target};
 use crate::trace::Labels;
@@ -38,6 +38,7 @@ pub struct SessionInfo {
     pub path: Option<Path>,
     pub parameters: Parameters,
     pub portal_group_tag: Option<u16>,
+    pub state: SessionState,
 }
 
 pub fn nexus(identity: &Identity) -> Option<Nexus> {
@@ -66,6 +67,7 @@ impl ConnectionInfo {
             path: self.path.clone(),
             parameters,
             portal_group_tag,
+            state: self.state.clone(),
         })
     }
 

@@ -14,7 +14,7 @@ use crate::login::{Identity, Key};
 use crate::monitor::{ConnectionMonitor, duplicate_initiator};
 use crate::relay::close_reason::CloseReason;
 use crate::relay::control::{Control, Policy};
-use crate::relay::gate::SessionState;
+use crate::relay::session::SessionState;
 use crate::rules::RuleSet;
 use crate::switch::live_table::LiveTable;
 use crate::switch::path::Path;
@@ -183,18 +183,11 @@ impl Registration {
         monitor: &ConnectionMonitor,
         identity: &Identity,
         chap_user: Option<String>,
+        state: SessionState,
         table: &LiveTable,
     ) {
         let mut registry = self.registry.lock();
-        let mut state = None;
         if let Some(nexus) = nexus(identity) {
-            for sibling in registry
-                .of_nexus(&nexus)
-                .filter(|info| info.labels.session == monitor.labels.session)
-            {
-                sibling.journal.lock().has_siblings = true;
-                state = Some(sibling.state.clone());
-            }
             registry.by_nexus.entry(nexus).or_default().push(self.id);
         }
         let now = SystemTime::UNIX_EPOCH
@@ -212,7 +205,7 @@ impl Registration {
             path: None,
             chap_user,
             negotiated: None,
-            state: state.unwrap_or_default(),
+            state,
         });
         connection.end_if_unadmitted(&table.snapshot());
     }

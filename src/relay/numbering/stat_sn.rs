@@ -8,6 +8,7 @@ use crate::pdu::{Header, Opcode, Pdu, Sn, SnackType};
 /// Only an initiator that never acknowledges reaches this.
 const MAX_WITHHELD: usize = 4096;
 
+/// Translates one connection's StatSNs between its legs.
 pub struct StatSns {
     /// Added to an upstream StatSN that precedes all of `withheld`, gives the initiator's.
     offset: u32,
@@ -43,7 +44,7 @@ impl StatSns {
         self.offset = self.offset.wrapping_sub(1);
     }
 
-    fn upstream(&self, stat_sn: Sn) -> Sn {
+    pub fn upstream(&self, stat_sn: Sn) -> Sn {
         self.withheld.iter().fold(stat_sn.minus(self.offset), |ours, withheld| {
             if ours.precedes(*withheld) { ours } else { ours.plus(1) }
         })
