@@ -9,10 +9,9 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+from initiator import READ, WRITE, Session
 from loads import LOADS, heading, row
 from servers import TARGET, Lab, Server
-
-from initiator import READ, WRITE, Session
 
 
 def timed(work: Callable[[], object]) -> float:

@@ -6,11 +6,10 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from initiator import BareReads
 from loads import LOADS, Load, RandomReads, compare, heading, row
 from plot import bars
 from servers import Lab, Server, random_image
-
-from initiator import BareReads
 
 
 def race(lab: Lab, servers: list[Server], loads: list[Load]) -> dict[str, list[float]]:
