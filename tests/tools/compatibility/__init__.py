@@ -1,0 +1,1 @@
+"""The checks of tests/tools/check-compatibility, one module for each group."""
