@@ -20,6 +20,7 @@ mod initiator;
 mod login;
 mod monitor;
 mod net;
+mod parse_error;
 mod pdu;
 mod printable;
 mod relay;

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use crate::parse_error::ParseError;
+
 const PREFIXES: [char; 6] = ['K', 'M', 'G', 'T', 'P', 'E'];
 
 /// As with `truncate` and `dd`, `G` and `GiB` are 2^30 bytes and `GB` is 10^9.
@@ -10,11 +12,12 @@ const PREFIXES: [char; 6] = ['K', 'M', 'G', 'T', 'P', 'E'];
 pub struct Size(pub u64);
 
 impl FromStr for Size {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let text = text.trim();
-        let wrong = || format!("\"{text}\" is not a size such as 512MiB, 10G or 1.5TB");
+        let wrong =
+            || ParseError::new(format!("\"{text}\" is not a size such as 512MiB, 10G or 1.5TB"));
         let (number, unit) =
             text.split_at(text.find(|c: char| c.is_alphabetic()).unwrap_or(text.len()));
         let unit = unit.to_ascii_uppercase();
@@ -44,7 +47,7 @@ impl FromStr for Size {
             .ok()
             .filter(|bytes| *bytes < 1 << 62)
             .map(Self)
-            .ok_or_else(|| format!("{text} is over the limit of 4EiB"))
+            .ok_or_else(|| ParseError::new(format!("{text} is over the limit of 4EiB")))
     }
 }
 

@@ -102,7 +102,8 @@ pub async fn drain<const DRAINED: bool>(
     conditions: Conditions,
     Query(OnlyRoute { route: only }): Query<OnlyRoute>,
 ) -> Answer<Applied> {
-    let address: HostPort = address.parse().map_err(|why| Invalid::new("address", why))?;
+    let address =
+        address.parse::<HostPort>().map_err(|why| Invalid::new("address", why.to_string()))?;
     let terms = conditions
         .because(format!("{} {address}", if DRAINED { "drain" } else { "stop draining" }));
     let edit = move |table: &mut Table| {

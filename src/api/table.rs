@@ -142,8 +142,9 @@ pub async fn explain(
     State(api): State<Api>,
     Query(question): Query<Question>,
 ) -> Answer<Explanation> {
-    let name =
-        |key: &str, text: &str| IscsiName::new(text.trim()).map_err(|why| Invalid::new(key, why));
+    let name = |key: &str, text: &str| {
+        IscsiName::new(text.trim()).map_err(|why| Invalid::new(key, why.to_string()))
+    };
     let target = question.target.map(|target| name("target", &target)).transpose()?;
     let loopback = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
     let first_portal = api.switch.portals.first().map_or(loopback, |portal| portal.listen);

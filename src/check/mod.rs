@@ -12,6 +12,8 @@ mod url;
 
 use std::fmt::Display;
 
+use crate::parse_error::ParseError;
+
 pub use lab::{Lab, Options};
 pub use report::{Report, Verdict, junit};
 pub use url::TargetUrl;
@@ -91,13 +93,15 @@ impl<T> IfEnded for Step<T> {
 }
 
 /// Every case whose number is one of `only` or begins with it; all if `only` is empty.
-pub fn select(only: &[String]) -> Result<Vec<&'static Case>, String> {
+pub fn select(only: &[String]) -> Result<Vec<&'static Case>, ParseError> {
     let is_under = |case: &Case, prefix: &String| {
         format!("{}.", case.id).starts_with(&format!("{}.", prefix.trim().trim_end_matches('.')))
     };
     let all = || cases::GROUPS.iter().copied().flatten();
     match only.iter().find(|prefix| !all().any(|case| is_under(case, prefix))) {
-        Some(unknown) => Err(format!("there is no case {unknown}; they run from 1.1 to 18.2.2")),
+        Some(unknown) => {
+            Err(ParseError::new(format!("there is no case {unknown}; they run from 1.1 to 18.2.2")))
+        }
         None => Ok(all()
             .filter(|case| only.is_empty() || only.iter().any(|prefix| is_under(case, prefix)))
             .collect()),

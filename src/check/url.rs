@@ -4,6 +4,7 @@ use std::str::FromStr;
 
 use crate::login::chap::{Account, Secret};
 use crate::net::HostPort;
+use crate::parse_error::ParseError;
 use crate::pdu::IscsiName;
 use crate::scsi::Lun;
 
@@ -17,11 +18,11 @@ pub struct TargetUrl {
 
 /// Its errors never quote the whole URL, which may hold a secret.
 impl FromStr for TargetUrl {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let wrong =
-            || "write the target as iscsi://[USER%SECRET@]HOST[:PORT]/TARGET/LUN".to_owned();
+            || ParseError::new("write the target as iscsi://[USER%SECRET@]HOST[:PORT]/TARGET/LUN");
         let rest = text.trim().strip_prefix("iscsi://").ok_or_else(wrong)?;
         let (account, place) =
             rest.rsplit_once('@').map_or((None, rest), |(account, place)| (Some(account), place));
@@ -42,7 +43,7 @@ impl FromStr for TargetUrl {
             .ok()
             .filter(|lun| *lun < 16384)
             .map(Lun)
-            .ok_or("the LUN is a number from 0 to 16383")?;
+            .ok_or_else(|| ParseError::new("the LUN is a number from 0 to 16383"))?;
         Ok(Self {
             account,
             address: address.parse().map_err(|_| wrong())?,

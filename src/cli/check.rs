@@ -48,8 +48,8 @@ const QUIET: Duration = Duration::from_millis(300);
 
 impl Check {
     pub fn run(self) -> Outcome {
-        let cases = check::select(&self.only).map_err(Failure::BadInput)?;
-        let url: TargetUrl = self.target.parse().map_err(Failure::BadInput)?;
+        let cases = check::select(&self.only).map_err(Failure::bad_input)?;
+        let url: TargetUrl = self.target.parse().map_err(Failure::bad_input)?;
         let target_account = self.mutual_chap.as_ref().map(|account| {
             let parts = account.split_once('%').filter(|_| url.account.is_some());
             let (user, secret) = parts.ok_or(Failure::BadInput(

@@ -63,8 +63,8 @@ impl Demo {
             format!("  Commands:  iscsi-switch sessions --data-dir {}", data_dir.display()),
             "Press Ctrl-C to stop; the disks are then deleted.".to_owned(),
         ];
-        let mut workload =
-            Workload::new(portal, IscsiName::new(INITIATOR)?, IscsiName::new(BUSY_TARGET)?);
+        let name = |text| IscsiName::new(text).map_err(Failure::failed);
+        let mut workload = Workload::new(portal, name(INITIATOR)?, name(BUSY_TARGET)?);
         let outcome = tokio::select! {
             biased;
             () = stopped => Ok(()),

@@ -110,6 +110,16 @@ enum Failure {
     OutputClosed,
 }
 
+impl Failure {
+    fn failed(error: impl std::error::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+
+    fn bad_input(error: impl std::error::Error) -> Self {
+        Self::BadInput(error.to_string())
+    }
+}
+
 impl From<String> for Failure {
     fn from(message: String) -> Self {
         Self::Failed(message)

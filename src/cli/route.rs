@@ -5,6 +5,7 @@ use super::account::AccountReader;
 use super::client::{Client, Place};
 use super::{Failure, Outcome, output};
 use crate::net::{Bind, HostPort};
+use crate::parse_error::ParseError;
 use crate::table::{
     AddressPattern, EntryName, Explanation, HostPattern, NamePattern, NextHop, Requirement, Route,
     Scalar,
@@ -122,8 +123,9 @@ pub struct Explain {
     json: bool,
 }
 
-fn key_and_value(text: &str) -> Result<(String, Scalar), String> {
-    let (key, value) = text.split_once('=').ok_or("write it as MaxBurstLength=65536")?;
+fn key_and_value(text: &str) -> Result<(String, Scalar), ParseError> {
+    let (key, value) =
+        text.split_once('=').ok_or_else(|| ParseError::new("write it as MaxBurstLength=65536"))?;
     Ok((key.trim().to_owned(), Scalar(value.trim().to_owned())))
 }
 

@@ -136,7 +136,7 @@ impl Disk {
 
 impl Add {
     async fn run(self, client: &Client) -> Outcome {
-        let name = parse_target_name(&self.name).map_err(Failure::BadInput)?;
+        let name = parse_target_name(&self.name).map_err(Failure::bad_input)?;
         let lun = self.disk.lun(name.as_str(), 0);
         let mut target = json!({ "name": name.as_str(), "lun": [lun] });
         for (key, list) in [("initiator", json!(self.initiator)), ("from", json!(self.from))] {

@@ -30,7 +30,10 @@ pub enum TrunkCommand {
 
 async fn trunk_to(client: &Client) -> Result<Trunk, Failure> {
     let site: Site = client.call(client.get("site")).await?;
-    Ok(Trunk { name: site.name.parse()?, key: vec![site.trunk_key.parse()?] })
+    Ok(Trunk {
+        name: site.name.parse().map_err(Failure::failed)?,
+        key: vec![site.trunk_key.parse().map_err(Failure::failed)?],
+    })
 }
 
 /// Adds it unless its key is there, so that a pairing that failed half way can be repeated.

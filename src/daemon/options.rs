@@ -9,6 +9,7 @@ use clap::Parser;
 use super::error::StartError;
 use crate::net::trunk::TrunkKey;
 use crate::net::{Host, HostPort, ISCSI_PORT};
+use crate::parse_error::ParseError;
 use crate::store::SharedStore;
 use crate::switch::{Advertise, Settings};
 use crate::table::{AddressPattern, Destination, EntryName, Route, Sink, Table};
@@ -84,25 +85,30 @@ pub struct Options {
     stop_timeout: Duration,
 }
 
-fn local_address(text: &str, default_port: u16) -> Result<SocketAddr, String> {
+fn local_address(text: &str, default_port: u16) -> Result<SocketAddr, ParseError> {
     let (host, port) = Host::with_optional_port(text)?;
     let port = port.unwrap_or(default_port);
     match host {
         Host::Ip(ip) => Ok(SocketAddr::new(ip, port)),
         Host::Name(name) => {
-            let addresses =
-                (name.as_str(), port).to_socket_addrs().map_err(|error| error.to_string())?;
+            let addresses = (name.as_str(), port)
+                .to_socket_addrs()
+                .map_err(|error| ParseError::new(error.to_string()))?;
             addresses
                 .min_by_key(SocketAddr::is_ipv6)
-                .ok_or_else(|| format!("{name} has no address"))
+                .ok_or_else(|| ParseError::new(format!("{name} has no address")))
         }
     }
 }
 
-fn timeout(text: &str) -> Result<Duration, String> {
-    let time = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+fn timeout(text: &str) -> Result<Duration, ParseError> {
+    let time =
+        humantime::parse_duration(text).map_err(|error| ParseError::new(error.to_string()))?;
     let allowed = Duration::from_millis(100)..=Duration::from_secs(3600);
-    allowed.contains(&time).then_some(time).ok_or_else(|| "give a time from 100ms to 1h".to_owned())
+    allowed
+        .contains(&time)
+        .then_some(time)
+        .ok_or_else(|| ParseError::new("give a time from 100ms to 1h"))
 }
 
 impl Options {

@@ -7,6 +7,7 @@ use wildmatch::WildMatch;
 
 use super::{FilterError, suggestion};
 use crate::net::AddressPattern;
+use crate::parse_error::ParseError;
 use crate::pdu::IscsiName;
 use crate::size::Size;
 use crate::trace::{Field, Severity, Type, Value};
@@ -183,7 +184,10 @@ impl Test {
         let values = members.iter().map(|(value, _)| value);
         if matches!(field.kind, Type::Address) {
             let address = |value: &Literal| {
-                value.text.parse().map_err(|why: String| FilterError::at(value.column, why))
+                value
+                    .text
+                    .parse()
+                    .map_err(|why: ParseError| FilterError::at(value.column, why.to_string()))
             };
             return values.map(address).collect::<Result<_, _>>().map(Self::Addresses);
         }

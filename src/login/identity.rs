@@ -1,6 +1,7 @@
 //! Who logs in to what. The table's decision rests on this, so a login cannot change it later.
 
 use super::Refusal;
+use crate::parse_error::ParseError;
 use crate::pdu::{IscsiName, Isid, LoginStatus, Pdu, text};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,8 +31,11 @@ impl Declared {
         for pair in text::parse(request.data()).map_err(Refusal::initiator_error)? {
             let name = || {
                 let replaced = pair.value.contains(char::REPLACEMENT_CHARACTER);
-                let name =
-                    if replaced { Err("not UTF-8".into()) } else { IscsiName::new(&pair.value) };
+                let name = if replaced {
+                    Err(ParseError::new("not UTF-8"))
+                } else {
+                    IscsiName::new(&pair.value)
+                };
                 name.map_err(|why| Refusal::initiator_error(format!("{}: {why}", pair.key)))
             };
             // Some targets read keys loosely, and must not see a name that we did not.

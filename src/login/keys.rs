@@ -2,6 +2,7 @@
 
 use std::ops::{Index, IndexMut, RangeInclusive};
 
+use crate::parse_error::ParseError;
 use crate::pdu::{Digests, text};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -242,7 +243,7 @@ impl Wishes {
     }
 
     /// Takes a value from a table, within what the embedded target implements and has memory for.
-    pub fn set(&mut self, key: Key, value: &str) -> Result<(), String> {
+    pub fn set(&mut self, key: Key, value: &str) -> Result<(), ParseError> {
         let allowed = match key {
             Key::ErrorRecoveryLevel => 0..=1,
             Key::DataPDUInOrder | Key::DataSequenceInOrder => 1..=1,
@@ -260,9 +261,9 @@ impl Wishes {
         };
         let (least, most) = (key.format(*allowed.start()), key.format(*allowed.end()));
         self.0[key] = wish.ok_or_else(|| match allowed.end() - allowed.start() {
-            0 => format!("only {least} is supported"),
-            1 => format!("give {least} or {most}"),
-            _ => format!("give a number from {least} to {most}"),
+            0 => ParseError::new(format!("only {least} is supported")),
+            1 => ParseError::new(format!("give {least} or {most}")),
+            _ => ParseError::new(format!("give a number from {least} to {most}")),
         })?;
         Ok(())
     }

@@ -4,6 +4,8 @@ use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 
+use crate::parse_error::ParseError;
+
 pub const ISCSI_PORT: u16 = 3260;
 const MAX_HOST_NAME: usize = 253;
 
@@ -24,11 +26,11 @@ pub enum Host {
 
 impl Host {
     /// Reads `host`, `host:port`, `[v6]`, `[v6]:port` or a bare IPv6 address.
-    pub fn with_optional_port(text: &str) -> Result<(Self, Option<u16>), String> {
+    pub fn with_optional_port(text: &str) -> Result<(Self, Option<u16>), ParseError> {
         let text = text.trim();
         // It is not quoted, since it may hold a secret.
         if text.contains("://") || text.contains('@') {
-            return Err("that is a URL; write HOST or HOST:PORT".to_owned());
+            return Err(ParseError::new("that is a URL; write HOST or HOST:PORT"));
         }
         let (host, port) = match text.rsplit_once(':') {
             Some((host, port)) if !text.ends_with(']') && text.parse::<Ipv6Addr>().is_err() => {
@@ -37,10 +39,14 @@ impl Host {
             _ => (text, None),
         };
         if port.is_some() && host.contains(':') && !host.starts_with('[') {
-            return Err(format!("\"{text}\" is not HOST:PORT; write IPv6 as [2001:db8::1]:3260"));
+            return Err(ParseError::new(format!(
+                "\"{text}\" is not HOST:PORT; write IPv6 as [2001:db8::1]:3260"
+            )));
         }
         let port = port.map(|port| {
-            port.parse().map_err(|_| format!("\"{port}\" is not a port number (1 to 65535)"))
+            port.parse().map_err(|_| {
+                ParseError::new(format!("\"{port}\" is not a port number (1 to 65535)"))
+            })
         });
         Ok((host.parse()?, port.transpose()?))
     }
@@ -56,9 +62,9 @@ impl Host {
 }
 
 impl FromStr for Host {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
         if let Ok(ip) = bare.parse::<IpAddr>() {
             return Ok(Self::Ip(ip.to_canonical()));
@@ -71,7 +77,9 @@ impl FromStr for Host {
         // A name that ends in a number is a mistyped IPv4 address.
         let numeric = labels().next_back().is_some_and(|l| l.bytes().all(|b| b.is_ascii_digit()));
         if text.len() > MAX_HOST_NAME || numeric || !labels().all(is_label) {
-            return Err(format!("\"{text}\" is neither an IP address nor a host name"));
+            return Err(ParseError::new(format!(
+                "\"{text}\" is neither an IP address nor a host name"
+            )));
         }
         Ok(Self::Name(text.to_ascii_lowercase()))
     }
@@ -95,11 +103,11 @@ pub struct HostPort {
 }
 
 impl FromStr for HostPort {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         match Host::with_optional_port(text)? {
-            (_, Some(0)) => Err("\"0\" is not a port number (1 to 65535)".to_owned()),
+            (_, Some(0)) => Err(ParseError::new("\"0\" is not a port number (1 to 65535)")),
             (host, port) => Ok(Self { host, port: port.unwrap_or(ISCSI_PORT) }),
         }
     }
@@ -122,12 +130,14 @@ impl fmt::Display for HostPort {
 pub struct Bind(pub SocketAddr);
 
 impl FromStr for Bind {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         match Host::with_optional_port(text)? {
             (Host::Ip(ip), port) => Ok(Self(SocketAddr::new(ip, port.unwrap_or(0)))),
-            (Host::Name(name), _) => Err(format!("\"{name}\" is not an IP address")),
+            (Host::Name(name), _) => {
+                Err(ParseError::new(format!("\"{name}\" is not an IP address")))
+            }
         }
     }
 }

@@ -6,6 +6,8 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
+use crate::parse_error::ParseError;
+
 /// An address or network, a port, or both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct AddressPattern {
@@ -41,15 +43,15 @@ fn parse_network(text: &str) -> Option<IpNet> {
 }
 
 impl FromStr for AddressPattern {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let text = text.trim();
         let wrong = || {
-            format!(
+            ParseError::new(format!(
                 "\"{text}\" is not an address or network such as 192.0.2.7, 192.0.2.0/24, \
                  192.0.2.7:4000, [2001:db8::/32]:4000 or *:4000"
-            )
+            ))
         };
         let (network, port) = match text.rsplit_once(':') {
             Some((network, port)) if !network.contains(':') || network.contains([']', '/']) => {

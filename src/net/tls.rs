@@ -18,6 +18,8 @@ use rustls::{
 };
 use sha2::{Digest, Sha256};
 
+use crate::parse_error::ParseError;
+
 const MAX_PEM_FILE: u64 = 4 << 20;
 
 pub(super) fn provider() -> Arc<CryptoProvider> {
@@ -89,13 +91,13 @@ impl Fingerprint {
 
 /// Also as OpenSSL prints it, in capitals and with colons.
 impl FromStr for Fingerprint {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let (digits, mut bytes) =
             (text.trim().to_lowercase().replace("sha256", "").replace(':', ""), [0; 32]);
         hex::decode_to_slice(digits, &mut bytes)
-            .map_err(|_| "give sha256: and 64 hexadecimal digits".to_owned())?;
+            .map_err(|_| ParseError::new("give sha256: and 64 hexadecimal digits"))?;
         Ok(Self(bytes))
     }
 }

@@ -1,4 +1,5 @@
-//! The wire format: headers, framing, digests and text keys. Knows nothing of the other modules.
+//! The wire format: headers, framing, digests and text keys. Of the rest of the crate it
+//! imports only `ParseError`.
 
 mod codes;
 mod direction;

@@ -4,6 +4,8 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
+use crate::parse_error::ParseError;
+
 /// A name as it was written, which compares without regard to case.
 ///
 /// Its form is not checked: initiators in the field use names that the RFC would not allow.
@@ -16,13 +18,16 @@ pub struct IscsiName {
 impl IscsiName {
     pub const MAX_LEN: usize = 223;
 
-    pub fn new(written: &str) -> Result<Self, String> {
+    pub fn new(written: &str) -> Result<Self, ParseError> {
         match written.len() {
-            0 => Err("the name is empty".to_owned()),
+            0 => Err(ParseError::new("the name is empty")),
             1..=Self::MAX_LEN => {
                 Ok(Self { written: written.into(), folded: Self::fold(written).into() })
             }
-            len => Err(format!("the name has {len} bytes, and the limit is {}", Self::MAX_LEN)),
+            len => Err(ParseError::new(format!(
+                "the name has {len} bytes, and the limit is {}",
+                Self::MAX_LEN
+            ))),
         }
     }
 

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use crate::parse_error::ParseError;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status(pub u8);
 
@@ -33,9 +35,9 @@ impl Status {
 }
 
 impl FromStr for Status {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let words = text.trim().to_ascii_uppercase().replace(['-', '_'], " ");
         let number = || {
             words
@@ -49,7 +51,9 @@ impl FromStr for Status {
             .find(|status| status.name() == Some(&words))
             .or_else(number)
             .ok_or_else(|| {
-                format!("\"{text}\" is not a SCSI status such as BUSY, TASK SET FULL or 0x18")
+                ParseError::new(format!(
+                    "\"{text}\" is not a SCSI status such as BUSY, TASK SET FULL or 0x18"
+                ))
             })
     }
 }
@@ -183,15 +187,15 @@ impl Sense {
 }
 
 impl FromStr for Sense {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let byte = |part: &str| u8::from_str_radix(part.trim().trim_start_matches("0x"), 16).ok();
         match text.split('/').map(byte).collect::<Vec<_>>()[..] {
             [Some(key @ 0..16), Some(asc), Some(ascq)] => Ok(Self { key, asc, ascq }),
-            _ => {
-                Err(format!("\"{text}\" is not a sense key, ASC and ASCQ in hex, such as 03/11/00"))
-            }
+            _ => Err(ParseError::new(format!(
+                "\"{text}\" is not a sense key, ASC and ASCQ in hex, such as 03/11/00"
+            ))),
         }
     }
 }

@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 
 use crate::net::{Host, HostPort};
+use crate::parse_error::ParseError;
 use crate::table::Arrival;
 
 #[derive(Clone, Debug)]
@@ -22,14 +23,14 @@ pub struct Advertise {
 }
 
 impl FromStr for Advertise {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         match Host::with_optional_port(text)? {
             (host, port) if host.is_advertisable() && port != Some(0) => Ok(Self { host, port }),
-            _ => {
-                Err(format!("initiators cannot use {text}: it is a wildcard or link-local address"))
-            }
+            _ => Err(ParseError::new(format!(
+                "initiators cannot use {text}: it is a wildcard or link-local address"
+            ))),
         }
     }
 }

@@ -11,6 +11,7 @@ use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, Visitor};
 
 use crate::filter::Filter;
 use crate::net::{Bind, Fingerprint, HostPort};
+use crate::parse_error::ParseError;
 use crate::pdu::IscsiName;
 use crate::printable::is_hidden;
 use crate::size::Size;
@@ -50,11 +51,11 @@ macro_rules! written_as_word {
 }
 pub(super) use written_as_word;
 
-pub(super) fn word<T: clap::ValueEnum>(text: &str) -> Result<T, String> {
+pub(super) fn word<T: clap::ValueEnum>(text: &str) -> Result<T, ParseError> {
     T::from_str(text.trim(), true).map_err(|_| {
         let words = T::value_variants().iter().filter_map(T::to_possible_value);
         let words: Vec<_> = words.map(|word| word.get_name().to_owned()).collect();
-        format!("unknown variant `{text}`, expected one of {}", words.join(", "))
+        ParseError::new(format!("unknown variant `{text}`, expected one of {}", words.join(", ")))
     })
 }
 
@@ -137,18 +138,18 @@ impl EntryName {
 }
 
 impl FromStr for EntryName {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let name = text.trim();
         if !(1..=Self::MAX_CHARS).contains(&name.chars().count()) {
-            return Err(format!("a name has 1 to {} characters", Self::MAX_CHARS));
+            return Err(ParseError::new(format!("a name has 1 to {} characters", Self::MAX_CHARS)));
         }
         // Names appear as command-line arguments and as URL path segments.
         if name.contains(is_hidden) || name.starts_with('-') || matches!(name, "." | "..") {
-            return Err(format!(
+            return Err(ParseError::new(format!(
                 "\"{name}\" cannot be a name: it starts with \"-\", is only dots or has a control character"
-            ));
+            )));
         }
         Ok(Self(name.to_owned()))
     }
@@ -165,14 +166,16 @@ impl fmt::Display for EntryName {
 pub struct Period(pub Duration);
 
 impl FromStr for Period {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let allowed = Duration::from_millis(1)..=Duration::from_secs(24 * 3600);
         let time =
             humantime::parse_duration(text.trim()).ok().filter(|time| allowed.contains(time));
         time.map(Self).ok_or_else(|| {
-            format!("\"{text}\" is not a time from 1ms to 24h, such as 200ms or 30s")
+            ParseError::new(format!(
+                "\"{text}\" is not a time from 1ms to 24h, such as 200ms or 30s"
+            ))
         })
     }
 }
@@ -211,15 +214,15 @@ impl<'de> Deserialize<'de> for Size {
 }
 
 /// A name for a target of our own, which unlike a peer's must have the RFC's form (4.2.7).
-pub fn parse_target_name(text: &str) -> Result<IscsiName, String> {
+pub fn parse_target_name(text: &str) -> Result<IscsiName, ParseError> {
     let name = IscsiName::new(text.trim())?;
     let has_type = ["iqn.", "eui.", "naa."]
         .iter()
         .any(|kind| name.folded().len() > 4 && name.folded().starts_with(kind));
     if !has_type || !name.folded().chars().all(|c| c.is_alphanumeric() || ".-:_".contains(c)) {
-        return Err(format!(
+        return Err(ParseError::new(format!(
             "\"{name}\" is not an iSCSI name; write one like iqn.2026-12.com.example:scratch"
-        ));
+        )));
     }
     Ok(name)
 }

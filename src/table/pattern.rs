@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use super::forms::written_as_string;
 use crate::net::{AddressPattern, Host};
+use crate::parse_error::ParseError;
 use crate::pdu::IscsiName;
 use crate::printable::is_hidden;
 
@@ -52,14 +53,14 @@ impl PartialEq for NamePattern {
 }
 
 impl FromStr for NamePattern {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let text = IscsiName::new(text.trim())?;
         if text.as_str().contains(|c: char| c.is_whitespace() || is_hidden(c)) {
-            return Err(format!(
+            return Err(ParseError::new(format!(
                 "\"{text}\" has a space or a control character, unlike any iSCSI name"
-            ));
+            )));
         }
         let wild = text.folded().contains(['*', '?']);
         Ok(Self { glob: wild.then(|| wildmatch::WildMatch::new(text.folded())), text })
@@ -80,11 +81,14 @@ pub enum HostPattern {
 }
 
 impl FromStr for HostPattern {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         text.parse().map(Self::Addresses).or_else(|error| {
-            text.trim().parse().map(Self::Name).map_err(|_| error + ", nor a host name")
+            text.trim()
+                .parse()
+                .map(Self::Name)
+                .map_err(|_| ParseError::new(format!("{error}, nor a host name")))
         })
     }
 }

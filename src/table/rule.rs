@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::forms::{Scalar, written_as_string};
 use super::{EntryName, Invalid, Period, Size};
 use crate::filter::Filter;
+use crate::parse_error::ParseError;
 use crate::scsi::{Sense, Status};
 use crate::trace::Scope;
 
@@ -268,9 +269,9 @@ impl Rule {
 }
 
 impl FromStr for Delay {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let (least, most) = text.split_once("..").or(text.split_once('-')).unwrap_or((text, text));
         let is_zero = least != most
             && (least.trim() == "0"
@@ -278,7 +279,7 @@ impl FromStr for Delay {
         let range = if is_zero { Duration::ZERO } else { least.parse::<Period>()?.0 }
             ..=most.parse::<Period>()?.0;
         if range.is_empty() {
-            Err(format!("\"{text}\" ends before it starts"))
+            Err(ParseError::new(format!("\"{text}\" ends before it starts")))
         } else {
             Ok(Self(range))
         }
@@ -293,16 +294,16 @@ impl fmt::Display for Delay {
 }
 
 impl FromStr for Expiry {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         const YEAR: Duration = Duration::from_secs(366 * 24 * 3600);
         let after = humantime::parse_duration(text.trim())
             .ok()
             .filter(|time| *time <= YEAR)
             .map(Self::After);
         after.or_else(|| humantime::parse_rfc3339_weak(text.trim()).ok().map(Self::At)).ok_or_else(|| {
-            format!("\"{text}\" is neither a time of up to a year, such as 10m, nor one in UTC such as 2026-12-31T23:00:00Z")
+            ParseError::new(format!("\"{text}\" is neither a time of up to a year, such as 10m, nor one in UTC such as 2026-12-31T23:00:00Z"))
         })
     }
 }

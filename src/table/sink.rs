@@ -10,6 +10,7 @@ use super::forms::written_as_string;
 use super::{EntryName, Invalid, Size};
 use crate::filter::Filter;
 use crate::net::{Host, HostPort};
+use crate::parse_error::ParseError;
 use crate::printable::is_hidden;
 
 const LEAST_MAX_SIZE: u64 = 64 * 1024;
@@ -89,13 +90,13 @@ impl Sink {
 }
 
 impl FromStr for Destination {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let wrong = || {
-            format!(
+            ParseError::new(format!(
                 "\"{text}\" is not a URL such as udp://HOST, tcp://HOST:601, tls://HOST, unix:///dev/log or file:trace.jsonl"
-            )
+            ))
         };
         let (scheme, rest) = text
             .trim()

@@ -110,7 +110,7 @@ impl Target {
                 )
             };
             let key = Key::as_written(name).ok_or_else(unknown);
-            key.and_then(|key| wishes.set(key, &value.0))
+            key.and_then(|key| wishes.set(key, &value.0).map_err(|why| why.to_string()))
                 .map_err(|why| Invalid::new(format!("keys.{name}"), why))?;
         }
         Ok(wishes)

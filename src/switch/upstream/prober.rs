@@ -158,7 +158,11 @@ async fn probe(
         path: vec![next_hops.settings.name.clone()],
         trail: String::new(),
     };
-    let request = Requester::new(Offer::new(IscsiName::new(PROBE_NAME)?, None)).first();
+    let request = Requester::new(Offer::new(
+        IscsiName::new(PROBE_NAME).map_err(|why| why.to_string())?,
+        None,
+    ))
+    .first();
     let ask = async {
         let mut link = Upstream::open(next_hops, connected, &introduction).await?.link;
         let response = initiator::exchange(
