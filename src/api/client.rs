@@ -6,15 +6,11 @@ use reqwest::Client;
 use reqwest::redirect::Policy;
 
 /// It goes straight to the address that it is given, so that a token reaches nobody else.
-pub fn new(tls: rustls::ClientConfig, connect_time: Duration) -> Result<Client, String> {
+pub fn new(tls: rustls::ClientConfig, connect_time: Duration) -> reqwest::Result<Client> {
     let builder =
         Client::builder().tls_backend_preconfigured(tls).no_proxy().redirect(Policy::none());
     // A console closes a connection that has been idle for ten seconds.
-    builder
-        .pool_idle_timeout(Duration::from_secs(5))
-        .connect_timeout(connect_time)
-        .build()
-        .map_err(|error| error.to_string())
+    builder.pool_idle_timeout(Duration::from_secs(5)).connect_timeout(connect_time).build()
 }
 
 pub fn cause(error: &(dyn std::error::Error + 'static)) -> String {

@@ -16,9 +16,9 @@ use super::Api;
 use super::access::{Caller, ON_BEHALF_OF, READ_ONLY};
 use super::client::{self, cause};
 use super::error::ApiError;
-use crate::net::tls;
+use crate::net::tls::{self, TlsError};
 use crate::store::Role;
-use crate::table::Peer;
+use crate::table::{Invalid, Peer};
 
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 const READ_TIME: Duration = Duration::from_secs(5);
@@ -32,6 +32,27 @@ const PASSED_TYPES: [&str; 5] = [
     "text/event-stream",
 ];
 
+/// Why a peer gave no usable answer. In the messages, "it" is the peer.
+#[derive(Debug, thiserror::Error)]
+pub enum PeerError {
+    #[error(transparent)]
+    Url(#[from] Invalid),
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+    #[error(transparent)]
+    Client(reqwest::Error),
+    #[error("{}", cause(.0))]
+    Unreachable(#[source] reqwest::Error),
+    #[error("no answer in {:.0} s", .0.as_secs_f64())]
+    Timeout(Duration),
+    #[error("it refuses the token")]
+    TokenRefused,
+    #[error("its answer ({0}) is not a switch's")]
+    NotASwitch(StatusCode),
+    #[error(transparent)]
+    Response(#[from] axum::http::Error),
+}
+
 /// A client for each peer, which keeps its connections.
 #[derive(Default)]
 pub struct Clients(Mutex<Vec<(Peer, Client)>>);
@@ -43,8 +64,8 @@ pub fn request(
     peer: &Peer,
     method: Method,
     path: &str,
-) -> Result<RequestBuilder, String> {
-    let base = peer.base().map_err(|invalid| invalid.to_string())?;
+) -> Result<RequestBuilder, PeerError> {
+    let base = peer.base()?;
     let mut clients = api.clients.0.lock();
     clients.retain(|(known, _)| api.switch.table.snapshot().stored.peers.contains(known));
     let client = match clients.iter().find(|(known, _)| known == peer) {
@@ -55,7 +76,7 @@ pub fn request(
             } else {
                 tls::pinned(Vec::new())
             };
-            let client = client::new(trust?, CONNECT_TIME)?;
+            let client = client::new(trust?, CONNECT_TIME).map_err(PeerError::Client)?;
             clients.push((peer.clone(), client.clone()));
             client
         }
@@ -69,14 +90,15 @@ pub fn request(
     Ok(if caller.token.role == Role::Admin { request } else { request.header(READ_ONLY, "true") })
 }
 
-/// Its own errors come back as they are, but for a refusal of our token, which is not the caller's.
-pub async fn send(request: RequestBuilder, time: Duration) -> Result<reqwest::Response, String> {
+/// Returns the peer's response whatever its status, except 401. That one is about our token for the
+/// peer, and the caller would take it to be about its own.
+pub async fn send(request: RequestBuilder, time: Duration) -> Result<reqwest::Response, PeerError> {
     match tokio::time::timeout(time, request.send()).await {
         Ok(Ok(response)) if response.status() == StatusCode::UNAUTHORIZED => {
-            Err("it refuses the token".to_owned())
+            Err(PeerError::TokenRefused)
         }
-        Ok(outcome) => outcome.map_err(|error| cause(&error)),
-        Err(_) => Err(format!("no answer in {:.0} s", time.as_secs_f64())),
+        Ok(outcome) => outcome.map_err(PeerError::Unreachable),
+        Err(_) => Err(PeerError::Timeout(time)),
     }
 }
 
@@ -100,8 +122,9 @@ pub async fn forward(
     let peer = peer.ok_or_else(|| {
         ApiError::new(StatusCode::NOT_FOUND, format!("there is no peer named \"{name}\""))
     })?;
-    let down =
-        |why| ApiError::new(StatusCode::BAD_GATEWAY, format!("the peer {name} is down: {why}"));
+    let down = |why: PeerError| {
+        ApiError::new(StatusCode::BAD_GATEWAY, format!("the peer {name} is down: {why}"))
+    };
     // After /api/v1/peers/NAME/api/v1/.
     let path = uri
         .path_and_query()
@@ -125,5 +148,5 @@ pub async fn forward(
     }
     let body =
         Body::from_stream(answer.bytes_stream().take_until(caller.revoked.cancelled_owned()));
-    response.body(body).map_err(|error| down(error.to_string()))
+    response.body(body).map_err(|error| down(error.into()))
 }

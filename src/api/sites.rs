@@ -12,6 +12,7 @@ use utoipa::ToSchema;
 
 use super::access::Caller;
 use super::error::Query;
+use super::peers::PeerError;
 use super::{Api, peers};
 use crate::switch::{HopView, SessionView};
 use crate::table::{MAX_DOCUMENT, Peer};
@@ -98,7 +99,7 @@ async fn ask_peers<T: DeserializeOwned>(
     caller: &Caller,
     path: &str,
     query: &(impl Serialize + Sync),
-) -> Vec<(Peer, Result<T, String>)> {
+) -> Vec<(Peer, Result<T, PeerError>)> {
     let ask = async |peer: &Peer| {
         let mut response = peers::send(
             peers::request(api, caller, peer, Method::GET, path)?
@@ -117,7 +118,7 @@ async fn ask_peers<T: DeserializeOwned>(
         serde_json::from_slice(&body)
             .ok()
             .filter(|_| status.is_success())
-            .ok_or_else(|| format!("its answer ({status}) is not a switch's"))
+            .ok_or(PeerError::NotASwitch(status))
     };
     let peers = api.switch.table.snapshot().stored.peers.clone();
     let answers = futures_util::future::join_all(peers.iter().map(ask)).await;
@@ -145,7 +146,7 @@ pub async fn topology(
     for (peer, answer) in ask_peers::<Site>(&api, &caller, "site", &()).await {
         let site = answer.unwrap_or_else(|why| Site {
             name: peer.name.to_string(),
-            error: Some(why),
+            error: Some(why.to_string()),
             ..Site::default()
         });
         // A shared table lists this switch among its own peers.

@@ -37,7 +37,7 @@ pub async fn list(State(api): State<Api>) -> Json<Vec<Value>> {
             let mut entry = json!(lun);
             match api.switch.table.storage.state(&target.name, lun.id) {
                 Some(Ok(bytes)) => entry["bytes"] = bytes.into(),
-                Some(Err(why)) => entry["offline"] = why.into(),
+                Some(Err(why)) => entry["offline"] = why.to_string().into(),
                 None => {}
             }
             entry

@@ -14,7 +14,7 @@ use std::time::SystemTime;
 use crate::monitor::duplicate_initiator;
 use crate::trace::{Event, Party, Record, Severity};
 use conversation::Conversation;
-use packets::Segment;
+use packets::{CaptureError, Segment};
 
 pub use writer::CaptureWriter;
 
@@ -42,7 +42,7 @@ struct Dissector {
 pub fn dissect(
     source: impl Read,
     mut show: impl FnMut(&Record) -> bool,
-) -> Result<Summary, String> {
+) -> Result<Summary, CaptureError> {
     let (mut dissector, mut is_wanted) = (Dissector::default(), true);
     let read = packets::read(source, |segment| {
         dissector.take(&segment);

@@ -13,9 +13,21 @@ use pcap_file::pcapng::blocks::{
 use pcap_file::pcapng::{Block, PcapNgReader};
 use pcap_file::{DataLink, Endianness};
 
-const NOT_A_CAPTURE: &str = "it is neither pcap nor pcapng";
 /// The end of the year 9999. A later time cannot be printed.
 const LAST_TIME: Duration = Duration::from_secs(253_402_300_799);
+
+/// Why a capture cannot be read to its end. In the messages, "it" is the file.
+#[derive(Debug, thiserror::Error)]
+pub enum CaptureError {
+    #[error(transparent)]
+    Read(io::Error),
+    #[error("it is neither pcap nor pcapng")]
+    UnknownFormat,
+    #[error("its link type is {0:?}; Ethernet, Linux cooked, loopback and raw IP can be read")]
+    LinkType(DataLink),
+    #[error("it is damaged after packet {packets}: {source}")]
+    Damaged { packets: u64, source: Box<dyn std::error::Error + Send + Sync> },
+}
 
 pub struct Segment<'a> {
     pub time: SystemTime,
@@ -31,7 +43,7 @@ pub struct Segment<'a> {
     pub cut: usize,
 }
 
-fn slice(link: DataLink, frame: &[u8]) -> Result<Option<LaxSlicedPacket<'_>>, String> {
+fn slice(link: DataLink, frame: &[u8]) -> Result<Option<LaxSlicedPacket<'_>>, CaptureError> {
     let cooked = |type_at: usize, len: usize| {
         let ether_type = u16::from_be_bytes(*frame.get(type_at..)?.first_chunk()?);
         Some(LaxSlicedPacket::from_ether_type(EtherType(ether_type), frame.get(len..)?))
@@ -44,11 +56,7 @@ fn slice(link: DataLink, frame: &[u8]) -> Result<Option<LaxSlicedPacket<'_>>, St
         DataLink::NULL | DataLink::LOOP => {
             frame.get(4..).and_then(|packet| LaxSlicedPacket::from_ip(packet).ok())
         }
-        other => {
-            return Err(format!(
-                "its link type is {other:?}; Ethernet, Linux cooked, loopback and raw IP can be read"
-            ));
-        }
+        other => return Err(CaptureError::LinkType(other)),
     })
 }
 
@@ -97,11 +105,11 @@ impl<R: Read> Read for ShortReads<R> {
 }
 
 /// The first four bytes, and a reader that still has them.
-fn peek<'a>(mut source: impl Read + 'a) -> Result<([u8; 4], Box<dyn Read + 'a>), String> {
+fn peek<'a>(mut source: impl Read + 'a) -> Result<([u8; 4], Box<dyn Read + 'a>), CaptureError> {
     let mut magic = [0; 4];
     source.read_exact(&mut magic).map_err(|error| match error.kind() {
-        io::ErrorKind::UnexpectedEof => NOT_A_CAPTURE.to_owned(),
-        _ => error.to_string(),
+        io::ErrorKind::UnexpectedEof => CaptureError::UnknownFormat,
+        _ => CaptureError::Read(error),
     })?;
     Ok((magic, Box::new(io::Cursor::new(magic).chain(ShortReads(source)))))
 }
@@ -136,7 +144,7 @@ fn is_cut_short(error: &(dyn std::error::Error + 'static)) -> bool {
 pub fn read(
     source: impl Read,
     mut take: impl FnMut(Segment<'_>) -> bool,
-) -> Result<(u64, bool), String> {
+) -> Result<(u64, bool), CaptureError> {
     let (mut magic, mut source) = peek(source)?;
     if magic.starts_with(&[0x1f, 0x8b]) {
         (magic, source) =
@@ -152,65 +160,66 @@ pub fn read(
             .and_then(|packet| segment(&packet, time, (len as usize).saturating_sub(data.len())))
             .is_none_or(&mut take)
     };
-    let failure: Option<Box<dyn std::error::Error>> = if magic == [0x0a, 0x0d, 0x0d, 0x0a] {
-        let mut reader = PcapNgReader::new(source).map_err(|_| NOT_A_CAPTURE)?;
-        loop {
-            let (raw, state) = match reader.next_raw_block() {
-                Some(Ok(next)) => next,
-                other => break other.and_then(Result::err).map(Into::into),
-            };
-            let Some(raw) = bare_packet(raw, state.section().endianness) else { continue };
-            let block = match raw.try_into_block(state) {
-                Ok(block) => block,
-                Err(error) => break Some(error.into()),
-            };
-            let (interface, time, data, len) = match &block {
-                Block::EnhancedPacket(packet) => (
-                    packet.interface_id as usize,
-                    packet.timestamp,
-                    &packet.data,
-                    packet.original_len,
-                ),
-                Block::Packet(packet) => (
-                    packet.interface_id.into(),
-                    packet.timestamp,
-                    &packet.data,
-                    packet.original_len,
-                ),
-                Block::SimplePacket(packet) => {
-                    (0, Duration::ZERO, &packet.data, packet.original_len)
+    let failure: Option<Box<dyn std::error::Error + Send + Sync>> =
+        if magic == [0x0a, 0x0d, 0x0d, 0x0a] {
+            let mut reader = PcapNgReader::new(source).map_err(|_| CaptureError::UnknownFormat)?;
+            loop {
+                let (raw, state) = match reader.next_raw_block() {
+                    Some(Ok(next)) => next,
+                    other => break other.and_then(Result::err).map(Into::into),
+                };
+                let Some(raw) = bare_packet(raw, state.section().endianness) else { continue };
+                let block = match raw.try_into_block(state) {
+                    Ok(block) => block,
+                    Err(error) => break Some(error.into()),
+                };
+                let (interface, time, data, len) = match &block {
+                    Block::EnhancedPacket(packet) => (
+                        packet.interface_id as usize,
+                        packet.timestamp,
+                        &packet.data,
+                        packet.original_len,
+                    ),
+                    Block::Packet(packet) => (
+                        packet.interface_id.into(),
+                        packet.timestamp,
+                        &packet.data,
+                        packet.original_len,
+                    ),
+                    Block::SimplePacket(packet) => {
+                        (0, Duration::ZERO, &packet.data, packet.original_len)
+                    }
+                    _ => continue,
+                };
+                if state
+                    .interfaces()
+                    .get(interface)
+                    .is_some_and(|interface| !frame(interface.linktype, time, data, len))
+                {
+                    break None;
                 }
-                _ => continue,
-            };
-            if state
-                .interfaces()
-                .get(interface)
-                .is_some_and(|interface| !frame(interface.linktype, time, data, len))
-            {
-                break None;
             }
-        }
-    } else {
-        let mut reader = PcapReader::new(source).map_err(|_| NOT_A_CAPTURE)?;
-        let header = reader.header();
-        // The upper bits tell of a frame check sequence.
-        let link = DataLink::from(u32::from(header.datalink) & 0xffff);
-        let tick = if header.ts_resolution == PcapTsResolution::MicroSecond { 1000 } else { 1 };
-        loop {
-            let packet = match reader.next_raw_packet() {
-                Some(Ok(packet)) => packet,
-                other => break other.and_then(Result::err).map(Into::into),
-            };
-            let time = Duration::from_secs(packet.ts_sec.into())
-                + Duration::from_nanos(u64::from(packet.ts_frac) * tick);
-            if !frame(link, time, &packet.data, packet.orig_len) {
-                break None;
+        } else {
+            let mut reader = PcapReader::new(source).map_err(|_| CaptureError::UnknownFormat)?;
+            let header = reader.header();
+            // The upper bits tell of a frame check sequence.
+            let link = DataLink::from(u32::from(header.datalink) & 0xffff);
+            let tick = if header.ts_resolution == PcapTsResolution::MicroSecond { 1000 } else { 1 };
+            loop {
+                let packet = match reader.next_raw_packet() {
+                    Some(Ok(packet)) => packet,
+                    other => break other.and_then(Result::err).map(Into::into),
+                };
+                let time = Duration::from_secs(packet.ts_sec.into())
+                    + Duration::from_nanos(u64::from(packet.ts_frac) * tick);
+                if !frame(link, time, &packet.data, packet.orig_len) {
+                    break None;
+                }
             }
-        }
-    };
+        };
     match (failure, unreadable) {
         (Some(error), _) if !is_cut_short(&*error) => {
-            Err(format!("it is damaged after packet {count}: {error}"))
+            Err(CaptureError::Damaged { packets: count, source: error })
         }
         (_, Some(why)) if !readable => Err(why),
         (failure, _) => Ok((count, failure.is_some())),

@@ -8,6 +8,7 @@ use super::connection::Station;
 use super::{Case, Needs, Report, Step, Stop, TargetUrl, Verdict, fail};
 use crate::login::Offer;
 use crate::login::chap::{Account, Accounts};
+use crate::net::HostPort;
 use crate::pdu::{IscsiName, text};
 use crate::scsi::number;
 
@@ -32,6 +33,14 @@ pub struct Options {
     pub quiet: Duration,
     /// The longest that a slow case waits on the target's timers.
     pub slow_wait: Duration,
+}
+
+/// The first login failed, or the LUN does not suit the cases.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot test {address}: {}", stop.describe())]
+pub struct Untestable {
+    address: HostPort,
+    stop: Stop,
 }
 
 pub struct Lab {
@@ -60,7 +69,7 @@ impl Stop {
 
 impl Lab {
     /// Logs in once, to learn that the LUN is a disk and what its blocks are.
-    pub fn open(options: Options) -> Result<Self, String> {
+    pub fn open(options: Options) -> Result<Self, Untestable> {
         let mut lab = Self {
             options,
             block: 512,
@@ -82,9 +91,8 @@ impl Lab {
                 ),
             }
         };
-        lab.block = capacity().map_err(|stop| {
-            format!("cannot test {}: {}", lab.options.url.address, stop.describe())
-        })?;
+        lab.block = capacity()
+            .map_err(|stop| Untestable { address: lab.options.url.address.clone(), stop })?;
         Ok(lab)
     }
 

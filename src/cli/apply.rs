@@ -17,12 +17,12 @@ pub struct Apply {
 
 impl Apply {
     pub async fn run(self, place: &Place) -> Outcome {
-        let source = file::load(&self.file).map_err(Failure::BadInput)?;
+        let source = file::load(&self.file).map_err(Failure::bad_input)?;
         let client = place.client()?;
         let request = client.request(Method::PUT, &["table"]).query(&[("dry_run", self.dry_run)]);
         let applied =
             client.call(request.json(&source.table)).await.map_err(|failure| match failure {
-                Failure::BadKey(invalid) => Failure::BadInput(source.blame(invalid)),
+                Failure::BadKey(invalid) => Failure::bad_input(source.blame(invalid)),
                 other => other,
             })?;
         output::applied(&applied, self.dry_run)

@@ -81,7 +81,7 @@ impl Check {
             quiet: QUIET,
             slow_wait,
         };
-        let lab = Lab::open(options)?;
+        let lab = Lab::open(options).map_err(Failure::failed)?;
 
         let style = ProgressStyle::with_template("{bar:30} {pos}/{len} {wide_msg}")
             .unwrap_or_else(|_| ProgressStyle::default_bar());

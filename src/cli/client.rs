@@ -55,7 +55,8 @@ impl Place {
         let (address, certificate) = self
             .url
             .clone()
-            .map_or_else(|| self.data_dir().console(), |url| Ok((url, Vec::new())))?;
+            .map_or_else(|| self.data_dir().console(), |url| Ok((url, Vec::new())))
+            .map_err(Failure::failed)?;
         let with_scheme =
             if address.contains("://") { address } else { format!("http://{address}") };
         let mut base = Url::parse(&with_scheme)
@@ -71,15 +72,16 @@ impl Place {
                     "--url needs a token: set ISCSI_SWITCH_TOKEN or give --token".into(),
                 ));
             }
-            None => self.data_dir().token()?,
+            None => self.data_dir().token().map_err(Failure::failed)?,
         };
         let tls = match base.scheme() {
             "https" if self.url.is_some() => {
-                tls::trusting(self.console_ca.as_deref()).map_err(Failure::BadInput)?
+                tls::trusting(self.console_ca.as_deref()).map_err(Failure::bad_input)?
             }
-            _ => tls::pinned(vec![Fingerprint::of(&certificate)])?,
+            _ => tls::pinned(vec![Fingerprint::of(&certificate)]).map_err(Failure::failed)?,
         };
-        let client = Client { http: client::new(tls, CONNECT_TIME)?, base, token };
+        let http = client::new(tls, CONNECT_TIME).map_err(Failure::failed)?;
+        let client = Client { http, base, token };
         Ok(self.peer.as_ref().map_or(client.clone(), |peer| client.of_peer(peer)))
     }
 }

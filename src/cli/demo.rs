@@ -69,7 +69,7 @@ impl Demo {
             biased;
             () = stopped => Ok(()),
             () = tokio::time::sleep(self.duration.unwrap_or(Duration::MAX)) => Ok(()),
-            outcome = show(relay.switch.tracer.subscribe(built_in_traffic())?, &banner) => outcome,
+            outcome = show(relay.switch.tracer.subscribe(built_in_traffic()).map_err(Failure::failed)?, &banner) => outcome,
             outcome = keep_working(&mut workload) => outcome,
         };
         relay.stop().await;

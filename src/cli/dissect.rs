@@ -51,7 +51,7 @@ impl Dissect {
             written.is_ok()
         });
         written.and_then(|()| output::raw(&lines))?;
-        let summary = summary.map_err(unreadable)?;
+        let summary = summary.map_err(|error| unreadable(error.to_string()))?;
         if summary.connections == 0 {
             eprintln!(
                 "None of its {} packets is iSCSI, or they were cut too short to tell.",

@@ -130,7 +130,7 @@ impl From<StartError> for Failure {
     fn from(error: StartError) -> Self {
         match error {
             StartError::BadInput(message) => Self::BadInput(message),
-            StartError::Failed(message) => Self::Failed(message),
+            other => Self::failed(other),
         }
     }
 }

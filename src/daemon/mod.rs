@@ -27,6 +27,7 @@ use crate::switch::{
 use crate::table::{Destination, Table, file};
 use crate::trace::{Event, Severity};
 
+use error::ReloadError;
 pub use error::StartError;
 pub use options::Options;
 
@@ -45,19 +46,15 @@ pub struct Daemon {
     _lock: Lock,
 }
 
-fn cannot_listen(flag: &str, address: SocketAddr) -> impl FnOnce(io::Error) -> String {
-    let advice = format!("; stop what uses the port, or choose another with {flag}");
-    move |error| {
-        let advice = if error.kind() == io::ErrorKind::AddrInUse { &advice } else { "" };
-        format!("cannot listen on {address}: {error}{advice}")
-    }
+fn cannot_listen(flag: &'static str, address: SocketAddr) -> impl FnOnce(io::Error) -> StartError {
+    move |source| StartError::Listen { flag, address, source }
 }
 
 impl Daemon {
     /// Everything that can fail comes before the table is touched, and the portals open last.
     pub async fn start(options: &Options, data_dir: &DataDir) -> Result<Self, StartError> {
         let config =
-            options.config.as_deref().map(file::load).transpose().map_err(StartError::BadInput)?;
+            options.config.as_deref().map(file::load).transpose().map_err(StartError::bad_input)?;
         let for_this_run = options.table_for_this_run()?;
         options.check_portals()?;
         let shared_store = options.shared_store()?;
@@ -66,13 +63,13 @@ impl Daemon {
             .as_deref()
             .map(tls::certificates)
             .transpose()
-            .map_err(StartError::BadInput)?;
+            .map_err(StartError::bad_input)?;
         let certificate = chain.as_ref().and_then(|chain| chain.first()).cloned();
         let tls = chain
             .zip(options.console_key.as_deref())
             .map(|(chain, key)| tls::serving(chain, key))
             .transpose()
-            .map_err(StartError::BadInput)?;
+            .map_err(StartError::bad_input)?;
         let lock = data_dir.lock()?;
         let (portals, sockets) = reserve_portals(options)?;
         let console = Reserved::bind(options.console, false)
@@ -86,10 +83,10 @@ impl Daemon {
             .flat_map(paths)
             .collect();
         let allowed_paths = AllowedPaths::new(data_dir.path(), &options.allow_dir, trusted)
-            .map_err(StartError::BadInput)?;
+            .map_err(StartError::bad_input)?;
         let token = data_dir.ensure_token()?;
         let database = data_dir.database()?;
-        let in_database = |error| format!("{}: {error}", database.display());
+        let in_database = |source| StartError::Database { path: database.clone(), source };
         let store = Store::open(&database).await.map_err(in_database)?;
         let table =
             LiveTable::load(store, shared_store, for_this_run, allowed_paths, options.allow_faults)
@@ -101,7 +98,7 @@ impl Daemon {
             Err(ChangeError::Store(error))
                 if switch.table.snapshot().revision == 0 || matches!(error, StoreError::Newer) =>
             {
-                return Err(format!("--database: {error}").into());
+                return Err(StartError::SharedDatabase(error));
             }
             _ => {}
         }
@@ -134,9 +131,9 @@ impl Daemon {
         };
         let applied = applied.map_err(|error| match (error, &config) {
             (ChangeError::Invalid(invalid), Some(source)) => {
-                StartError::BadInput(source.blame(invalid))
+                StartError::bad_input(source.blame(invalid))
             }
-            (other, _) => StartError::Failed(other.to_string()),
+            (other, _) => StartError::Table(other),
         })?;
 
         if let Some(detail) = applied.described() {
@@ -156,8 +153,7 @@ impl Daemon {
         if let Err(why) = data_dir.write_console(address, certificate.as_deref()) {
             tracing::warn!("{why}; commands need --url");
         }
-        let listeners = Listeners::start(switch.clone(), sockets)
-            .map_err(|error| format!("cannot start: {error}"))?;
+        let listeners = Listeners::start(switch.clone(), sockets).map_err(StartError::Workers)?;
         let settings = api::Settings {
             token: token.clone(),
             managed_by,
@@ -188,7 +184,7 @@ impl Daemon {
     }
 
     /// Applies `--config` again. A file that is wrong leaves the table as it is.
-    pub async fn reload(&self, config: &Path) -> Result<(), String> {
+    pub async fn reload(&self, config: &Path) -> Result<(), ReloadError> {
         let source = file::load(config)?;
         let trusted = &self.switch.table.storage.allowed_paths.trusted;
         let new: Vec<_> =
@@ -203,8 +199,8 @@ impl Daemon {
         let change = ChangeOptions { reason: reason.clone(), ..ChangeOptions::default() };
         let applied = self.switch.change_table(change, edit).await;
         let applied = applied.map_err(|error| match error {
-            ChangeError::Invalid(invalid) => source.blame(invalid),
-            other => other.to_string(),
+            ChangeError::Invalid(invalid) => ReloadError::File(source.blame(invalid)),
+            other => ReloadError::Table(other),
         })?;
         match applied.described() {
             Some(detail) => api::audit(&self.switch, "run", "SIGHUP", &reason, detail).await,
@@ -229,8 +225,8 @@ impl Daemon {
 }
 
 /// Resolves at SIGTERM or Ctrl-C, which are caught from this call on.
-pub fn stop_signal() -> Result<impl Future<Output = ()>, String> {
-    let catch = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
+pub fn stop_signal() -> Result<impl Future<Output = ()>, StartError> {
+    let catch = |kind| signal(kind).map_err(StartError::Signals);
     let (mut terminate, mut interrupt) =
         (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
     // Caught, a write past a file size limit fails instead of ending the process.
@@ -263,7 +259,7 @@ fn paths(table: &Table) -> impl Iterator<Item = PathBuf> {
         .chain(logs)
 }
 
-fn reserve_portals(options: &Options) -> Result<(Vec<Portal>, Vec<Reserved>), String> {
+fn reserve_portals(options: &Options) -> Result<(Vec<Portal>, Vec<Reserved>), StartError> {
     let reserve = |(index, address): (usize, &SocketAddr)| {
         let ipv6_only =
             options.listen.iter().any(|other| other.is_ipv4() && other.port() == address.port());

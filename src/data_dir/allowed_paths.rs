@@ -9,6 +9,30 @@ use parking_lot::Mutex;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
+/// Why a path cannot be used for a disk image or a log.
+#[derive(Debug, thiserror::Error)]
+pub enum PathError {
+    #[error("cannot use {path}: {source}")]
+    Unusable { path: PathBuf, source: io::Error },
+    #[error("{written} leads outside {disks}; to allow another directory, give `run` --allow-dir")]
+    ImageOutside { written: PathBuf, disks: PathBuf },
+    #[error("{0} is neither a file nor a block device")]
+    NotAnImage(PathBuf),
+    #[error("{0} is a symbolic link to nothing")]
+    DanglingLink(PathBuf),
+    #[error("the directory of {0} does not exist")]
+    NoDirectory(PathBuf),
+    #[error("the file's name must end in .jsonl, .ndjson, .json or .log")]
+    LogExtension,
+    #[error(
+        "{written} is not in an existing directory under {data_dir}; to allow another, give `run` \
+         --allow-dir"
+    )]
+    LogOutside { written: PathBuf, data_dir: PathBuf },
+    #[error("{0} is not a plain file")]
+    NotAPlainFile(PathBuf),
+}
+
 pub struct AllowedPaths {
     data_dir: PathBuf,
     disks: PathBuf,
@@ -46,9 +70,10 @@ impl AllowedPaths {
         data_dir: &Path,
         directories: &[PathBuf],
         trusted: Vec<PathBuf>,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, PathError> {
         let real = |path: &Path| {
-            path.canonicalize().map_err(|error| format!("cannot use {}: {error}", path.display()))
+            path.canonicalize()
+                .map_err(|source| PathError::Unusable { path: path.to_owned(), source })
         };
         let directories =
             directories.iter().map(|directory| real(directory)).collect::<Result<_, _>>()?;
@@ -64,7 +89,7 @@ impl AllowedPaths {
         self.data_dir.join("reservations").join(format!("{}.json", hex::encode(naa)))
     }
 
-    pub fn resolve(&self, written: &Path) -> Result<ResolvedPath, String> {
+    pub fn resolve(&self, written: &Path) -> Result<ResolvedPath, PathError> {
         let joined = self.disks.join(written);
         // Judged by as much of the path as exists, so that an error tells nothing of other places.
         let resolved = joined
@@ -74,40 +99,32 @@ impl AllowedPaths {
         let is_allowed = self.trusted.lock().iter().any(|path| path == written)
             || self.directories.iter().any(|allowed| head.starts_with(allowed));
         if !head.starts_with(&self.disks) && (!is_allowed || head.starts_with(&self.data_dir)) {
-            return Err(format!(
-                "{} leads outside {}; to allow another directory, give `run` --allow-dir",
-                written.display(),
-                self.disks.display()
-            ));
+            return Err(PathError::ImageOutside {
+                written: written.to_owned(),
+                disks: self.disks.clone(),
+            });
         }
         match missing.components().count() {
             0 => {
                 let existing = fs::metadata(&head).ok().as_ref().and_then(Existing::of);
-                existing.ok_or_else(|| {
-                    format!("{} is neither a file nor a block device", head.display())
-                })?;
+                existing.ok_or_else(|| PathError::NotAnImage(head.clone()))?;
                 Ok(ResolvedPath { path: head, existing })
             }
-            1 if head.join(missing).is_symlink() => {
-                Err(format!("{} is a symbolic link to nothing", joined.display()))
-            }
+            1 if head.join(missing).is_symlink() => Err(PathError::DanglingLink(joined)),
             1 => Ok(ResolvedPath { path: head.join(missing), existing: None }),
-            _ => Err(format!("the directory of {} does not exist", joined.display())),
+            _ => Err(PathError::NoDirectory(joined)),
         }
     }
 
     /// The file of a sink. Its ending keeps it from being the database, an image or a program.
-    pub fn resolve_log(&self, written: &Path) -> Result<PathBuf, String> {
+    pub fn resolve_log(&self, written: &Path) -> Result<PathBuf, PathError> {
         let joined = self.data_dir.join(written);
         let is_log = |name: &&std::ffi::OsStr| {
             [".jsonl", ".ndjson", ".json", ".log"]
                 .iter()
                 .any(|ending| name.to_string_lossy().ends_with(ending))
         };
-        let name = joined
-            .file_name()
-            .filter(is_log)
-            .ok_or("the file's name must end in .jsonl, .ndjson, .json or .log")?;
+        let name = joined.file_name().filter(is_log).ok_or(PathError::LogExtension)?;
         let is_allowed = |directory: &PathBuf| match directory.strip_prefix(&self.data_dir) {
             Ok(inside) => !inside.starts_with("disks") && !inside.starts_with("reservations"),
             Err(_) => {
@@ -115,14 +132,17 @@ impl AllowedPaths {
                     || self.directories.iter().any(|allowed| directory.starts_with(allowed))
             }
         };
-        let directory = joined.parent().and_then(|parent| parent.canonicalize().ok()).filter(is_allowed).ok_or_else(|| {
-            format!("{} is not in an existing directory under {}; to allow another, give `run` --allow-dir", written.display(), self.data_dir.display())
-        })?;
+        let directory = joined
+            .parent()
+            .and_then(|parent| parent.canonicalize().ok())
+            .filter(is_allowed)
+            .ok_or_else(|| PathError::LogOutside {
+                written: written.to_owned(),
+                data_dir: self.data_dir.clone(),
+            })?;
         let path = directory.join(name);
         match path.symlink_metadata() {
-            Ok(metadata) if !metadata.is_file() => {
-                Err(format!("{} is not a plain file", path.display()))
-            }
+            Ok(metadata) if !metadata.is_file() => Err(PathError::NotAPlainFile(path)),
             _ => Ok(path),
         }
     }

@@ -8,11 +8,33 @@ use std::net::SocketAddr;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use crate::net::tls::TlsError;
 use crate::net::trunk::TrunkKey;
-pub use allowed_paths::{AllowedPaths, Existing, ResolvedPath};
+pub use allowed_paths::{AllowedPaths, Existing, PathError, ResolvedPath};
 
 const PRIVATE_FILE: u32 = 0o600;
 const PRIVATE_DIRECTORY: u32 = 0o700;
+
+/// Why the data directory, or a file in it, cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum DataDirError {
+    #[error("cannot {action} {path}: {source}")]
+    Io { action: &'static str, path: PathBuf, source: io::Error },
+    #[error(
+        "another iscsi-switch (process {process}) is already running on the data directory \
+         {directory}; stop it, or choose another with --data-dir"
+    )]
+    InUse { process: String, directory: PathBuf },
+    #[error(
+        "no switch is running on the data directory {0}; start one with `iscsi-switch run`, or \
+         name it with --data-dir or --url"
+    )]
+    NotRunning(PathBuf),
+    #[error("{0} is not a certificate with its key; remove it to get a new one")]
+    BadTrunkKey(PathBuf),
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+}
 
 pub struct DataDir(PathBuf);
 
@@ -44,13 +66,13 @@ impl DataDir {
         &self.0
     }
 
-    fn failed(&self, action: &str, name: &str) -> impl FnOnce(io::Error) -> String {
-        let what = format!("cannot {action} {}", self.0.join(name).display());
-        move |error| format!("{what}: {error}")
+    fn failed(&self, action: &'static str, name: &str) -> impl FnOnce(io::Error) -> DataDirError {
+        let path = self.0.join(name);
+        move |source| DataDirError::Io { action, path, source }
     }
 
     /// Creates the directory if need be, and takes it for this process.
-    pub fn lock(&self) -> Result<Lock, String> {
+    pub fn lock(&self) -> Result<Lock, DataDirError> {
         for name in ["disks", "reservations"] {
             DirBuilder::new()
                 .recursive(true)
@@ -64,12 +86,10 @@ impl DataDir {
             Ok(()) => {}
             Err(TryLockError::Error(error)) => return Err(self.failed("lock", "lock")(error)),
             Err(TryLockError::WouldBlock) => {
-                return Err(format!(
-                    "another iscsi-switch (process {}) is already running on the data directory {}; stop it, or \
-                     choose another with --data-dir",
-                    io::read_to_string(file).unwrap_or_default().trim(),
-                    self.0.display()
-                ));
+                return Err(DataDirError::InUse {
+                    process: io::read_to_string(file).unwrap_or_default().trim().to_owned(),
+                    directory: self.0.clone(),
+                });
             }
         }
         // The number only makes the message above more helpful.
@@ -78,14 +98,14 @@ impl DataDir {
     }
 
     /// The database's path, created private since it holds secrets.
-    pub fn database(&self) -> Result<PathBuf, String> {
+    pub fn database(&self) -> Result<PathBuf, DataDirError> {
         let path = self.0.join("switch.db");
         private().open(&path).map_err(self.failed("open", "switch.db"))?;
         self.protect("switch.db").map(|()| path)
     }
 
     /// A copy or a restore may have opened it to other users.
-    fn protect(&self, name: &str) -> Result<(), String> {
+    fn protect(&self, name: &str) -> Result<(), DataDirError> {
         let path = self.0.join(name);
         match fs::metadata(&path).is_ok_and(|metadata| metadata.permissions().mode() & 0o077 != 0) {
             true => fs::set_permissions(path, fs::Permissions::from_mode(PRIVATE_FILE))
@@ -94,7 +114,7 @@ impl DataDir {
         }
     }
 
-    pub fn token(&self) -> Result<String, String> {
+    pub fn token(&self) -> Result<String, DataDirError> {
         Ok(fs::read_to_string(self.0.join("token"))
             .map_err(self.failed("read", "token"))?
             .trim()
@@ -102,7 +122,7 @@ impl DataDir {
     }
 
     /// The stored token, or a new one the first time.
-    pub fn ensure_token(&self) -> Result<String, String> {
+    pub fn ensure_token(&self) -> Result<String, DataDirError> {
         let path = self.0.join("token");
         if path.exists()
             && let token = self.token()?
@@ -116,19 +136,14 @@ impl DataDir {
     }
 
     /// The stored key for trunks, or a new one the first time.
-    pub fn ensure_trunk_key(&self) -> Result<TrunkKey, String> {
+    pub fn ensure_trunk_key(&self) -> Result<TrunkKey, DataDirError> {
         let path = self.0.join("trunk.pem");
         if !path.exists() {
             self.replace("trunk.pem", TrunkKey::generate()?.trim_end())?;
         }
         self.protect("trunk.pem")?;
         let pem = fs::read_to_string(&path).map_err(self.failed("read", "trunk.pem"))?;
-        TrunkKey::from_pem(&pem).ok_or_else(|| {
-            format!(
-                "{} is not a certificate with its key; remove it to get a new one",
-                path.display()
-            )
-        })
+        TrunkKey::from_pem(&pem).ok_or(DataDirError::BadTrunkKey(path))
     }
 
     /// With HTTPS, the certificate is kept too, since it seldom names the address that commands use.
@@ -136,7 +151,7 @@ impl DataDir {
         &self,
         address: SocketAddr,
         certificate: Option<&[u8]>,
-    ) -> Result<(), String> {
+    ) -> Result<(), DataDirError> {
         let with_tls = |certificate| format!("https://{address} {}", hex::encode(certificate));
         // What a crash has left names another address, and may hold the disk's last block.
         let _ = fs::remove_file(self.0.join("console"));
@@ -144,24 +159,22 @@ impl DataDir {
     }
 
     /// The console's address and certificate, if a switch is running here.
-    pub fn console(&self) -> Result<(String, Vec<u8>), String> {
+    pub fn console(&self) -> Result<(String, Vec<u8>), DataDirError> {
         match fs::read_to_string(self.0.join("console")) {
             Ok(line) => {
                 let (address, certificate) =
                     line.trim().split_once(' ').unwrap_or((line.trim(), ""));
                 Ok((address.to_owned(), hex::decode(certificate).unwrap_or_default()))
             }
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(format!(
-                "no switch is running on the data directory {}; start one with `iscsi-switch run`, or name it with \
-                 --data-dir or --url",
-                self.0.display()
-            )),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                Err(DataDirError::NotRunning(self.0.clone()))
+            }
             Err(error) => Err(self.failed("read", "console")(error)),
         }
     }
 
     /// A reader sees the old line or the new one, never a part.
-    fn replace(&self, name: &str, line: &str) -> Result<(), String> {
+    fn replace(&self, name: &str, line: &str) -> Result<(), DataDirError> {
         let draft = self.0.join(format!("{name}.new"));
         let write = || {
             let mut file = private().truncate(true).open(&draft)?;

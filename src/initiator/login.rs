@@ -23,7 +23,7 @@ pub async fn exchange(link: &mut Link, request: Pdu) -> Result<Pdu, TargetError>
         let response = link.receive().await?;
         exp_stat_sn = response.header().stat_sn().plus(1);
         if (pieces.len() == 0 || !response.header().login_status().is_success())
-            && let Some(whole) = joiner.add(response).map_err(TargetError::Protocol)?
+            && let Some(whole) = joiner.add(response)?
         {
             return Ok(whole);
         }

@@ -10,6 +10,7 @@ pub use login::exchange;
 pub use session::Session;
 pub use workload::Workload;
 
+use crate::login::LoginError;
 use crate::net::LinkError;
 use crate::pdu::LoginStatus;
 
@@ -22,4 +23,10 @@ pub enum TargetError {
     Refused(LoginStatus),
     #[error("broke the protocol: {0}")]
     Protocol(String),
+}
+
+impl From<LoginError> for TargetError {
+    fn from(error: LoginError) -> Self {
+        Self::Protocol(error.to_string())
+    }
 }

@@ -44,7 +44,7 @@ impl Session {
             if !response.header().login_status().is_success() {
                 return Err(TargetError::Refused(response.header().login_status()));
             }
-            match requester.next(&response).map_err(TargetError::Protocol)? {
+            match requester.next(&response)? {
                 Some(request) => response = exchange(&mut link, request).await?,
                 None => {
                     return Ok(Self::logged_in(

@@ -17,6 +17,29 @@ pub use requester::{Offer, Requester};
 pub use responder::{Kind, Responder};
 pub use text_exchange::{TextExchange, TextStep};
 
+/// What the peer did that ends a login. In the messages, "it" is the target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum LoginError {
+    #[error("a login PDU has both the C and the T bit")]
+    ContinueWithTransit,
+    #[error(
+        "the login text is over the limit of {} bytes in {} PDUs",
+        text::MAX_TEXT,
+        Joiner::MAX_PIECES
+    )]
+    TextTooLong,
+    #[error("the login did not end in {} rounds", requester::MAX_ROUNDS)]
+    TooManyRounds,
+    #[error("it requires authentication")]
+    AuthenticationRequired,
+    #[error("its CHAP challenge is malformed")]
+    MalformedChallenge,
+    #[error("it did not prove itself by mutual CHAP")]
+    MutualChapSkipped,
+    #[error("its mutual CHAP user or secret is wrong")]
+    MutualChapWrong,
+}
+
 /// Why a login fails, for the initiator and for the log.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
@@ -62,10 +85,10 @@ impl Joiner {
     const MAX_PIECES: usize = 256;
 
     /// The whole message once `pdu` ends it. A message of one PDU is returned untouched.
-    pub fn add(&mut self, pdu: Pdu) -> Result<Option<Pdu>, String> {
+    pub fn add(&mut self, pdu: Pdu) -> Result<Option<Pdu>, LoginError> {
         let continues = pdu.header().has(flag::CONTINUE);
         if continues && pdu.header().has(flag::TRANSIT) {
-            return Err("a login PDU has both the C and the T bit".to_owned());
+            return Err(LoginError::ContinueWithTransit);
         }
         if !continues && self.pieces == 0 {
             return Ok(Some(pdu));
@@ -73,11 +96,7 @@ impl Joiner {
         self.pieces += 1;
         self.text.extend_from_slice(pdu.data());
         if self.text.len() > text::MAX_TEXT || self.pieces > Self::MAX_PIECES {
-            return Err(format!(
-                "the login text is over the limit of {} bytes in {} PDUs",
-                text::MAX_TEXT,
-                Self::MAX_PIECES
-            ));
+            return Err(LoginError::TextTooLong);
         }
         Ok((!continues).then(|| Pdu::new(*pdu.header(), std::mem::take(self).text)))
     }

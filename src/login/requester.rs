@@ -1,11 +1,11 @@
 //! The initiator's side of a login (RFC 7143, 6.3).
 
 use super::chap::{Accounts, Algorithm, Challenge};
-use super::{Identity, Key, Observer, is_standard_key};
+use super::{Identity, Key, LoginError, Observer, is_standard_key};
 use crate::pdu::text::{self, Pair};
 use crate::pdu::{Direction, Header, IscsiName, Isid, Opcode, Pdu, Sn, Stage};
 
-const MAX_ROUNDS: usize = 16;
+pub(super) const MAX_ROUNDS: usize = 16;
 
 /// What an initiator logs in with.
 #[derive(Clone, Debug)]
@@ -86,10 +86,10 @@ impl Requester {
     }
 
     /// The request that follows a successful response, or None if the login is complete.
-    pub fn next(&mut self, response: &Pdu) -> Result<Option<Pdu>, String> {
+    pub fn next(&mut self, response: &Pdu) -> Result<Option<Pdu>, LoginError> {
         self.rounds += 1;
         if self.rounds > MAX_ROUNDS {
-            return Err(format!("the login did not end in {MAX_ROUNDS} rounds"));
+            return Err(LoginError::TooManyRounds);
         }
         let header = response.header();
         let pairs: Vec<_> = text::pairs(response.data()).collect();
@@ -100,7 +100,7 @@ impl Requester {
         let wants_proof =
             self.offer.accounts.as_ref().is_some_and(|accounts| accounts.target.is_some());
         if stage != Stage::SECURITY && wants_proof {
-            return Err("it did not prove itself by mutual CHAP".to_owned());
+            return Err(LoginError::MutualChapSkipped);
         }
         let transit = match stage {
             Stage::FULL_FEATURE => return Ok(None),
@@ -119,28 +119,24 @@ impl Requester {
     }
 
     /// Whether another round of authentication must follow this one.
-    fn authenticate(&mut self, pairs: &[Pair], keys: &mut Vec<u8>) -> Result<bool, String> {
+    fn authenticate(&mut self, pairs: &[Pair], keys: &mut Vec<u8>) -> Result<bool, LoginError> {
         let value = |key| pairs.iter().find(|pair| pair.key == key).map(|pair| &*pair.value);
         let wants_chap = value("AuthMethod").is_some_and(|method| method != "None");
         let Some(accounts) = &mut self.offer.accounts else {
-            return if wants_chap {
-                Err("it requires authentication".to_owned())
-            } else {
-                Ok(false)
-            };
+            return if wants_chap { Err(LoginError::AuthenticationRequired) } else { Ok(false) };
         };
         if let Some(challenge) = self.challenge.take() {
             accounts
                 .target
                 .take_if(|account| challenge.is_answered(account, pairs))
-                .ok_or("its mutual CHAP user or secret is wrong")?;
+                .ok_or(LoginError::MutualChapWrong)?;
         } else if wants_chap {
             // tgt takes 7 for SHA-1, so MD5 comes first.
             text::push(keys, "CHAP_A", "5,8,7,6");
         } else if let Some(number) = value("CHAP_A") {
             let theirs =
                 Algorithm::numbered(number).and_then(|algorithm| Challenge::read(algorithm, pairs));
-            let theirs = theirs.ok_or("its CHAP challenge is malformed")?;
+            let theirs = theirs.ok_or(LoginError::MalformedChallenge)?;
             theirs.answer(&accounts.initiator, keys);
             self.challenge = accounts.target.is_some().then(|| Challenge::random(theirs.algorithm));
             self.challenge.iter().for_each(|challenge| challenge.write(keys));

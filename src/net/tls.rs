@@ -2,14 +2,14 @@
 
 use std::fmt;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
 use rustls::crypto::{self, CryptoProvider};
-use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{
@@ -22,61 +22,74 @@ use crate::parse_error::ParseError;
 
 const MAX_PEM_FILE: u64 = 4 << 20;
 
+/// Why TLS settings or a key cannot be made.
+#[derive(Debug, thiserror::Error)]
+pub enum TlsError {
+    #[error("cannot read a PEM certificate from {0}")]
+    NoCertificate(PathBuf),
+    #[error("cannot read a PEM private key from {path}: {source}")]
+    NoKey { path: PathBuf, source: pem::Error },
+    #[error("{path} does not fit the certificate: {source}")]
+    KeyMismatch { path: PathBuf, source: Error },
+    #[error("there is no certificate authority to trust, so name a PEM file")]
+    NoAuthority,
+    #[error(transparent)]
+    Versions(Error),
+    #[error("cannot make a trunk key: {0}")]
+    KeyGeneration(#[from] rcgen::Error),
+}
+
 pub(super) fn provider() -> Arc<CryptoProvider> {
     crypto::aws_lc_rs::default_provider().into()
 }
 
-pub(super) fn client() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, String> {
+pub(super) fn client() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, TlsError> {
     ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
-        .map_err(|error| error.to_string())
+        .map_err(TlsError::Versions)
 }
 
-/// One message for all failures, so that the API tells nothing of other files.
-pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+/// Reads the certificates in a PEM file. Every failure gives the same error, so that an API caller
+/// cannot find out which files exist.
+pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
     let mut pem = Vec::new();
     if path.is_file() {
         let _ = std::fs::File::open(path)
             .and_then(|file| file.take(MAX_PEM_FILE).read_to_end(&mut pem));
     }
     let found: Vec<_> = CertificateDer::pem_slice_iter(&pem).filter_map(Result::ok).collect();
-    if found.is_empty() {
-        Err(format!("cannot read a PEM certificate from {}", path.display()))
-    } else {
-        Ok(found)
-    }
+    if found.is_empty() { Err(TlsError::NoCertificate(path.to_owned())) } else { Ok(found) }
 }
 
 /// Trusts the authorities in `ca`, or else the system's.
-pub fn trusting(ca: Option<&Path>) -> Result<ClientConfig, String> {
+pub fn trusting(ca: Option<&Path>) -> Result<ClientConfig, TlsError> {
     let trusted =
         ca.map_or_else(|| Ok(rustls_native_certs::load_native_certs().certs), certificates)?;
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(trusted.iter().cloned());
     let by_authority = WebPkiServerVerifier::builder_with_provider(roots.into(), provider())
         .build()
-        .map_err(|_| "there is no certificate authority to trust, so name a PEM file")?;
+        .map_err(|_| TlsError::NoAuthority)?;
     let verifier = Arc::new(Trusting { by_authority, trusted, provider: provider() });
     Ok(client()?.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
 }
 
 /// Trusts the holders of these certificates, under any name.
-pub fn pinned(certificates: Vec<Fingerprint>) -> Result<ClientConfig, String> {
+pub fn pinned(certificates: Vec<Fingerprint>) -> Result<ClientConfig, TlsError> {
     Ok(client()?
         .dangerous()
         .with_custom_certificate_verifier(Pinned::to(certificates))
         .with_no_client_auth())
 }
 
-pub fn serving(chain: Vec<CertificateDer<'static>>, key: &Path) -> Result<ServerConfig, String> {
-    let secret = PrivateKeyDer::from_pem_file(key).map_err(|error| {
-        format!("cannot read a PEM private key from {}: {error}", key.display())
-    })?;
+pub fn serving(chain: Vec<CertificateDer<'static>>, key: &Path) -> Result<ServerConfig, TlsError> {
+    let secret = PrivateKeyDer::from_pem_file(key)
+        .map_err(|source| TlsError::NoKey { path: key.to_owned(), source })?;
     let builder =
         ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     builder
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, secret))
-        .map_err(|error| format!("{} does not fit the certificate: {error}", key.display()))
+        .map_err(|source| TlsError::KeyMismatch { path: key.to_owned(), source })
 }
 
 /// The SHA-256 of a certificate.

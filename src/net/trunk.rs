@@ -17,7 +17,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use super::stream::Stream;
-use super::tls::{self, Fingerprint, Pinned};
+use super::tls::{self, Fingerprint, Pinned, TlsError};
 
 /// A handshake record's type. No initiator starts with it, so one port serves both.
 pub const FIRST_BYTE: u8 = 0x16;
@@ -92,9 +92,8 @@ fn shown_by(stream: &TlsStream<BufReader<TcpStream>>) -> io::Result<Fingerprint>
 
 impl TrunkKey {
     /// A new key with its certificate, as PEM.
-    pub fn generate() -> Result<String, String> {
-        let made = rcgen::generate_simple_self_signed(["iscsi-switch".to_owned()])
-            .map_err(|error| format!("cannot make a trunk key: {error}"))?;
+    pub fn generate() -> Result<String, TlsError> {
+        let made = rcgen::generate_simple_self_signed(["iscsi-switch".to_owned()])?;
         Ok(made.cert.pem() + &made.signing_key.serialize_pem())
     }
 

@@ -16,15 +16,31 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::watch;
 
-use crate::data_dir::AllowedPaths;
-use crate::table::{Destination, Invalid, Sink};
-use crate::trace::{Event, Interest, Record, Severity, Subscription, Tracer};
+use crate::data_dir::{AllowedPaths, PathError};
+use crate::net::tls::{self, TlsError};
+use crate::table::{Destination, EntryName, Invalid, Sink};
+use crate::trace::{Event, Interest, Record, Severity, Subscription, TooManySubscribers, Tracer};
 
 /// How long a sink that is stopped may take to deliver what it has queued.
 const FLUSH_TIME: Duration = Duration::from_secs(1);
 const RETRY_TIME: Duration = Duration::from_millis(500);
 /// Formatting gives way to the data path.
 const NICENESS: i32 = 10;
+
+/// Why a sink cannot be set up.
+#[derive(Debug, thiserror::Error)]
+enum SinkError {
+    #[error(transparent)]
+    Tls(TlsError),
+    #[error(transparent)]
+    Path(PathError),
+    #[error("the sink {0} writes that file")]
+    FileInUse(EntryName),
+    #[error(transparent)]
+    Subscribe(#[from] TooManySubscribers),
+    #[error(transparent)]
+    Thread(#[from] std::io::Error),
+}
 
 #[derive(Default)]
 pub struct Sinks(Mutex<Vec<Running>>);
@@ -98,19 +114,18 @@ pub fn plan(
     for (index, sink) in sinks.iter().enumerate() {
         let mut plan = Plan { sink: sink.clone(), file: None, tls: None, broken: None };
         let checked = match &sink.url {
-            Destination::Tls(_) => crate::net::tls::trusting(sink.ca.as_deref())
+            Destination::Tls(_) => tls::trusting(sink.ca.as_deref())
                 .map(|tls| plan.tls = Some(tls.into()))
-                .map_err(|why| ("ca", why)),
+                .map_err(|why| ("ca", SinkError::Tls(why))),
             Destination::File(path) => {
-                let unshared = |file| match plans
-                    .iter()
-                    .find(|other| other.file.as_ref() == Some(&file))
-                {
-                    Some(other) => Err(format!("the sink {} writes that file", other.sink.name)),
-                    None => Ok(file),
-                };
+                let unshared =
+                    |file| match plans.iter().find(|other| other.file.as_ref() == Some(&file)) {
+                        Some(other) => Err(SinkError::FileInUse(other.sink.name.clone())),
+                        None => Ok(file),
+                    };
                 allowed_paths
                     .resolve_log(path)
+                    .map_err(SinkError::Path)
                     .and_then(unshared)
                     .map(|file| plan.file = Some(file))
                     .map_err(|why| ("url", why))
@@ -119,9 +134,9 @@ pub fn plan(
         };
         match checked {
             Err((key, why)) if !known.contains(sink) => {
-                return Err(Invalid::new(format!("sink[{index}].{key}"), why));
+                return Err(Invalid::new(format!("sink[{index}].{key}"), why.to_string()));
             }
-            _ => plan.broken = checked.err().map(|(_, why)| why),
+            _ => plan.broken = checked.err().map(|(_, why)| why.to_string()),
         }
         plans.push(plan);
     }
@@ -181,7 +196,7 @@ fn start(
     plan: Plan,
     tracer: &Arc<Tracer>,
     earlier: Option<watch::Sender<bool>>,
-) -> Result<Running, String> {
+) -> Result<Running, SinkError> {
     let filter = plan.sink.filter.clone();
     let wants =
         move |record: &Record| filter.as_ref().is_none_or(|filter| filter.matches(&record.view()));
@@ -195,10 +210,7 @@ fn start(
     });
     let (stop, mut stopped) = watch::channel(false);
     let running = Running { plan: plan.clone(), shipment: shipment.clone(), stop };
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .map_err(|error| error.to_string())?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let ship = async move {
         if let Some(earlier) = earlier {
             earlier.closed().await;
@@ -230,9 +242,6 @@ fn start(
         });
         runtime.shutdown_background();
     };
-    std::thread::Builder::new()
-        .name("sink".into())
-        .spawn(work)
-        .map_err(|error| error.to_string())?;
+    std::thread::Builder::new().name("sink".into()).spawn(work)?;
     Ok(running)
 }

@@ -22,6 +22,16 @@ use opening::{Opened, Opening, Undo};
 /// How long a disk that is taken away gets to finish its commands and flush.
 const RETIRE_TIME: Duration = Duration::from_secs(10);
 
+/// Why a disk of the table is not served.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Offline {
+    /// Nothing has tried to open it yet, so there is no reason to show.
+    #[error("")]
+    NotOpened,
+    #[error("{}", .0.message)]
+    Failed(Invalid),
+}
+
 pub struct Storage {
     pub allowed_paths: AllowedPaths,
     current: ArcSwap<Running>,
@@ -38,7 +48,7 @@ struct Disk {
     config: Lun,
     unit: Option<Arc<Unit>>,
     /// Or why it is offline.
-    opened: Result<Opened, String>,
+    opened: Result<Opened, Offline>,
 }
 
 pub struct Prepared {
@@ -55,7 +65,7 @@ impl Storage {
             .iter()
             .flat_map(|target| target.luns.iter().map(|lun| (target.name.clone(), lun)));
         let unopened =
-            |lun: &Lun| Disk { config: lun.clone(), unit: None, opened: Err(String::new()) };
+            |lun: &Lun| Disk { config: lun.clone(), unit: None, opened: Err(Offline::NotOpened) };
         let disks = luns.map(|(name, lun)| ((name, lun.id), unopened(lun))).collect();
         Self {
             allowed_paths,
@@ -68,7 +78,7 @@ impl Storage {
     }
 
     /// A disk's size in bytes, or why it is offline.
-    pub fn state(&self, target: &IscsiName, id: u16) -> Option<Result<u64, String>> {
+    pub fn state(&self, target: &IscsiName, id: u16) -> Option<Result<u64, Offline>> {
         let current = self.current.load();
         Some(
             current
@@ -113,7 +123,7 @@ impl Storage {
                     .or(in_place.filter(|old| !claimed.contains(&old.config.naa)));
                 let opened = unit
                     .as_ref()
-                    .map_err(|why| Invalid::new("naa", why))
+                    .map_err(Invalid::clone)
                     .and_then(|_| open(&mut opening, lun, old));
                 let opened = match opened {
                     Err(invalid)
@@ -122,13 +132,13 @@ impl Storage {
                         }) =>
                     {
                         warnings.push(format!("{name} is offline: {}", invalid.message));
-                        Err(invalid.message)
+                        Err(Offline::Failed(invalid))
                     }
                     other => other
                         .map_err(|invalid| {
                             invalid.inside(&format!("target[{target_index}].lun[{index}]"))
                         })?
-                        .ok_or(String::new()),
+                        .ok_or(Offline::NotOpened),
                 };
                 next.disks.insert(key, Disk { config: lun.clone(), unit: unit.ok(), opened });
             }
@@ -137,7 +147,7 @@ impl Storage {
     }
 
     /// A unit lives on, with its reservations, for as long as initiators would call it the same disk.
-    fn unit(&self, name: &str, lun: &Lun, old: Option<&Disk>) -> Result<Arc<Unit>, String> {
+    fn unit(&self, name: &str, lun: &Lun, old: Option<&Disk>) -> Result<Arc<Unit>, Invalid> {
         let identity = Identity {
             serial: lun.serial.clone().unwrap_or_default(),
             naa: lun.naa_bytes().unwrap_or_default(),
@@ -149,8 +159,10 @@ impl Storage {
             return Ok(unit);
         }
         let file = self.allowed_paths.reservation_file(&identity.naa);
-        Unit::new(name.to_owned(), identity, file.clone())
-            .map_err(|error| format!("cannot read its reservations in {}: {error}", file.display()))
+        Unit::new(name.to_owned(), identity, file.clone()).map_err(|error| {
+            let why = format!("cannot read its reservations in {}: {error}", file.display());
+            Invalid::new("naa", why)
+        })
     }
 
     pub fn commit(&self, Prepared { next, undo, .. }: Prepared) {

@@ -92,7 +92,10 @@ impl<'a> Opening<'a> {
             );
             return Ok(Some(Opened { size: self.fit(lun, &image, true)?, image, lock: None }));
         };
-        let place = self.allowed_paths.resolve(written).map_err(|why| Invalid::new("path", why))?;
+        let place = self
+            .allowed_paths
+            .resolve(written)
+            .map_err(|why| Invalid::new("path", why.to_string()))?;
         let failed = |error: io::Error| {
             let why = if error.kind() == io::ErrorKind::ResourceBusy {
                 "it is mounted or in use".to_owned()

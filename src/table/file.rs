@@ -2,8 +2,8 @@
 
 use std::borrow::Cow;
 use std::fmt::Write;
-use std::io::Read;
-use std::path::Path;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
@@ -17,17 +17,31 @@ pub struct FileError {
     pub invalid: Invalid,
 }
 
+/// Why a file does not yield a table.
+#[derive(Debug, thiserror::Error)]
+pub enum LoadError {
+    #[error("cannot read {path}: {source}")]
+    Read { path: PathBuf, source: io::Error },
+    #[error("{0} is over the limit of {mib} MiB", mib = MAX_DOCUMENT >> 20)]
+    TooLarge(PathBuf),
+    #[error("{path}, {source}")]
+    Invalid { path: PathBuf, source: FileError },
+}
+
 /// A table, and the file that it came from.
 pub struct Source {
     pub table: Table,
-    name: String,
+    path: PathBuf,
     text: String,
 }
 
 impl Source {
-    /// The message for a fault that was found only when the table was applied.
-    pub fn blame(&self, invalid: Invalid) -> String {
-        format!("{}, {}", self.name, FileError::at_key(&self.text, invalid))
+    /// Adds the file and the line to a fault that was found only when the table was applied.
+    pub fn blame(&self, invalid: Invalid) -> LoadError {
+        LoadError::Invalid {
+            path: self.path.clone(),
+            source: FileError::at_key(&self.text, invalid),
+        }
     }
 }
 
@@ -38,21 +52,25 @@ impl FileError {
 }
 
 /// Reads a table from a file, or from standard input if the path is `-`.
-pub fn load(path: &Path) -> Result<Source, String> {
+pub fn load(path: &Path) -> Result<Source, LoadError> {
     let mut bytes = Vec::new();
-    let source: std::io::Result<Box<dyn Read>> = match path.to_str() {
-        Some("-") => Ok(Box::new(std::io::stdin())),
+    let source: io::Result<Box<dyn Read>> = match path.to_str() {
+        Some("-") => Ok(Box::new(io::stdin())),
         _ => std::fs::File::open(path).map(|file| Box::new(file) as _),
     };
     source
         .and_then(|source| source.take(MAX_DOCUMENT as u64 + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+        .map_err(|source| LoadError::Read { path: path.to_owned(), source })?;
     if bytes.len() > MAX_DOCUMENT {
-        return Err(format!("{} is over the limit of {} MiB", path.display(), MAX_DOCUMENT >> 20));
+        return Err(LoadError::TooLarge(path.to_owned()));
     }
-    let name = path.display().to_string();
-    let table = parse(&bytes).map_err(|error| format!("{name}, {error}"))?;
-    Ok(Source { table, name, text: decode(&bytes).unwrap_or_default().into_owned() })
+    let table =
+        parse(&bytes).map_err(|source| LoadError::Invalid { path: path.to_owned(), source })?;
+    Ok(Source {
+        table,
+        path: path.to_owned(),
+        text: decode(&bytes).unwrap_or_default().into_owned(),
+    })
 }
 
 pub fn parse(bytes: &[u8]) -> Result<Table, FileError> {

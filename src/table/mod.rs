@@ -61,7 +61,7 @@ pub struct Table {
 }
 
 /// What is wrong with a table, and at which key, such as `route[2].via`.
-#[derive(Debug, PartialEq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{key}{}{message}", if key.is_empty() { "" } else { ": " })]
 pub struct Invalid {
     pub key: String,

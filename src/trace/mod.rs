@@ -19,4 +19,4 @@ pub use record::{
 };
 pub use render::{Detailed, Format, Words, summary, who};
 pub use subscription::{Interest, Subscription};
-pub use tracer::Tracer;
+pub use tracer::{TooManySubscribers, Tracer};

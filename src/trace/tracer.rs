@@ -26,6 +26,11 @@ const BATCH_RECORDS: usize = 512;
 const MAX_SUBSCRIBERS: usize = 128;
 const RECENT_FINDINGS: usize = 500;
 
+/// [`Tracer::subscribe`] has reached its limit.
+#[derive(Debug, thiserror::Error)]
+#[error("{MAX_SUBSCRIBERS} traces and sinks are running, which is the limit")]
+pub struct TooManySubscribers;
+
 pub struct Tracer {
     pub metrics: Metrics,
     ring: ArrayQueue<Record>,
@@ -117,14 +122,12 @@ impl Tracer {
         self.lost_in_all.load(Relaxed)
     }
 
-    pub fn subscribe(&self, interest: Interest) -> Result<Subscription, String> {
+    pub fn subscribe(&self, interest: Interest) -> Result<Subscription, TooManySubscribers> {
         // What passed before this moment is not the new subscriber's.
         self.flush();
         let mut subscribers = self.subscribers.lock();
         if subscribers.len() >= MAX_SUBSCRIBERS {
-            return Err(format!(
-                "{MAX_SUBSCRIBERS} traces and sinks are running, which is the limit"
-            ));
+            return Err(TooManySubscribers);
         }
         self.is_user_data_wanted.fetch_or(interest.user_data, Relaxed);
         self.is_wanted.store(true, Relaxed);

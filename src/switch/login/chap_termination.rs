@@ -132,7 +132,9 @@ async fn authenticate_upstream(
     first: &Header,
 ) -> Result<Header, CloseReason> {
     loop {
-        let next = requester.next(&response).map_err(|why| not_let_in(dialer, upstream, &why))?;
+        let next = requester
+            .next(&response)
+            .map_err(|why| not_let_in(dialer, upstream, &why.to_string()))?;
         let Some(request) = next.filter(|_| response.header().transit().is_none()) else {
             return Ok(*response.header());
         };
