@@ -11,7 +11,8 @@ const PERIOD: Duration = Duration::from_secs(60);
 const MAX_ACCOUNTS: usize = 16 * 1024;
 const MAX_NAME: usize = 255;
 
-/// By address and account, so that one host's old secret does not lock out its whole site.
+/// Recent failures to authenticate. They are counted by address and account, so that one host with
+/// an old secret does not lock out every host behind the same address.
 #[derive(Default)]
 pub struct AuthFailures(Mutex<Counts>);
 

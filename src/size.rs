@@ -7,7 +7,7 @@ use crate::parse_error::ParseError;
 
 const PREFIXES: [char; 6] = ['K', 'M', 'G', 'T', 'P', 'E'];
 
-/// As with `truncate` and `dd`, `G` and `GiB` are 2^30 bytes and `GB` is 10^9.
+/// A number of bytes. As with `truncate` and `dd`, `G` and `GiB` are 2^30 bytes and `GB` is 10^9.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Size(pub u64);
 

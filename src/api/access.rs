@@ -34,12 +34,14 @@ const MAX_NAME: usize = 1024;
 const MAX_TOKENS: usize = 256;
 const MAX_DETAIL: usize = 8192;
 
+/// The token with which a request was authenticated, and the signal that it has been revoked.
 #[derive(Clone)]
 pub struct Caller {
     pub token: Token,
     pub revoked: CancellationToken,
 }
 
+/// The tokens that are valid now, held in memory so that a request needs no database query.
 pub struct Tokens(Mutex<Vec<Caller>>);
 
 fn digest(secret: &str) -> String {
@@ -216,12 +218,14 @@ pub async fn list(
     Ok(Json(api.tokens.0.lock().iter().map(|caller| caller.token.clone()).collect()))
 }
 
+/// A request for a new token.
 #[derive(Deserialize, ToSchema)]
 pub struct Wanted {
     name: EntryName,
     role: Role,
 }
 
+/// A new token. This is the only time that its secret is shown.
 #[derive(Serialize, ToSchema)]
 pub struct Made {
     name: String,
@@ -229,7 +233,7 @@ pub struct Made {
     token: String,
 }
 
-/// These requests have no dry run, so one that asks for it must not go ahead.
+/// An empty query string. It makes a request without a dry run refuse `?dry_run`, not ignore it.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NoParameters {}
@@ -272,6 +276,7 @@ pub async fn revoke(
     Ok(Json(token))
 }
 
+/// The query string that says how many audit entries to return.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Latest {

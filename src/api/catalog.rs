@@ -10,6 +10,7 @@ use utoipa::ToSchema;
 use super::{Api, ErrorBody};
 use crate::switch::Applied;
 
+/// The API's routes and their OpenAPI description, filled in one request at a time.
 #[derive(Default)]
 pub struct Catalog {
     router: Router<Api>,
@@ -17,6 +18,7 @@ pub struct Catalog {
     schemas: Map<String, Value>,
 }
 
+/// The OpenAPI description of one method on one path, while it is being built.
 pub struct Operation<'a> {
     described: &'a mut Value,
     schemas: &'a mut Map<String, Value>,

@@ -14,6 +14,7 @@ use crate::net::HostPort;
 use crate::switch::{Applied, ChangeError};
 use crate::table::{EntryName, Invalid, Peer, Route, Rule, Sink, Table, Trunk};
 
+/// A kind of named table entry. The handlers that add and remove entries are generic over it.
 pub trait Entry: DeserializeOwned + Clone + Send + 'static {
     const KIND: &str;
     fn name(&self) -> &EntryName;
@@ -91,6 +92,7 @@ pub async fn peers(State(api): State<Api>) -> Json<Vec<Peer>> {
     )
 }
 
+/// The query string that limits a drain to one route.
 #[derive(Deserialize)]
 pub struct OnlyRoute {
     route: Option<String>,
@@ -156,6 +158,7 @@ fn position<E: Entry>(entries: &[E], name: &str) -> Result<usize, ChangeError> {
     })
 }
 
+/// The query string that says before which entry a new one goes.
 #[derive(Deserialize)]
 pub struct Place {
     before: Option<String>,

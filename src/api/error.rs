@@ -16,6 +16,7 @@ use crate::table::{self, Invalid};
 
 const MAX_REFUSAL: usize = 4096;
 
+/// The body of every error response.
 #[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct ErrorBody {
     pub error: String,
@@ -24,6 +25,7 @@ pub struct ErrorBody {
     pub key: Option<String>,
 }
 
+/// A failed request: the HTTP status and the JSON body to answer with.
 pub struct ApiError(StatusCode, ErrorBody);
 
 impl ApiError {

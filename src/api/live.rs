@@ -16,6 +16,7 @@ use crate::store::Role;
 use crate::switch::{HopView, Portal, SessionView};
 use crate::trace::Record;
 
+/// This switch's name, version, portals and present state.
 #[derive(Serialize, ToSchema)]
 #[schema(as = SwitchStatus)]
 pub struct Status {
@@ -79,6 +80,7 @@ pub async fn hops(State(api): State<Api>) -> Json<Vec<HopView>> {
     Json(api.switch.next_hops.health.list(&api.switch.table.snapshot()))
 }
 
+/// The query string that selects which sessions to list.
 #[derive(Deserialize)]
 pub struct Which {
     #[serde(default)]

@@ -39,6 +39,7 @@ pub use error::ErrorBody;
 pub use server::serve;
 pub use sites::{Nexus, Site, Stage};
 
+/// The state that every request handler receives. Clones share it.
 #[derive(Clone)]
 pub struct Api {
     switch: Arc<Switch>,
@@ -51,6 +52,7 @@ pub struct Api {
     started: SystemTime,
 }
 
+/// What the command line decides about the API. It does not change while the switch runs.
 pub struct Settings {
     /// The data directory's.
     pub token: String,

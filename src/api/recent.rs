@@ -30,6 +30,7 @@ const BURST: usize = 5000;
 const PER_BATCH: usize = 200;
 const MAX_BROWSERS: usize = 32;
 
+/// The latest trace records, and the browsers that follow them.
 #[derive(Default)]
 pub struct Recent {
     /// None while nobody looks.

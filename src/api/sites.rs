@@ -20,6 +20,7 @@ use crate::table::{MAX_DOCUMENT, Peer};
 /// A peer that is down holds the picture up no longer than this.
 const PEER_TIME: Duration = Duration::from_secs(1);
 
+/// One switch in the topology.
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct Site {
@@ -36,6 +37,7 @@ pub struct Site {
     pub links: Vec<Link>,
 }
 
+/// One next hop of a site, with its health and traffic.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Link {
     #[serde(flatten)]
@@ -171,7 +173,7 @@ pub async fn topology(
     Json(sites)
 }
 
-/// What a session has in common at all its hops.
+/// The identifiers that a session keeps at every hop, by which a peer finds it.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Nexus {

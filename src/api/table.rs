@@ -19,7 +19,9 @@ use crate::store::Revision;
 use crate::switch::{Applied, ChangeError, ChangeOptions};
 use crate::table::{Arrival, Explanation, Invalid, Table};
 
+/// The result of a handler that answers with JSON.
 pub type Answer<T> = Result<Json<T>, ApiError>;
+/// The result of a handler that adds an entry to the table.
 pub type Created = Result<(StatusCode, Json<Applied>), ApiError>;
 
 /// `?dry_run=true` and `If-Match: "REVISION"`, which every change takes.
@@ -65,6 +67,7 @@ impl FromRequestParts<Api> for Conditions {
     }
 }
 
+/// The query string that asks for the table with its secrets.
 #[derive(Deserialize)]
 pub struct Disclosure {
     #[serde(default)]
@@ -100,6 +103,7 @@ pub async fn history(State(api): State<Api>) -> Answer<Vec<Revision>> {
     Ok(Json(api.switch.table.store.history().await?))
 }
 
+/// The body of a request to restore a revision.
 #[derive(Deserialize)]
 pub struct Wanted {
     revision: Option<i64>,
@@ -128,6 +132,7 @@ pub async fn restore(
     ))
 }
 
+/// The query string that describes a login whose routing is to be explained.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Question {

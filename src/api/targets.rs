@@ -111,6 +111,7 @@ pub async fn add_lun(
     Ok((StatusCode::CREATED, Json(api.switch.change_table(terms, add).await?)))
 }
 
+/// A request to grow a LUN.
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Growth {

@@ -72,6 +72,7 @@ impl Encoder {
     }
 }
 
+/// The query string of a trace: which records to stream, and in what format.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Options {
@@ -203,6 +204,7 @@ pub async fn findings(
     Json(findings)
 }
 
+/// Whether a filter is valid, and if not, what is wrong and where.
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct FilterCheck {
     /// Null if the filter is good.

@@ -15,9 +15,11 @@ use crate::trace::Totals;
 
 const SAMPLES_KEPT: usize = 301;
 
+/// The latest samples of the traffic counters.
 #[derive(Default)]
 pub struct Traffic(Mutex<VecDeque<Sample>>);
 
+/// The traffic counters at one moment.
 #[derive(Clone, Serialize, utoipa::ToSchema)]
 pub struct Sample {
     /// Seconds since 1970.

@@ -13,7 +13,8 @@ use crate::net::ISCSI_PORT;
 use crate::pdu::{Direction, Opcode, Pdu};
 use crate::trace::{Event, Labels, Party, Record, Severity};
 
-/// Both arrays are indexed by the sender's place among the two addresses.
+/// Turns the segments of one TCP connection into trace records. Its arrays are indexed by the
+/// sender's place among the two addresses.
 pub struct Conversation {
     tcp: [Reassembly; 2],
     reader: Reader,

@@ -22,6 +22,7 @@ pub use writer::CaptureWriter;
 const MAX_CONNECTIONS: usize = 16 * 1024;
 const MAX_HELD_BYTES: usize = 64 << 20;
 
+/// How many packets and iSCSI connections a capture held.
 #[derive(Default)]
 pub struct Summary {
     pub packets: u64,

@@ -29,6 +29,7 @@ pub enum CaptureError {
     Damaged { packets: u64, source: Box<dyn std::error::Error + Send + Sync> },
 }
 
+/// One captured TCP segment. It borrows its payload from the packet.
 pub struct Segment<'a> {
     pub time: SystemTime,
     pub from: SocketAddr,

@@ -8,13 +8,15 @@ use super::packets::Segment;
 const MAX_WAITING_BYTES: usize = 8 << 20;
 const ENTRY_BYTES: usize = 64;
 
+/// The next part of a reassembled stream: bytes, or a run that the capture lacks.
 pub enum Piece<'a> {
     Bytes(&'a [u8]),
     /// So many bytes passed that the capture lacks.
     Gap(usize),
 }
 
-/// Positions count from an arbitrary start and, unlike sequence numbers, never wrap.
+/// Puts the segments of one direction in order. Its positions count from an arbitrary start and,
+/// unlike sequence numbers, never wrap.
 #[derive(Default)]
 pub struct Reassembly {
     next: Option<u64>,

@@ -89,7 +89,7 @@ fn is_confirmed(header: &Header, bytes: &[u8]) -> bool {
     has_header_digest(header, bytes) || is_followed(false) || is_followed(true)
 }
 
-/// What a connection's two streams share.
+/// What has been learned about a connection, such as its digests. Both of its streams use it.
 #[derive(Clone, Copy, Default)]
 pub struct Knowledge {
     pub is_iscsi: bool,
@@ -98,6 +98,7 @@ pub struct Knowledge {
     pub data_digest: Option<bool>,
 }
 
+/// Finds the PDUs in one direction of a captured connection.
 #[derive(Default)]
 pub struct Stream {
     buffer: BytesMut,

@@ -19,6 +19,7 @@ use crate::trace::{Body, Labels, Party, PduRecord, Record, Severity};
 const SEGMENT: usize = 65_400;
 const MAX_CONNECTIONS: usize = 64 * 1024;
 
+/// Turns trace records into a pcapng file in memory, from which the caller takes whole blocks.
 pub struct CaptureWriter {
     file: PcapNgWriter<Vec<u8>>,
     connections: HashMap<u64, Connection>,

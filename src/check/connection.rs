@@ -18,6 +18,9 @@ const MAX_PDUS: usize = 100_000;
 const MAX_BYTES: usize = 256 << 20;
 const CLOSED: &str = "closed the connection";
 
+/// A logged-in connection on which a case plays the initiator.
+///
+/// "Station" is UNH-IOL's own word: its test suite calls the tester the "Testing Station".
 pub struct Station<'a> {
     pub lab: &'a Lab,
     stream: TcpStream,

@@ -21,6 +21,7 @@ const USUAL_SESSION_KEYS: &str = "ImmediateData=Yes InitialR2T=Yes MaxBurstLengt
 const SPACE_NEEDED: u64 = 1 << 20;
 const PDUS_SHOWN: usize = 14;
 
+/// Which target to test, what the cases may do to it, and how long they wait.
 pub struct Options {
     pub url: TargetUrl,
     pub initiator: IscsiName,
@@ -43,6 +44,7 @@ pub struct Untestable {
     stop: Stop,
 }
 
+/// The target under test. [`Lab::open`] checks it once, and each case then logs in through it.
 pub struct Lab {
     pub options: Options,
     /// The LUN's block size, which the sizes in the cases scale with.

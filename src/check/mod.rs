@@ -18,6 +18,7 @@ pub use lab::{Lab, Options};
 pub use report::{Report, Verdict, junit};
 pub use url::TargetUrl;
 
+/// One conformance test, under its UNH-IOL number.
 pub struct Case {
     pub id: &'static str,
     pub title: &'static str,
@@ -54,6 +55,7 @@ pub enum Stop {
     },
 }
 
+/// The result of a step in a case. `?` ends the case with the [`Stop`].
 pub type Step<T = ()> = Result<T, Stop>;
 
 fn fail<T>(expected: impl Display, got: impl Display) -> Step<T> {

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use crate::printable::Printable;
 
+/// How a case came out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
@@ -26,6 +27,7 @@ impl Verdict {
     }
 }
 
+/// The result of one case.
 #[derive(Serialize)]
 pub struct Report {
     pub id: &'static str,

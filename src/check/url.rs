@@ -8,6 +8,7 @@ use crate::parse_error::ParseError;
 use crate::pdu::IscsiName;
 use crate::scsi::Lun;
 
+/// The LUN to test, where to reach it, and the CHAP account to use.
 #[derive(Clone, Debug)]
 pub struct TargetUrl {
     pub account: Option<Account>,

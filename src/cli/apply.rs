@@ -6,6 +6,7 @@ use super::client::Place;
 use super::{Failure, Outcome, output};
 use crate::table::file;
 
+/// The arguments of `apply`.
 #[derive(clap::Args)]
 pub struct Apply {
     /// The table, in TOML; - reads standard input

@@ -3,6 +3,7 @@ use serde_json::Value;
 use super::client::Place;
 use super::{Outcome, output};
 
+/// The arguments of `audit`.
 #[derive(clap::Args)]
 pub struct Audit {
     /// How many of the latest entries

@@ -9,6 +9,7 @@ use crate::login::chap::{Account, Secret};
 use crate::pdu::IscsiName;
 use crate::table::Period;
 
+/// The arguments of `check`.
 #[derive(clap::Args)]
 pub struct Check {
     /// iscsi://[USER%SECRET@]HOST[:PORT]/TARGET/LUN

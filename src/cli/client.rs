@@ -19,6 +19,7 @@ use crate::table::Invalid;
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 const ANSWER_TIME: Duration = Duration::from_secs(60);
 
+/// The global options that say which switch a command talks to.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Which switch")]
 pub struct Place {
@@ -39,6 +40,7 @@ pub struct Place {
     peer: Option<String>,
 }
 
+/// Calls the API of one running switch.
 #[derive(Clone)]
 pub struct Client {
     http: reqwest::Client,

@@ -16,6 +16,7 @@ const RECONNECT_PAUSE: Duration = Duration::from_secs(2);
 /// The link scrolls away with the flow.
 const REMIND_EVERY_LINES: usize = 100;
 
+/// The arguments of `demo`.
 #[derive(clap::Args)]
 pub struct Demo {
     /// Stop after this long [default: at Ctrl-C]

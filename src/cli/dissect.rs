@@ -7,6 +7,7 @@ use crate::trace::{Format, Severity};
 
 const WRITE_BYTES: usize = 64 * 1024;
 
+/// The arguments of `dissect`.
 #[derive(clap::Args)]
 pub struct Dissect {
     /// A pcap or pcapng file, gzipped or not; - is standard input

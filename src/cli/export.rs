@@ -2,6 +2,7 @@ use super::client::Place;
 use super::{Outcome, output};
 use crate::table::file;
 
+/// The arguments of `export`.
 #[derive(clap::Args)]
 pub struct Export {
     /// Include the CHAP secrets, as a file for another switch must

@@ -6,6 +6,7 @@ use crate::trace::FIELDS;
 /// How much of a filter is quoted on each side of an error.
 const CONTEXT_CHARS: usize = 60;
 
+/// The arguments of `fields`.
 #[derive(clap::Args)]
 pub struct Fields {
     /// Only the fields whose name or description has this word

@@ -4,6 +4,7 @@ use super::client::Place;
 use super::{Outcome, output};
 use crate::store::Revision;
 
+/// The arguments of `history`.
 #[derive(clap::Args)]
 pub struct History {
     /// Print a JSON array
@@ -23,6 +24,7 @@ impl History {
     }
 }
 
+/// The arguments of `restore`.
 #[derive(clap::Args)]
 pub struct Restore {
     /// A revision from `history` [default: the one before the last change]

@@ -7,11 +7,13 @@ use clap_complete::Shell;
 
 use super::{Cli, Outcome, output};
 
+/// The arguments of the command that prints shell completions.
 #[derive(clap::Args)]
 pub struct Completions {
     shell: Shell,
 }
 
+/// The arguments of the command that writes the man pages.
 #[derive(clap::Args)]
 pub struct Manual {
     /// Where to write a page for each command

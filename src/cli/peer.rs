@@ -8,6 +8,7 @@ use crate::api::Site;
 use crate::login::chap::Secret;
 use crate::table::{EntryName, Peer};
 
+/// The subcommands of `peer`.
 #[derive(clap::Subcommand)]
 pub enum PeerCommand {
     /// Register another switch's console, for --peer, topology and this console
@@ -33,6 +34,7 @@ pub enum PeerCommand {
     Remove { name: String },
 }
 
+/// The arguments of `topology`.
 #[derive(clap::Args)]
 pub struct Topology {
     /// Print a JSON array

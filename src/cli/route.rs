@@ -11,6 +11,7 @@ use crate::table::{
     Scalar,
 };
 
+/// The subcommands of `route`.
 #[derive(clap::Subcommand)]
 pub enum RouteCommand {
     /// Add a route, last unless --before is given

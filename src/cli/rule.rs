@@ -5,6 +5,7 @@ use super::client::Place;
 use super::{Outcome, output};
 use crate::table::Rule;
 
+/// The subcommands of `rule`.
 #[derive(clap::Subcommand)]
 pub enum RuleCommand {
     /// Add a policy or a fault, last unless --before is given

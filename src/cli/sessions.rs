@@ -8,6 +8,7 @@ use super::{Outcome, output};
 use crate::api::{Nexus, Stage};
 use crate::switch::SessionView;
 
+/// The arguments and subcommands of `sessions`.
 #[derive(clap::Args)]
 pub struct Sessions {
     #[command(subcommand)]

@@ -6,6 +6,7 @@ use super::client::Place;
 use super::{Failure, Outcome, fields, output};
 use crate::table::{Destination, EntryName, Sink, Size, SyslogFormat};
 
+/// The subcommands of `sink`.
 #[derive(clap::Subcommand)]
 pub enum SinkCommand {
     /// Ship records to syslog or to a file

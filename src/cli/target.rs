@@ -8,6 +8,7 @@ use super::client::{Client, Place};
 use super::{Failure, Outcome, output};
 use crate::table::{AddressPattern, Lun, NamePattern, Size, parse_target_name};
 
+/// The subcommands of `target`.
 #[derive(clap::Subcommand)]
 pub enum TargetCommand {
     /// Add a target with one disk

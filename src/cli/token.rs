@@ -6,6 +6,7 @@ use super::{Outcome, output};
 use crate::store::Role;
 use crate::table::EntryName;
 
+/// The subcommands of `token`.
 #[derive(clap::Subcommand)]
 pub enum TokenCommand {
     /// Make a token and print it, this once

@@ -7,6 +7,7 @@ use super::client::Place;
 use super::{Failure, Outcome, fields, output};
 use crate::daemon::stop_signal;
 
+/// The arguments of `trace`.
 #[derive(clap::Args)]
 pub struct Trace {
     /// Show only what matches, such as 'scsi.modifies && latency > 20ms'

@@ -8,6 +8,7 @@ use crate::api::Site;
 use crate::net::Fingerprint;
 use crate::table::{EntryName, Table, Trunk};
 
+/// The subcommands of `trunk`.
 #[derive(clap::Subcommand)]
 pub enum TrunkCommand {
     /// Print this switch's key, which is no secret, for `trunk add` at other switches

@@ -34,6 +34,13 @@ pub use options::Options;
 /// How long API requests under way get to finish at shutdown.
 const API_STOP_TIME: Duration = Duration::from_secs(1);
 
+/// A running switch with its portals, console and background tasks.
+///
+/// Call [`stop_signal`] first, so that a signal during start-up is not missed. [`Daemon::start`]
+/// then locks the data directory, loads the table and opens the ports. [`Daemon::reload`] may
+/// follow any number of times. End with [`Daemon::stop`], which closes the portals, delivers the
+/// last trace records and flushes the disks; dropping the value does not. [`service::keep_running`]
+/// makes the last two calls on signals.
 pub struct Daemon {
     pub switch: Arc<Switch>,
     /// Its URL.

@@ -33,6 +33,8 @@ pub enum PathError {
     NotAPlainFile(PathBuf),
 }
 
+/// Decides which files a table may name, so that an API caller cannot reach any file on the host.
+/// Allowed are the data directory's own places, each `--allow-dir`, and the files in `--config`.
 pub struct AllowedPaths {
     data_dir: PathBuf,
     disks: PathBuf,
@@ -48,6 +50,7 @@ pub struct ResolvedPath {
     pub existing: Option<Existing>,
 }
 
+/// Identifies a file or a block device, whichever path led to it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Existing {
     File { filesystem: u64, inode: u64 },

@@ -36,6 +36,8 @@ pub enum DataDirError {
     Tls(#[from] TlsError),
 }
 
+/// The path of a data directory, with access to the files in it. A switch calls [`DataDir::lock`]
+/// before it writes there. Other commands only read the token and the console's address.
 pub struct DataDir(PathBuf);
 
 /// Proof that no other switch uses the directory. The kernel releases it however the process ends.

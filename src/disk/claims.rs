@@ -44,10 +44,12 @@ impl Access {
     }
 }
 
+/// Identifies one claim among a unit's [`Claims`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ClaimId(u64);
 
-/// `W` is what to do when a waiting claim is granted.
+/// The granted and the waiting claims on one unit's blocks. `W` is what to do when a waiting claim
+/// is granted.
 pub struct Claims<W> {
     last_id: u64,
     held: Vec<(ClaimId, Access)>,

@@ -11,6 +11,8 @@ use super::unit::Modes;
 use super::{Access, Unit};
 use crate::scsi::{Lun, Sense};
 
+/// A SCSI target device: a set of logical units by LUN. Each session calls [`Device::join`] and
+/// sends its commands through the [`Nexus`] that it gets.
 pub struct Device {
     pub(super) name: String,
     /// The name of its one target port.
@@ -29,6 +31,7 @@ pub struct Nexus {
     pub(super) lost: AtomicBool,
 }
 
+/// A task management function that aborts the commands of every initiator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reset {
     ClearTaskSet(Lun),

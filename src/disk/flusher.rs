@@ -6,6 +6,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Medium;
 
+/// Runs the syncs of one unit, one at a time, and remembers if one has failed.
 #[derive(Default)]
 pub struct Flusher {
     state: Mutex<State>,

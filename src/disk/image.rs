@@ -17,6 +17,7 @@ use super::medium::{self, Hint, Medium};
 
 const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
 
+/// A [`Medium`] on a sparse file, a block device or RAM.
 pub struct Image {
     file: File,
     is_device: bool,

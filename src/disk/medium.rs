@@ -5,7 +5,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-/// Every method may block, except those whose name ends in `now`.
+/// The storage behind a logical unit, addressed in bytes. Every method may block, except those
+/// whose name ends in `now`.
 pub trait Medium: Send + Sync {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
 
@@ -33,6 +34,7 @@ pub trait Medium: Send + Sync {
     fn advise(&self, range: Range<u64>, hint: Hint);
 }
 
+/// Advice to the page cache about a range of a [`Medium`].
 #[derive(Clone, Copy)]
 pub enum Hint {
     NeededSoon,

@@ -21,6 +21,7 @@ pub enum Fault {
     Status(Status),
 }
 
+/// The result of a command or a part of one. By default, success carries the data to return.
 pub type Outcome<T = Bytes> = Result<T, Fault>;
 
 impl From<Sense> for Fault {

@@ -59,6 +59,7 @@ impl Type {
     }
 }
 
+/// A persistent reservation: its type and its holder.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reservation {
     #[serde(rename = "type")]
@@ -67,7 +68,8 @@ pub struct Reservation {
     holder: Option<Port>,
 }
 
-/// The serialized fields are the format of a unit's reservation file.
+/// The registrations and reservations of one unit. The serialized fields are the format of the
+/// unit's reservation file.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reservations {
     pub keys: BTreeMap<Port, u64>,

@@ -15,6 +15,7 @@ use crate::scsi::{Cdb, Lun, Sense};
 /// A network thread moves no more than this by itself, so that its other connections do not wait.
 const MAX_INLINE: usize = 2 << 20;
 
+/// A command's task attribute, which orders it against other commands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Attribute {
     Simple,
@@ -24,6 +25,16 @@ pub enum Attribute {
     Invalid,
 }
 
+/// One SCSI command, as the transport drives it.
+///
+/// 1. [`Task::admit`] checks the CDB. It always returns a task; one that is refused already holds
+///    its completion.
+/// 2. The transport reads `data_out` and `data_in`, gathers the write data, and uses `access` to
+///    keep the command behind earlier ones that it must follow.
+/// 3. [`Task::start`] runs it, or [`Task::fail`] ends it without running it.
+///
+/// Before dropping a task to abort it, raise its [`Task::attention`] again. After `start`, abort it
+/// through the [`Ticket`].
 pub struct Task {
     pub access: Access,
     /// The bytes that the CDB asks the initiator for, and the most that it returns.
@@ -32,6 +43,7 @@ pub struct Task {
     step: Step,
 }
 
+/// Whether [`Task::start`] has completed the command or handed it to a disk thread.
 pub enum Started {
     Done(Completion),
     Later(Ticket),

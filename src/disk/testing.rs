@@ -11,6 +11,7 @@ use parking_lot::{Condvar, Mutex};
 use super::medium::Hint;
 use super::{Backing, Identity, Image, Medium, Unit};
 
+/// What a [`ScriptedMedium`] has done, and which operations it is to stall or fail.
 #[derive(Default)]
 pub struct Script {
     /// The operations that have finished.
@@ -22,6 +23,7 @@ pub struct Script {
     pub failing: Option<(&'static str, io::ErrorKind)>,
 }
 
+/// A medium in RAM that follows a [`Script`].
 pub struct ScriptedMedium {
     image: Image,
     script: Mutex<Script>,

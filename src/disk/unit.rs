@@ -24,6 +24,7 @@ const MAX_ABSENT_PORTS: usize = 1024;
 /// A failing disk fails every command, and one log line says as much as thousands.
 const COMPLAIN_EVERY: Duration = Duration::from_secs(10);
 
+/// The serial number and NAA designator by which initiators recognise a disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
     pub serial: String,
@@ -65,6 +66,7 @@ pub(super) struct PortState {
 
 type Waiter = Box<dyn FnOnce(Claim) + Send>;
 
+/// The part of a [`Unit`] that changes, behind its lock.
 pub(super) struct State {
     /// None while the image cannot be opened.
     pub backing: Option<Arc<Backing>>,
@@ -75,6 +77,10 @@ pub(super) struct State {
     claims: Claims<Waiter>,
 }
 
+/// A logical unit, shared by all sessions of its target.
+///
+/// [`Unit::new`] loads its persistent reservations. It is offline until [`Unit::set_backing`] gives
+/// it a medium, and [`Unit::retire`] ends its service.
 pub struct Unit {
     /// For the log.
     pub(super) name: String,

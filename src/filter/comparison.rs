@@ -12,11 +12,13 @@ use crate::pdu::IscsiName;
 use crate::size::Size;
 use crate::trace::{Field, Severity, Type, Value};
 
+/// A value as the filter writes it, with its column for error messages.
 pub struct Literal {
     pub text: String,
     pub column: usize,
 }
 
+/// The compiled right side of a comparison.
 #[derive(Clone)]
 pub enum Test {
     Present,
@@ -26,7 +28,7 @@ pub enum Test {
     Addresses(Vec<AddressPattern>),
 }
 
-/// All ignore case.
+/// A way to match text. All ignore case.
 #[derive(Clone)]
 pub enum Pattern {
     Equal(String),

@@ -2,6 +2,7 @@
 
 use super::FilterError;
 
+/// What a token is, with its text.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Kind {
     /// An operator or a bracket, in its usual spelling.
@@ -11,6 +12,7 @@ pub enum Kind {
     End,
 }
 
+/// One token of a filter, with its column for error messages.
 #[derive(Clone, Debug)]
 pub struct Token {
     pub kind: Kind,

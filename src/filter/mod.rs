@@ -16,6 +16,7 @@ use comparison::Test;
 const MAX_CHARS: usize = 8192;
 const MAX_DEPTH: usize = 32;
 
+/// What is wrong with a filter, and at which column.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("column {column}: {message}")]
 pub struct FilterError {
@@ -30,6 +31,7 @@ impl FilterError {
     }
 }
 
+/// A compiled filter, with the text that it was written as.
 #[derive(Clone)]
 pub struct Filter {
     text: Arc<str>,

@@ -17,6 +17,7 @@ pub struct Listed {
     pub addresses: Vec<TargetAddress>,
 }
 
+/// One TargetAddress of a SendTargets reply: a portal and its portal group tag.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TargetAddress {
     /// None if it cannot be read, as with a link-local address that has a zone.

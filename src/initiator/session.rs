@@ -11,6 +11,8 @@ use crate::scsi::{Lun, Status};
 /// More than any reply that we ask for.
 const MAX_SEGMENT: usize = 4 << 20;
 
+/// An initiator's session of one connection. Start it with [`Session::log_in`], run one request at
+/// a time, and end it with [`Session::log_out`].
 pub struct Session {
     link: Link,
     agreed: Parameters,

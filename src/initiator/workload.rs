@@ -16,6 +16,7 @@ const BLOCK: usize = 512;
 const BLOCKS: u16 = 8192;
 const PAUSE: Duration = Duration::from_millis(400);
 
+/// An initiator that writes and reads LUN 0 of a target, and checks each read against its own copy.
 pub struct Workload {
     portal: SocketAddr,
     initiator: IscsiName,
@@ -27,6 +28,7 @@ pub struct Workload {
     pub verified_bytes: usize,
 }
 
+/// Why a [`Workload`] stopped.
 #[derive(Debug, thiserror::Error)]
 pub enum WorkloadError {
     #[error("the target {0}")]

@@ -13,7 +13,8 @@ use crate::pdu::text::{self, Pair};
 
 const MAX_BINARY: usize = 1024;
 
-/// Never shown, so that it cannot reach a log or an error by accident.
+/// A CHAP secret or a token. It is never shown, so that it cannot reach a log or an error by
+/// accident.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Secret(pub String);
 
@@ -23,6 +24,7 @@ impl fmt::Debug for Secret {
     }
 }
 
+/// A CHAP user name with its secret.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Account {
     pub user: String,
@@ -36,6 +38,7 @@ pub struct Accounts {
     pub target: Option<Account>,
 }
 
+/// A hash function that CHAP_A can select.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Algorithm {
     Md5 = 5,
@@ -62,6 +65,7 @@ impl Algorithm {
     }
 }
 
+/// One CHAP challenge: the values of CHAP_A, CHAP_I and CHAP_C.
 #[derive(Clone)]
 pub struct Challenge {
     pub algorithm: Algorithm,

@@ -4,6 +4,7 @@ use super::Refusal;
 use crate::parse_error::ParseError;
 use crate::pdu::{IscsiName, Isid, LoginStatus, Pdu, text};
 
+/// The names and identifiers in a login's first request. A discovery session has no target.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
     pub initiator: IscsiName,

@@ -39,6 +39,7 @@ const BOOLEAN: RangeInclusive<u32> = 0..=1;
 
 macro_rules! keys {
     ($($key:ident: $default:expr, $range:expr, $rule:ident, $scope:ident;)*) => {
+        /// An operational key. It indexes [`Parameters`] and [`Wishes`].
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub enum Key { $($key),* }
 

@@ -3,6 +3,8 @@
 use super::{Key, Parameters};
 use crate::pdu::{Direction, text};
 
+/// Works out the negotiated parameters. Give [`Observer::hear`] each whole message of both
+/// directions, in order.
 #[derive(Clone, Debug, Default)]
 pub struct Observer {
     pub parameters: Parameters,

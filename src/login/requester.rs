@@ -42,6 +42,14 @@ impl Offer {
     }
 }
 
+/// The initiator's side of one login, as a state machine without I/O.
+///
+/// 1. Send [`Requester::first`].
+/// 2. Give each whole response to [`Requester::next`] and send the request that it returns.
+/// 3. When it returns None, the login is complete and `heard` holds the agreed parameters.
+///
+/// The caller checks each response's status first, and handles continued PDUs with
+/// [`split`](super::split) and [`Joiner`](super::Joiner).
 pub struct Requester {
     offer: Offer,
     pub heard: Observer,

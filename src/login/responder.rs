@@ -11,6 +11,15 @@ use crate::pdu::{Header, LoginStatus, Pdu, Stage};
 const PROTOCOL_LEVEL: u64 = 1;
 const MAX_ROUNDS: usize = 32;
 
+/// The target's side of one login, as a state machine without I/O.
+///
+/// 1. Make it with [`Responder::new`] once the first request has shown the [`Kind`] of login.
+/// 2. Give each whole request, the first included, to [`Responder::respond`]. Add StatSN to the
+///    response and send it. A [`Refusal`] ends the login.
+/// 3. Stop when [`Responder::is_complete`]. `agreed` then holds the parameters, and the last
+///    response of a new session needs its TSIH.
+///
+/// The caller handles continued PDUs with [`Joiner`](super::Joiner) and [`split`](super::split).
 pub struct Responder {
     wishes: Wishes,
     authenticator: Authenticator,
@@ -25,6 +34,7 @@ pub struct Responder {
     rounds: usize,
 }
 
+/// What a login is for: a discovery session, a new normal session, or an existing one.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Discovery,

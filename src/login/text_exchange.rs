@@ -5,6 +5,8 @@ use bytes::Bytes;
 
 use crate::pdu::{Header, Opcode, Pdu, RejectReason, Tag, flag, text};
 
+/// The state of one connection's Text exchange. Give each Text Request to [`TextExchange::handle`],
+/// and act on the [`TextStep`] that it returns.
 #[derive(Default)]
 pub struct TextExchange {
     open: Option<Open>,
@@ -18,7 +20,7 @@ struct Open {
     unsent: Bytes,
 }
 
-/// Responses come without their numbering.
+/// What to do after a Text Request. The caller adds the sequence numbers to a response.
 pub enum TextStep {
     Respond(Pdu),
     /// The exchange has failed and is forgotten.

@@ -17,6 +17,7 @@ pub fn canonical(address: SocketAddr) -> SocketAddr {
     }
 }
 
+/// An IP address or a DNS name.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Host {
     Ip(IpAddr),

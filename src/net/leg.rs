@@ -8,7 +8,7 @@ use tokio::net::TcpStream;
 
 use crate::pdu::{Header, Oversize, Pdu};
 
-/// Reads as the rest of a sentence about the peer.
+/// Why a connection cannot be used any more. The message continues a sentence about the peer.
 #[derive(Debug, thiserror::Error)]
 pub enum LinkError {
     #[error("closed the connection")]
@@ -23,6 +23,11 @@ pub enum LinkError {
     Ended(&'static str),
 }
 
+/// One side of a relayed connection: a [`Link`](super::Link), or a connection to the embedded
+/// target.
+///
+/// To read, call [`Leg::next_pdu`] until it returns None, then [`Leg::poll_fill`]. To write,
+/// [`Leg::queue`] any number of PDUs, then [`Leg::poll_flush`].
 pub trait Leg {
     /// Whether a whole PDU has been read and not yet taken.
     fn has_pdu(&self) -> bool;

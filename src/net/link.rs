@@ -20,6 +20,13 @@ const LEAST_ROOM: usize = 16 * 1024;
 /// How long a closing connection may take to deliver its last PDUs.
 const CLOSE_TIME: Duration = Duration::from_secs(2);
 
+/// A TCP or TLS connection that reads and writes PDUs.
+///
+/// 1. During login, exchange single PDUs with [`Link::send`] and [`Link::receive`].
+/// 2. When the login completes, set the agreed digests and segment limit in `framer`.
+/// 3. Carry on the same way, or use the [`Leg`] methods to move many PDUs per system call.
+/// 4. [`Link::close`] delivers what is queued. Dropping the link discards it, and resets an
+///    outgoing connection unless [`Link::close_without_reset`] was called.
 pub struct Link {
     stream: Stream,
     pub framer: Framer,

@@ -10,6 +10,8 @@ use crate::pdu::Sink;
 /// Below this, a copy costs less than another entry in the I/O vector.
 const COPY_BELOW: usize = 512;
 
+/// The encoded bytes that a link has yet to write. Small pieces are copied together, and large ones
+/// are kept by reference.
 #[derive(Default)]
 pub struct Outbox {
     pieces: VecDeque<Bytes>,

@@ -19,11 +19,13 @@ thread_local! {
     static POOL: RefCell<Vec<Pipe>> = const { RefCell::new(Vec::new()) };
 }
 
+/// Which of the two sockets failed during a splice.
 pub enum SpliceError {
     Source(LinkError),
     Destination(LinkError),
 }
 
+/// The kernel pipe through which `splice` moves bytes between two sockets.
 pub struct Pipe {
     read_end: OwnedFd,
     write_end: OwnedFd,

@@ -14,6 +14,7 @@ use tokio_util::io::poll_read_buf;
 /// How much is encrypted for one system call.
 const TLS_WRITE: usize = 256 * 1024;
 
+/// A connection's byte stream: plain TCP, or TLS on a trunk.
 pub enum Stream {
     Plain(TcpStream),
     Secure(Box<TlsStream<BufReader<TcpStream>>>),

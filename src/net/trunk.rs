@@ -26,7 +26,8 @@ const MAX_INTRODUCTION: usize = 8192;
 /// rustls asks for 4 KiB at a time, which would be a system call each.
 const READ_AHEAD: usize = 64 * 1024;
 
-/// Later versions may add keys.
+/// What the calling switch says about a connection before its first PDU. Later versions may add
+/// keys.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Introduction {
     /// The initiator's address at the first switch.
@@ -43,8 +44,9 @@ pub struct Introduction {
     pub has_backup: bool,
 }
 
-/// Lets later switches end what the first has given up. libiscsi takes a new ISID when it reconnects,
-/// so its target does not, and writes that are stuck on the old path could land late.
+/// Identifies a login at the first switch, so that later switches can close the connections that
+/// the first has given up. The target cannot do that for libiscsi, which takes a new ISID when it
+/// reconnects, and writes that are stuck on the old path could then land late.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Origin {
     /// The first switch's key.

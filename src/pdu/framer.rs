@@ -13,6 +13,11 @@ pub struct Oversize {
     pub limit: usize,
 }
 
+/// Cuts PDUs off the front of a buffer that the caller owns. It keeps no state between calls.
+///
+/// Append received bytes to the buffer, and call [`Framer::next`] until it returns None.
+/// [`Framer::shortfall`] then says how much more the next PDU needs. Set `digests` after the last
+/// login PDU and before the next call, since digests change where a PDU ends.
 #[derive(Clone, Copy, Debug)]
 pub struct Framer {
     pub digests: Digests,

@@ -4,6 +4,7 @@
 use super::codes::*;
 use super::numbers::{Isid, LunField, Sn, Tag};
 
+/// The 48 bytes of a Basic Header Segment, with a getter and a `with_` builder for its fields.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header(pub [u8; Header::LEN]);
 

@@ -9,13 +9,15 @@ pub const DEFAULT_SEGMENT: usize = 8192;
 /// The most text in one request or login response, across continued PDUs (6.1 asks for 64 KiB).
 pub const MAX_TEXT: usize = 64 * 1024;
 
+/// One `key=value` item of a Login or Text PDU.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pair<'a> {
     pub key: Cow<'a, str>,
     pub value: Cow<'a, str>,
 }
 
-/// Says where the text is wrong without quoting it, since it may hold a CHAP value.
+/// Text that is not a valid list of pairs. The message says where without quoting the text, which
+/// may hold a CHAP value.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("item {0} of the text is not of the form key=value")]
 pub struct Malformed(usize);

@@ -12,6 +12,7 @@ pub enum Addressing {
     ShortLength,
 }
 
+/// What is known of one SCSI operation: its name, how it names blocks and whether it writes.
 pub struct Operation {
     pub name: &'static str,
     pub addressing: Addressing,

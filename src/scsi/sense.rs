@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use crate::parse_error::ParseError;
 
+/// A SCSI status byte, such as GOOD or CHECK CONDITION.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status(pub u8);
 

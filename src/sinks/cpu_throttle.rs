@@ -12,6 +12,7 @@ const NOTABLE_WAIT: Duration = Duration::from_micros(200);
 /// A batch that is this short has emptied the queue, so the sink is hardly working anyway.
 const LEAST_BATCH: usize = 64;
 
+/// Makes a sink's thread rest between batches after it has had to wait for a core.
 #[derive(Default)]
 pub struct CpuThrottle {
     crowded_until: Option<Instant>,

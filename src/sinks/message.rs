@@ -19,6 +19,7 @@ const MAX_DATA: usize = 5500;
 /// RFC 3164, 4.1.
 const MAX_3164: usize = 1024;
 
+/// Formats records as syslog messages, by RFC 5424 or RFC 3164.
 pub enum Formatter {
     Rfc5424(Formatter5424),
     Rfc3164(Formatter3164),

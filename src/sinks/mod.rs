@@ -42,6 +42,8 @@ enum SinkError {
     Thread(#[from] std::io::Error),
 }
 
+/// The running sinks. Check a new table's sinks with [`plan`], then apply them with
+/// [`Sinks::replace`].
 #[derive(Default)]
 pub struct Sinks(Mutex<Vec<Running>>);
 
@@ -70,6 +72,7 @@ struct Shipment {
     error: Mutex<Option<String>>,
 }
 
+/// A sink's counters and present error, as the API shows them.
 #[derive(Default, Serialize)]
 pub struct SinkState {
     pub sent: u64,

@@ -32,6 +32,16 @@ pub enum Offline {
     Failed(Invalid),
 }
 
+/// The running local targets and their open disks.
+///
+/// 1. [`Storage::new`] opens nothing, so even an unchanged table must be committed once.
+/// 2. [`Storage::prepare`] opens, creates and grows the images of a new table. Dropping its result
+///    undoes that.
+/// 3. After the table is stored, [`Storage::commit`] puts the result into service.
+/// 4. [`Storage::close`] flushes every disk at shutdown.
+///
+/// The caller makes one change at a time. [`Storage::target`] and [`Storage::state`] read a
+/// snapshot and may be called at any time.
 pub struct Storage {
     pub allowed_paths: AllowedPaths,
     current: ArcSwap<Running>,
@@ -51,6 +61,7 @@ struct Disk {
     opened: Result<Opened, Offline>,
 }
 
+/// The disks of a new table, open but not yet served. Dropping it undoes the changes to files.
 pub struct Prepared {
     next: Running,
     undo: Undo,

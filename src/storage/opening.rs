@@ -12,6 +12,7 @@ use crate::data_dir::{AllowedPaths, Existing, ResolvedPath};
 use crate::disk::{Image, ImageLock};
 use crate::table::{Invalid, Lun, Size};
 
+/// An open image with its size in bytes and its lock.
 #[derive(Clone)]
 pub struct Opened {
     pub image: Arc<Image>,
@@ -20,7 +21,8 @@ pub struct Opened {
     pub lock: Option<(Existing, Arc<ImageLock>)>,
 }
 
-/// Dropping this without [`Opening::keep`] puts every file back as it was.
+/// Opens the images of one new table. Dropping it, or the [`Undo`] from [`Opening::finish`],
+/// removes the files that it created and shrinks those that it grew.
 pub struct Opening<'a> {
     allowed_paths: &'a AllowedPaths,
     dry_run: bool,
@@ -31,6 +33,7 @@ pub struct Opening<'a> {
     undo: Undo,
 }
 
+/// The files that a change has created or grown. Dropping it without [`Undo::keep`] reverts them.
 #[derive(Default)]
 pub struct Undo {
     created: Vec<PathBuf>,

@@ -9,6 +9,7 @@ use super::{Store, StoreError, in_seconds, in_words};
 
 const AUDIT_ENTRIES_KEPT: i64 = 100_000;
 
+/// What a token may do.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Role {
@@ -16,6 +17,7 @@ pub enum Role {
     ReadOnly,
 }
 
+/// An API token, without its secret.
 #[derive(Clone, Serialize, ToSchema)]
 pub struct Token {
     pub name: String,
@@ -25,6 +27,7 @@ pub struct Token {
     pub digest: String,
 }
 
+/// One entry of the audit log: who did what, when and from where.
 #[derive(Serialize, ToSchema)]
 pub struct AuditEntry {
     pub time: String,

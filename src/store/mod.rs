@@ -19,6 +19,7 @@ pub use shared::SharedStore;
 const REVISIONS_KEPT: i64 = 50;
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 
+/// Why the database cannot be opened, read or written.
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("the database was written by a newer iscsi-switch; upgrade this one")]
@@ -40,6 +41,7 @@ impl StoreError {
     }
 }
 
+/// One saved version of the table: its number, and when and why it was saved.
 #[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Revision {
     pub revision: i64,
@@ -47,6 +49,13 @@ pub struct Revision {
     pub reason: String,
 }
 
+/// A database with the table's revisions, the tokens and the audit log.
+///
+/// [`Store::open`] (a SQLite file) and [`Store::connect`] (a URL) bring the schema up to date. Read
+/// the table with [`Store::latest`], and [`Store::save`] a changed one under the next revision
+/// number. If another writer has taken that number, the error
+/// [`is_conflict`](StoreError::is_conflict): read again and repeat the change. Call
+/// [`Store::close`] last.
 pub struct Store {
     pub(super) pool: AnyPool,
 }

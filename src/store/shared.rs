@@ -13,6 +13,8 @@ use crate::table::Table;
 
 const ANSWER_TIME: Duration = Duration::from_secs(5);
 
+/// The PostgreSQL database of `--database`, which is connected on first use. Call
+/// [`SharedStore::fetch_if_newer`] before each [`SharedStore::save`].
 pub struct SharedStore {
     /// It may hold a password, so it is never shown.
     url: String,

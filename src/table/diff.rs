@@ -13,6 +13,7 @@ use super::file::{entries, take_luns};
 /// Past this, more entries are reported as moved than need be.
 const ORDER_SEARCH_TIME: Duration = Duration::from_millis(500);
 
+/// One entry that differs between two tables.
 #[derive(Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Change {
     pub kind: String,
@@ -28,6 +29,7 @@ pub struct Change {
     pub added: Vec<String>,
 }
 
+/// Whether a [`Change`] adds, removes or alters its entry.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Action {

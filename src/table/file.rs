@@ -9,7 +9,8 @@ use toml::de::{DeTable, DeValue};
 
 use super::{Invalid, MAX_DOCUMENT, Table};
 
-/// Never quotes the line itself, which may hold a secret.
+/// What is wrong with a table's text, and on which line. It never quotes the line, which may hold a
+/// secret.
 #[derive(Debug, thiserror::Error)]
 #[error("line {line}: {invalid}")]
 pub struct FileError {

@@ -24,6 +24,7 @@ enum Part {
 /// A part with a length, in bytes or in bits, and its value.
 type Demand = ((Part, usize), Vec<u8>);
 
+/// Finds the routes that a login might match, so that it need not be tried against all of them.
 #[derive(Default)]
 pub struct Index {
     filed: foldhash::HashMap<Demand, Vec<usize>>,

@@ -10,6 +10,7 @@ use super::{Invalid, Size};
 /// The last that flat addressing can name.
 const MAX_ID: u16 = 16383;
 
+/// One disk of a local target.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Lun {

@@ -43,6 +43,7 @@ const TINY_DISK: u64 = 4096;
 /// The largest table file or API body.
 pub const MAX_DOCUMENT: usize = 16 << 20;
 
+/// A switch's whole configuration: routes, targets, rules, sinks, trunks and peers.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Table {

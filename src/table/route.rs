@@ -17,6 +17,7 @@ use crate::pdu::IscsiName;
 
 const MAX_NEXT_HOPS: usize = 8;
 
+/// Which logins are relayed, and to which next hops.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Route {
@@ -63,6 +64,7 @@ pub struct Route {
     pub upstream_mutual_chap: Option<Credentials>,
 }
 
+/// Something that a route demands of every login.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, utoipa::ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Requirement {
@@ -73,6 +75,7 @@ pub enum Requirement {
 
 super::forms::written_as_word!(Requirement);
 
+/// A target's portal or another switch, to which a route relays logins.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, utoipa::ToSchema)]
 pub struct NextHop {
     pub address: HostPort,

@@ -14,6 +14,7 @@ use crate::parse_error::ParseError;
 use crate::scsi::{Sense, Status};
 use crate::trace::Scope;
 
+/// A policy or a fault, and the traffic that it applies to.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, clap::Args, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Rule {
@@ -71,6 +72,7 @@ pub struct Rule {
     pub expires: Option<Expiry>,
 }
 
+/// What a rule does to the traffic that it matches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, utoipa::ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Action {
@@ -101,6 +103,7 @@ impl Action {
     }
 }
 
+/// One of a PDU's two digests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum DigestKind {
@@ -108,6 +111,7 @@ pub enum DigestKind {
     Data,
 }
 
+/// Who shares the rate of a throttle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Per {
@@ -117,9 +121,11 @@ pub enum Per {
 
 super::forms::written_as_word!(Action, DigestKind, Per);
 
+/// How long a fault holds a PDU: one time, or a range to draw from.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Delay(pub RangeInclusive<Duration>);
 
+/// When a fault ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expiry {
     /// From when the rule is added or changed, or the switch starts.

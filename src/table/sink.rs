@@ -15,6 +15,7 @@ use crate::printable::is_hidden;
 
 const LEAST_MAX_SIZE: u64 = 64 * 1024;
 
+/// A syslog collector or a file that trace records are shipped to.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Sink {
@@ -35,6 +36,7 @@ pub struct Sink {
     pub max_size: Option<Size>,
 }
 
+/// The format of syslog messages.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum SyslogFormat {
@@ -44,6 +46,7 @@ pub enum SyslogFormat {
 
 super::forms::written_as_word!(SyslogFormat);
 
+/// Where a sink delivers, as its URL says.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Destination {
     Udp(HostPort),

@@ -13,6 +13,7 @@ use crate::net::Fingerprint;
 const MAX_URL: usize = 1024;
 const MAX_TOKEN: usize = 256;
 
+/// Another switch that sessions may cross to and from over TLS.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Trunk {
@@ -22,6 +23,7 @@ pub struct Trunk {
     pub key: Vec<Fingerprint>,
 }
 
+/// Another switch whose API this one can reach.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Peer {

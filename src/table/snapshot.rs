@@ -10,6 +10,8 @@ use super::route::Mismatch;
 use super::{AddressPattern, Arrival, NamePattern, NextHop, Route, Sink, Table, Target};
 use crate::pdu::IscsiName;
 
+/// One revision of the table, indexed for logins and with the command line's entries added. It
+/// never changes: a new revision gets a new snapshot.
 pub struct Snapshot {
     pub revision: i64,
     pub stored: Table,
@@ -34,6 +36,7 @@ pub struct Explanation {
     pub local_target_admits: Option<bool>,
 }
 
+/// A route that a login does not match, and why.
 #[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Skipped {
     pub route: String,

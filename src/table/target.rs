@@ -15,6 +15,7 @@ const MAX_LUNS: usize = 1024;
 const MAX_QUEUE_DEPTH: u32 = 1024;
 const MAX_TEXT_VALUE: usize = 255;
 
+/// A target that the switch serves itself, from its own disks.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Target {

@@ -62,6 +62,7 @@ pub struct Slot {
     budget: usize,
 }
 
+/// When an aborted command ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Abort {
     /// After the data that has been asked for has come (4.2.3.3).
@@ -69,6 +70,7 @@ pub enum Abort {
     Now,
 }
 
+/// A command that has been delivered to the SCSI layer and has not been answered yet.
 pub struct Command {
     id: u64,
     pub arrival: Arrival,
@@ -115,6 +117,7 @@ impl Command {
     }
 }
 
+/// A session's unanswered commands, and the memory that they use.
 #[derive(Default)]
 pub struct Commands {
     /// In the order of delivery.

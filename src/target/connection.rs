@@ -23,9 +23,11 @@ const BACKLOG_ECHO_BYTES: usize = 4 << 20;
 const RETAINED_ITEMS: usize = 2048;
 const RETAINED_BYTES: usize = 32 << 20;
 
+/// Identifies a connection within its session. Unlike a CID, it is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ConnectionId(pub u64);
 
+/// An item in a connection's send queue. The variant says how it is numbered.
 pub(super) enum Outgoing {
     /// Takes the next StatSN.
     Response(Pdu),
@@ -37,6 +39,7 @@ pub(super) enum Outgoing {
     Reply(Box<Reply>, Range<u32>, Option<Slot>),
 }
 
+/// An item that has been sent, and is kept in case a SNACK asks for it again.
 pub(super) enum Sent {
     Response(Pdu),
     Reply(Box<Reply>),
@@ -51,6 +54,8 @@ impl Sent {
     }
 }
 
+/// The state of one connection of a [`Session`](super::session::Session): its send queue, StatSN
+/// and pings.
 pub struct Connection {
     pub id: ConnectionId,
     pub cid: u16,

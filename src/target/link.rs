@@ -20,6 +20,7 @@ const MOST_TURNS: usize = 4;
 /// rather than sleep, since waking it would take longer than serving the request.
 const POLL_TIME: Duration = Duration::from_micros(300);
 
+/// The [`Leg`] that leads to the embedded target. It drives one connection of a [`Session`].
 pub struct LocalLink {
     target: Arc<Target>,
     session: Arc<Mutex<Session>>,

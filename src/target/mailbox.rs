@@ -9,12 +9,13 @@ use parking_lot::Mutex;
 use super::connection::ConnectionId;
 use crate::disk::Completion;
 
-/// The number is that of the command or task management request.
+/// A result from a disk thread. The number identifies the command or task management request.
 pub enum Notice {
     Completed(u64, Completion),
     UnitReset(u64),
 }
 
+/// The queue of [`Notice`]s for one session. Disk threads post to it without the session's lock.
 #[derive(Default)]
 pub struct Mailbox(Mutex<State>);
 

@@ -19,6 +19,7 @@ use crate::scsi::Lun;
 const PATIENCE: Duration = Duration::from_millis(2500);
 const MAX_PENDING: usize = 32;
 
+/// A task management or logout request that waits for its tasks to end.
 pub struct Management {
     id: u64,
     pub connection: ConnectionId,

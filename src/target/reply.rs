@@ -9,6 +9,7 @@ use crate::disk::Completion;
 use crate::pdu::{Header, LunField, Opcode, Pdu, Sn, Tag, flag};
 use crate::scsi::Status;
 
+/// A finished command's data and status, from which any of its PDUs can be built.
 #[derive(Clone)]
 pub struct Reply {
     pub itt: Tag,

@@ -10,6 +10,7 @@ use crate::pdu::{Opcode, Pdu, RejectReason, Sn};
 /// Immediate commands are outside the window, so they have a limit of their own.
 const MAX_IMMEDIATE: u32 = 16;
 
+/// A session's command window: ExpCmdSN, MaxCmdSN and the commands that use it up.
 pub struct Window {
     pub exp_cmd_sn: Sn,
     max_cmd_sn: Sn,
@@ -23,6 +24,7 @@ pub struct Window {
     rejected: Option<Sn>,
 }
 
+/// A request that arrived before its turn, and waits for the missing CmdSNs.
 pub enum Early {
     Command(Box<Arrival>),
     Other(ConnectionId, Pdu),

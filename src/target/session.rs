@@ -15,6 +15,17 @@ use crate::disk::Nexus;
 use crate::login::{Key, Parameters, Refusal};
 use crate::pdu::{Header, IscsiName, LoginStatus, Opcode, Pdu, RejectReason, Sn, Tag};
 
+/// A normal session of the embedded target, as a state machine without network I/O.
+/// [`LocalLink`](super::link::LocalLink) drives it.
+///
+/// 1. [`Session::new`] makes it at the leading login. [`Session::connect`] adds each connection,
+///    the first included, and returns the id that the other calls take.
+/// 2. Give each received PDU to [`Session::handle`]. Stop reading while [`Session::is_backlogged`].
+/// 3. Call [`Session::transmit`] after that, and whenever its waker is woken. It collects the
+///    disks' results, yields the PDUs to send and says when the connection has closed.
+/// 4. Call [`Session::handle_timeout`] at [`Session::next_timeout`], then `transmit` again.
+/// 5. Call [`Session::disconnect`] when the transport has gone. The session ends with its last
+///    connection, or at [`Session::end`].
 pub struct Session {
     pub(super) target_name: IscsiName,
     pub(super) nexus: Arc<Nexus>,

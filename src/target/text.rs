@@ -11,6 +11,7 @@ use crate::pdu::{IscsiName, Pdu, RejectReason, Tag, text};
 
 const MAX_KEYS: usize = 1024;
 
+/// One connection's text negotiation in the full feature phase, while it is under way.
 #[derive(Default)]
 pub struct Negotiation {
     exchange: TextExchange,

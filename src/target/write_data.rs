@@ -13,6 +13,7 @@ const KEEP_FROM: usize = 128 * 1024;
 /// A link that keeps corrupting one command's data is not going to stop.
 const MAX_RECOVERIES: u8 = 8;
 
+/// The data of one write so far, and the sequences of Data-Out PDUs that it still expects.
 #[derive(Default)]
 pub struct WriteData {
     /// With their offsets.

@@ -49,6 +49,7 @@ struct Registry {
     count: usize,
 }
 
+/// The switch's counters. A connection adds to them through its [`Meter`].
 #[derive(Default)]
 pub struct Metrics {
     registry: Mutex<Registry>,

@@ -29,6 +29,7 @@ pub struct Labels {
     pub trunk: Option<Arc<Trunked>>,
 }
 
+/// What is known of a connection that came from another switch over a trunk.
 #[derive(Debug)]
 pub struct Trunked {
     pub name: String,
@@ -55,6 +56,7 @@ impl Labels {
     }
 }
 
+/// One item of a trace: a PDU or an event, with its time and its connection.
 #[derive(Clone)]
 pub struct Record {
     pub time: SystemTime,
@@ -63,12 +65,14 @@ pub struct Record {
     pub body: Body,
 }
 
+/// What a [`Record`] is about.
 #[derive(Clone)]
 pub enum Body {
     Pdu(PduRecord),
     Event(Event),
 }
 
+/// What a trace keeps of one PDU.
 #[derive(Clone)]
 pub struct PduRecord {
     pub direction: Direction,
@@ -96,6 +100,7 @@ pub struct PduRecord {
 /// The names of the rules that touched a PDU.
 pub type Marks = Arc<Vec<String>>;
 
+/// The LUN and CDB of the SCSI command that a PDU belongs to.
 #[derive(Clone, Copy)]
 pub struct Command {
     pub lun: Lun,
@@ -118,6 +123,7 @@ pub struct Kept {
     pub keys: Vec<u8>,
 }
 
+/// Something that happened and is not a PDU, such as a login, a finding or a change of the table.
 #[derive(Clone)]
 pub struct Event {
     pub name: &'static str,
@@ -155,6 +161,7 @@ impl Event {
     }
 }
 
+/// The side that an event is attributed to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Party {
     Initiator,
@@ -175,6 +182,7 @@ impl Party {
     }
 }
 
+/// How serious an event is, from least to most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
     Debug,

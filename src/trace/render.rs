@@ -10,6 +10,7 @@ use crate::pdu::{Direction, Header, Opcode, Pdu, SnackType, Tag, TaskFunction, f
 use crate::printable::{self, Printable};
 use crate::scsi::{Lun, Reply, Status};
 
+/// The form in which a record is written as a line.
 #[derive(Clone, Copy, Debug)]
 pub enum Format {
     Json,

@@ -15,12 +15,14 @@ const USER_DATA_BYTES: usize = 128 << 20;
 const EVENT_BYTES: usize = 2 << 20;
 const BATCH_RECORDS: usize = 256;
 
+/// Which records a subscriber wants, and whether it wants user data in them.
 pub struct Interest {
     pub wants: Box<dyn Fn(&Record) -> bool + Send + Sync>,
     /// Whether blocks and ping data are wanted too.
     pub user_data: bool,
 }
 
+/// The queue that the tracer fills and a [`Subscription`] reads.
 pub(super) struct Channel {
     pub interest: Interest,
     queue: Mutex<Queue>,
@@ -106,7 +108,7 @@ impl Channel {
     }
 }
 
-/// Ends when the last clone is dropped.
+/// A reader's end of a trace. It ends when the last clone is dropped.
 #[derive(Clone)]
 pub struct Subscription(pub(super) Arc<Channel>);
 

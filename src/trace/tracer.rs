@@ -31,6 +31,14 @@ const RECENT_FINDINGS: usize = 500;
 #[error("{MAX_SUBSCRIBERS} traces and sinks are running, which is the limit")]
 pub struct TooManySubscribers;
 
+/// Carries records from the connections to the subscribers, through a bounded ring.
+///
+/// 1. [`Tracer::start`] starts the thread that empties the ring.
+/// 2. Readers call [`Tracer::subscribe`] at any time, and get the records from then on.
+/// 3. The data path asks [`Tracer::is_wanted`] before it builds a record, then calls
+///    [`Tracer::push`], which never waits. Events go through [`Tracer::tell`] or
+///    [`Tracer::announce`], which also log them.
+/// 4. [`Tracer::finish`] delivers what is left and ends every subscription.
 pub struct Tracer {
     pub metrics: Metrics,
     ring: ArrayQueue<Record>,

@@ -32,6 +32,7 @@ pub struct Context {
     pub aborts: u64,
 }
 
+/// What checking a CDB yields: the answer itself, or work that is still to run.
 pub enum Plan {
     Answer(Bytes),
     Work(Work),
@@ -40,6 +41,7 @@ pub enum Plan {
 type Run = fn(&Context, &[Bytes]) -> Outcome;
 type RunNow = fn(&Context, &[Bytes]) -> Option<Outcome>;
 
+/// A checked command: the blocks that it claims, the data that it moves and the code that runs it.
 pub struct Work {
     pub access: Access,
     pub data_out: usize,
@@ -85,6 +87,7 @@ impl Work {
     }
 }
 
+/// One row of the command table.
 pub struct Definition {
     /// The CDB's usage data: the operation code, any service action, and a bit for each that we read.
     usage: &'static [u8],

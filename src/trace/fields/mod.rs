@@ -30,6 +30,7 @@ impl View<'_> {
     }
 }
 
+/// The value of one field of a record.
 #[derive(Serialize)]
 #[serde(untagged)]
 pub enum Value<'a> {
@@ -59,6 +60,7 @@ fn by_name<S: Serializer>(severity: &Severity, serializer: S) -> Result<S::Ok, S
     serializer.serialize_str(severity.name())
 }
 
+/// The type of a field, which decides how a filter may compare it.
 #[derive(Clone, Copy)]
 pub enum Type {
     Number,
@@ -116,6 +118,7 @@ pub enum Scope {
     Trace,
 }
 
+/// One row of the field table: a name, a type, help, and how to read the value.
 pub struct Field {
     pub name: &'static str,
     pub kind: Type,
