@@ -27,7 +27,8 @@ use crate::trace::{Event, Severity};
 
 /// The name of the data directory's token.
 const OWNER: &str = "owner";
-/// A peer names its own user, for the audit log, and says if that user may only read.
+/// In these headers a peer names its user, for the audit log, and says whether that user is
+/// read-only.
 pub const ON_BEHALF_OF: &str = "iscsi-switch-on-behalf-of";
 pub const READ_ONLY: &str = "iscsi-switch-read-only";
 const MAX_NAME: usize = 1024;
@@ -102,7 +103,8 @@ impl Tokens {
 #[derive(Clone)]
 pub struct Sensitive;
 
-/// A right token is never locked out: there is no guessing 256 bits, and others may share its address.
+/// Answers a request with a missing or wrong token, and counts the failure. A valid token is never
+/// locked out: 256 bits cannot be guessed, and its holder may share an address with others.
 fn refuse_stranger(api: &Api, from: SocketAddr) -> ApiError {
     let now = Instant::now();
     if api.attempts.are_used_up(from.ip(), "", now) {
@@ -153,7 +155,8 @@ pub async fn authorize(
         );
     }
     request.extensions_mut().insert(caller);
-    // In a task of its own, a caller that hangs up cannot keep its change out of the log.
+    // The request runs in a spawned task. Otherwise a client's disconnect could cancel it between
+    // the change and its audit entry.
     let serve = async move {
         let response = next.run(request).await;
         if response.extensions().get::<Sensitive>().is_some() {

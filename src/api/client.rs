@@ -5,7 +5,8 @@ use std::time::Duration;
 use reqwest::Client;
 use reqwest::redirect::Policy;
 
-/// It goes straight to the address that it is given, so that a token reaches nobody else.
+/// Builds a client that uses no proxy and follows no redirect, so that a token reaches only the
+/// address that was given.
 pub fn new(tls: rustls::ClientConfig, connect_time: Duration) -> reqwest::Result<Client> {
     let builder =
         Client::builder().tls_backend_preconfigured(tls).no_proxy().redirect(Policy::none());

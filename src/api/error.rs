@@ -100,7 +100,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
     }
 }
 
-/// Gives the refusals that axum makes itself our shape.
+/// Rewrites the error responses that axum makes itself into the API's JSON shape.
 pub async fn in_our_shape(response: Response) -> Response {
     let status = response.status();
     let is_json =

@@ -29,7 +29,8 @@ fn refusal(api: &Api, request: &Request) -> Option<String> {
     let is_named = |host: &str| {
         api.settings.names.iter().any(|name| name.eq_ignore_ascii_case(host.trim_end_matches('.')))
     };
-    // Any site can point a name of its own at us, but it has no certificate for that name.
+    // Guards against DNS rebinding. Any site can point its own name at this address, but not over
+    // HTTPS, since our certificate does not cover that name.
     let is_ours = |host: &str| {
         api.settings.tls.is_some()
             || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
@@ -54,7 +55,7 @@ fn refusal(api: &Api, request: &Request) -> Option<String> {
             host.is_some_and(|host| origin == host) || is_named(origin.host())
         })
     };
-    // A link from elsewhere may open the page, which holds nothing.
+    // A link on another site may open the console's page, since the page itself holds no data.
     let is_page = header("sec-fetch-mode") == Some("navigate") && request.uri().path() == "/";
     let is_foreign = header("origin").is_some_and(|origin| !is_same_site(origin))
         || (matches!(header("sec-fetch-site"), Some("cross-site" | "same-site")) && !is_page);

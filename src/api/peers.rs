@@ -23,7 +23,8 @@ use crate::table::{Invalid, Peer};
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 const READ_TIME: Duration = Duration::from_secs(5);
 const CHANGE_TIME: Duration = Duration::from_secs(50);
-/// Whatever else a peer says its answer is, a browser must not run it.
+/// The content types that are passed on. Any other becomes text/plain, so that a browser does not
+/// run a peer's HTML or script.
 const PASSED_TYPES: [&str; 5] = [
     "application/json",
     "application/x-ndjson",

@@ -22,7 +22,8 @@ use crate::filter::Filter;
 use crate::trace::{Detailed, Event, Interest, Record, Severity, Subscription};
 
 const KEPT_BYTES: usize = 24 << 20;
-/// Tracing costs the data path something, so it stops this long after the last look.
+/// Recording stops this long after the last request from a console, since tracing slows the data
+/// path.
 const LINGER: Duration = Duration::from_secs(60);
 const BATCH_EVERY: Duration = Duration::from_millis(100);
 /// A browser gets this many PDUs at once, and then this many a batch. Nobody can read more.

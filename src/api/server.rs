@@ -18,7 +18,8 @@ use tokio_util::sync::CancellationToken;
 use super::{Api, router};
 use crate::net::socket;
 
-/// For a handshake, and for each request's headers, so that silent clients give their places up.
+/// The time limit for a TLS handshake and for each request's headers, so that silent clients do not
+/// use up the connection limit.
 const HEADER_TIME: Duration = Duration::from_secs(10);
 const MAX_HEADER_BYTES: usize = 128 * 1024;
 const MAX_CONNECTIONS: usize = 1024;

@@ -17,7 +17,7 @@ use super::{Api, peers};
 use crate::switch::{HopView, SessionView};
 use crate::table::{MAX_DOCUMENT, Peer};
 
-/// A peer that is down holds the picture up no longer than this.
+/// How long to wait for each peer, so that one that is down does not stall the topology.
 const PEER_TIME: Duration = Duration::from_secs(1);
 
 /// One switch in the topology.
@@ -225,7 +225,8 @@ pub async fn stages(
             .find(|theirs| stages.iter().all(|known| place(&known.session) != place(theirs)));
         stages.extend(theirs.map(|session| Stage { peer: Some(peer.name.to_string()), session }));
     }
-    // Trunks count the switches before. Over plain hops, a switch waits longer than those behind it.
+    // Over trunks, a session's path lists the switches before it, which gives the order. Plain hops
+    // have no path, so they are sorted by latency: an earlier switch waits longer than a later one.
     let mean = |session: &SessionView| session.latency_sum / session.completed.max(1) as f64;
     let are_trunked = stages.iter().filter(|stage| stage.session.path.is_empty()).count() <= 1;
     stages.sort_by(|Stage { session: a, .. }, Stage { session: b, .. }| match are_trunked {

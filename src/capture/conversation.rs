@@ -134,7 +134,8 @@ impl Conversation {
         if let Some(ack) = segment.ack.filter(|_| !segment.rst) {
             tcp[1 - sender].acknowledge(ack, &mut |piece| reader.take(1 - sender, piece, last_id));
         }
-        // What this segment answers may be missing, or only late.
+        // The bytes that this segment answers may be missing from the capture, or may come later in
+        // it.
         let is_blind =
             tcp[1 - sender].is_behind() && segment.ack.is_some() && reader.monitor.is_some();
         if let Some(monitor) = reader.monitor.as_mut().filter(|_| is_blind) {

@@ -1,5 +1,5 @@
 //! Capture files. Reading goes packets → TCP segments → byte streams → PDUs, and then through the
-//! same [`ConnectionMonitor`](crate::trace::Watch) as live traffic.
+//! same [`ConnectionMonitor`](crate::monitor::ConnectionMonitor) as live traffic.
 
 mod conversation;
 mod packets;

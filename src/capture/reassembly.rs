@@ -63,7 +63,8 @@ impl Reassembly {
         self.release(false, take);
     }
 
-    /// The receiver has all before `ack`, so no retransmission will fill a hole there.
+    /// Notes that the receiver has every byte before `ack`. A hole there is final, since nothing
+    /// will be retransmitted.
     pub fn acknowledge(&mut self, ack: u32, take: &mut impl FnMut(Piece<'_>)) {
         if let Some(next) = self.next {
             self.acknowledged = self.acknowledged.max(Self::position(next, ack));

@@ -120,7 +120,8 @@ impl Lab {
             self.options.target_account.clone().filter(|_| offer.identity.target.is_some());
         offer.accounts =
             self.options.url.account.clone().map(|initiator| Accounts { initiator, target });
-        // Whatever a case allows the target to do later, it must let us in.
+        // The login must succeed, even in a case that later allows the target to close the
+        // connection.
         Station::log_in(self, offer).or_else(|stop| match stop {
             Stop::Ended { expected, how } => fail(expected, format_args!("none: the target {how}")),
             other => Err(other),

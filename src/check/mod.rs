@@ -1,6 +1,6 @@
 //! The conformance tester: UNH-IOL's full feature phase cases for targets, by their numbers there.
 //!
-//! A case is a function that plays an initiator on a [`station::Station`] and returns early with a
+//! A case is a function that plays an initiator on a [`connection::Station`] and returns early with a
 //! [`Stop`]. It uses blocking sockets with time-outs, so that it reads like a transcript.
 
 mod cases;

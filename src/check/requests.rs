@@ -281,7 +281,8 @@ impl Station<'_> {
         Ok(self.run(read_capacity)?.good()?.data())
     }
 
-    /// Its failure is a failure, whatever the case allows later.
+    /// Prepares the session for a case. An error here fails the case, even one that the case would
+    /// allow later.
     pub fn warm_up(&mut self) -> Step {
         let warmed = self.inquire(96, 96).and_then(Answer::good).and_then(|_| self.capacity());
         match warmed {

@@ -100,7 +100,8 @@ impl Daemon {
                 .await
                 .map_err(in_database)?;
         let switch = Switch::new(options.settings(data_dir.ensure_trunk_key()?), portals, table);
-        // With an earlier table to serve from, the database may come later.
+        // If a table is stored locally, the switch starts from it while the shared database is
+        // away.
         match switch.catch_up().await {
             Err(ChangeError::Store(error))
                 if switch.table.snapshot().revision == 0 || matches!(error, StoreError::Newer) =>
@@ -114,7 +115,7 @@ impl Daemon {
             reason: format!("--config {}", managed_by.as_deref().unwrap_or_default()),
             ..ChangeOptions::default()
         };
-        // Even a change of nothing opens the table's disks.
+        // The change is made even without --config, because making it opens the table's disks.
         let given = config.as_ref().map(|source| source.table.clone());
         let is_shared = switch.table.shared_store.is_some();
         let edit = move |only_disks| {
@@ -216,7 +217,7 @@ impl Daemon {
         Ok(())
     }
 
-    /// It holds the token, so it must not go into a log.
+    /// The link that signs in to the console. It holds the token, so it must not be logged.
     pub fn console_link(&self) -> String {
         format!("{}/#token={}", self.console, self.token)
     }
@@ -236,7 +237,7 @@ pub fn stop_signal() -> Result<impl Future<Output = ()>, StartError> {
     let catch = |kind| signal(kind).map_err(StartError::Signals);
     let (mut terminate, mut interrupt) =
         (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
-    // Caught, a write past a file size limit fails instead of ending the process.
+    // With SIGXFSZ caught, a write past the file size limit fails instead of ending the process.
     drop(catch(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
     Ok(async move {
         tokio::select! {
@@ -246,7 +247,8 @@ pub fn stop_signal() -> Result<impl Future<Output = ()>, StartError> {
     })
 }
 
-/// A file that has only this switch's disks leaves a shared table to the other switches.
+/// Replaces the table with that of `--config`. If the table is shared and the file has only
+/// targets, just the targets are replaced, so that the shared entries stay.
 fn take_config(table: &mut Table, given: Table, is_shared: bool, only_disks: bool) {
     match only_disks || (is_shared && given.shared_part() == Table::default()) {
         true => table.targets = given.targets,

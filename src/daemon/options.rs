@@ -179,7 +179,8 @@ impl Options {
                 "give one --advertise, or one for each --listen".to_owned(),
             ));
         }
-        // Sockets that are bound but not listening do not conflict, so the kernel would say this too late.
+        // Look for overlaps here. The kernel reports them only at `listen`, after the table has
+        // been changed.
         let all: Vec<_> = self
             .listen
             .iter()

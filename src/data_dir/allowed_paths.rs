@@ -94,7 +94,8 @@ impl AllowedPaths {
 
     pub fn resolve(&self, written: &Path) -> Result<ResolvedPath, PathError> {
         let joined = self.disks.join(written);
-        // Judged by as much of the path as exists, so that an error tells nothing of other places.
+        // Check the longest part of the path that exists first, so that an error does not reveal
+        // which files exist outside the allowed directories.
         let resolved = joined
             .ancestors()
             .find_map(|head| Some((head.canonicalize().ok()?, joined.strip_prefix(head).ok()?)));
@@ -119,7 +120,8 @@ impl AllowedPaths {
         }
     }
 
-    /// The file of a sink. Its ending keeps it from being the database, an image or a program.
+    /// Resolves the file of a sink. It must have a log's extension, so that a sink cannot write to
+    /// the database, an image or a program.
     pub fn resolve_log(&self, written: &Path) -> Result<PathBuf, PathError> {
         let joined = self.data_dir.join(written);
         let is_log = |name: &&std::ffi::OsStr| {

@@ -94,7 +94,7 @@ impl DataDir {
                 });
             }
         }
-        // The number only makes the message above more helpful.
+        // The process ID is only for the error message above, so a failure to write it is ignored.
         let _ = file.set_len(0).and_then(|()| writeln!(file, "{}", std::process::id()));
         Ok(Lock { _file: file, console_file: self.0.join("console") })
     }
@@ -106,7 +106,7 @@ impl DataDir {
         self.protect("switch.db").map(|()| path)
     }
 
-    /// A copy or a restore may have opened it to other users.
+    /// Makes a file private again. A copy or a restore may have made it readable by other users.
     fn protect(&self, name: &str) -> Result<(), DataDirError> {
         let path = self.0.join(name);
         match fs::metadata(&path).is_ok_and(|metadata| metadata.permissions().mode() & 0o077 != 0) {
@@ -148,14 +148,16 @@ impl DataDir {
         TrunkKey::from_pem(&pem).ok_or(DataDirError::BadTrunkKey(path))
     }
 
-    /// With HTTPS, the certificate is kept too, since it seldom names the address that commands use.
+    /// Records the console's address for other commands. With HTTPS it adds the certificate for
+    /// them to pin, since a certificate seldom names the local address.
     pub fn write_console(
         &self,
         address: SocketAddr,
         certificate: Option<&[u8]>,
     ) -> Result<(), DataDirError> {
         let with_tls = |certificate| format!("https://{address} {}", hex::encode(certificate));
-        // What a crash has left names another address, and may hold the disk's last block.
+        // Remove a file left by a crash first. Its address is stale, and on a full disk its block
+        // is needed for the new file.
         let _ = fs::remove_file(self.0.join("console"));
         self.replace("console", &certificate.map_or(address.to_string(), with_tls))
     }
@@ -175,7 +177,7 @@ impl DataDir {
         }
     }
 
-    /// A reader sees the old line or the new one, never a part.
+    /// Replaces a file by renaming, so that a reader sees the old content or the new, never a part.
     fn replace(&self, name: &str, line: &str) -> Result<(), DataDirError> {
         let draft = self.0.join(format!("{name}.new"));
         let write = || {

@@ -17,7 +17,8 @@ pub enum Access {
     Flush,
     /// Runs alone on its unit.
     Unit,
-    /// Runs alone on its nexus, since its parameters name other units. It claims as it goes.
+    /// Runs alone on its nexus, since its parameters name other units. It claims each range when it
+    /// reaches it.
     AnyUnit,
 }
 

@@ -95,7 +95,7 @@ impl Nexus {
             if held_reserve {
                 attentions.raise(Sense::NEXUS_LOST);
             }
-            // Only a port with a stake in a reservation needs to hear later what it missed.
+            // Pending unit attentions are kept only for a port that takes part in a reservation.
             if !attentions.is_empty()
                 && (held_reserve || state.reservations.is_registered(&self.port))
             {
@@ -126,7 +126,8 @@ impl Drop for Nexus {
 fn reset_unit(unit: &Arc<Unit>, reset: Reset, done: impl FnOnce() + Send + 'static) {
     unit.state.lock().ports.values_mut().for_each(|port| port.aborts += 1);
     let resetting = unit.clone();
-    // Behind the claim, so that a reservation command that is running cannot undo the reset.
+    // The reset runs under a claim on the unit, so that a running reservation command cannot undo
+    // it.
     unit.run_claimed(Access::Unit, move |claim| {
         let attention = match reset {
             // With TAS set, the others learn of it by the status of their commands.

@@ -34,7 +34,8 @@ impl Image {
         let is_memory = !is_device && rustix::fs::fstatfs(&file)?.f_type == libc::TMPFS_MAGIC;
         let is_thin = match is_device {
             true => device_can_deallocate(metadata.rdev()),
-            // A hole past the end changes nothing, and tells whether the filesystem has holes.
+            // Probe for hole support by punching one past the end of the file, which changes
+            // nothing.
             false => {
                 rustix::fs::fallocate(&file, PUNCH, metadata.len().next_multiple_of(1 << 20), 4096)
                     != Err(Errno::OPNOTSUPP)
@@ -59,7 +60,8 @@ impl Image {
     /// The new size is durable, so that a crash cannot take back blocks that were announced.
     pub fn resize(&self, size: u64) -> io::Result<()> {
         self.file.set_len(size)?;
-        // The kernel tells each open file of lost writes once, and this one must hear it at a flush.
+        // Sync through a second descriptor. The kernel reports lost writes once per open file, and
+        // the main descriptor must still get that error at the initiator's next flush.
         File::open(format!("/proc/self/fd/{}", self.file.as_raw_fd()))
             .map_or(Ok(()), |again| again.sync_all())
     }
@@ -141,7 +143,8 @@ impl Medium for Image {
     }
 
     fn next_allocated(&self, offset: u64) -> io::Result<Option<Range<u64>>> {
-        // tmpfs finds a hole by visiting every page, but its count of them is exact.
+        // On tmpfs, SEEK_HOLE visits every page. Its block count is exact, so use that to skip the
+        // search in a file without holes.
         let has_no_holes = |file: fs::Metadata| file.blocks().saturating_mul(512) >= file.len();
         if self.is_device || (self.is_memory && has_no_holes(self.file.metadata()?)) {
             return Ok(Some(offset..u64::MAX));
@@ -200,7 +203,7 @@ impl ImageLock {
         Ok(match outcome {
             // On NFS our own flock shows as a lock on the whole file.
             Ok(_) => libc::c_int::from(writer.l_type) == libc::F_UNLCK || writer.l_len == 0,
-            // Not every filesystem has these locks, and the flock stands.
+            // Some filesystems lack OFD locks. The flock above still protects the image.
             Err(_) => true,
         })
     }

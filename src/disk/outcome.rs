@@ -43,7 +43,8 @@ impl Fault {
         Self::Check(Sense::INVALID_FIELD_IN_PARAMETERS, Detail::ParameterByte(byte))
     }
 
-    /// MEDIUM ERROR turns a filesystem read-only, so trouble that may pass is told otherwise.
+    /// Maps an I/O error to a command's ending. Errors that may pass get their own status or sense,
+    /// because a host makes its filesystem read-only after MEDIUM ERROR.
     pub fn of_io(error: &io::Error, otherwise: Sense) -> Self {
         use io::ErrorKind::*;
         match error.kind() {

@@ -12,7 +12,8 @@ use super::unit::State;
 use super::{Access, Nexus, Unit, pool};
 use crate::scsi::{Cdb, Lun, Sense};
 
-/// A network thread moves no more than this by itself, so that its other connections do not wait.
+/// The largest transfer that runs on a network thread. Larger ones go to the disk threads, so that
+/// the thread's other connections do not wait.
 const MAX_INLINE: usize = 2 << 20;
 
 /// A command's task attribute, which orders it against other commands.
@@ -146,7 +147,8 @@ impl Task {
         let (report, ticket) = (later(), Ticket::default());
         let (own_ticket, claims_as_it_goes) = (ticket.clone(), self.access == Access::AnyUnit);
         let job = move |claim| {
-            // Its further claims would queue behind whatever waits for this one.
+            // A copy releases this claim and takes its own as it runs. Otherwise those would queue
+            // behind commands that wait for this one, and deadlock.
             let claim = (!claims_as_it_goes).then_some(claim);
             let permitted = require(own_ticket.redeem(), Fault::ABORTED)
                 .and_then(|()| context.may_run(&context.unit.state.lock(), definition));

@@ -1,4 +1,4 @@
-//! A medium that tests can watch, stall and break, and a thread pool that they run by hand.
+//! A medium that tests can observe, stall and break, and a thread pool that they run by hand.
 
 use std::cell::RefCell;
 use std::io;

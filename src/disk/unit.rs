@@ -21,7 +21,7 @@ use crate::scsi::Sense;
 
 /// Initiator ports that are not logged in, but have unit attentions waiting.
 const MAX_ABSENT_PORTS: usize = 1024;
-/// A failing disk fails every command, and one log line says as much as thousands.
+/// The least time between two log lines about I/O errors, since a failing disk fails every command.
 const COMPLAIN_EVERY: Duration = Duration::from_secs(10);
 
 /// The serial number and NAA designator by which initiators recognise a disk.

@@ -22,7 +22,7 @@ pub struct Literal {
 #[derive(Clone)]
 pub enum Test {
     Present,
-    /// Whatever has an order is a number: a flag, a severity's rank, a duration's nanoseconds.
+    /// Ordered values are compared as numbers: a flag, a severity's rank, a duration's nanoseconds.
     Within(Vec<RangeInclusive<u64>>),
     Texts(Vec<Pattern>),
     Addresses(Vec<AddressPattern>),
@@ -105,7 +105,8 @@ impl Literal {
         number.ok_or_else(|| self.wrong(field, expected))
     }
 
-    /// A word that the field never has is a slip, which in a rule would let everything through.
+    /// Refuses a word that the field can never have. It is probably a typo, and a rule with it
+    /// would let everything through.
     fn pattern(&self, field: &Field, pattern: Pattern) -> Result<Pattern, FilterError> {
         let words = field.kind.words();
         if words.is_empty()

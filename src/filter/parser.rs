@@ -12,7 +12,7 @@ use super::{FilterError, MAX_DEPTH, Node, suggestion};
 use crate::trace::{FIELDS, Field};
 
 struct Parser {
-    /// The next token is the last. The end is never taken.
+    /// In reverse order, so that `pop` gives the next token. The end token is never removed.
     tokens: Vec<Token>,
 }
 

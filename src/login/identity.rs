@@ -39,7 +39,8 @@ impl Declared {
                 };
                 name.map_err(|why| Refusal::initiator_error(format!("{}: {why}", pair.key)))
             };
-            // Some targets read keys loosely, and must not see a name that we did not.
+            // Match keys in any case and with stray spaces, as some targets do. Otherwise a target
+            // could act on a name that the table never checked.
             match pair.key.trim().to_ascii_lowercase().as_str() {
                 "initiatorname" => declare(&mut declared.initiator, name()?, &pair.key)?,
                 "targetname" if pair.value.is_empty() && declared.target.is_none() => {}

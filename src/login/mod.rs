@@ -81,7 +81,8 @@ pub struct Joiner {
 }
 
 impl Joiner {
-    /// Enough for the longest text in the smallest segments, and an end to empty ones.
+    /// Enough for the longest text in the smallest segments. It also stops an endless run of empty
+    /// PDUs.
     const MAX_PIECES: usize = 256;
 
     /// The whole message once `pdu` ends it. A message of one PDU is returned untouched.

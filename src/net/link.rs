@@ -51,7 +51,8 @@ impl Link {
     /// Makes room for the rest of the PDU that has begun, so that it ends up in one piece.
     fn make_room(&mut self) {
         let shortfall = self.framer.shortfall(&self.inbox).filter(|missing| *missing > 0);
-        // Memory follows the bytes that have come, not the length that a header claims.
+        // Grow the buffer only as bytes arrive, so that a header with a huge length cannot claim
+        // memory.
         let most = self.inbox.len().max(buffers::CAPACITY);
         let wanted = shortfall.map_or(LEAST_ROOM, |missing| missing.min(most));
         if self.inbox.capacity() - self.inbox.len()

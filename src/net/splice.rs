@@ -67,7 +67,8 @@ impl Pipe {
     ) -> Poll<Result<(), SpliceError>> {
         let at_source = |error: io::Error| SpliceError::Source(error.into());
         let at_destination = |error: io::Error| SpliceError::Destination(error.into());
-        // Filling only an empty pipe means that "would block" always speaks of the socket.
+        // Fill the pipe only when it is empty. "Would block" then always refers to the socket, not
+        // the pipe.
         while self.held > 0 || *remaining > 0 {
             if self.held == 0 {
                 ready!(source.poll_read_ready(cx)).map_err(at_source)?;

@@ -66,7 +66,8 @@ impl Stream {
             match poll_read_buf(Pin::new(&mut *tls), cx, room) {
                 Poll::Ready(Ok(more @ 1..)) => count += more,
                 _ if count > 0 => return Ok(count).into(),
-                // A PDU that is cut short is noticed without TLS's help.
+                // Treat a missing TLS close_notify as a normal end. Framing already detects a PDU
+                // that is cut short.
                 Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
                     return Ok(0).into();
                 }

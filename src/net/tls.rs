@@ -102,7 +102,7 @@ impl Fingerprint {
     }
 }
 
-/// Also as OpenSSL prints it, in capitals and with colons.
+/// Also reads the form that OpenSSL prints, in capitals and with colons.
 impl FromStr for Fingerprint {
     type Err = ParseError;
 
@@ -195,7 +195,8 @@ impl ServerCertVerifier for Trusting {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         match self.by_authority.verify_server_cert(shown, chain, name, ocsp, now) {
-            // Dates are checked before that, and have errors of their own.
+            // This error comes after the check of the dates, so an expired certificate is still
+            // refused.
             Err(Error::InvalidCertificate(rustls::CertificateError::Other(_)))
                 if self.trusted.contains(shown) =>
             {

@@ -19,7 +19,8 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 use super::stream::Stream;
 use super::tls::{self, Fingerprint, Pinned, TlsError};
 
-/// A handshake record's type. No initiator starts with it, so one port serves both.
+/// The first byte of a TLS handshake. No iSCSI login starts with it, so one port serves both trunks
+/// and initiators.
 pub const FIRST_BYTE: u8 = 0x16;
 const PROTOCOL: &[u8] = b"iscsi-switch/1";
 const MAX_INTRODUCTION: usize = 8192;

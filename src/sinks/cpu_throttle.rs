@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
 
-/// Once it has had to wait for a core, it works a tenth of the time for this long.
+/// After waiting for a core, a sink works only a tenth of the time for this long.
 const CROWDED_FOR: Duration = Duration::from_millis(500);
 const REST_FACTOR: u32 = 9;
-/// Less is no sign of a crowd.
+/// A shorter wait for a core does not mean that the machine is busy.
 const NOTABLE_WAIT: Duration = Duration::from_micros(200);
 /// A batch that is this short has emptied the queue, so the sink is hardly working anyway.
 const LEAST_BATCH: usize = 64;

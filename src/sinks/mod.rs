@@ -24,7 +24,7 @@ use crate::trace::{Event, Interest, Record, Severity, Subscription, TooManySubsc
 /// How long a sink that is stopped may take to deliver what it has queued.
 const FLUSH_TIME: Duration = Duration::from_secs(1);
 const RETRY_TIME: Duration = Duration::from_millis(500);
-/// Formatting gives way to the data path.
+/// Sink threads run at a lower priority, so that formatting does not delay the data path.
 const NICENESS: i32 = 10;
 
 /// Why a sink cannot be set up.
@@ -159,7 +159,8 @@ impl Sinks {
             running.shipment.records.finish();
             running.stop.send_replace(true);
         }
-        // The successor of a file's sink starts when that has closed it. Records wait in its queue.
+        // A sink that replaces another on the same file waits until the old one has closed it.
+        // Records wait in the new sink's queue meanwhile.
         for plan in plans {
             if self.state(plan.sink.name.as_str()).is_none() {
                 let earlier = gone

@@ -101,7 +101,8 @@ impl Connection {
         Ok(())
     }
 
-    /// Without this, the first records after a collector's restart would be written to nobody.
+    /// Waits for the collector to close the connection. Otherwise the first records after its
+    /// restart would be written to a dead socket and lost.
     async fn closed(&mut self) -> io::Error {
         let (Self::LocalStream(stream) | Self::Counted(stream)) = self else {
             return std::future::pending().await;
@@ -128,7 +129,8 @@ async fn deliver(
         shipment.count_sent(count - unsent.len());
         if sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
             && is_udp
-            // The loss of a gap's report would call for another, for ever.
+            // A lost gap report is not counted as a loss. That would cause another report, without
+            // end.
             && std::mem::take(has_news)
         {
             shipment.sent.fetch_sub(1, Relaxed);

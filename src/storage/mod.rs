@@ -102,7 +102,8 @@ impl Storage {
         )
     }
 
-    /// A disk that was offline already stays so with a warning, and holds no other change up.
+    /// Opens the disks of `table`. A disk that was already offline and still fails only gives a
+    /// warning, so that it does not block other changes.
     pub fn prepare(&self, table: &Table, dry_run: bool) -> Result<Prepared, Invalid> {
         let current = self.current.load();
         let locks =
@@ -157,7 +158,8 @@ impl Storage {
         Ok(Prepared { next, undo: opening.finish(), warnings })
     }
 
-    /// A unit lives on, with its reservations, for as long as initiators would call it the same disk.
+    /// Reuses the old unit, with its reservations, if its identifiers and block size are the same.
+    /// Otherwise makes a new one.
     fn unit(&self, name: &str, lun: &Lun, old: Option<&Disk>) -> Result<Arc<Unit>, Invalid> {
         let identity = Identity {
             serial: lun.serial.clone().unwrap_or_default(),
@@ -179,7 +181,8 @@ impl Storage {
     pub fn commit(&self, Prepared { next, undo, .. }: Prepared) {
         undo.keep();
         let old = self.current.load_full();
-        // What goes is drained first, since its image may come back under another LUN.
+        // Drain the removed targets and disks first, since an image may come back under another
+        // LUN.
         for (_, target) in old.targets.iter().filter(|(name, _)| !next.targets.contains_key(name)) {
             target.end_sessions("the target was removed");
         }

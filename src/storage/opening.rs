@@ -144,7 +144,7 @@ impl<'a> Opening<'a> {
     fn create(&mut self, place: &ResolvedPath) -> io::Result<()> {
         place.open(OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)?;
         self.undo.created.push(place.path.clone());
-        // Flushed data is of no use in a file whose name a crash can take away.
+        // Sync the directory. Otherwise a crash could lose the new file, and flushed data with it.
         place.path.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())
     }
 

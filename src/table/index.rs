@@ -39,7 +39,8 @@ fn of_network(network: IpNet) -> Demand {
     ((Part::Network, network.prefix_len().into()), bytes)
 }
 
-/// Each way to file a route. A login must meet one demand of each.
+/// The sets of demands under which a route could be indexed. A login that matches the route meets
+/// at least one demand of each set.
 fn filings(route: &Route) -> Vec<Vec<Demand>> {
     let of_name = |pattern: &Option<NamePattern>, parts: [Part; 2]| {
         let ends = pattern.as_ref().map_or(["", ""], NamePattern::literal_ends);

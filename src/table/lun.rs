@@ -75,7 +75,7 @@ impl Lun {
         Err(Invalid::new(key, message))
     }
 
-    /// Takes the identifiers of the disk that this was, or else draws new ones.
+    /// Fills in the identifiers from the disk's earlier entry, or else makes random ones.
     pub(super) fn identify(&mut self, earlier: Option<&Self>) {
         let random_naa = || {
             let mut bytes: [u8; 16] = rand::random();

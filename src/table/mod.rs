@@ -119,7 +119,8 @@ impl Table {
             peer.name.folded()
         })?;
         self.validate_trunk_use()?;
-        // Multipath software takes disks whose identifiers match for one disk.
+        // Identifiers must be unique, since multipath software treats disks with the same one as
+        // one disk.
         let mut seen = HashSet::new();
         for (index, target) in self.targets.iter().enumerate() {
             for (lun_index, lun) in target.luns.iter().enumerate() {
@@ -226,7 +227,7 @@ impl Table {
                 .flat_map(|target| target.luns.iter().map(move |lun| (&target.name, lun)))
         };
         let by_place: HashMap<_, _> = old_luns().map(|(name, lun)| ((name, lun.id), lun)).collect();
-        // An image that has left its place is still the same disk in its new one.
+        // An image that moves to another target or LUN keeps its identifiers.
         let mut stays: HashSet<_> = HashSet::new();
         for target in &self.targets {
             stays.extend(

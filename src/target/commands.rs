@@ -17,7 +17,8 @@ use crate::scsi::{Cdb, Lun, Sense};
 
 /// The memory for solicited data and read data. Commands get it in order, so none can starve.
 const BUDGET: usize = MAX_TRANSFER;
-/// Data for a task that has just been ended is on its way, and is no error.
+/// How many tags of ended tasks are remembered. Data for such a task may still be in flight, and is
+/// not an error.
 const ENDED_TAGS_KEPT: usize = 1024;
 
 /// A command that has been received, but perhaps not yet in its turn.
@@ -207,7 +208,8 @@ impl Session {
         let (access, data_out, data_in) = task
             .as_ref()
             .map_or((Access::Nothing, 0, 0), |t| (t.access.clone(), t.data_out, t.data_in));
-        // GOOD would tell the initiator that data has moved which cannot have.
+        // Fail a command whose R and W bits contradict its CDB. GOOD would claim a transfer that
+        // never happened.
         let header = &arrival.header;
         let wrong_way = match (header.has(flag::READ), header.has(flag::WRITE)) {
             (true, true) => true,
@@ -277,7 +279,8 @@ impl Session {
         if let Some(sense) = arrival.data.failure {
             return Some(task.take()?.fail(sense));
         }
-        // Reading only as fast as the data leaves keeps it in the processor's cache.
+        // Start no read while enough is queued to send, so that data is still in the processor's
+        // cache when it leaves.
         if task.as_ref()?.data_in > 0 && connection.has_enough_to_send() {
             return None;
         }

@@ -24,7 +24,7 @@ struct State {
     notices: Vec<Notice>,
     /// Commands that the disk has not finished.
     running: usize,
-    /// Those without a connection wait for the session to drain.
+    /// The wakers of connections. An entry without a connection waits in [`Mailbox::drained`].
     wakers: Vec<(Option<ConnectionId>, Waker)>,
 }
 
@@ -53,7 +53,7 @@ impl Mailbox {
         wakers.into_iter().for_each(|(_, waker)| waker.wake());
     }
 
-    /// Takes the letters, and has `waker` woken by the next.
+    /// Takes the waiting notices, and has `waker` woken by the next one.
     pub fn collect(&self, connection: ConnectionId, waker: &Waker) -> Vec<Notice> {
         let mut state = self.0.lock();
         state.listen(Some(connection), waker);

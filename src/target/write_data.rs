@@ -10,7 +10,7 @@ use crate::scsi::Sense;
 
 /// A segment keeps its whole read buffer alive, so smaller ones are copied out.
 const KEEP_FROM: usize = 128 * 1024;
-/// A link that keeps corrupting one command's data is not going to stop.
+/// How often one command's data is asked for again before the command fails.
 const MAX_RECOVERIES: u8 = 8;
 
 /// The data of one write so far, and the sequences of Data-Out PDUs that it still expects.
@@ -90,7 +90,7 @@ impl WriteData {
         } else if immediate > 0 {
             data.pieces.push((0, command.shared_data()));
         }
-        // Where no unsolicited data may follow, a clear F bit promises nothing.
+        // Ignore a clear F bit if the negotiated keys allow no further unsolicited data.
         if !header.is_final() && agreed[Key::InitialR2T] == 0 && immediate < first_burst {
             data.open.push(Sequence::new(Tag::RESERVED, 0, immediate..first_burst));
             data.requested = first_burst;

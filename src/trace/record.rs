@@ -253,7 +253,8 @@ impl PduRecord {
             header_intact: pdu.header_intact(),
             data_intact: pdu.data_intact(),
             digests: Digests::default(),
-            // The digest of a text would help to guess what is masked in it.
+            // The data digest of login and text PDUs is left out, since it would help to guess a
+            // masked secret.
             sent_digests: [header_digest, data_digest.filter(|_| !pdu.opcode().carries_text())],
             command: None,
             latency: None,

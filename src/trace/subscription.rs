@@ -79,7 +79,8 @@ impl Channel {
         }
         let before = queue.lost_in_all;
         for record in wanted {
-            // Resuming only at half makes a few long gaps rather than many short ones.
+            // After a loss, queue again only once the queue is half empty. That makes a few long
+            // gaps instead of many short ones.
             let is_full = match record.pdu() {
                 Some(_) => queue.bytes >= if queue.lost > 0 { room / 2 } else { room },
                 None => queue.bytes >= room + EVENT_BYTES,

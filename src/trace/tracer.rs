@@ -131,7 +131,7 @@ impl Tracer {
     }
 
     pub fn subscribe(&self, interest: Interest) -> Result<Subscription, TooManySubscribers> {
-        // What passed before this moment is not the new subscriber's.
+        // Empty the ring first, so that the new subscriber gets no earlier records.
         self.flush();
         let mut subscribers = self.subscribers.lock();
         if subscribers.len() >= MAX_SUBSCRIBERS {

@@ -182,7 +182,7 @@ pub fn write_and_verify(context: &Context) -> Outcome<Plan> {
         let data = cut.unwrap_or_else(|| data.concat().into());
         span.write(std::slice::from_ref(&data))?;
         context.settle(&span, true)?;
-        // Out of the cache, so that the device is what gets verified.
+        // Drop the blocks from the page cache, so that the verification reads the device.
         span.backing.medium.advise(span.bytes(), Hint::NotNeeded);
         compare(span.read()?.as_ref(), &data).map(|()| Bytes::new())
     }
@@ -267,7 +267,7 @@ fn flush(context: &Context, _: &[Bytes]) -> Outcome {
     context.unit.flush(context.backing()?).map(|()| Bytes::new())
 }
 
-/// IMMED changes nothing: an early GOOD could be a false one.
+/// The IMMED bit is ignored. GOOD before the sync would be wrong if the sync then failed.
 pub fn synchronize_cache(context: &Context) -> Outcome<Plan> {
     context.span()?;
     Work::new(Access::Flush, flush).plan()

@@ -103,7 +103,8 @@ fn run(context: &Context, data: &[Bytes]) -> Outcome {
     outcome.map(|()| Bytes::new())
 }
 
-/// Only units of this device can be named, and the initiator reaches all of those.
+/// Finds the unit that a copy descriptor names. Only this device's units are searched, and the
+/// initiator may use all of those.
 fn party(context: &Context, descriptor: &[u8]) -> Outcome<Party> {
     require(descriptor[0] == BY_IDENTIFIER, Sense::UNSUPPORTED_COPY_TARGET)?;
     let is_disk_by_naa = descriptor[1] & 0x1f == 0 && descriptor[5] & 0x3f == NAA_DESIGNATOR;

@@ -10,7 +10,7 @@ use crate::disk::outcome::{Fault, Outcome, require};
 use crate::disk::{Access, medium};
 use crate::scsi::{Sense, unmap_extents};
 
-/// These keep one command, and so an abort that waits for it, short.
+/// These limits keep each command short, since an abort must wait for a running one.
 pub const MAX_WRITE_SAME: usize = 256 << 20;
 pub const MAX_UNMAP: usize = 512 << 20;
 pub const MAX_UNMAP_DESCRIPTORS: usize = 256;
