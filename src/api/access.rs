@@ -105,7 +105,7 @@ pub struct Sensitive;
 
 /// Answers a request with a missing or wrong token, and counts the failure. A valid token is never
 /// locked out: 256 bits cannot be guessed, and its holder may share an address with others.
-fn refuse_stranger(api: &Api, from: SocketAddr) -> ApiError {
+fn refuse_bad_token(api: &Api, from: SocketAddr) -> ApiError {
     let now = Instant::now();
     if api.attempts.are_used_up(from.ip(), "", now) {
         return ApiError::new(
@@ -139,7 +139,7 @@ pub async fn authorize(
     mut request: Request,
     next: Next,
 ) -> Result<Response, ApiError> {
-    let mut caller = api.tokens.caller(&request).ok_or_else(|| refuse_stranger(&api, from))?;
+    let mut caller = api.tokens.caller(&request).ok_or_else(|| refuse_bad_token(&api, from))?;
     if request.headers().contains_key(READ_ONLY) {
         caller.token.role = Role::ReadOnly;
     }

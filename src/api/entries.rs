@@ -106,7 +106,7 @@ pub async fn drain<const DRAINED: bool>(
 ) -> Answer<Applied> {
     let address =
         address.parse::<HostPort>().map_err(|why| Invalid::new("address", why.to_string()))?;
-    let terms = conditions
+    let options = conditions
         .because(format!("{} {address}", if DRAINED { "drain" } else { "stop draining" }));
     let edit = move |table: &mut Table| {
         let is_meant = |route: &&mut Route| {
@@ -126,7 +126,7 @@ pub async fn drain<const DRAINED: bool>(
         }
         Ok(())
     };
-    Ok(Json(api.switch.change_table(terms, edit).await?))
+    Ok(Json(api.switch.change_table(options, edit).await?))
 }
 
 pub async fn rules(State(api): State<Api>) -> Json<Vec<Value>> {
@@ -171,7 +171,7 @@ pub async fn add<E: Entry>(
     Body(entry): Body<E>,
 ) -> Created {
     entry.check()?;
-    let terms = conditions.because(format!("add {} {}", E::KIND, entry.name()));
+    let options = conditions.because(format!("add {} {}", E::KIND, entry.name()));
     let add = move |table: &mut Table| {
         let entries = E::all_in(table);
         if position(entries, entry.name().as_str()).is_ok() {
@@ -185,7 +185,7 @@ pub async fn add<E: Entry>(
         entries.insert(index, entry);
         Ok(())
     };
-    Ok((StatusCode::CREATED, Json(api.switch.change_table(terms, add).await?)))
+    Ok((StatusCode::CREATED, Json(api.switch.change_table(options, add).await?)))
 }
 
 pub async fn remove<E: Entry>(
@@ -193,10 +193,10 @@ pub async fn remove<E: Entry>(
     Path(name): Path<String>,
     conditions: Conditions,
 ) -> Answer<Applied> {
-    let terms = conditions.because(format!("remove {} {name}", E::KIND));
+    let options = conditions.because(format!("remove {} {name}", E::KIND));
     let remove = move |table: &mut Table| {
         let entries = E::all_in(table);
         position(entries, &name).map(|index| drop(entries.remove(index)))
     };
-    Ok(Json(api.switch.change_table(terms, remove).await?))
+    Ok(Json(api.switch.change_table(options, remove).await?))
 }

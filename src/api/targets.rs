@@ -73,7 +73,7 @@ pub async fn add(
     Body(target): Body<Target>,
 ) -> Created {
     target.validate()?;
-    let terms = conditions.because(format!("add target {}", target.name));
+    let options = conditions.because(format!("add target {}", target.name));
     let add = move |table: &mut Table| {
         if position(table, target.name.as_str()).is_ok() {
             let message = format!(
@@ -85,7 +85,7 @@ pub async fn add(
         table.targets.push(target);
         Ok(())
     };
-    Ok((StatusCode::CREATED, Json(api.switch.change_table(terms, add).await?)))
+    Ok((StatusCode::CREATED, Json(api.switch.change_table(options, add).await?)))
 }
 
 pub async fn remove(
@@ -93,11 +93,11 @@ pub async fn remove(
     Path(name): Path<String>,
     conditions: Conditions,
 ) -> Answer<Applied> {
-    let terms = conditions.because(format!("remove target {name}"));
+    let options = conditions.because(format!("remove target {name}"));
     let remove = move |table: &mut Table| {
         position(table, &name).map(|index| drop(table.targets.remove(index)))
     };
-    Ok(Json(api.switch.change_table(terms, remove).await?))
+    Ok(Json(api.switch.change_table(options, remove).await?))
 }
 
 pub async fn add_lun(
@@ -106,9 +106,9 @@ pub async fn add_lun(
     conditions: Conditions,
     Body(lun): Body<Lun>,
 ) -> Created {
-    let terms = conditions.because(format!("add LUN {} to {name}", lun.id));
+    let options = conditions.because(format!("add LUN {} to {name}", lun.id));
     let add = move |table: &mut Table| luns_of(table, &name).map(|luns| luns.push(lun));
-    Ok((StatusCode::CREATED, Json(api.switch.change_table(terms, add).await?)))
+    Ok((StatusCode::CREATED, Json(api.switch.change_table(options, add).await?)))
 }
 
 /// A request to grow a LUN.
@@ -124,12 +124,12 @@ pub async fn grow_lun(
     conditions: Conditions,
     Body(Growth { size }): Body<Growth>,
 ) -> Answer<Applied> {
-    let terms = conditions.because(format!("grow LUN {id} of {name} to {size}"));
+    let options = conditions.because(format!("grow LUN {id} of {name} to {size}"));
     let grow = move |table: &mut Table| {
         let luns = luns_of(table, &name)?;
         lun_position(luns, &id).map(|index| luns[index].size = Some(size))
     };
-    Ok(Json(api.switch.change_table(terms, grow).await?))
+    Ok(Json(api.switch.change_table(options, grow).await?))
 }
 
 pub async fn remove_lun(
@@ -137,10 +137,10 @@ pub async fn remove_lun(
     Path((name, id)): Path<(String, String)>,
     conditions: Conditions,
 ) -> Answer<Applied> {
-    let terms = conditions.because(format!("remove LUN {id} of {name}"));
+    let options = conditions.because(format!("remove LUN {id} of {name}"));
     let remove = move |table: &mut Table| {
         let luns = luns_of(table, &name)?;
         lun_position(luns, &id).map(|index| drop(luns.remove(index)))
     };
-    Ok(Json(api.switch.change_table(terms, remove).await?))
+    Ok(Json(api.switch.change_table(options, remove).await?))
 }

@@ -47,7 +47,7 @@ pub struct Daemon {
     pub console: String,
     token: String,
     pub listeners: Listeners,
-    chores: JoinSet<std::convert::Infallible>,
+    background_tasks: JoinSet<std::convert::Infallible>,
     stop_api: CancellationToken,
     api: JoinHandle<()>,
     _lock: Lock,
@@ -176,11 +176,11 @@ impl Daemon {
         let api = Api::new(switch.clone(), settings).await.map_err(in_database)?;
         let stop_api = CancellationToken::new();
         let serving = api::serve(api, console, stop_api.clone());
-        let mut chores = JoinSet::new();
-        chores.spawn(watch_hops(switch.next_hops.clone()));
-        chores.spawn(follow_shared_table(switch.clone()));
+        let mut background_tasks = JoinSet::new();
+        background_tasks.spawn(watch_hops(switch.next_hops.clone()));
+        background_tasks.spawn(follow_shared_table(switch.clone()));
         Ok(Self {
-            chores,
+            background_tasks,
             switch,
             console: format!("{scheme}://{address}"),
             token,
@@ -223,7 +223,7 @@ impl Daemon {
     }
 
     pub async fn stop(self) {
-        drop(self.chores);
+        drop(self.background_tasks);
         self.stop_api.cancel();
         self.listeners.stop().await;
         self.switch.tracer.finish();

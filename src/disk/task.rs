@@ -60,7 +60,7 @@ impl Ticket {
         *self.0.get_or_init(|| true)
     }
 
-    fn redeem(&self) -> bool {
+    fn try_start(&self) -> bool {
         !self.0.get_or_init(|| false)
     }
 }
@@ -150,7 +150,7 @@ impl Task {
             // A copy releases this claim and takes its own as it runs. Otherwise those would queue
             // behind commands that wait for this one, and deadlock.
             let claim = (!claims_as_it_goes).then_some(claim);
-            let permitted = require(own_ticket.redeem(), Fault::ABORTED)
+            let permitted = require(own_ticket.try_start(), Fault::ABORTED)
                 .and_then(|()| context.may_run(&context.unit.state.lock(), definition));
             let run = AssertUnwindSafe(|| (work.run)(&context, &data));
             let outcome = permitted

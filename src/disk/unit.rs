@@ -22,7 +22,7 @@ use crate::scsi::Sense;
 /// Initiator ports that are not logged in, but have unit attentions waiting.
 const MAX_ABSENT_PORTS: usize = 1024;
 /// The least time between two log lines about I/O errors, since a failing disk fails every command.
-const COMPLAIN_EVERY: Duration = Duration::from_secs(10);
+const LOG_ERRORS_EVERY: Duration = Duration::from_secs(10);
 
 /// The serial number and NAA designator by which initiators recognise a disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -90,7 +90,7 @@ pub struct Unit {
     /// Mirrors `modes`, so that ending a command takes no lock.
     pub(super) descriptor_sense: AtomicBool,
     flusher: Flusher,
-    last_complaint: Mutex<Option<Instant>>,
+    last_error_logged: Mutex<Option<Instant>>,
 }
 
 /// Blocks that nothing else may touch until this is dropped.
@@ -152,7 +152,7 @@ impl Unit {
             state: Mutex::new(state),
             descriptor_sense: AtomicBool::new(false),
             flusher: Flusher::default(),
-            last_complaint: Mutex::default(),
+            last_error_logged: Mutex::default(),
         }))
     }
 
@@ -237,8 +237,8 @@ impl Unit {
 
     /// Logs an I/O error and turns it into the command's ending.
     pub(super) fn failed(&self, action: &str, error: &io::Error, otherwise: Sense) -> Fault {
-        let mut last = self.last_complaint.lock();
-        if last.is_none_or(|last| last.elapsed() >= COMPLAIN_EVERY) {
+        let mut last = self.last_error_logged.lock();
+        if last.is_none_or(|last| last.elapsed() >= LOG_ERRORS_EVERY) {
             *last = Some(Instant::now());
             tracing::warn!("{}: cannot {action}: {error}", Printable(&self.name));
         }

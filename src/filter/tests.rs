@@ -15,18 +15,18 @@ fn response() -> Record {
         "[2001:db8::1]:3260".parse().unwrap(),
     );
     labels.initiator = IscsiName::new("iqn.2026-12.com.Example:HÖST").ok();
-    let (mut watch, mut records, start) =
+    let (mut monitor, mut records, start) =
         (ConnectionMonitor::of_capture(labels), Vec::new(), SystemTime::now());
     let write = Header::new(Opcode::SCSI_COMMAND)
         .with_cdb(&[0x2a, 0, 0, 0, 8, 0, 0, 0, 8])
         .with_expected_length(4096);
-    watch.see(Direction::ToTarget, &write.into(), start);
-    watch.see(
+    monitor.see(Direction::ToTarget, &write.into(), start);
+    monitor.see(
         Direction::ToInitiator,
         &Header::new(Opcode::SCSI_RESPONSE).into(),
         start + Duration::from_millis(30),
     );
-    watch.take_records(&mut records);
+    monitor.take_records(&mut records);
     records.swap_remove(1)
 }
 

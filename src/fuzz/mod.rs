@@ -46,13 +46,13 @@ mod tests {
 
     use super::TARGETS;
 
-    fn mutate(input: &mut Vec<u8>, dice: &mut Xoshiro256PlusPlus) {
-        let [at, other] = [(); 2].map(|()| dice.random_range(0..input.len()));
-        match dice.random_range(0..8) {
+    fn mutate(input: &mut Vec<u8>, rng: &mut Xoshiro256PlusPlus) {
+        let [at, other] = [(); 2].map(|()| rng.random_range(0..input.len()));
+        match rng.random_range(0..8) {
             0 => input.truncate(at + 1),
             1 => drop(input.splice(at..at, input[other..input.len().min(other + 64)].to_vec())),
             2..=4 => input[at] = [0, 1, 0x7f, 0x80, 0xff][other % 5],
-            _ => input[at] = dice.random(),
+            _ => input[at] = rng.random(),
         }
     }
 
@@ -68,10 +68,10 @@ mod tests {
                 .into_iter()
                 .flatten()
                 .for_each(|file| (target.run)(&std::fs::read(file.unwrap().path()).unwrap()));
-            let (seeds, mut dice) = ((target.seeds)(), Xoshiro256PlusPlus::seed_from_u64(7143));
+            let (seeds, mut rng) = ((target.seeds)(), Xoshiro256PlusPlus::seed_from_u64(7143));
             for _ in 0..1500 {
-                let mut input = seeds.choose(&mut dice).unwrap().clone();
-                (0..dice.random_range(0..6)).for_each(|_| mutate(&mut input, &mut dice));
+                let mut input = seeds.choose(&mut rng).unwrap().clone();
+                (0..rng.random_range(0..6)).for_each(|_| mutate(&mut input, &mut rng));
                 let outcome = std::panic::catch_unwind(|| (target.run)(&input));
                 assert!(outcome.is_ok(), "{}: {}", target.name, hex::encode(&input));
             }

@@ -18,7 +18,7 @@ use crate::printable::is_hidden;
 use crate::table::file;
 use crate::trace::{Format, Labels, Record};
 
-pub fn watch() -> ConnectionMonitor {
+pub fn monitor() -> ConnectionMonitor {
     let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 3260));
     ConnectionMonitor::of_capture(Labels::unnamed(1, address, address))
 }
@@ -40,16 +40,16 @@ fn check_lines(record: &Record) -> bool {
 pub fn framing(input: &[u8]) {
     let Some((choice, stream)) = input.split_first() else { return };
     let digests = Digests { header: choice & 1 != 0, data: choice & 2 != 0 };
-    let (mut buffer, mut sent, mut watch, mut records) =
-        (BytesMut::from(stream), Vec::new(), watch(), Vec::new());
+    let (mut buffer, mut sent, mut monitor, mut records) =
+        (BytesMut::from(stream), Vec::new(), monitor(), Vec::new());
     while let Ok(Some(pdu)) =
         (Framer { digests, ..Framer::default() }).next(&mut buffer, |_, _| false)
     {
-        watch.see(Direction::of(pdu.opcode()), &pdu, SystemTime::UNIX_EPOCH);
+        monitor.see(Direction::of(pdu.opcode()), &pdu, SystemTime::UNIX_EPOCH);
         pdu.encode(digests, &mut sent);
     }
     assert_eq!([&sent, &buffer[..]].concat(), stream);
-    watch.take_records(&mut records);
+    monitor.take_records(&mut records);
     assert!(records.iter().all(check_lines));
 }
 
@@ -95,13 +95,13 @@ pub fn login(input: &[u8]) {
 }
 
 pub fn filter(input: &[u8]) {
-    let (text, mut watch, mut records) = (String::from_utf8_lossy(input), watch(), Vec::new());
-    watch.see(
+    let (text, mut monitor, mut records) = (String::from_utf8_lossy(input), monitor(), Vec::new());
+    monitor.see(
         Direction::ToTarget,
         &Header::new(Opcode::SCSI_COMMAND).with_cdb(&[0x2a]).into(),
         SystemTime::UNIX_EPOCH,
     );
-    watch.take_records(&mut records);
+    monitor.take_records(&mut records);
     match text.parse::<Filter>() {
         // It is stored as it is shown.
         Ok(filter) => assert_eq!(

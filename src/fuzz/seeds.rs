@@ -137,13 +137,13 @@ pub fn filter() -> Vec<Vec<u8>> {
 }
 
 pub fn capture() -> Vec<Vec<u8>> {
-    let (mut watch, mut records, mut writer) =
-        (super::parsers::watch(), Vec::new(), CaptureWriter::new());
-    std::sync::Arc::make_mut(&mut watch.labels).from.set_port(4000);
+    let (mut monitor, mut records, mut writer) =
+        (super::parsers::monitor(), Vec::new(), CaptureWriter::new());
+    std::sync::Arc::make_mut(&mut monitor.labels).from.set_port(4000);
     conversation()
         .iter()
-        .for_each(|pdu| watch.see(Direction::of(pdu.opcode()), pdu, SystemTime::UNIX_EPOCH));
-    watch.take_records(&mut records);
+        .for_each(|pdu| monitor.see(Direction::of(pdu.opcode()), pdu, SystemTime::UNIX_EPOCH));
+    monitor.take_records(&mut records);
     records.iter().for_each(|record| writer.write(record));
     vec![writer.bytes().clone()]
 }

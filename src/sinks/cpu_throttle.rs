@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use rustix::time::{ClockId, clock_gettime};
 
 /// After waiting for a core, a sink works only a tenth of the time for this long.
-const CROWDED_FOR: Duration = Duration::from_millis(500);
+const THROTTLE_TIME: Duration = Duration::from_millis(500);
 const REST_FACTOR: u32 = 9;
 /// A shorter wait for a core does not mean that the machine is busy.
 const NOTABLE_WAIT: Duration = Duration::from_micros(200);
@@ -15,7 +15,7 @@ const LEAST_BATCH: usize = 64;
 /// Makes a sink's thread rest between batches after it has had to wait for a core.
 #[derive(Default)]
 pub struct CpuThrottle {
-    crowded_until: Option<Instant>,
+    contended_until: Option<Instant>,
     time_used: Duration,
 }
 
@@ -30,11 +30,11 @@ impl CpuThrottle {
         format();
         let (now, after) = (Instant::now(), thread_time());
         if (now - start).saturating_sub(after - before) > NOTABLE_WAIT {
-            self.crowded_until = Some(now + CROWDED_FOR);
+            self.contended_until = Some(now + THROTTLE_TIME);
         }
         let used = after - std::mem::replace(&mut self.time_used, after);
-        if count >= LEAST_BATCH && self.crowded_until > Some(now) {
-            tokio::time::sleep((used * REST_FACTOR).min(CROWDED_FOR)).await;
+        if count >= LEAST_BATCH && self.contended_until > Some(now) {
+            tokio::time::sleep((used * REST_FACTOR).min(THROTTLE_TIME)).await;
         }
     }
 }

@@ -85,7 +85,7 @@ pub struct Command {
     wanted: u32,
     /// The memory that it needs, and whether it has been given it.
     budget: usize,
-    funded: bool,
+    has_budget: bool,
     pub aborted: Option<Abort>,
 }
 
@@ -113,7 +113,7 @@ impl Command {
     fn slot(&self) -> Slot {
         Slot {
             immediate: self.arrival.header.is_immediate(),
-            budget: if self.funded { self.budget } else { 0 },
+            budget: if self.has_budget { self.budget } else { 0 },
         }
     }
 }
@@ -230,7 +230,7 @@ impl Session {
             data_out,
             wanted,
             budget,
-            funded: false,
+            has_budget: false,
             aborted,
         });
     }
@@ -239,10 +239,10 @@ impl Session {
     pub(super) fn run_commands(&mut self) {
         let (mut index, mut out_of_budget) = (0, false);
         while let Some(command) = self.commands.list.get_mut(index) {
-            if !command.funded && command.aborted.is_none() {
+            if !command.has_budget && command.aborted.is_none() {
                 out_of_budget |= self.commands.budget_used + command.budget > BUDGET;
-                command.funded = command.budget == 0 || !out_of_budget;
-                self.commands.budget_used += if command.funded { command.budget } else { 0 };
+                command.has_budget = command.budget == 0 || !out_of_budget;
+                self.commands.budget_used += if command.has_budget { command.budget } else { 0 };
             }
             match command.aborted {
                 aborted if command.running.is_some() => {
@@ -253,7 +253,7 @@ impl Session {
                 }
                 Some(Abort::AfterData) if command.arrival.data.is_receiving() => index += 1,
                 Some(_) => self.finish(index, None),
-                None if !command.funded => index += 1,
+                None if !command.has_budget => index += 1,
                 None => match self.step(index) {
                     Some(completion) => self.finish(index, Some(completion)),
                     None => index += 1,

@@ -16,7 +16,7 @@ use crate::scsi::Lun;
 
 /// How long to wait for data, commands and acknowledgments that the initiator owes. Linux stops
 /// answering R2Ts once it has asked for a reset.
-const PATIENCE: Duration = Duration::from_millis(2500);
+const INITIATOR_TIMEOUT: Duration = Duration::from_millis(2500);
 const MAX_PENDING: usize = 32;
 
 /// A task management or logout request that waits for its tasks to end.
@@ -56,7 +56,7 @@ impl Session {
         now: Instant,
     ) -> &mut Management {
         let id = self.new_id();
-        let deadline = now + PATIENCE;
+        let deadline = now + INITIATOR_TIMEOUT;
         let index = self.management.len();
         self.management.push(Management {
             id,

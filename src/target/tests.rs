@@ -26,10 +26,10 @@ const SETTINGS: Settings = Settings {
 };
 
 fn target() -> (Arc<Target>, Arc<ScriptedMedium>) {
-    let (target, (unit, puppet)) =
+    let (target, (unit, medium)) =
         (Target::new(IscsiName::new("t").unwrap()), ScriptedMedium::unit());
     target.device.set_units([(Lun(0), unit)].into());
-    (target, puppet)
+    (target, medium)
 }
 
 fn identity(name: &str) -> Identity {
