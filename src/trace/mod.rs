@@ -1,4 +1,4 @@
-//! Seeing traffic. [`ConnectionMonitor`] follows a connection inline: its tasks, counters, health and last PDUs.
+//! Seeing traffic. `ConnectionMonitor` follows a connection inline: its tasks, counters, health and last PDUs.
 //! Records go through the [`Tracer`]'s ring to subscribers, who dissect and format them away from
 //! the data path.
 
