@@ -16,6 +16,7 @@ const MAX_EVENTS: usize = 64;
 /// Only the connection's task writes it, so the lock is free unless somebody is looking.
 pub type Journal = Arc<Mutex<JournalData>>;
 
+/// A connection's counters, its login keys, and its last PDUs and events.
 #[derive(Default)]
 pub struct JournalData {
     pub counters: Counters,
@@ -27,6 +28,7 @@ pub struct JournalData {
     events: Vec<(SystemTime, Event)>,
 }
 
+/// Totals since the connection began.
 #[derive(Clone, Copy, Default)]
 pub struct Counters {
     pub pdus_from_initiator: u64,

@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 
 /// With fewer tasks under way, there is little to gather.
 const DEEP_QUEUE: usize = 8;
-/// Whoever keeps the processor this long is busy with something else, and gets no offer for a while.
+/// If a yield takes this long, an unrelated process had the processor. The worker then stops yielding
+/// for `PAUSE_FACTOR` times as long.
 const TIME_SLICE: Duration = Duration::from_millis(2);
 const PAUSE_FACTOR: u32 = 20;
 

@@ -7,6 +7,7 @@ use crate::net::LinkError;
 use crate::pdu::LoginStatus;
 use crate::trace::{Event, Party, Severity};
 
+/// Why a connection ends, for the log, the trace and a login that still awaits its response.
 #[derive(Clone, Debug)]
 pub struct CloseReason {
     pub party: Party,

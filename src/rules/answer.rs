@@ -10,6 +10,7 @@ pub const REPORT_LUNS: u8 = 0xa0;
 /// The allocation length with which REPORT LUNS goes upstream: room for every single-level LUN.
 pub const WHOLE_LUN_LIST: u32 = 8 + 8 * 16384;
 
+/// How the switch turns a request down.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Refusal {
     Status(Status, Option<Sense>),

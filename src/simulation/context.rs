@@ -15,6 +15,7 @@ use crate::clock::Now;
 #[error("{0}")]
 pub struct Broken(pub String);
 
+/// Fails as soon as a promise is broken.
 pub type Checked<T = ()> = Result<T, Broken>;
 
 /// Ends the run unless the condition holds.

@@ -25,6 +25,7 @@ pub struct Task {
     pub status: Option<Pdu>,
 }
 
+/// The initiator's side of one connection.
 pub struct Connection {
     pub path: usize,
     pub agreed: Parameters,

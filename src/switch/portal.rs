@@ -7,6 +7,7 @@ use crate::net::{Host, HostPort};
 use crate::parse_error::ParseError;
 use crate::table::Arrival;
 
+/// An address on which the switch accepts initiators.
 #[derive(Clone, Debug)]
 pub struct Portal {
     pub listen: SocketAddr,

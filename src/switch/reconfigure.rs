@@ -20,6 +20,7 @@ const MAX_RETRIES: usize = 8;
 const POLL_EVERY: Duration = Duration::from_millis(200);
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 
+/// Why the table was not changed.
 #[derive(Debug, thiserror::Error)]
 pub enum ChangeError {
     #[error(transparent)]
@@ -34,6 +35,7 @@ pub enum ChangeError {
     Store(#[from] StoreError),
 }
 
+/// What a change of the table did, or would do.
 #[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Applied {
     pub revision: i64,
@@ -140,7 +142,8 @@ impl Switch {
         Ok(())
     }
 
-    /// What `is_adopted` from another switch is not refused for what this one lacks, such as a file.
+    /// A table that `is_adopted` from another switch is accepted even if this switch lacks something that
+    /// it needs, such as a certificate file.
     async fn commit(
         &self,
         options: ChangeOptions,

@@ -55,6 +55,7 @@ pub struct Settings {
     pub esxi_aborts: bool,
 }
 
+/// One local target: its SCSI device and its sessions.
 pub struct Target {
     name: IscsiName,
     pub device: Arc<Device>,

@@ -9,6 +9,7 @@ use crate::trace::{Event, Party, Severity};
 /// time that their number doubles.
 const SHOWN_FREELY: u64 = 4;
 
+/// What has been found and not yet reported, each with whether it is shown.
 #[derive(Default)]
 pub struct Findings {
     pub events: Vec<(Event, bool)>,

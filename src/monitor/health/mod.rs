@@ -30,6 +30,8 @@ pub struct Seen<'a> {
     pub now: SystemTime,
 }
 
+/// One connection's checker. The monitor asks [`is_sound`](Self::is_sound) of each PDU, then gives it to
+/// [`check`](Self::check), and reports what [`take_found`](Self::take_found) returns.
 #[derive(Default)]
 pub struct Checker {
     pub has_siblings: bool,

@@ -8,9 +8,10 @@ use parking_lot::Mutex;
 
 use crate::switch::settings::Settings;
 
-/// So many may wait to be told that they are over a limit. More are closed without a word.
+/// This many connections over a limit get a login response that says so. Further ones are just closed.
 const MAX_REFUSING: usize = 256;
 
+/// Counts the connections of all portals.
 #[derive(Clone, Default)]
 pub struct ConnectionLimits(Arc<Mutex<Counts>>);
 

@@ -17,7 +17,7 @@ use crate::target::PORTAL_GROUP_TAG;
 /// The tag of a target whose upstream names none. Nearly every target with one group uses it.
 pub const USUAL_TAG: u16 = 1;
 
-/// The text of a SendTargets reply. `tag_at` gives the portal group tag that a login at a door
+/// The text of a SendTargets reply. `tag_at` gives the portal group tag that a login at a portal
 /// would return, or None if that login would not reach the target.
 pub fn reply<'a>(
     names: impl Iterator<Item = &'a IscsiName>,

@@ -38,6 +38,7 @@ const LISTING_TIME: Duration = Duration::from_secs(5);
 /// How long an initiator that no route admits may keep its empty session.
 const STRANGER_TIME: Duration = Duration::from_secs(15);
 
+/// The upstream that the initiator's own login was passed to.
 struct AuthenticatingUpstream {
     dialer: Dialer,
     path: Path,
@@ -65,7 +66,7 @@ pub async fn serve(mut login: LoginContext<'_>, request: Pdu) -> Result<Infallib
     let mut answers = None;
     let authenticator_dialer = match upstreams.as_slice() {
         [only] if !has_local && !only.route.terminates() => Some(only),
-        // Their credentials are not used for an initiator that has yet to show its own.
+        // The routes' upstream accounts are not used until the initiator has authenticated itself.
         all if !all.is_empty() && all.iter().all(|dialer| dialer.route.terminates()) => None,
         _ => {
             let asked = answers.insert(ask(&login, &upstreams).await);
@@ -328,7 +329,7 @@ async fn list(
     let listing_of = |route: &table::Route| {
         let upstream = UpstreamKey::of(route);
         let answer = answers.by_upstream.get(&upstream);
-        // The gate also speaks for the same host reached from another source address.
+        // Its list also serves for the same host reached from another source address.
         let by_authenticating = authenticating.as_deref().filter(|authenticating| {
             let authenticating = UpstreamKey::of(&authenticating.dialer.route);
             authenticating == upstream

@@ -33,6 +33,7 @@ pub struct Listing {
     pub tags: HashMap<IscsiName, u16>,
 }
 
+/// Why an upstream did not list its targets.
 pub struct Failure {
     /// The upstream's own answer, if it refused the login.
     pub status: Option<LoginStatus>,
@@ -101,7 +102,7 @@ async fn ask(
     let requester = Requester::new(offer);
     let contact = dialer.reach(None, &requester.first(), time).await;
     let FirstResponse { upstream, response } =
-        contact.map_err(|reason| Failure { status: None, reason })?;
+        contact.map_err(|error| Failure { status: None, reason: error.to_string() })?;
     let path = upstream.path;
     if !has_account
         && text::value(response.data(), "AuthMethod").is_some_and(|method| method != "None")

@@ -7,6 +7,7 @@ use crate::pdu::{
 use crate::relay::close_reason::CloseReason;
 use crate::trace::Party;
 
+/// Give it each request through [`handle`](Self::handle), and carry out the [`Step`] that it returns.
 pub struct DiscoverySession {
     exp_cmd_sn: Sn,
     max_cmd_sn: Sn,

@@ -47,7 +47,8 @@ pub async fn send_first_request(
         accounts: route.upstream_accounts(),
     };
     let mut requester = Requester::new(offer);
-    // This much names the portal group, which our first response must, and can end no other session.
+    // Our first response must name the portal group, which only the upstream knows. This request learns
+    // it and stays in the security stage, so an initiator that has not authenticated can end no session.
     let opening = requester.first();
     let keys = [opening.data(), &keys_of(&request, |key| key == "InitiatorAlias")].concat();
     let opening =

@@ -106,7 +106,7 @@ impl LoginContext<'_> {
         Ok(joined)
     }
 
-    /// Judges the whole first request, and passes it to the watch.
+    /// Judges the whole first request, and passes it to the monitor.
     pub fn pass_rules(&mut self, request: &Pdu) -> Result<(), CloseReason> {
         let verdict = self
             .switch

@@ -10,6 +10,7 @@ use crate::pdu::{Direction, Header, LoginStatus, Opcode, Pdu, Sn, Stage};
 use crate::relay::close_reason::{CloseReason, initiator_lost};
 use crate::trace::{Event, Labels, Marks, Party, PduRecord, Severity};
 
+/// The initiator's connection with its monitor. It gives each response its StatSN.
 pub struct InitiatorLeg {
     pub link: Link,
     pub monitor: ConnectionMonitor,
@@ -40,7 +41,7 @@ impl InitiatorLeg {
         change(Arc::make_mut(&mut self.monitor.labels));
     }
 
-    /// Passes the last request to the watch, with the labels as they are now.
+    /// Passes the last request to the monitor, with the labels as they are now.
     pub fn record_request(&mut self) {
         self.record_marked_request(None);
     }

@@ -79,9 +79,14 @@ pub async fn deliver(
         match only_path {
             Some(own) => {
                 let redirected = remembered.filter(|path| path.hop == own.hop);
-                dialer.reach_only(redirected.unwrap_or(own), request).await
+                dialer
+                    .reach_only(redirected.unwrap_or(own), request)
+                    .await
+                    .map_err(|error| error.to_string())
             }
-            None => dialer.reach(remembered, request, time).await,
+            None => {
+                dialer.reach(remembered, request, time).await.map_err(|error| error.to_string())
+            }
         }
     };
     tokio::select! {
@@ -183,7 +188,7 @@ pub async fn exchange(
     let deadline = login.deadline.min(Instant::now() + UPSTREAM_TIME);
     let failed =
         |what: String| CloseReason::unavailable(Party::Target, format!("{} {what}", upstream.path));
-    // A request that has waited here must not follow the initiator's next attempt.
+    // The initiator may have given up and logged in again. Sent now, this request could end that session.
     if login.leg.link.has_hung_up() {
         return Err(gave_up(crate::net::LinkError::Closed));
     }

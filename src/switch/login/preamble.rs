@@ -11,6 +11,7 @@ use crate::net::{Stream, canonical, proxy, trunk};
 use crate::switch::state::Switch;
 use crate::trace::Trunked;
 
+/// A connection whose next byte begins its first PDU.
 pub struct Accepted {
     pub stream: Stream,
     /// The initiator's address, as far as it can be believed.

@@ -96,7 +96,7 @@ impl Sessions {
             .count()
     }
 
-    /// None with so many connections that the list would not fit an introduction.
+    /// What a trunk's introduction says of this connection and its siblings. None if they are too many to fit.
     pub fn origin(&self, connection: u64, switch: Fingerprint) -> Option<Origin> {
         let registry = self.0.lock();
         let info = registry

@@ -12,6 +12,7 @@ const KEPT_OF_KIND: usize = 256;
 /// An initiator that retries all night keeps its first endings and its last.
 const KEPT_OF_PEER: usize = 16;
 
+/// How a connection ended.
 #[derive(Clone, Copy)]
 pub enum Kind {
     Ordinary,
@@ -19,6 +20,7 @@ pub enum Kind {
     Fault,
 }
 
+/// A connection as it was at one moment, with its last PDUs.
 #[derive(Clone)]
 pub struct Entry {
     pub view: SessionView,
@@ -26,6 +28,7 @@ pub struct Entry {
     pub journal: Journal,
 }
 
+/// Ended connections, oldest first within each [`Kind`].
 #[derive(Default)]
 pub struct History([VecDeque<Arc<Entry>>; 3]);
 

@@ -25,6 +25,7 @@ use crate::trace::{Party, Severity};
 #[derive(Clone, Default)]
 pub struct Sessions(pub Arc<Mutex<Registry>>);
 
+/// Every connection from its accept to its close, by number.
 #[derive(Default)]
 pub struct Registry {
     pub history: History,
@@ -37,6 +38,7 @@ pub struct Registry {
     pub stopping: bool,
 }
 
+/// The registry's handles on one running connection.
 pub struct Connection {
     /// Taken when the connection is told to end.
     stop: Option<oneshot::Sender<CloseReason>>,

@@ -11,6 +11,7 @@ use crate::login::Key;
 use crate::monitor::Journal;
 use crate::trace::{Event, Labels, Negotiated};
 
+/// A session with its counters and connections.
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct SessionView {
     pub id: u64,
@@ -52,6 +53,7 @@ pub struct SessionView {
     pub connections: Vec<ConnectionView>,
 }
 
+/// One connection of a session.
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct ConnectionView {
     pub id: u64,
@@ -70,6 +72,7 @@ pub struct ConnectionView {
     pub ended: Option<Ended>,
 }
 
+/// When and why a connection ended.
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Ended {
     pub time: String,

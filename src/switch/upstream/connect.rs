@@ -14,11 +14,13 @@ use crate::pdu::text;
 use crate::switch::path::Path;
 use crate::table::NextHop;
 
+/// An open connection to a next hop.
 pub struct Upstream {
     pub link: Link,
     pub path: Path,
 }
 
+/// How a next hop failed, which says what another try would cost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HopErrorKind {
     /// No packet gets through.
@@ -30,7 +32,8 @@ pub enum HopErrorKind {
 }
 
 /// Why a next hop did not serve.
-#[derive(Clone)]
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
 pub struct HopError {
     pub kind: HopErrorKind,
     pub message: String,
@@ -52,7 +55,7 @@ impl HopError {
 }
 
 /// The hop's addresses that its source address can reach.
-pub async fn resolve(hop: &NextHop) -> Result<Vec<SocketAddr>, String> {
+pub async fn resolve(hop: &NextHop) -> Result<Vec<SocketAddr>, HopError> {
     let resolved = socket::resolve(&hop.address).await;
     let mut addresses =
         resolved.map_err(|error| format!("cannot resolve {}: {error}", hop.address.host))?;
@@ -62,8 +65,9 @@ pub async fn resolve(hop: &NextHop) -> Result<Vec<SocketAddr>, String> {
 
 /// Connects to the first of a name's addresses that accepts.
 pub async fn connect_any(hop: &NextHop, time: Duration) -> Result<(TcpStream, Path), HopError> {
-    let slow =
-        |_| Err(format!("cannot resolve {} in {:.1} s", hop.address.host, time.as_secs_f64()));
+    let slow = |_| {
+        Err(format!("cannot resolve {} in {:.1} s", hop.address.host, time.as_secs_f64()).into())
+    };
     let addresses = timeout(time, resolve(hop)).await.unwrap_or_else(slow)?;
     let share = time / u32::try_from(addresses.len()).unwrap_or(u32::MAX).max(1);
     let mut outcome = Err(format!("{hop} has no address in the family of its bind address").into());
@@ -103,7 +107,7 @@ impl Upstream {
         next_hops: &NextHops,
         (tcp, mut path): (TcpStream, Path),
         introduction: &Introduction,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, HopError> {
         socket::tune(&tcp, next_hops.settings.dead_peer_timeout)
             .map_err(|error| format!("cannot connect to {path}: {error}"))?;
         let Some(name) = &path.hop.trunk else {

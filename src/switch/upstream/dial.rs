@@ -29,6 +29,15 @@ pub struct FirstResponse {
     pub response: Pdu,
 }
 
+/// Why none of a route's next hops served.
+#[derive(Debug, thiserror::Error)]
+#[error("route {route}: {}", failures.join("; "))]
+pub struct RouteError {
+    route: String,
+    failures: Vec<String>,
+}
+
+/// Opens upstream connections along one route, on behalf of one login.
 #[derive(Clone)]
 pub struct Dialer {
     pub next_hops: Arc<NextHops>,
@@ -87,7 +96,7 @@ impl Dialer {
         first: Option<Path>,
         request: &Pdu,
         time: Duration,
-    ) -> Result<FirstResponse, String> {
+    ) -> Result<FirstResponse, RouteError> {
         // Our backup must have its turn before the switch in front of us gives up.
         let patience = self.labels.trunk.as_ref().and_then(|trunk| trunk.patience);
         let deadline =
@@ -115,7 +124,7 @@ impl Dialer {
             let share = most.min(deadline.saturating_duration_since(Instant::now()) / left);
             let mut outcome = self.try_hop(&hop, path, &opening, share).await;
             if self.trail.is_second_lap() {
-                return Err(format!("route {}: {hop} leads round a loop", self.route.name));
+                return Err(self.failed(vec![format!("{hop} leads round a loop")]));
             }
             if let (true, Ok(contact)) = (holds_back, &mut outcome) {
                 let Ok(completed) = timeout(HOP_TIME, Self::ask_transit(contact, request)).await
@@ -142,11 +151,15 @@ impl Dialer {
                     self.tell_of_backup(&hop, failures);
                     return Ok(contact);
                 }
-                Err(failure) => failures.push(failure),
+                Err(failure) => failures.push(failure.message),
             }
         }
         failures.extend(self.route.drained.iter().map(|address| format!("{address} is drained")));
-        Err(format!("route {}: {}", self.route.name, failures.join("; ")))
+        Err(self.failed(failures))
+    }
+
+    fn failed(&self, failures: Vec<String>) -> RouteError {
+        RouteError { route: self.route.name.to_string(), failures }
     }
 
     /// Whether a switch before this one is waiting to try another way.
@@ -176,7 +189,7 @@ impl Dialer {
     }
 
     /// Sends the transit that was held back, and makes one response of the two.
-    async fn ask_transit(contact: &mut FirstResponse, request: &Pdu) -> Result<(), String> {
+    async fn ask_transit(contact: &mut FirstResponse, request: &Pdu) -> Result<(), HopError> {
         let FirstResponse { upstream, response } = contact;
         let header = response.header();
         if header.login_status().is_success()
@@ -196,11 +209,11 @@ impl Dialer {
     }
 
     /// Tries one path and no other.
-    pub async fn reach_only(&self, path: Path, request: &Pdu) -> Result<FirstResponse, String> {
+    pub async fn reach_only(&self, path: Path, request: &Pdu) -> Result<FirstResponse, HopError> {
         self.try_hop(&path.hop.clone(), Some(path), request, HOP_TIME).await
     }
 
-    pub async fn reach_hop(&self, hop: &NextHop, request: &Pdu) -> Result<FirstResponse, String> {
+    pub async fn reach_hop(&self, hop: &NextHop, request: &Pdu) -> Result<FirstResponse, HopError> {
         self.try_hop(hop, None, request, HOP_TIME).await
     }
 
@@ -211,7 +224,7 @@ impl Dialer {
         remembered: Option<Path>,
         request: &Pdu,
         time: Duration,
-    ) -> Result<FirstResponse, String> {
+    ) -> Result<FirstResponse, HopError> {
         let (start, is_redirected) =
             (Instant::now(), remembered.as_ref().is_some_and(|path| path.redirects > 0));
         let connected = match remembered {
@@ -260,7 +273,7 @@ impl Dialer {
                 .health
                 .note(hop, status.map(|status| (status, start.elapsed())).map_err(HopError::clone));
         }
-        outcome.map_err(|error| error.message)
+        outcome
     }
 
     fn introduction(&self, hop: &NextHop, time: Duration) -> Introduction {
@@ -285,12 +298,13 @@ impl Dialer {
     }
 
     /// Where a redirect leads, if the route allows it.
-    pub async fn redirect(&self, from: &Path, response: &Pdu) -> Result<Path, String> {
+    pub async fn redirect(&self, from: &Path, response: &Pdu) -> Result<Path, HopError> {
         if from.redirects >= MAX_REDIRECTS {
             return Err(format!(
                 "{} redirected the login more than {MAX_REDIRECTS} times",
                 from.hop
-            ));
+            )
+            .into());
         }
         let address = text::value(response.data(), "TargetAddress")
             .and_then(|value| TargetAddress::parse(&value).address)
@@ -306,7 +320,8 @@ impl Dialer {
                 "{from} redirected the login to {}, another host; to allow that, give the route \
                  redirects = [\"{}\"]",
                 destination.address, destination.address.host
-            ));
+            )
+            .into());
         };
         self.tell("redirect", Severity::Info, format!("upstream: {from} redirects to {address}"));
         Ok(Path { hop: from.hop.clone(), address, redirects: from.redirects + 1, key: None })

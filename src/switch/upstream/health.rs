@@ -10,6 +10,7 @@ use super::connect::HopError;
 use crate::pdu::LoginStatus;
 use crate::table::{NextHop, Snapshot};
 
+/// The outcome of the last login or probe at each next hop.
 #[derive(Default)]
 pub struct HopHealth {
     health: Mutex<HashMap<NextHop, Health>>,
@@ -26,6 +27,7 @@ struct Health {
     warning: Option<(String, String)>,
 }
 
+/// A next hop with its health.
 #[derive(Serialize, Deserialize, utoipa::ToSchema)]
 pub struct HopView {
     #[serde(flatten)]
@@ -41,6 +43,7 @@ pub struct HopView {
     pub warning: Option<String>,
 }
 
+/// A next hop as a route names it.
 #[derive(Serialize, Deserialize, utoipa::ToSchema)]
 pub struct HopName {
     pub address: String,

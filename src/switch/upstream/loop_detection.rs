@@ -1,10 +1,11 @@
 //! Finds routing loops.
 //!
-//! A trail lists the portals that a login has passed. Trunks always carry it. Plain hops are
-//! transparent, so there it travels as a private key, and only once a login has arrived while its
-//! twin still waits upstream. That may be a loop or a mere retry; only a loop brings the key back.
+//! A trail lists the portals that a login has passed. Trunks always carry it. A plain hop must stay
+//! transparent, so there the trail is added as a private key only on suspicion: when a login arrives
+//! while an identical one still waits for its upstream. That may be a loop or a mere retry, and only a
+//! loop brings the key back.
 //!
-//! Sites that route to each other are no loop, yet each passes a discovery on to the others. So a
+//! Two sites may route to each other without a loop, yet each passes a discovery on to the other. So a
 //! discovery that comes back is routine, and from then on every discovery carries the key.
 
 use std::collections::HashMap;
@@ -28,6 +29,7 @@ const MAX_STEPS: usize = 16;
 const MAX_TEXT: usize = 255;
 const TAG_LEN: usize = 8;
 
+/// The trail of one login, with this portal as its last step.
 #[derive(Clone, Default)]
 pub struct VisitedPortals {
     /// Steps between commas: a portal's tag, and its name while there is room.
@@ -35,7 +37,7 @@ pub struct VisitedPortals {
     is_sent: bool,
     /// Whether an earlier switch sent the key, and so awaits the answer to it.
     was_received: bool,
-    /// If it arrived while a twin waited: whether a loop has been found since.
+    /// If it arrived while an identical login waited: whether a loop has been found since.
     has_looped: Option<Arc<AtomicBool>>,
 }
 
@@ -45,6 +47,7 @@ type LoginKey = (IscsiName, Option<(IscsiName, Isid)>, SocketAddr);
 /// How many of each wait, and whether one has come round a loop.
 type WaitingLogins = Arc<Mutex<HashMap<LoginKey, (usize, Arc<AtomicBool>)>>>;
 
+/// Knows which logins are waiting for an upstream, and so which may have come round a loop.
 #[derive(Default)]
 pub struct LoopDetector {
     salt: RandomState,
