@@ -8,6 +8,7 @@ mod capture;
 mod check;
 mod discovery;
 mod health;
+mod layout;
 mod limits;
 mod local;
 mod login;
