@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::error::{HopError, HopErrorKind};
 use super::next_hops::NextHops;
 use crate::net::trunk::Introduction;
 use crate::net::{Link, socket};
@@ -18,40 +19,6 @@ use crate::table::NextHop;
 pub struct Upstream {
     pub link: Link,
     pub path: Path,
-}
-
-/// How a next hop failed, which says what another try would cost.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum HopErrorKind {
-    /// No packet gets through.
-    Unreachable,
-    /// It accepts a connection and says nothing.
-    Silent,
-    /// It says no, or hangs up, which costs no time.
-    Refusing,
-}
-
-/// Why a next hop did not serve.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
-pub struct HopError {
-    pub kind: HopErrorKind,
-    pub message: String,
-}
-
-impl From<String> for HopError {
-    fn from(message: String) -> Self {
-        Self { kind: HopErrorKind::Refusing, message }
-    }
-}
-
-impl HopError {
-    pub fn silent(hop: &NextHop, time: Duration) -> Self {
-        Self {
-            kind: HopErrorKind::Silent,
-            message: format!("{hop} did not answer in {:.1} s", time.as_secs_f64()),
-        }
-    }
 }
 
 /// The hop's addresses that its source address can reach.

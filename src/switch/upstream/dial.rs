@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::connect::{self, HopError, HopErrorKind, Upstream, resolve};
+use super::connect::{self, Upstream, resolve};
+use super::error::{HopError, HopErrorKind};
 use super::loop_detection::{LOOP_STATUS, VisitedPortals};
 use super::next_hops::NextHops;
 use crate::initiator::{self, TargetAddress};

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::connect::HopError;
+use super::error::HopError;
 use crate::pdu::LoginStatus;
 use crate::table::{NextHop, Snapshot};
 

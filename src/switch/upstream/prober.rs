@@ -12,7 +12,8 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::connect::{self, HopError, HopErrorKind, Upstream};
+use super::connect::{self, Upstream};
+use super::error::{HopError, HopErrorKind};
 use super::next_hops::NextHops;
 use crate::initiator;
 use crate::login::{Offer, Requester};

@@ -1,0 +1,39 @@
+//! Why a next hop did not serve.
+
+use std::time::Duration;
+
+use crate::table::NextHop;
+
+/// How a next hop failed, which says what another try would cost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HopErrorKind {
+    /// No packet gets through.
+    Unreachable,
+    /// It accepts a connection and says nothing.
+    Silent,
+    /// It says no, or hangs up, which costs no time.
+    Refusing,
+}
+
+/// Why a next hop did not serve.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct HopError {
+    pub kind: HopErrorKind,
+    pub message: String,
+}
+
+impl From<String> for HopError {
+    fn from(message: String) -> Self {
+        Self { kind: HopErrorKind::Refusing, message }
+    }
+}
+
+impl HopError {
+    pub fn silent(hop: &NextHop, time: Duration) -> Self {
+        Self {
+            kind: HopErrorKind::Silent,
+            message: format!("{hop} did not answer in {:.1} s", time.as_secs_f64()),
+        }
+    }
+}
