@@ -12,7 +12,7 @@ use crate::table::Period;
 /// The arguments of `check`.
 #[derive(clap::Args)]
 pub struct Check {
-    /// iscsi://[USER%SECRET@]HOST[:PORT]/TARGET/LUN
+    #[arg(help = "iscsi://[USER%SECRET@]HOST[:PORT]/TARGET/LUN")]
     #[arg(value_name = "URL")]
     target: String,
     /// Run the cases that overwrite the start of the disk or reset the target

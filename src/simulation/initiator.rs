@@ -172,7 +172,8 @@ impl Initiator {
             matches!(&task.request.purpose, Purpose::Read(used) | Purpose::Write(used, _) if used.overlaps(&blocks))
         });
         let (kind, is_immediate) = (cx.choices.below(20), !cx.choices.one_in(4));
-        if !self.is_window_open() && !(kind >= 16 && is_immediate) {
+        let is_immediate = is_immediate && kind >= 16;
+        if !self.is_window_open() && !is_immediate {
             return Ok(());
         }
         let is_listing =
@@ -190,7 +191,7 @@ impl Initiator {
                 None => return Ok(()),
             },
         };
-        request.header = request.header.with_immediate(kind >= 16 && is_immediate);
+        request.header = request.header.with_immediate(is_immediate);
         let tag = self.new_tag();
         self.submit(cid, tag, request, network, cx)
     }
