@@ -81,6 +81,18 @@ impl Node {
         }
     }
 
+    /// The fields whose comparisons stand under a negation.
+    fn negated_fields(&self, is_under_not: bool) -> Vec<&'static Field> {
+        match self {
+            Self::All(nodes) | Self::Any(nodes) => {
+                nodes.iter().flat_map(|node| node.negated_fields(is_under_not)).collect()
+            }
+            Self::Not(node) => node.negated_fields(!is_under_not),
+            Self::Test { field, negated, .. } if *negated != is_under_not => vec![field],
+            Self::Test { .. } => Vec::new(),
+        }
+    }
+
     fn matches(&self, view: &View<'_>) -> bool {
         match self {
             Self::All(nodes) => nodes.iter().all(|node| node.matches(view)),
@@ -158,6 +170,14 @@ impl Filter {
 
     pub fn fields(&self) -> impl Iterator<Item = &'static Field> {
         self.root.tests().into_iter().map(|(field, _)| field)
+    }
+
+    /// Whether it says what a field must not be, and never asks whether the field is there at all.
+    pub fn overlooks_absence_of(&self, name: &str) -> bool {
+        let asks =
+            |(field, test): &(&Field, &Test)| field.name == name && matches!(test, Test::Present);
+        self.root.negated_fields(false).iter().any(|field| field.name == name)
+            && !self.root.tests().iter().any(asks)
     }
 
     /// Each number at which a test of a field in that scope may change its answer.

@@ -86,6 +86,16 @@ impl ConnectionMonitor {
         Self::new(Outlet::Nowhere, labels, Self::USUAL_PATIENCE)
     }
 
+    /// Takes the new name of a route or a trunk.
+    pub fn relabel(&mut self, labels: &Arc<Labels>) {
+        if let Outlet::Live(_, meter) = &mut self.outlet
+            && labels.route != self.labels.route
+        {
+            *meter = Meter::default();
+        }
+        self.labels = labels.clone();
+    }
+
     /// From now on another connection of the session may take CmdSNs that this one does not see.
     pub fn note_siblings(&mut self) {
         self.health.has_siblings = true;

@@ -7,8 +7,9 @@ use std::task::Waker;
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 
-use crate::rules::RuleSet;
+use crate::rules::matcher::Matcher;
 use crate::table::Route;
+use crate::trace::Labels;
 
 const NEW_POLICY: u8 = 1;
 const ASK_LOGOUT: u8 = 2;
@@ -17,9 +18,11 @@ const CLOSE_TO_COMMANDS: u8 = 8;
 const REVIEW_ABORTS: u8 = 16;
 
 /// What the table demands of one connection.
-#[derive(Clone, Default)]
 pub struct Policy {
-    pub rules: RuleSet,
+    /// Made by the sender, since that takes long with many rules.
+    pub matcher: Matcher,
+    /// With the names that its route and its trunk have now.
+    pub labels: Arc<Labels>,
     /// None for a local target.
     pub route: Option<Arc<Route>>,
 }

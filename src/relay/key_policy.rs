@@ -1,6 +1,6 @@
 //! What a route demands of a login that passes through: digests, CHAP and caps on keys. No I/O.
 
-use crate::login::{Key, Observer, Refusal};
+use crate::login::{Key, Observer, Parameters, Refusal};
 use crate::pdu::{Direction, LoginStatus, Pdu, text};
 use crate::table::{Requirement, Route};
 use crate::trace::Negotiated;
@@ -39,6 +39,22 @@ pub fn restrict_offers(route: &Route, pdu: Pdu) -> Pdu {
     Pdu::new(*pdu.header(), keys)
 }
 
+/// What a route could require that this login meets. `said` is what each side said in it.
+pub fn requirements_met(agreed: &Parameters, said: &[Negotiated]) -> Vec<Requirement> {
+    let said = |key: &str| said.iter().find(|said| said.key == key);
+    let used_chap = said("AuthMethod")
+        .is_some_and(|method| method.target.as_deref() == Some("CHAP"))
+        && said("CHAP_C").is_some_and(|challenge| challenge.target.is_some())
+        && said("CHAP_R").is_some_and(|response| response.initiator.is_some());
+    let digests = agreed.digests();
+    let all = [
+        (Requirement::Chap, used_chap),
+        (Requirement::HeaderDigest, digests.header),
+        (Requirement::DataDigest, digests.data),
+    ];
+    all.into_iter().filter_map(|(requirement, is_met)| is_met.then_some(requirement)).collect()
+}
+
 /// Judges the outcome, before the initiator is given the `last` response.
 pub fn check(
     route: &Route,
@@ -50,30 +66,23 @@ pub fn check(
     let mut heard = heard.clone();
     heard.hear(Direction::ToInitiator, last.data());
     let agreed = heard.parameters;
-    let said = |key: &str| said.iter().find(|said| said.key == key);
-    let used_chap = said("AuthMethod")
-        .is_some_and(|method| method.target.as_deref() == Some("CHAP"))
-        && said("CHAP_C").is_some_and(|challenge| challenge.target.is_some())
-        && said("CHAP_R").is_some_and(|response| response.initiator.is_some());
+    let met = requirements_met(&agreed, said);
     for requirement in &route.require {
-        let (is_met, status, what) = match requirement {
+        let (status, what) = match requirement {
             Requirement::Chap => (
-                used_chap,
                 LoginStatus::AUTHENTICATION_FAILURE,
                 "CHAP, which the initiator did not offer or the target did not ask for",
             ),
             Requirement::HeaderDigest => (
-                agreed.digests().header,
                 LoginStatus::INITIATOR_ERROR,
                 "a header digest, which the two sides did not agree on",
             ),
             Requirement::DataDigest => (
-                agreed.digests().data,
                 LoginStatus::INITIATOR_ERROR,
                 "a data digest, which the two sides did not agree on",
             ),
         };
-        if !is_met {
+        if !met.contains(requirement) {
             return Err(Refusal::new(status, format!("route {} requires {what}", route.name)));
         }
     }

@@ -64,6 +64,8 @@ pub struct Relay {
     pub control: Arc<Control>,
     pub(super) transport: Transport,
     pub(super) digests: Digests,
+    /// False until the first [`Policy`] has come. A connection that is not admitted never gets one.
+    has_rules: bool,
     route: Option<Arc<Route>>,
     pub(super) gate: Box<Gate>,
     pub(super) session: SessionState,
@@ -134,6 +136,7 @@ impl Relay {
             control: setup.control,
             transport,
             digests: agreed.digests(),
+            has_rules: false,
             route: None,
             gate: Box::default(),
             session: setup.session,
@@ -174,11 +177,13 @@ impl Relay {
         let Some(orders) = self.control.take() else { return };
         self.drops_new_commands |= orders.close_to_commands;
         if let Some(policy) = &orders.policy {
+            self.has_rules = true;
             self.route.clone_from(&policy.route);
+            monitor.relabel(&policy.labels);
         }
         self.with_gate(monitor, now, |gate, at| {
-            if let Some(Policy { rules, route }) = &orders.policy {
-                gate.set_rules(rules, route.as_ref().is_some_and(|route| route.strict), at);
+            if let Some(Policy { matcher, route, .. }) = orders.policy {
+                gate.set_rules(matcher, route.as_ref().is_some_and(|route| route.strict), at);
             }
             if orders.review_aborts {
                 gate.apply_aborts(at);
@@ -193,7 +198,7 @@ impl Relay {
 
     /// False while so much is held that the sender must be slowed down.
     pub fn wants_input(&self, direction: Direction) -> bool {
-        !self.gate.is_full(direction)
+        self.has_rules && !self.gate.is_full(direction)
     }
 
     #[inline]

@@ -7,7 +7,7 @@ use std::time::{Instant, SystemTime};
 use super::active::ActiveRule;
 use super::answer::is_target_reset;
 use super::throttle::SessionLimiters;
-use super::{RuleSet, Verdict};
+use super::{Now, RuleSet, Verdict};
 use crate::filter::{Given, Truth};
 use crate::pdu::{Direction, Header, Opcode, Pdu, flag};
 use crate::scsi::{Extent, Lun, Reach};
@@ -20,7 +20,13 @@ pub struct Matcher {
     rules: Vec<Arc<ActiveRule>>,
     /// Each block at which some rule's answer may change.
     edges: Vec<u64>,
+    /// The rule that denies the session for who it is.
+    pub denied_by: Option<Arc<ActiveRule>>,
+    /// Whether anything can be refused on this connection, be it only a copy.
     pub has_policy: bool,
+    /// Whether a rule that refuses can match this very connection.
+    #[allow(dead_code)]
+    pub has_own_policy: bool,
     pub hides: bool,
     pub protects: bool,
     pub holds: bool,
@@ -185,7 +191,9 @@ impl Matcher {
     pub fn new(rule_set: &RuleSet, labels: &Labels, now: Instant) -> Self {
         let view = view_of(labels, None);
         let may_apply = |active: &&Arc<ActiveRule>| {
-            active.is_active(now) && weigh(active, &view, Given::only_the_session).can_hold
+            // A policy that a newer table has removed still holds for whoever has the older set.
+            (!active.rule.action.is_fault() || active.is_active(now))
+                && weigh(active, &view, Given::only_the_session).can_hold
         };
         let rules: Vec<_> = rule_set.iter().filter(may_apply).cloned().collect();
         let conditions = rules.iter().filter_map(|active| active.rule.condition.as_ref());
@@ -198,6 +206,8 @@ impl Matcher {
         let has_policy = rules.iter().any(|active| active.rule.action.refuses());
         Self {
             edges,
+            denied_by: session_denial(rule_set, labels).cloned(),
+            has_own_policy: has_policy,
             has_policy: has_policy || bars_copies.is_some(),
             hides: has(&[Action::Hide]),
             protects: has(&[Action::ReadOnly]),
@@ -338,6 +348,12 @@ impl Matcher {
         let is_unreadable =
             self.guards_luns && is_addressed && pdu.lun().is_some_and(|lun| !lun.is_single_level());
         self.rules.iter().take_while(|_| is_unreadable).find(|active| active.rule.action.refuses())
+    }
+
+    /// Judges the first request of a login.
+    pub fn judge_login(&self, labels: &Labels, request: &PduRecord, now: Now) -> Verdict {
+        let view = View { time: now.wall, ..view_of(labels, Some(request)) };
+        self.verdict(&view, None, &SessionLimiters::default(), now.instant)
     }
 
     /// Counts hits, draws random numbers and books throttles. `list` must be in order of block.

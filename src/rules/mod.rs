@@ -12,17 +12,15 @@ pub mod throttle;
 pub mod verdict;
 
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use serde::Serialize;
 
 use crate::clock::Now;
 use crate::table::{Action, Invalid, Rule};
-use crate::trace::{Labels, PduRecord, View};
+use crate::trace::Labels;
 use active::ActiveRule;
-use matcher::Matcher;
-use throttle::SessionLimiters;
 
 pub use verdict::Verdict;
 
@@ -42,6 +40,29 @@ pub struct RuleState {
     pub fault: bool,
     /// `active`, `expired`, `spent`, or `off` for a fault without `--allow-faults`.
     pub state: &'static str,
+}
+
+/// A comparison with a field that a session lacks is neither true nor false, so `trunk != "a"` leaves
+/// plain connections alone. In a policy that is seldom what its author meant.
+fn overlooked_sessions(rule: &Rule) -> impl Iterator<Item = String> {
+    const OPTIONAL: [(&str, &str); 3] = [
+        ("trunk", "connections that come over no trunk"),
+        ("path", "connections that come over no trunk"),
+        ("route", "sessions with local targets"),
+    ];
+    let filter = rule
+        .condition
+        .as_ref()
+        .filter(|_| rule.action.refuses() || rule.action == Action::Throttle);
+    let overlooked = OPTIONAL
+        .into_iter()
+        .filter(move |(field, _)| filter.is_some_and(|filter| filter.overlooks_absence_of(field)));
+    overlooked.map(|(field, whom)| {
+        format!(
+            "rule {} does not apply to {whom}, since they have no `{field}`; write `(!{field} || {field} != …)` to include them, or `{field} && …` to leave them out",
+            rule.name
+        )
+    })
 }
 
 impl Rules {
@@ -64,6 +85,8 @@ impl Rules {
             .iter()
             .enumerate()
             .filter(|(_, rule)| rule.action.is_fault() && !self.allows_faults);
+        let overlooked =
+            new.iter().filter(|rule| !stored.contains(rule)).flat_map(overlooked_sessions).map(Ok);
         barred
             .map(|(index, rule)| match stored.contains(rule) {
                 true => Ok(format!(
@@ -75,6 +98,7 @@ impl Rules {
                     "this is a fault, and faults need `run --allow-faults`",
                 )),
             })
+            .chain(overlooked)
             .collect()
     }
 
@@ -90,7 +114,11 @@ impl Rules {
             Some(_) => unclaimed.remove(rule.name.as_str()).cloned(),
             None => Some(Arc::new(ActiveRule::new(rule.clone(), self.allows_faults, now))),
         };
-        self.rule_set.store(Arc::new(rules.iter().filter_map(activate).collect()));
+        let new: Vec<_> = rules.iter().filter_map(activate).collect();
+        // The same set tells the connections that they need not look at it again.
+        if !new.iter().map(Arc::as_ptr).eq(old.iter().map(Arc::as_ptr)) {
+            self.rule_set.store(Arc::new(new));
+        }
         unclaimed.values().for_each(|gone| gone.retire());
     }
 
@@ -117,18 +145,6 @@ impl Rules {
             .filter(is_injected)
             .map(|active| active.rule.name.to_string())
             .collect()
-    }
-
-    /// Judges the first request of a login.
-    pub fn judge_login(&self, labels: &Labels, request: &PduRecord) -> Verdict {
-        let view =
-            View { time: SystemTime::now(), labels: Some(labels), pdu: Some(request), event: None };
-        Matcher::new(&self.rule_set(), labels, Instant::now()).verdict(
-            &view,
-            None,
-            &SessionLimiters::default(),
-            Instant::now(),
-        )
     }
 
     /// Whether a session with these labels may be, as far as who it is can say.

@@ -108,7 +108,9 @@ impl Network {
     pub fn publish_rules(&mut self, cx: &Context) {
         for path in &self.paths {
             for (hop, switch) in path.hops.iter().zip(&self.switches) {
-                hop.iter().for_each(|hop| hop.relay.control.set_policy(switch.policy()));
+                hop.iter().for_each(|hop| {
+                    hop.relay.control.set_policy(switch.policy(&hop.monitor.labels, cx))
+                });
             }
         }
         let mut ledger = cx.ledger.lock();
@@ -219,7 +221,7 @@ impl Network {
             }
             let monitor = after_login(monitor, &response);
             let control = Arc::new(Control::default());
-            control.set_policy(switch.policy());
+            control.set_policy(switch.policy(&monitor.labels, cx));
             let addresses = if self.rewrites { 30 } else { 0 };
             let setup = Setup {
                 last_response: *response.header(),

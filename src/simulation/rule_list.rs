@@ -6,7 +6,9 @@ use std::time::Duration;
 use super::context::Context;
 use crate::relay::control::Policy;
 use crate::rules::Rules;
+use crate::rules::matcher::Matcher;
 use crate::table::{Action, EntryName, Expiry, Route, Rule, file};
+use crate::trace::Labels;
 
 const MOST_RULES: usize = 3;
 const EVERYTHING: &str = "initiator";
@@ -93,8 +95,9 @@ impl RuleList {
         Self { rules: Rules::new(true), list: Vec::new(), route: route.into(), added: 0 }
     }
 
-    pub fn policy(&self) -> Policy {
-        Policy { rules: self.rules.rule_set(), route: Some(self.route.clone()) }
+    pub fn policy(&self, labels: &Arc<Labels>, cx: &Context) -> Policy {
+        let matcher = Matcher::new(&self.rules.rule_set(), labels, cx.now.instant);
+        Policy { matcher, labels: labels.clone(), route: Some(self.route.clone()) }
     }
 
     /// Whether no write at all may pass.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
+use super::admission::Destination;
 use super::discovery;
 use super::discovery::listing::{self, OwnSession};
 use super::login::context::{LoginContext, too_slow};
@@ -128,15 +129,17 @@ async fn run(
     let Some(target) = login.identity.target.clone() else {
         return Box::pin(discovery::serve(login, request)).await;
     };
-    let local = switch.table.snapshot().local_target(&target).cloned();
-    if let Some(target) = local {
-        drop(waiting);
-        let mut link = Box::pin(local::log_in(&mut login, &target, request)).await?;
-        let rewrite = listing::in_local_session(switch.clone(), login.arrival.clone());
-        return Err(relay(&mut login, &mut link, "the local target", 0, rewrite).await);
-    }
+    let (route, joined) = match login.enter(&target, &request)? {
+        (Destination::Routed(route), joined) => (route, joined),
+        (Destination::Local(target), _) => {
+            drop(waiting);
+            let mut link = Box::pin(local::log_in(&mut login, &target, request)).await?;
+            let rewrite = listing::in_local_session(switch.clone(), login.arrival.clone());
+            return Err(relay(&mut login, &mut link, "the local target", 0, rewrite).await);
+        }
+    };
     let Passed { mut upstream, stat_sn_offset, .. } =
-        Box::pin(routed::log_in(&mut login, &target, request)).await?;
+        Box::pin(routed::log_in(&mut login, route, joined, request)).await?;
     drop(waiting);
     let own = OwnSession {
         target,

@@ -5,10 +5,16 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 
 use crate::data_dir::AllowedPaths;
-use crate::rules::Rules;
+use crate::rules::{RuleSet, Rules};
 use crate::storage::Storage;
 use crate::store::{SharedStore, Store, StoreError};
 use crate::table::{Snapshot, Table};
+
+/// A table and its rules. They are swapped together, since a rule may name a route.
+pub struct InForce {
+    pub table: Arc<Snapshot>,
+    pub rules: RuleSet,
+}
 
 /// The current table with its rules, and where it is stored. Only `reconfigure` changes it.
 pub struct LiveTable {
@@ -17,7 +23,7 @@ pub struct LiveTable {
     pub storage: Arc<Storage>,
     pub rules: Rules,
     pub(super) for_this_run: Table,
-    pub(super) current: ArcSwap<Snapshot>,
+    pub(super) current: ArcSwap<InForce>,
     pub(super) one_writer: tokio::sync::Mutex<()>,
 }
 
@@ -31,7 +37,10 @@ impl LiveTable {
     ) -> Result<Self, StoreError> {
         let (revision, stored) = store.latest().await?;
         let storage = Arc::new(Storage::new(allowed_paths, &stored));
-        let current = ArcSwap::from_pointee(Snapshot::new(revision, stored, &for_this_run));
+        let current = ArcSwap::from_pointee(InForce {
+            table: Snapshot::new(revision, stored, &for_this_run).into(),
+            rules: RuleSet::default(),
+        });
         Ok(Self {
             store,
             shared_store,
@@ -44,6 +53,10 @@ impl LiveTable {
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.current.load().table.clone()
+    }
+
+    pub(super) fn in_force(&self) -> Arc<InForce> {
         self.current.load_full()
     }
 }

@@ -3,7 +3,7 @@
 //! The life of a connection, which `connection` drives:
 //!
 //! 1. `accept` takes it and gives it to a worker thread, where it stays.
-//! 2. `login` reads the first request and looks it up in the table.
+//! 2. `login` reads the first request and asks `admission` where it may go.
 //! 3. `upstream` finds a next hop that answers, and `login` carries the rest of the login there.
 //! 4. The relay moves its PDUs until either leg ends.
 //!
@@ -11,9 +11,10 @@
 //! `reconfigure` changes the table under them.
 //!
 //! Imports point one way: `accept` > `connection` > `discovery` > `login` > `state` > `upstream` >
-//! `sessions` > `path`.
+//! `sessions` > `admission` > `path`.
 
 mod accept;
+mod admission;
 mod connection;
 mod discovery;
 mod live_table;

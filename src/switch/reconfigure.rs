@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::live_table::LiveTable;
+use super::live_table::{InForce, LiveTable};
 use super::state::Switch;
 use crate::clock::Now;
 use crate::sinks;
@@ -179,14 +179,17 @@ impl Switch {
         let storage = live.storage.clone();
         blocking(move || storage.commit(prepared)).await;
         self.table.rules.replace(&after.stored.rules, Now::read());
-        live.current.store(after.clone());
-        self.sessions.review(&after, &live.rules.rule_set());
+        live.current
+            .store(Arc::new(InForce { table: after.clone(), rules: live.rules.rule_set() }));
+        let (sessions, table) = (self.sessions.clone(), live.clone());
+        blocking(move || sessions.review_all(&table)).await;
         let has_changed = |route: &str| {
             before.route_named(route).map(|route| &route.via)
                 != after.route_named(route).map(|route| &route.via)
         };
         self.next_hops.health.forget_others(&after, has_changed);
         self.backups.forget_routes(has_changed);
+        tokio::spawn(drop_when_unused(before));
         self.sinks.replace(sinks, &self.tracer).await;
         let faults = self.table.rules.active_faults();
         if !faults.is_empty() {
@@ -246,6 +249,15 @@ fn plan(
     let revision = before.revision + i64::from(!changes.is_empty());
     let after = Arc::new(Snapshot::new(revision, table, &live.for_this_run));
     Ok(Plan { after, changes, warnings, sinks, prepared })
+}
+
+/// Freeing a large table takes tens of milliseconds. This keeps a worker, which may hold it for a
+/// login, from being the one to do that.
+async fn drop_when_unused(table: Arc<Snapshot>) {
+    while Arc::strong_count(&table) > 1 {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    tokio::task::spawn_blocking(move || drop(table));
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

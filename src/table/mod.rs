@@ -19,6 +19,8 @@ use std::collections::{HashMap, HashSet};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::net::Fingerprint;
+
 pub use crate::net::AddressPattern;
 pub use crate::size::Size;
 pub use diff::{Change, difference};
@@ -188,6 +190,10 @@ impl Table {
 
     pub fn trunk(&self, name: &str) -> Option<&Trunk> {
         self.trunks.iter().find(|trunk| trunk.name.is(name))
+    }
+
+    pub fn trunk_with_key(&self, key: &Fingerprint) -> Option<&Trunk> {
+        self.trunks.iter().find(|trunk| trunk.key.contains(key))
     }
 
     /// What switches that share a database have in common: all but their disks.

@@ -84,7 +84,20 @@ impl Snapshot {
 
     /// The first route that matches.
     pub fn lookup(&self, arrival: &Arrival, target: &IscsiName) -> Option<&Arc<Route>> {
-        let matches = |position: &&usize| self.routes[**position].admits(arrival, Some(target));
+        self.first_match(arrival, target, |_| true)
+    }
+
+    /// The first route that matches and `is_wanted`.
+    pub fn first_match(
+        &self,
+        arrival: &Arrival,
+        target: &IscsiName,
+        is_wanted: impl Fn(&Route) -> bool,
+    ) -> Option<&Arc<Route>> {
+        let matches = |position: &&usize| {
+            let route = &self.routes[**position];
+            route.admits(arrival, Some(target)) && is_wanted(route)
+        };
         let first = self
             .index
             .candidates(arrival, target)

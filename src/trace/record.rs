@@ -30,7 +30,7 @@ pub struct Labels {
 }
 
 /// What is known of a connection that came from another switch over a trunk.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Trunked {
     pub name: String,
     pub key: Fingerprint,

@@ -11,10 +11,10 @@ use crate::pdu::{AsyncEvent, Digests, Direction, Header, Opcode, Pdu, PerDirecti
 use crate::relay::aborts::{AbortCount, Aborts};
 use crate::relay::numbering::Numbers;
 use crate::relay::send_targets::SendTargets;
+use crate::rules::Verdict;
 use crate::rules::hold::Holds;
-use crate::rules::matcher::{Matcher, session_denial};
+use crate::rules::matcher::Matcher;
 use crate::rules::throttle::SessionLimiters;
-use crate::rules::{RuleSet, Verdict};
 use crate::table::DigestKind;
 use crate::trace::{Command, Party, PduRecord, View};
 
@@ -69,10 +69,9 @@ impl PduContext<'_> {
 }
 
 impl Gate {
-    pub fn set_rules(&mut self, rules: &RuleSet, is_strict: bool, at: &mut PduContext<'_>) {
-        let labels = &at.monitor.labels;
-        (self.matcher, self.is_strict) = (Matcher::new(rules, labels, at.now.instant), is_strict);
-        if let Some(active) = session_denial(rules, labels) {
+    pub fn set_rules(&mut self, matcher: Matcher, is_strict: bool, at: &mut PduContext<'_>) {
+        (self.matcher, self.is_strict) = (matcher, is_strict);
+        if let Some(active) = self.matcher.denied_by.clone() {
             active.count_hit();
             self.end(Party::Switch, format!("rule {} denies this session", active.rule.name));
         } else if self.matcher.has_policy {

@@ -82,7 +82,6 @@ pub async fn serve(mut login: LoginContext<'_>, request: Pdu) -> Result<Infallib
     login.registration.identify(
         &login.leg.monitor,
         &login.identity,
-        None,
         Default::default(),
         &login.switch.table,
     );

@@ -115,7 +115,6 @@ async fn authenticate(
         });
         if response.header().transit().is_some() {
             login.chap_user = responder.chap_user();
-            login.registration.set_chap_user(login.chap_user.clone());
             return Ok(response);
         }
         login.respond(response).await?;

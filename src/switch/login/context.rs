@@ -4,24 +4,30 @@ use std::sync::Arc;
 
 use tokio::time::{Instant, timeout_at};
 
+use super::denial::refusal;
 use super::initiator_leg::InitiatorLeg;
 use crate::auth_failures::MAX_FAILURES;
+use crate::clock::Now;
 use crate::login::{Identity, Refusal, Responder};
-use crate::pdu::{Direction, LoginStatus, Pdu, text};
+use crate::pdu::{Direction, IscsiName, LoginStatus, Pdu, text};
 use crate::relay::close_reason::CloseReason;
+use crate::relay::key_policy;
+use crate::rules::RuleSet;
+use crate::rules::matcher::Matcher;
+use crate::switch::admission::{self, Applicant, Destination, Placement, Proof};
 use crate::switch::path::Path;
 use crate::switch::portal::{ReachablePortal, reachable_portals};
-use crate::switch::sessions::info::SessionInfo;
+use crate::switch::sessions::info::{Membership, SessionInfo};
 use crate::switch::sessions::registry::Registration;
 use crate::switch::state::Switch;
 use crate::switch::upstream::dial::Dialer;
 use crate::switch::upstream::loop_detection::VisitedPortals;
-use crate::table::{Arrival, Route};
+use crate::table::{Arrival, Route, Snapshot};
 use crate::trace::{Event, Party, PduRecord, Severity};
 
 /// A connection whose first login request has been read.
 ///
-/// A normal login calls [`enter`](Self::enter) once the table has admitted it, then
+/// A normal login calls [`enter`](Self::enter), then
 /// [`respond`](Self::respond) and [`next_request`](Self::next_request) in turn, and
 /// [`logged_in`](Self::logged_in) at the end. A discovery login calls
 /// [`pass_rules`](Self::pass_rules) in place of `enter`.
@@ -79,40 +85,84 @@ impl LoginContext<'_> {
         Ok(responder.respond(request).inspect_err(|_| auth_failures.fail(from, &user, now))?)
     }
 
-    /// Registers a normal login that the table admits, and returns the session that it joins.
+    /// Asks the table where a normal login may go, and registers it there. Also returns the session that
+    /// it joins.
     pub fn enter(
         &mut self,
-        route: Option<&Route>,
-        chap_user: Option<String>,
+        target: &IscsiName,
         request: &Pdu,
-    ) -> Result<Option<SessionInfo>, CloseReason> {
-        let joined = self.switch.sessions.find(&self.identity);
+    ) -> Result<(Destination, Option<SessionInfo>), CloseReason> {
+        let in_force = self.switch.table.in_force();
+        let (destination, joined) = self.admit(&in_force.table, target)?;
+        let route =
+            if let Destination::Routed(route) = &destination { Some(route.clone()) } else { None };
         self.leg.label(|labels| {
-            labels.route = route.map(|route| route.name.to_string());
+            labels.route = route.as_ref().map(|route| route.name.to_string());
             labels.session = joined.as_ref().map_or(labels.session, |session| session.id);
         });
         if self.identity.tsih != 0 {
             self.leg.monitor.note_siblings();
         }
-        self.pass_rules(request)?;
+        self.judge(&in_force.rules, request)?;
+        let leader = match joined.as_ref().map(|session| &session.placement) {
+            Some(Placement::Routed { leader, .. }) => Some(leader.clone()),
+            _ => None,
+        };
+        let state = joined.as_ref().map(|session| session.state.clone()).unwrap_or_default();
+        let membership = Membership { route, leader, state };
         self.registration.identify(
             &self.leg.monitor,
             &self.identity,
-            chap_user,
-            joined.as_ref().map(|session| session.state.clone()).unwrap_or_default(),
+            membership,
             &self.switch.table,
         );
         self.registration.warn_of_clone(&mut self.leg.monitor, &self.identity);
-        Ok(joined)
+        Ok((destination, joined))
     }
 
-    /// Judges the whole first request, and passes it to the monitor.
+    /// A login that names a session must be admitted as a connection of that session.
+    fn admit(
+        &self,
+        table: &Snapshot,
+        target: &IscsiName,
+    ) -> Result<(Destination, Option<SessionInfo>), CloseReason> {
+        let admit = |session: Option<&SessionInfo>| {
+            let (labels, identity) = (&*self.leg.monitor.labels, &self.identity);
+            let applicant = Applicant {
+                labels,
+                identity,
+                proof: None,
+                session: session.map(|session| &session.placement),
+            };
+            admission::admit(table, target, &applicant)
+                .map(|destination| (destination, session.cloned()))
+        };
+        let sessions = self.switch.sessions.find(&self.identity);
+        let own_route = table.lookup(&self.arrival, target);
+        // Of several sessions with this TSIH, it means the one on the route that it would take itself.
+        let rank = |outcome: &Result<_, _>| match outcome {
+            Ok((Destination::Routed(route), _))
+                if own_route.is_some_and(|own| Arc::ptr_eq(own, route)) =>
+            {
+                0
+            }
+            Ok(_) => 1,
+            Err(_) => 2,
+        };
+        let outcome = sessions.iter().map(|session| admit(Some(session))).min_by_key(rank);
+        outcome.unwrap_or_else(|| admit(None)).map_err(|denial| refusal(&denial, table, target))
+    }
+
+    /// Judges the whole first request of a discovery login, and passes it to the monitor.
     pub fn pass_rules(&mut self, request: &Pdu) -> Result<(), CloseReason> {
-        let verdict = self
-            .switch
-            .table
-            .rules
-            .judge_login(&self.leg.monitor.labels, &PduRecord::alone(Direction::ToTarget, request));
+        self.judge(&self.switch.table.in_force().rules, request)
+    }
+
+    fn judge(&mut self, rules: &RuleSet, request: &Pdu) -> Result<(), CloseReason> {
+        let (labels, now) = (&self.leg.monitor.labels, Now::read());
+        let matcher = Matcher::new(rules, labels, now.instant);
+        let verdict =
+            matcher.judge_login(labels, &PduRecord::alone(Direction::ToTarget, request), now);
         verdict.findings.into_iter().for_each(|finding| self.leg.monitor.note(finding));
         self.leg.record_marked_request(verdict.marks);
         let denied = |rule| {
@@ -140,6 +190,11 @@ impl LoginContext<'_> {
             _ => "logged in".to_owned(),
         };
         monitor.tell(Event::new("login", Severity::Info, message));
-        self.registration.establish(monitor, tsih, &self.switch.table);
+        let meets = key_policy::requirements_met(
+            &monitor.negotiated.parameters,
+            &monitor.journal.lock().negotiated,
+        );
+        let proof = Proof { chap_user: self.chap_user.clone(), meets };
+        self.registration.establish(monitor, tsih, proof, &self.switch.table);
     }
 }

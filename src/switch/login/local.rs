@@ -20,16 +20,9 @@ pub async fn log_in(
 ) -> Result<LocalLink, CloseReason> {
     let refused =
         |status, reason: &str| CloseReason::refused(Party::Switch, Refusal::new(status, reason));
-    if !config.admits(&login.arrival) {
-        return Err(refused(
-            LoginStatus::AUTHORIZATION_FAILURE,
-            "the target's `initiator` and `from` do not admit it",
-        ));
-    }
     let target = login.switch.table.storage.target(&config.name);
     let target = target
         .ok_or_else(|| refused(LoginStatus::TARGET_REMOVED, "the target has just been removed"))?;
-    login.enter(None, config.chap.as_ref().map(|chap| chap.user.clone()), &request)?;
 
     let joined =
         (login.identity.tsih != 0).then(|| target.joinable(&login.identity)).transpose()?;
@@ -60,6 +53,7 @@ pub async fn log_in(
         request = login.next_request().await?;
     };
 
+    login.chap_user = responder.chap_user();
     let agreed = responder.agreed;
     let stat_sn = login::split(response.clone())
         .iter()

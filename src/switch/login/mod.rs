@@ -2,6 +2,7 @@
 
 mod chap_termination;
 pub mod context;
+mod denial;
 pub mod initiator_leg;
 pub mod local;
 pub mod passthrough;

@@ -1,26 +1,23 @@
 //! A login that a route leads to a next hop.
 
+use std::sync::Arc;
+
 use super::chap_termination;
 use super::context::LoginContext;
 use super::passthrough::{self, Passed};
-use crate::login::{Key, Refusal};
-use crate::pdu::{IscsiName, LoginStatus, MAX_DATA_SEGMENT, Pdu};
+use crate::login::Key;
+use crate::pdu::{MAX_DATA_SEGMENT, Pdu};
 use crate::relay::close_reason::CloseReason;
 use crate::switch::sessions::info::SessionInfo;
-use crate::table::Snapshot;
-use crate::trace::Party;
+use crate::table::Route;
 
-/// Looks the target up and completes the login at a next hop.
+/// Completes an admitted login at a next hop.
 pub async fn log_in(
     login: &mut LoginContext<'_>,
-    target: &IscsiName,
+    route: Arc<Route>,
+    joined: Option<SessionInfo>,
     request: Pdu,
 ) -> Result<Passed, CloseReason> {
-    let table = login.switch.table.snapshot();
-    let route =
-        table.lookup(&login.arrival, target).cloned().ok_or_else(|| no_route(&table, target))?;
-    drop(table);
-    let joined = login.enter(Some(&route), None, &request)?;
     // A login that reinstates a connection says what it had received on the old one.
     let of_old = |session: &SessionInfo| {
         session.state.upstream_stat_sn(login.identity.cid, request.header().exp_stat_sn())
@@ -52,17 +49,4 @@ pub async fn log_in(
     login.switch.backups.compare_soon(&dialer, &login.identity, &upstream.path.hop, own_tag);
     login.logged_in(passed.last_response.tsih(), Some(&upstream.path));
     Ok(passed)
-}
-
-fn no_route(table: &Snapshot, target: &IscsiName) -> CloseReason {
-    let (status, reason) = match table.routes().iter().any(|route| route.covers_target(target)) {
-        true => {
-            (LoginStatus::AUTHORIZATION_FAILURE, "no route admits this initiator to this target")
-        }
-        false => (LoginStatus::NOT_FOUND, "no route leads to this target"),
-    };
-    CloseReason::refused(
-        Party::Switch,
-        Refusal::new(status, format!("{reason}; `iscsi-switch route explain` says why")),
-    )
 }

@@ -5,8 +5,7 @@ use super::registry::{Connection, Sessions, stopping};
 use crate::net::Fingerprint;
 use crate::net::trunk::Origin;
 use crate::relay::close_reason::CloseReason;
-use crate::rules::RuleSet;
-use crate::table::{NextHop, Snapshot};
+use crate::table::NextHop;
 use crate::trace::Party;
 
 const MAX_LISTED: usize = 256;
@@ -40,15 +39,6 @@ impl ActivitySample {
 }
 
 impl Sessions {
-    /// Brings every connection under a new table.
-    pub fn review(&self, table: &Snapshot, rules: &RuleSet) {
-        self.0
-            .lock()
-            .connections
-            .values_mut()
-            .for_each(|connection| connection.review(table, rules));
-    }
-
     /// Whatever has not logged in to a target ends at once.
     pub fn ask_all_to_leave(&self) {
         self.0.lock().stopping = true;

@@ -7,8 +7,10 @@ use crate::login::{Identity, Observer, Parameters};
 use crate::monitor::Journal;
 use crate::pdu::{IscsiName, Isid};
 use crate::relay::session::SessionState;
+use crate::rules::RuleSet;
+use crate::switch::admission::{Placement, Proof};
 use crate::switch::path::Path;
-use crate::table::{Arrival, Route, Snapshot, Target};
+use crate::table::{Arrival, Route};
 use crate::trace::Labels;
 
 /// An initiator port and a target: what the ISID rule is about (RFC 7143, 4.4.3).
@@ -22,8 +24,14 @@ pub struct ConnectionInfo {
     pub identity: Identity,
     pub started: SystemTime,
     pub path: Option<Path>,
-    /// The account that a local target demands of it, or that it has shown to its route.
-    pub chap_user: Option<String>,
+    /// Its route as the table now has it. None for a local target and for discovery.
+    pub route: Option<Arc<Route>>,
+    /// Of its session's first connection.
+    pub leader: Arc<Labels>,
+    /// Set when the login is complete.
+    pub proof: Option<Proof>,
+    /// The rules that its relay was last given.
+    pub rules: Option<RuleSet>,
     /// Set when the login is complete.
     pub negotiated: Option<Observer>,
     pub state: SessionState,
@@ -38,6 +46,16 @@ pub struct SessionInfo {
     pub path: Option<Path>,
     pub parameters: Parameters,
     pub portal_group_tag: Option<u16>,
+    pub state: SessionState,
+    pub placement: Placement,
+}
+
+/// How a new connection belongs to its session. The default is for discovery.
+#[derive(Default)]
+pub struct Membership {
+    pub route: Option<Arc<Route>>,
+    /// None if it starts the session.
+    pub leader: Option<Arc<Labels>>,
     pub state: SessionState,
 }
 
@@ -68,43 +86,16 @@ impl ConnectionInfo {
             parameters,
             portal_group_tag,
             state: self.state.clone(),
+            placement: self.placement(),
         })
     }
 
-    /// A connection may stay while a route that matches it has its route's name or its next hop.
-    /// So editing or renaming a route ends nothing, but a catch-all to another array keeps nothing alive.
-    pub fn is_admitted(&self, table: &Snapshot) -> bool {
-        let arrival = arrival(&self.labels, &self.identity);
-        let incoming = self.labels.trunk.as_ref().map(|trunk| (trunk.name.as_str(), trunk.key));
-        let outgoing = self
-            .path
-            .as_ref()
-            .and_then(|path| Some((path.hop.trunk.as_ref()?.as_str(), path.key?)));
-        let is_trusted =
-            |(name, key)| table.stored.trunk(name).is_some_and(|trunk| trunk.key.contains(&key));
-        if !incoming.into_iter().chain(outgoing).all(is_trusted) {
-            return false;
-        }
-        let Some(name) = &self.labels.route else {
-            let Some(target) = &self.identity.target else { return true };
-            // A changed secret applies from the next login. A changed user name ends the session.
-            let as_user = |target: &Target| {
-                target.chap.as_ref().is_none_or(|chap| Some(&chap.user) == self.chap_user.as_ref())
-            };
-            return table
-                .local_target(target)
-                .is_some_and(|target| target.admits(&arrival) && as_user(target));
+    pub fn placement(&self) -> Placement {
+        let routed = |route| Placement::Routed {
+            route,
+            path: self.path.clone(),
+            leader: self.leader.clone(),
         };
-        let is_ours = |route: &Route| {
-            route.name.as_str() == name
-                || self.path.as_ref().is_some_and(|path| route.via.contains(&path.hop))
-        };
-        // Discovery may use the route of another portal, and filters each answer by the table anyway.
-        let admits = |route: &Route| {
-            self.identity.target.as_ref().is_none_or(|target| route.admits(&arrival, Some(target)))
-                && (route.serves(self.chap_user.as_deref()) || self.negotiated.is_none())
-        };
-        table.route_named(name).is_some_and(|route| admits(route))
-            || table.routes().iter().any(|route| is_ours(route) && admits(route))
+        self.route.clone().map_or(Placement::Local, routed)
     }
 }

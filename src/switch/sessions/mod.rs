@@ -6,4 +6,5 @@ pub mod info;
 mod query;
 pub mod registry;
 mod reinstatement;
+mod review;
 pub mod view;

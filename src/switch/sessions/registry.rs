@@ -8,17 +8,16 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::history::History;
-use super::info::{ConnectionInfo, Nexus, SessionInfo, arrival, nexus};
+use super::info::{ConnectionInfo, Membership, Nexus, SessionInfo, nexus};
 use crate::expiring_map::ExpiringMap;
 use crate::login::{Identity, Key};
 use crate::monitor::{ConnectionMonitor, duplicate_initiator};
 use crate::relay::close_reason::CloseReason;
-use crate::relay::control::{Control, Policy};
+use crate::relay::control::Control;
 use crate::relay::session::SessionState;
-use crate::rules::RuleSet;
+use crate::switch::admission::Proof;
 use crate::switch::live_table::LiveTable;
 use crate::switch::path::Path;
-use crate::table::Snapshot;
 use crate::trace::{Party, Severity};
 
 /// A handle on the registry.
@@ -43,7 +42,9 @@ pub struct Connection {
     /// Taken when the connection is told to end.
     stop: Option<oneshot::Sender<CloseReason>>,
     pub control: Arc<Control>,
-    info: Option<ConnectionInfo>,
+    pub info: Option<ConnectionInfo>,
+    /// Grows whenever `info` changes in a way that admission depends on.
+    pub version: u64,
     /// Dropped with the entry, which tells the login that replaces it.
     pub awaited_by: Option<oneshot::Sender<()>>,
 }
@@ -66,34 +67,6 @@ impl Connection {
     pub fn live(&self) -> Option<&ConnectionInfo> {
         self.info.as_ref().filter(|_| self.stop.is_some())
     }
-
-    /// Brings it under a new table.
-    pub fn review(&mut self, table: &Snapshot, rules: &RuleSet) {
-        self.end_if_unadmitted(table);
-        let is_drained = |info: &ConnectionInfo| {
-            let renamed = || {
-                table.lookup(&arrival(&info.labels, &info.identity), info.identity.target.as_ref()?)
-            };
-            let route = table.route_named(info.labels.route.as_deref()?).or_else(renamed)?;
-            Some(route.is_drained(&info.path.as_ref()?.hop))
-        };
-        let route = self.live().and_then(|info| table.route_named(info.labels.route.as_deref()?));
-        self.control.set_policy(Policy { rules: rules.clone(), route: route.cloned() });
-        if self.live().and_then(is_drained) == Some(true) {
-            self.control.ask_logout();
-        }
-    }
-
-    fn end_if_unadmitted(&mut self, table: &Snapshot) {
-        if let Some(info) = self.info.as_mut().filter(|info| !info.is_admitted(table)) {
-            // Connection recovery must not find its way back.
-            info.negotiated = None;
-            self.end(CloseReason::unavailable(
-                Party::Switch,
-                "the table no longer admits this session",
-            ));
-        }
-    }
 }
 
 pub fn stopping() -> CloseReason {
@@ -109,8 +82,13 @@ impl Sessions {
         let (stop, stopped) = oneshot::channel();
         let mut registry = self.0.lock();
         let control = Arc::new(Control::default());
-        let mut connection =
-            Connection { control: control.clone(), stop: Some(stop), info: None, awaited_by: None };
+        let mut connection = Connection {
+            control: control.clone(),
+            stop: Some(stop),
+            info: None,
+            version: 0,
+            awaited_by: None,
+        };
         if registry.stopping {
             connection.end(stopping());
         }
@@ -120,15 +98,14 @@ impl Sessions {
         (Registration { registry: self.0.clone(), id, control }, stopped)
     }
 
-    /// The session that a login with a TSIH wants to join.
-    pub fn find(&self, identity: &Identity) -> Option<SessionInfo> {
-        let nexus = nexus(identity).filter(|_| identity.tsih != 0)?;
+    /// The sessions that a login with a TSIH may want to join. Two arrays can give out the same TSIH.
+    pub fn find(&self, identity: &Identity) -> Vec<SessionInfo> {
+        let Some(nexus) = nexus(identity).filter(|_| identity.tsih != 0) else { return Vec::new() };
         let registry = self.0.lock();
-        let live = registry
-            .of_nexus(&nexus)
-            .filter(|info| info.identity.tsih == identity.tsih)
-            .find_map(ConnectionInfo::joined);
-        live.or_else(|| registry.lingering.get(&(nexus, identity.tsih), Instant::now()).cloned())
+        let live = registry.of_nexus(&nexus).filter(|info| info.identity.tsih == identity.tsih);
+        let mut found: Vec<_> = live.filter_map(ConnectionInfo::joined).collect();
+        found.extend(registry.lingering.get(&(nexus, identity.tsih), Instant::now()).cloned());
+        found
     }
 
     pub fn live(&self, is_wanted: impl Fn(&ConnectionInfo) -> bool) -> Vec<ConnectionInfo> {
@@ -184,8 +161,7 @@ impl Registration {
         &self,
         monitor: &ConnectionMonitor,
         identity: &Identity,
-        chap_user: Option<String>,
-        state: SessionState,
+        membership: Membership,
         table: &LiveTable,
     ) {
         let mut registry = self.registry.lock();
@@ -205,11 +181,15 @@ impl Registration {
             identity: identity.clone(),
             started: SystemTime::now(),
             path: None,
-            chap_user,
+            route: membership.route,
+            leader: membership.leader.unwrap_or_else(|| monitor.labels.clone()),
+            proof: None,
+            rules: None,
             negotiated: None,
-            state,
+            state: membership.state,
         });
-        connection.end_if_unadmitted(&table.snapshot());
+        drop(registry);
+        self.sessions().review(self.id, table);
     }
 
     /// What it has in common with the other connections of its session.
@@ -217,27 +197,36 @@ impl Registration {
         self.registry.lock().info_mut(self.id).map(|info| info.state.clone()).unwrap_or_default()
     }
 
+    fn sessions(&self) -> Sessions {
+        Sessions(self.registry.clone())
+    }
+
+    fn change(&self, change: impl FnOnce(&mut ConnectionInfo)) {
+        if let Some(connection) = self.registry.lock().connections.get_mut(&self.id) {
+            connection.version += 1;
+            if let Some(info) = &mut connection.info {
+                change(info);
+            }
+        }
+    }
+
     pub fn set_path(&self, path: Path) {
-        if let Some(info) = self.registry.lock().info_mut(self.id) {
-            info.path = Some(path);
-        }
+        self.change(|info| info.path = Some(path));
     }
 
-    pub fn set_chap_user(&self, user: Option<String>) {
-        if let Some(info) = self.registry.lock().info_mut(self.id) {
-            info.chap_user = user;
-        }
-    }
-
-    /// The table may have changed during the login.
-    pub fn establish(&self, monitor: &ConnectionMonitor, tsih: u16, table: &LiveTable) {
-        let mut registry = self.registry.lock();
-        let Some(connection) = registry.connections.get_mut(&self.id) else { return };
-        if let Some(info) = &mut connection.info {
-            info.identity.tsih = tsih;
+    /// Records a complete login, and gives the relay its rules. The table may have changed meanwhile.
+    pub fn establish(
+        &self,
+        monitor: &ConnectionMonitor,
+        tsih: u16,
+        proof: Proof,
+        table: &LiveTable,
+    ) {
+        self.change(|info| {
+            (info.identity.tsih, info.proof) = (tsih, Some(proof));
             info.negotiated = Some(monitor.negotiated.clone());
-        }
-        connection.review(&table.snapshot(), &table.rules.rule_set());
+        });
+        self.sessions().review(self.id, table);
     }
 
     /// Warns if another host is logged in under this name and ISID.
