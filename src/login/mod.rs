@@ -1,5 +1,6 @@
 //! The login phase and text negotiation (RFC 7143, sections 6, 12 and 13). No I/O.
 
+pub mod audit;
 pub mod chap;
 mod identity;
 mod keys;

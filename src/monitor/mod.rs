@@ -21,7 +21,7 @@ use tasks::{Task, Tasks};
 
 pub use health::{duplicate_initiator, explain_refusal};
 pub use journal::Journal;
-pub use tasks::RequestId;
+pub use tasks::{OpenCommand, RequestId};
 
 /// Where records go.
 enum Outlet {
@@ -215,6 +215,15 @@ impl ConnectionMonitor {
     /// Whether a task with this tag may still be answered.
     pub fn is_under_way(&self, tag: Tag) -> bool {
         self.tasks.by_tag.get(&tag).is_some_and(|task| !task.is_finished())
+    }
+
+    pub fn open_command(&self, tag: Tag) -> Option<OpenCommand> {
+        let task = self
+            .tasks
+            .by_tag
+            .get(&tag)
+            .filter(|task| task.command.is_some() && !task.is_finished())?;
+        Some(OpenCommand { cmd_sn: task.cmd_sn, is_in_doubt: task.needs_no_response })
     }
 
     /// Whether a capture is running that needs every byte to pass through memory.

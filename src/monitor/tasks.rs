@@ -48,6 +48,14 @@ impl RequestId {
     }
 }
 
+/// A SCSI command that has not ended.
+#[derive(Clone, Copy)]
+pub struct OpenCommand {
+    pub cmd_sn: Sn,
+    /// Whether task management or a Reject may be about to end it.
+    pub is_in_doubt: bool,
+}
+
 /// A request that awaits its response, or has only just had it.
 #[derive(Clone, Copy)]
 pub struct Task {

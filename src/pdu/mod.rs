@@ -212,6 +212,13 @@ impl Pdu {
         }
     }
 
+    /// The bytes that followed the data segment to fill a word, if it was received.
+    pub fn padding(&self) -> &[u8] {
+        let Body::Received { wire, digests, .. } = &self.body else { return &[] };
+        let layout = Layout::of(&self.header, *digests);
+        wire.get(layout.data_end..layout.padding_end).unwrap_or_default()
+    }
+
     /// The same bytes without a copy. They keep the buffer that they were read into alive.
     pub fn shared_data(&self) -> Bytes {
         match &self.body {

@@ -86,18 +86,19 @@ impl Aborts {
         (self.count, self.has_changed) = (self.count + 1, true);
     }
 
-    /// Takes the outcome of the request with this tag. Returns whether there was one.
-    pub fn settle(&mut self, connection: ConnectionKey, tag: Tag, is_done: bool) -> bool {
+    /// Takes the outcome of the request with this tag. Returns that request.
+    pub fn settle(&mut self, connection: ConnectionKey, tag: Tag, is_done: bool) -> Option<Header> {
         let is_it = |abort: &Abort| {
             !abort.is_done && (abort.connection, abort.request.itt()) == (connection, tag)
         };
-        let Some(index) = self.list.iter().position(is_it) else { return false };
+        let index = self.list.iter().position(is_it)?;
+        let request = self.list[index].request;
         match is_done {
             true => self.list[index].is_done = true,
             false => drop(self.list.remove(index)),
         }
         self.has_changed = true;
-        true
+        Some(request)
     }
 
     /// The initiator will never hear the outcome of a closed connection's requests.

@@ -1,13 +1,58 @@
-//! What a route demands of a login that passes through: digests, CHAP and caps on keys. No I/O.
+//! What a route and the policies demand of a login that passes through: digests, CHAP and caps on
+//! keys. No I/O.
 
 use crate::login::{Key, Observer, Parameters, Refusal};
 use crate::pdu::{Direction, LoginStatus, Pdu, text};
+use crate::rules::matcher::Matcher;
 use crate::table::{Requirement, Route};
 use crate::trace::Negotiated;
 
-/// Narrows the offers in a login PDU, so that the two sides agree on what the route wants if they can.
-pub fn restrict_offers(route: &Route, pdu: Pdu) -> Pdu {
-    if route.require.is_empty() && route.cap.is_empty() {
+/// What the policies on a connection need of its keys.
+#[derive(Clone, Copy, Default)]
+pub struct Guard {
+    /// The target must read every request as we do.
+    pub has_policy: bool,
+    /// A task that moved to another connection would lose what its rules were doing to it.
+    pub bars_reassignment: bool,
+}
+
+impl Guard {
+    pub fn of(matcher: &Matcher) -> Self {
+        Self { has_policy: matcher.has_policy, bars_reassignment: matcher.has_own_policy }
+    }
+
+    /// The value to offer in place of one that would lead to something which we cannot carry.
+    fn restrict(self, key: &str, value: &str) -> Option<&'static str> {
+        match Key::named(key)? {
+            key @ Key::ErrorRecoveryLevel
+                if self.bars_reassignment && key.parse(value) == Some(2) =>
+            {
+                Some("1")
+            }
+            Key::DataPDUInOrder | Key::DataSequenceInOrder if self.has_policy && value == "No" => {
+                Some("Yes")
+            }
+            _ => None,
+        }
+    }
+
+    /// Why a policy cannot run on a connection with these keys. `doubt` is what was found in its login
+    /// or in its PDUs.
+    pub fn objection(self, agreed: &Parameters, doubt: Option<&str>) -> Option<String> {
+        match doubt.filter(|_| self.has_policy) {
+            Some(doubt) => Some(format!("a policy applies, and the target might read its requests otherwise than the switch: {doubt}")),
+            None if self.bars_reassignment && agreed[Key::ErrorRecoveryLevel] == 2 => {
+                Some("a policy applies, which cannot follow tasks at ErrorRecoveryLevel 2; a new session gets level 1".to_owned())
+            }
+            None => None,
+        }
+    }
+}
+
+/// Narrows the offers in a login PDU, so that the two sides agree on what the route and the policies
+/// want if they can. The text is written anew, with one null after each pair and zeros for padding.
+pub fn restrict_offers(route: &Route, guard: Guard, pdu: Pdu) -> Pdu {
+    if route.require.is_empty() && route.cap.is_empty() && !guard.has_policy {
         return pdu;
     }
     let narrowed = |key: &str, value: &str| {
@@ -20,7 +65,8 @@ pub fn restrict_offers(route: &Route, pdu: Pdu) -> Pdu {
                 return route
                     .cap_of(key)
                     .filter(|cap| key.parse(value) > Some(*cap))
-                    .map(|cap| key.format(cap));
+                    .map(|cap| key.format(cap))
+                    .or_else(|| guard.restrict(key.name(), value).map(str::to_owned));
             }
         };
         (route.require.contains(&requirement) && value.split(',').any(|offered| offered == wanted))

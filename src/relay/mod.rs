@@ -2,10 +2,12 @@
 
 mod aborts;
 pub mod batching;
+mod bursts;
 pub mod close_reason;
 pub mod control;
 mod direction;
 pub mod driver;
+mod form;
 pub mod gate;
 pub mod key_policy;
 mod numbering;

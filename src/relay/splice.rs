@@ -1,5 +1,6 @@
 //! Decides which data may move from socket to socket without passing through memory. No I/O.
 
+use super::session::Locked;
 use super::state::Relay;
 use crate::clock::Now;
 use crate::monitor::ConnectionMonitor;
@@ -17,12 +18,6 @@ impl Relay {
             && !self.drops_new_commands
     }
 
-    /// Whether the numbering or an abort may keep this PDU from passing.
-    fn may_replace(&self, header: &Header) -> bool {
-        let mut session = self.session.lock();
-        session.aborts.is_late(header) || session.numbering.of(self.key).knows(header.itt())
-    }
-
     /// Whether a PDU may be handled while `missing` bytes of it are still to come.
     #[inline]
     pub fn may_splice(
@@ -33,10 +28,16 @@ impl Relay {
         monitor: &ConnectionMonitor,
         now: Now,
     ) -> bool {
-        missing >= self.transport.splice_from
-            && matches!(header.opcode(), Opcode::DATA_IN | Opcode::DATA_OUT | Opcode::SCSI_COMMAND)
-            && self.splices(monitor)
-            && self.gate.passes_unread(direction, header, monitor, now)
-            && !self.may_replace(header)
+        let is_block_data =
+            matches!(header.opcode(), Opcode::DATA_IN | Opcode::DATA_OUT | Opcode::SCSI_COMMAND);
+        if missing < self.transport.splice_from || !is_block_data || !self.splices(monitor) {
+            return false;
+        }
+        let Locked { numbering, aborts, .. } = &mut *self.session.lock();
+        let numbers = numbering.of(self.key);
+        // A stand-in or an abort may keep it from passing, whatever the rules say.
+        !numbers.knows(header.itt())
+            && !aborts.is_late(header)
+            && self.gate.passes_unread(direction, header, monitor, numbers.window(), now)
     }
 }

@@ -26,6 +26,8 @@ pub struct Setup {
     pub cid: u16,
     /// Added to the upstream's StatSN, gives the initiator's.
     pub stat_sn_offset: u32,
+    /// Why the target may have come to other keys than we did. No policy can run then.
+    pub doubt: Option<String>,
     pub rewrite: Rewrite,
     pub control: Arc<Control>,
     pub session: SessionState,
@@ -99,8 +101,9 @@ fn is_routine(header: &Header, at: &PduContext<'_>) -> bool {
 
 /// The way around the gate, which nearly every PDU takes.
 #[inline]
-fn pass(direction: Direction, pdu: Pdu, at: &mut PduContext<'_>) -> Renumbered {
+fn pass(direction: Direction, pdu: Pdu, gate: &mut Gate, at: &mut PduContext<'_>) -> Renumbered {
     if direction == Direction::ToTarget {
+        gate.check_form(&pdu, at);
         at.monitor.see(direction, &pdu, at.now.wall);
         return Renumbered::Theirs(at.numbers.toward_upstream(pdu));
     }
@@ -108,6 +111,7 @@ fn pass(direction: Direction, pdu: Pdu, at: &mut PduContext<'_>) -> Renumbered {
     for pdu in renumbered.pdus() {
         if pdu.header_intact() {
             at.numbers.note_told(pdu.header());
+            gate.bursts.follow_response(pdu.header());
         }
         at.monitor.see(direction, pdu, at.now.wall);
     }
@@ -138,7 +142,7 @@ impl Relay {
             digests: agreed.digests(),
             has_rules: false,
             route: None,
-            gate: Box::default(),
+            gate: Box::new(Gate::new(setup.doubt)),
             session: setup.session,
             key,
             send_targets: SendTargets::new(setup.rewrite),
@@ -223,7 +227,7 @@ impl Relay {
         };
         let passed = self.with_gate(monitor, now, |gate, at| {
             if gate.is_idle() && is_routine(pdu.header(), at) {
-                return Some(pass(direction, pdu, at));
+                return Some(pass(direction, pdu, gate, at));
             }
             match direction {
                 Direction::ToInitiator => gate.take_response(pdu, at),
@@ -249,7 +253,7 @@ impl Relay {
     fn capped(&self, request: Pdu) -> Pdu {
         match &self.route {
             Some(route) if request.is_intact() && !request.header().has(flag::CONTINUE) => {
-                key_policy::restrict_offers(route, request)
+                key_policy::restrict_offers(route, Default::default(), request)
             }
             _ => request,
         }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use super::active::ActiveRule;
-use super::answer::is_target_reset;
+use super::answer::{Refusal, is_target_reset};
 use super::throttle::SessionLimiters;
 use super::{Now, RuleSet, Verdict};
 use crate::filter::{Given, Truth};
 use crate::pdu::{Direction, Header, Opcode, Pdu, flag};
-use crate::scsi::{Extent, Lun, Reach};
+use crate::scsi::{Extent, Lun, Reach, Sense};
 use crate::table::{Action, DigestKind, Rule};
 use crate::trace::{Command, Labels, PduRecord, Scope, View};
 
@@ -25,7 +25,6 @@ pub struct Matcher {
     /// Whether anything can be refused on this connection, be it only a copy.
     pub has_policy: bool,
     /// Whether a rule that refuses can match this very connection.
-    #[allow(dead_code)]
     pub has_own_policy: bool,
     pub hides: bool,
     pub protects: bool,
@@ -409,6 +408,20 @@ impl Matcher {
         policies.for_each(|active| verdict.add(active, command, now));
         self.add_safeguards(command, &mut verdict);
         verdict
+    }
+
+    /// Refuses a command that some target would frame wrongly, in the name of the first policy.
+    pub fn refuse_unsafe(&self, verdict: &mut Verdict) {
+        let mut policies = self
+            .rules
+            .iter()
+            .filter(|active| active.rule.action.refuses())
+            .chain(&self.bars_copies);
+        if let Some(active) = policies.next().filter(|_| verdict.refusal.is_none()) {
+            verdict.mark(active);
+            (verdict.refusal, verdict.holds) =
+                (Some(Refusal::sense(Sense::INVALID_OPERATION)), Default::default());
+        }
     }
 
     /// Refuses what no rule could be sure of.

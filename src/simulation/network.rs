@@ -227,6 +227,7 @@ impl Network {
                 last_response: *response.header(),
                 cid: identity.cid,
                 stat_sn_offset,
+                doubt: None,
                 rewrite: Box::new(move |listing| with_addresses(listing, addresses)),
                 control,
                 session: state.clone(),

@@ -25,6 +25,7 @@ use crate::net::{Leg, Link, canonical, socket};
 use crate::pdu::{LoginStatus, text};
 use crate::relay::close_reason::CloseReason;
 use crate::relay::driver;
+use crate::relay::key_policy::Guard;
 use crate::relay::send_targets::Rewrite;
 use crate::relay::state::Setup;
 use crate::trace::{Event, Labels, Party, Severity};
@@ -124,6 +125,7 @@ async fn run(
         trail,
         deadline,
         chap_user: None,
+        guard: Guard::default(),
     };
     // The login's state is large and short-lived, so it does not stay in the connection's task.
     let Some(target) = login.identity.target.clone() else {
@@ -135,10 +137,10 @@ async fn run(
             drop(waiting);
             let mut link = Box::pin(local::log_in(&mut login, &target, request)).await?;
             let rewrite = listing::in_local_session(switch.clone(), login.arrival.clone());
-            return Err(relay(&mut login, &mut link, "the local target", 0, rewrite).await);
+            return Err(relay(&mut login, &mut link, "the local target", 0, None, rewrite).await);
         }
     };
-    let Passed { mut upstream, stat_sn_offset, .. } =
+    let Passed { mut upstream, stat_sn_offset, doubt, .. } =
         Box::pin(routed::log_in(&mut login, route, joined, request)).await?;
     drop(waiting);
     let own = OwnSession {
@@ -149,7 +151,8 @@ async fn run(
     };
     let rewrite = listing::in_session(switch.clone(), login.arrival.clone(), own);
     let name = upstream.path.to_string();
-    let close_reason = relay(&mut login, &mut upstream.link, &name, stat_sn_offset, rewrite).await;
+    let close_reason =
+        relay(&mut login, &mut upstream.link, &name, stat_sn_offset, doubt, rewrite).await;
     if login.leg.monitor.logged_out {
         upstream.link.close_without_reset();
     }
@@ -162,6 +165,7 @@ async fn relay(
     upstream: &mut impl Leg,
     upstream_name: &str,
     stat_sn_offset: u32,
+    doubt: Option<String>,
     rewrite: Rewrite,
 ) -> CloseReason {
     let InitiatorLeg { link, monitor, last_response, .. } = &mut *login.leg;
@@ -169,6 +173,7 @@ async fn relay(
         last_response: *last_response,
         cid: login.identity.cid,
         stat_sn_offset,
+        doubt,
         rewrite,
         control: login.registration.control.clone(),
         session: login.registration.state(),

@@ -6,7 +6,8 @@ use super::queue::{Content, Waiting};
 use super::state::{Gate, PduContext};
 use super::task::{Role, Task};
 use crate::login::Key;
-use crate::pdu::{Direction, Pdu, flag};
+use crate::pdu::{Direction, Header, Pdu, flag};
+use crate::relay::form::Form;
 use crate::rules::Verdict;
 use crate::rules::answer::{REPORT_LUNS, WHOLE_LUN_LIST};
 use crate::rules::hold::Holds;
@@ -18,6 +19,7 @@ impl Gate {
         pdu: Pdu,
         record: &mut PduRecord,
         is_tag_in_use: bool,
+        form: Form,
         at: &mut PduContext<'_>,
     ) {
         let (header, Some(command)) = (*pdu.header(), record.command) else {
@@ -26,14 +28,19 @@ impl Gate {
         let (agreed, since) = (&at.monitor.negotiated.parameters, at.aborts.count());
         let awaits_data =
             header.has(flag::WRITE) && !header.is_final() && agreed[Key::InitialR2T] == 0;
+        let is_unsafe = matches!(form, Form::Unsafe(_));
         if self.matcher.needs_list(&command)
             && header.has(flag::WRITE)
             && header.expected_length() <= MAX_LIST
             && !is_tag_in_use
+            && !is_unsafe
         {
             return self.begin_gathering(pdu, !awaits_data, record, at);
         }
         let mut verdict = self.matcher.verdict(&at.view(record), None, at.limiters, at.now.instant);
+        if is_unsafe {
+            self.matcher.refuse_unsafe(&mut verdict);
+        }
         let mut out = Outgoing::from(pdu);
         let role = self.role_for(&command, &mut out, &mut verdict, at);
         if verdict.marks.is_none()
@@ -150,9 +157,14 @@ impl Gate {
                 self.queue.add_data(out);
             }
             None | Some(Role::Passing) => self.pass(pdu, record, at),
-            Some(_) => {
-                self.queue.change(header.itt(), |waiting| waiting.awaits_data &= !header.is_final())
-            }
+            Some(_) => self.drop_data(&header),
+        }
+    }
+
+    /// The answer to a refused write may have been waiting for this.
+    pub(super) fn drop_data(&mut self, data: &Header) {
+        if data.is_final() && self.answers(data.itt()) {
+            self.queue.change(data.itt(), |waiting| waiting.awaits_data = false);
         }
     }
 }

@@ -88,7 +88,7 @@ impl Gate {
     fn answer_management(&mut self, request: &Header, at: &PduContext<'_>) -> Option<Vec<Pdu>> {
         match request.task_function() {
             // The task would go on here without the verdict that its own connection gave.
-            TaskFunction::TASK_REASSIGN if self.matcher.has_policy => {
+            TaskFunction::TASK_REASSIGN if self.matcher.has_own_policy => {
                 Some(managed(request, TaskResponse::REASSIGNMENT_UNSUPPORTED))
             }
             TaskFunction::ABORT_TASK => {

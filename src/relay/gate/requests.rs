@@ -3,9 +3,11 @@
 use super::queue::{Content, Waiting};
 use super::state::{Gate, PduContext};
 use super::task::{Role, Task};
-use crate::monitor::RequestId;
-use crate::pdu::{Direction, Header, LogoutReason, Opcode, Pdu, Tag};
+use crate::monitor::{ConnectionMonitor, RequestId};
+use crate::pdu::{Direction, Header, LogoutReason, Opcode, Pdu, Sn, Tag};
 use crate::relay::aborts::Fate;
+use crate::relay::bursts::Fit;
+use crate::relay::form::{self, Form, Limits};
 use crate::trace::{Party, PduRecord};
 
 /// Far above any command window.
@@ -27,31 +29,85 @@ pub(super) fn leaves_siblings(request: &Header, at: &PduContext<'_>) -> bool {
 }
 
 impl Gate {
+    pub(super) fn form_of(
+        &self,
+        request: &Pdu,
+        monitor: &ConnectionMonitor,
+        window: (Sn, Sn),
+    ) -> Form {
+        let (agreed, earlier) =
+            (&monitor.negotiated.parameters, monitor.open_command(request.header().itt()));
+        form::check(request, &Limits { agreed, window, bursts: &self.bursts, earlier })
+    }
+
+    /// Every request passes here before the monitor sees it, with or without a policy.
+    #[inline]
+    pub fn check_form(&mut self, request: &Pdu, at: &PduContext<'_>) -> Form {
+        let (header, agreed) = (request.header(), &at.monitor.negotiated.parameters);
+        let form = self.form_of(request, at.monitor, at.numbers.window());
+        match (header.opcode(), form) {
+            (Opcode::SCSI_COMMAND, Form::Needless(_)) => {}
+            (Opcode::SCSI_COMMAND, _) => {
+                let unsolicited = || {
+                    Some((header.data_len().try_into().ok()?, form::first_burst(header, agreed)))
+                };
+                self.bursts.make_room(|tag| at.monitor.is_under_way(tag));
+                self.bursts.follow_command(
+                    header.itt(),
+                    form::has_unsolicited_data(header, agreed).then(unsolicited).flatten(),
+                );
+            }
+            (Opcode::DATA_OUT, Form::Sound) => self.bursts.follow_data(header),
+            (Opcode::DATA_OUT, _) if self.bursts.fit(header) == Fit::Short => {
+                self.bursts.follow_data(header)
+            }
+            _ => {}
+        }
+        match form {
+            Form::Sound => {}
+            // Every target reads and drops the data of a task that it does not have.
+            Form::Needless(_)
+                if header.opcode() == Opcode::DATA_OUT
+                    && !at.monitor.is_under_way(header.itt()) => {}
+            Form::Needless(what)
+            | Form::Sloppy(what)
+            | Form::Unsafe(what)
+            | Form::Malformed(what) => {
+                if !self.matcher.has_policy {
+                    self.doubt.get_or_insert_with(|| format!("it has sent {what}"));
+                }
+            }
+        }
+        if self.matcher.has_policy { form } else { Form::Sound }
+    }
+
     pub fn take_request(&mut self, pdu: Pdu, at: &mut PduContext<'_>) {
-        let header = *pdu.header();
-        let is_tag_in_use = at.monitor.is_under_way(header.itt());
+        let (header, opcode) = (*pdu.header(), pdu.opcode());
+        let (form, is_tag_in_use) =
+            (self.check_form(&pdu, at), at.monitor.is_under_way(header.itt()));
         let mut record = at.monitor.observe(Direction::ToTarget, &pdu, at.now.wall);
-        let opcode = header.opcode();
         let is_known =
             opcode.name().is_some() && !opcode.is_from_target() && opcode != Opcode::LOGIN_REQUEST;
         self.check_strictly(at);
-        // A target might find a command in what the rules cannot read.
-        if !pdu.header_intact() && (self.matcher.has_policy || self.is_holding()) {
+        if let Form::Malformed(what) = form {
+            self.end(Party::Initiator, format!("it sent {what}, which the rules cannot judge"));
+        } else if !pdu.header_intact() && self.is_holding() {
             self.end(
                 Party::Initiator,
                 "it sent a header with a wrong digest, which the rules cannot judge",
             );
-        } else if !is_known && self.matcher.has_policy {
-            self.end(Party::Initiator, format!("it sent a {opcode}, which the rules cannot judge"));
         }
         let original = pdu.clone();
+        let pdu = if matches!(form, Form::Sloppy(_)) { form::mended(pdu) } else { pdu };
         match opcode {
             _ if self.close_reason.is_some() => {}
+            Opcode::DATA_OUT if matches!(form, Form::Needless(_)) => self.drop_data(&header),
+            _ if matches!(form, Form::Needless(_)) => {}
             _ if !pdu.header_intact() || !is_known => self.send_upstream(pdu, at),
             Opcode::DATA_OUT => self.data_out(pdu, &mut record, at),
             Opcode::SNACK => self.pass(pdu, &mut record, at),
             _ if !self.claim_tag(&header, at) => {}
-            Opcode::SCSI_COMMAND => self.command(pdu, &mut record, is_tag_in_use, at),
+            Opcode::SCSI_COMMAND => self.command(pdu, &mut record, is_tag_in_use, form, at),
             _ => self.other_request(pdu, &mut record, at),
         }
         record.is_at_switch = self.answers(header.itt());

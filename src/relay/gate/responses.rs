@@ -69,7 +69,12 @@ impl Gate {
                 header.task_response(),
                 TaskResponse::COMPLETE | TaskResponse::NO_SUCH_TASK
             );
-        if (is_response || rejected.is_some()) && at.aborts.settle(at.numbers.key(), tag, is_done) {
+        if (is_response || rejected.is_some())
+            && let Some(request) = at.aborts.settle(at.numbers.key(), tag, is_done)
+        {
+            if is_response && header.task_response() == TaskResponse::NO_SUCH_TASK {
+                self.bursts.note_missed(request.referenced_tag());
+            }
             self.apply_aborts(at);
         }
     }
@@ -184,6 +189,7 @@ impl Gate {
         }
         if pdu.header_intact() {
             at.numbers.note_told(pdu.header());
+            self.bursts.follow_response(pdu.header());
         }
         at.monitor.is_asked_to_log_out = self.logout_deadline.is_some();
         let mut record = at.monitor.observe(Direction::ToInitiator, &pdu, at.now.wall);

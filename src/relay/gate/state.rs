@@ -7,8 +7,11 @@ use super::queue::Queue;
 use super::task::Task;
 use crate::clock::Now;
 use crate::monitor::ConnectionMonitor;
-use crate::pdu::{AsyncEvent, Digests, Direction, Header, Opcode, Pdu, PerDirection, Tag};
+use crate::pdu::{AsyncEvent, Digests, Direction, Header, Opcode, Pdu, PerDirection, Sn, Tag};
 use crate::relay::aborts::{AbortCount, Aborts};
+use crate::relay::bursts::Bursts;
+use crate::relay::form::Form;
+use crate::relay::key_policy::Guard;
 use crate::relay::numbering::Numbers;
 use crate::relay::send_targets::SendTargets;
 use crate::rules::Verdict;
@@ -38,6 +41,9 @@ pub struct Gate {
     pub(super) queue: Queue,
     /// Commands that were dropped to let an abort through. If it is declined, they still need an answer.
     pub(super) dropped: Vec<(Header, AbortCount)>,
+    pub bursts: Bursts,
+    /// Why the target may no longer frame requests as we do. A policy that comes later must know.
+    pub(super) doubt: Option<String>,
     outputs: PerDirection<OutputQueue>,
     stalls: Holds,
     /// To be sent once the PDU that called for it is in the trace.
@@ -69,11 +75,20 @@ impl PduContext<'_> {
 }
 
 impl Gate {
+    /// `doubt` is what was found in the login.
+    pub fn new(doubt: Option<String>) -> Self {
+        Self { doubt, ..Self::default() }
+    }
+
     pub fn set_rules(&mut self, matcher: Matcher, is_strict: bool, at: &mut PduContext<'_>) {
         (self.matcher, self.is_strict) = (matcher, is_strict);
+        let objection = Guard::of(&self.matcher)
+            .objection(&at.monitor.negotiated.parameters, self.doubt.as_deref());
         if let Some(active) = self.matcher.denied_by.clone() {
             active.count_hit();
             self.end(Party::Switch, format!("rule {} denies this session", active.rule.name));
+        } else if let Some(why) = objection {
+            self.end(Party::Switch, why);
         } else if self.matcher.has_policy {
             self.judge_held_again(at);
         }
@@ -115,6 +130,7 @@ impl Gate {
         direction: Direction,
         header: &Header,
         monitor: &ConnectionMonitor,
+        window: (Sn, Sn),
         now: Now,
     ) -> bool {
         if self.is_idle() {
@@ -132,6 +148,9 @@ impl Gate {
             && header.ahs_len() == 0
             && !(self.is_strict || self.is_holding() || self.close_reason.is_some())
             && !self.tasks.contains_key(&header.itt())
+            && (!self.matcher.has_policy
+                || direction.is_from_target()
+                || self.form_of(&pdu, monitor, window) == Form::Sound)
             && self.matcher.ignores(&view)
     }
 

@@ -11,7 +11,7 @@ use crate::clock::Now;
 use crate::login::{Identity, Refusal, Responder};
 use crate::pdu::{Direction, IscsiName, LoginStatus, Pdu, text};
 use crate::relay::close_reason::CloseReason;
-use crate::relay::key_policy;
+use crate::relay::key_policy::{self, Guard};
 use crate::rules::RuleSet;
 use crate::rules::matcher::Matcher;
 use crate::switch::admission::{self, Applicant, Destination, Placement, Proof};
@@ -41,6 +41,8 @@ pub struct LoginContext<'a> {
     pub deadline: Instant,
     /// The account by which the switch itself has authenticated it.
     pub chap_user: Option<String>,
+    /// Known once the rules have judged the first request.
+    pub guard: Guard,
 }
 
 /// Why a login ends that has run past its deadline.
@@ -161,6 +163,7 @@ impl LoginContext<'_> {
     fn judge(&mut self, rules: &RuleSet, request: &Pdu) -> Result<(), CloseReason> {
         let (labels, now) = (&self.leg.monitor.labels, Now::read());
         let matcher = Matcher::new(rules, labels, now.instant);
+        self.guard = Guard::of(&matcher);
         let verdict =
             matcher.judge_login(labels, &PduRecord::alone(Direction::ToTarget, request), now);
         verdict.findings.into_iter().for_each(|finding| self.leg.monitor.note(finding));

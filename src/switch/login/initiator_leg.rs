@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use crate::login::audit::Audit;
 use crate::login::{self, Joiner, Refusal};
 use crate::monitor::ConnectionMonitor;
 use crate::net::{Leg, Link, LinkError};
@@ -20,6 +21,7 @@ pub struct InitiatorLeg {
     unanswered: Option<Header>,
     /// A request that is kept from the trace until its names are known.
     unrecorded: Option<(Pdu, SystemTime)>,
+    pub audit: Box<Audit>,
     has_spoken: bool,
     pub last_response: Header,
 }
@@ -32,6 +34,7 @@ impl InitiatorLeg {
             stat_sn: None,
             unanswered: None,
             unrecorded: None,
+            audit: Box::default(),
             has_spoken: false,
             last_response: Header::new(Opcode::LOGIN_RESPONSE),
         }
@@ -62,7 +65,10 @@ impl InitiatorLeg {
             let piece = self.login_pdu().await?;
             let header = *piece.header();
             match joiner.add(piece).map_err(Refusal::initiator_error)? {
-                Some(whole) => return Ok(whole),
+                Some(whole) => {
+                    self.audit.hear(Direction::ToTarget, &whole);
+                    return Ok(whole);
+                }
                 None => self.respond(login::response_to(&header).into()).await?,
             }
         }

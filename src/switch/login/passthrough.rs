@@ -8,7 +8,7 @@ use super::context::LoginContext;
 use crate::initiator;
 use crate::login::{self, Refusal};
 use crate::monitor::explain_refusal;
-use crate::pdu::{Header, LoginStatus, Pdu, Stage, text};
+use crate::pdu::{Direction, Header, LoginStatus, Pdu, Stage, text};
 use crate::relay::close_reason::CloseReason;
 use crate::relay::key_policy;
 use crate::switch::path::{InitiatorTarget, Path};
@@ -28,6 +28,8 @@ pub struct Passed {
     pub last_response: Header,
     /// Added to the upstream's StatSN, gives the initiator's.
     pub stat_sn_offset: u32,
+    /// Why the target may have come to other keys than we did.
+    pub doubt: Option<String>,
 }
 
 fn pair(login: &LoginContext) -> InitiatorTarget {
@@ -39,7 +41,7 @@ fn pair(login: &LoginContext) -> InitiatorTarget {
 fn for_upstream(login: &LoginContext, dialer: &Dialer, request: &Pdu) -> Pdu {
     match login.identity.target {
         None => without_key(request.clone(), "TargetName"),
-        Some(_) => key_policy::restrict_offers(&dialer.route, request.clone()),
+        Some(_) => key_policy::restrict_offers(&dialer.route, login.guard, request.clone()),
     }
 }
 
@@ -115,6 +117,7 @@ pub async fn carry(
     let FirstResponse { mut upstream, mut response } = contact;
     login.registration.set_path(upstream.path.clone());
     login.leg.stat_sn.get_or_insert(response.header().stat_sn());
+    let mut doubt = None;
     loop {
         let header = *response.header();
         let status = header.login_status();
@@ -123,7 +126,8 @@ pub async fn carry(
         }
         let is_normal = login.identity.target.is_some();
         if is_normal {
-            response = key_policy::restrict_offers(&dialer.route, response);
+            response = key_policy::restrict_offers(&dialer.route, login.guard, response);
+            login.leg.audit.hear(Direction::ToInitiator, &response);
         }
         if status.is_success() && header.transit() == Some(Stage::FULL_FEATURE) {
             let negotiated = &login.leg.monitor.negotiated;
@@ -137,6 +141,7 @@ pub async fn carry(
                     login.identity.tsih == 0,
                 )
                 .map_err(|refusal| CloseReason::refused(Party::Switch, refusal))?;
+                doubt = check_audit(login, &response)?;
             }
             let tag = negotiated.portal_group_tag.or(login::portal_group_tag(response.data()));
             login.registration.replace_older(tag).await;
@@ -159,7 +164,7 @@ pub async fn carry(
         }
         let stat_sn_offset = login.leg.stat_sn.unwrap_or_default().since(header.stat_sn().plus(1));
         if header.transit() == Some(Stage::FULL_FEATURE) {
-            return Ok(Passed { upstream, last_response: header, stat_sn_offset });
+            return Ok(Passed { upstream, last_response: header, stat_sn_offset, doubt });
         }
 
         let request = login.next_request().await?;
@@ -167,6 +172,17 @@ pub async fn carry(
         let ahead = login.leg.stat_sn.unwrap_or_default().since(header.stat_sn().plus(1));
         let request = request.edit(|h| h.with_exp_stat_sn(h.exp_stat_sn().minus(ahead)));
         response = pass_on(login, dialer, &mut upstream, &request).await?;
+    }
+}
+
+/// Refuses a login that a policy could not run on. Without a policy, returns what a later one must know.
+fn check_audit(login: &LoginContext<'_>, last: &Pdu) -> Result<Option<String>, CloseReason> {
+    let mut heard = login.leg.monitor.negotiated.clone();
+    heard.hear(Direction::ToInitiator, last.data());
+    let doubt = login.leg.audit.doubt(&heard.parameters, login.guard.has_policy);
+    match login.guard.objection(&heard.parameters, doubt.as_deref()) {
+        Some(why) => Err(Refusal::initiator_error(why).into()),
+        None => Ok(doubt),
     }
 }
 

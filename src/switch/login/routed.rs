@@ -5,11 +5,12 @@ use std::sync::Arc;
 use super::chap_termination;
 use super::context::LoginContext;
 use super::passthrough::{self, Passed};
-use crate::login::Key;
-use crate::pdu::{MAX_DATA_SEGMENT, Pdu};
+use crate::login::{Key, Refusal};
+use crate::pdu::{LoginStatus, MAX_DATA_SEGMENT, Pdu};
 use crate::relay::close_reason::CloseReason;
 use crate::switch::sessions::info::SessionInfo;
 use crate::table::Route;
+use crate::trace::Party;
 
 /// Completes an admitted login at a next hop.
 pub async fn log_in(
@@ -18,6 +19,17 @@ pub async fn log_in(
     joined: Option<SessionInfo>,
     request: Pdu,
 ) -> Result<Passed, CloseReason> {
+    // Only the first login of a session says which lengths and recovery level it has.
+    let is_of_unknown_session = login.identity.tsih != 0 && joined.is_none();
+    let doubt =
+        is_of_unknown_session.then_some("it joins a session that did not begin at this switch");
+    let agreed = joined.as_ref().map(|session| session.parameters).unwrap_or_default();
+    if let Some(why) = login.guard.objection(&agreed, doubt) {
+        return Err(CloseReason::refused(
+            Party::Switch,
+            Refusal::new(LoginStatus::NO_SUCH_SESSION, why),
+        ));
+    }
     // A login that reinstates a connection says what it had received on the old one.
     let of_old = |session: &SessionInfo| {
         session.state.upstream_stat_sn(login.identity.cid, request.header().exp_stat_sn())
@@ -34,6 +46,7 @@ pub async fn log_in(
         false => passthrough::send_first_request(login, &dialer, only_path, &request).await?,
     };
     let mut passed = passthrough::carry(login, &dialer, contact).await?;
+    passed.doubt = passed.doubt.or(doubt.map(str::to_owned));
     let upstream = &mut passed.upstream;
 
     let negotiated = &mut login.leg.monitor.negotiated;

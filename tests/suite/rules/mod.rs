@@ -1,7 +1,10 @@
 //! Every action on the wire. Each case runs with the rules in front of a local disk and in front of
 //! a relayed one; `peers/rules.rs` runs them in front of tgt. The recipes come from `docs/rules.md`.
 
+mod admission;
+mod connections;
 mod faults;
+mod framing;
 mod policies;
 mod routes;
 
