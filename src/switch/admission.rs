@@ -32,6 +32,15 @@ pub enum Placement {
     },
 }
 
+impl Placement {
+    /// Whether a login by `route` would reach this session's next hop without showing any account. The
+    /// target would then end the session, and give its reservations to that login.
+    pub fn is_open_to(&self, route: &Route) -> bool {
+        route.chap.is_empty()
+            && matches!(self, Self::Routed { path: Some(path), .. } if route.via.contains(&path.hop))
+    }
+}
+
 /// One connection that wants to reach a target, or to stay there.
 pub struct Applicant<'a> {
     pub labels: &'a Labels,

@@ -122,22 +122,19 @@ impl LoginContext<'_> {
         Ok((destination, joined))
     }
 
-    /// A login that names a session must be admitted as a connection of that session.
+    /// A login that names a session must be admitted as a connection of that session. So must one that
+    /// would replace an authenticated session without authenticating.
     fn admit(
         &self,
         table: &Snapshot,
         target: &IscsiName,
     ) -> Result<(Destination, Option<SessionInfo>), CloseReason> {
-        let admit = |session: Option<&SessionInfo>| {
+        let admit_to = |session: Option<&Placement>| {
             let (labels, identity) = (&*self.leg.monitor.labels, &self.identity);
-            let applicant = Applicant {
-                labels,
-                identity,
-                proof: None,
-                session: session.map(|session| &session.placement),
-            };
-            admission::admit(table, target, &applicant)
-                .map(|destination| (destination, session.cloned()))
+            admission::admit(table, target, &Applicant { labels, identity, proof: None, session })
+        };
+        let admit = |session: &SessionInfo| {
+            Ok((admit_to(Some(&session.placement))?, Some(session.clone())))
         };
         let sessions = self.switch.sessions.find(&self.identity);
         let own_route = table.lookup(&self.arrival, target);
@@ -151,8 +148,13 @@ impl LoginContext<'_> {
             Ok(_) => 1,
             Err(_) => 2,
         };
-        let outcome = sessions.iter().map(|session| admit(Some(session))).min_by_key(rank);
-        outcome.unwrap_or_else(|| admit(None)).map_err(|denial| refusal(&denial, table, target))
+        let outcome = sessions.iter().map(admit).min_by_key(rank).unwrap_or_else(|| {
+            let others = self.switch.sessions.authenticated(&self.identity);
+            let replaced =
+                others.iter().find(|other| own_route.is_some_and(|own| other.is_open_to(own)));
+            Ok((admit_to(replaced)?, None))
+        });
+        outcome.map_err(|denial| refusal(&denial, table, target))
     }
 
     /// Judges the whole first request of a discovery login, and passes it to the monitor.

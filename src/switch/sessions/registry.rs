@@ -15,7 +15,7 @@ use crate::monitor::{ConnectionMonitor, duplicate_initiator};
 use crate::relay::close_reason::CloseReason;
 use crate::relay::control::Control;
 use crate::relay::session::SessionState;
-use crate::switch::admission::Proof;
+use crate::switch::admission::{Placement, Proof};
 use crate::switch::live_table::LiveTable;
 use crate::switch::path::Path;
 use crate::trace::{Party, Severity};
@@ -106,6 +106,15 @@ impl Sessions {
         let mut found: Vec<_> = live.filter_map(ConnectionInfo::joined).collect();
         found.extend(registry.lingering.get(&(nexus, identity.tsih), Instant::now()).cloned());
         found
+    }
+
+    /// Where the sessions are that have this initiator port and target, and a CHAP account of ours.
+    pub fn authenticated(&self, identity: &Identity) -> Vec<Placement> {
+        let (registry, Some(nexus)) = (self.0.lock(), nexus(identity)) else { return Vec::new() };
+        let has_account = |info: &&ConnectionInfo| {
+            info.proof.as_ref().is_some_and(|proof| proof.chap_user.is_some())
+        };
+        registry.of_nexus(&nexus).filter(has_account).map(ConnectionInfo::placement).collect()
     }
 
     pub fn live(&self, is_wanted: impl Fn(&ConnectionInfo) -> bool) -> Vec<ConnectionInfo> {

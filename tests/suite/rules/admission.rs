@@ -66,6 +66,22 @@ fn a_further_connection_must_pass_its_sessions_own_route() {
 }
 
 #[test]
+fn only_an_account_can_replace_an_authenticated_session() {
+    let (guarded, elsewhere) = (array(), array());
+    for (catch_all, status) in [(&elsewhere, 0), (&guarded, 0x0202)] {
+        let keys = format!("from = '127.0.0.1'\n{}", accounts(&["a"]));
+        let switch =
+            Switch::with_table(&(route("a", &keys, &guarded) + &route("rest", "", catch_all)));
+        let mut owner = with_chap(&switch, "a");
+        let mut stranger = Wire::connect_from("127.0.0.2", switch.portal());
+        assert_eq!(stranger.ask(&Pdu::login_to(DISK, "")).login_status(), status);
+        assert_eq!(owner.write(0, &[1; 512]), GOOD);
+        assert_eq!(with_chap(&switch, "a").write(0, &[1; 512]), GOOD);
+        owner.wire.expect_closed();
+    }
+}
+
+#[test]
 fn a_further_connection_has_its_sessions_rules_whichever_route_it_would_take() {
     let array = array();
     let table = route("second", "from = '127.0.0.2'", &array)
