@@ -1,5 +1,6 @@
 //! Tests against software that we did not write. A missing peer fails them; `tests/run` installs all.
 
+mod boot;
 mod browser;
 mod deploy;
 mod mesh;
