@@ -3,6 +3,7 @@
 mod boot;
 mod browser;
 mod deploy;
+mod differential;
 mod mesh;
 mod postgres;
 mod relay;

@@ -9,7 +9,7 @@ use crate::support::*;
 
 /// tgtd with one target, whose LUN 1 is a thin file.
 pub struct Tgt {
-    _process: Process,
+    pub process: Process,
     pub portal: SocketAddr,
     pub image: PathBuf,
     dir: TempDir,
@@ -27,7 +27,7 @@ impl Tgt {
         File::create(&image).unwrap().set_len(size).unwrap();
         tgtd.env("TGT_IPC_SOCKET", dir.path().join("control")).stderr(Stdio::null());
         let process = Process::spawn(tgtd.args(["-f", "--iscsi", &format!("portal={portal}")]));
-        let tgt = Self { _process: process, portal, image, dir };
+        let tgt = Self { process, portal, image, dir };
         wait_for("tgtd", || (tgt.try_admin("--op show --mode target").code == 0).then_some(()));
         tgt.admin(&format!("--op new --mode target --tid 1 -T {target}"));
         tgt.admin(&format!(

@@ -86,6 +86,11 @@ impl Host {
     pub fn over(mut wire: Wire, request: &Pdu) -> Self {
         let login = wire.ask(request);
         assert_eq!((login.login_status(), login.flags()), (0, TO_FULL_FEATURE));
+        Self::after(wire, request, login)
+    }
+
+    /// On a connection that has logged in. `login` is the last response, with the keys of all.
+    pub fn after(mut wire: Wire, request: &Pdu, login: Pdu) -> Self {
         let has = |key| login.value(key).is_some_and(|value| value == "CRC32C");
         wire.digests = (has("HeaderDigest"), has("DataDigest"));
         let own_segment =
