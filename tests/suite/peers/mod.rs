@@ -4,6 +4,8 @@ mod boot;
 mod browser;
 mod deploy;
 mod differential;
+mod lio;
+mod malformed;
 mod mesh;
 mod postgres;
 mod relay;
