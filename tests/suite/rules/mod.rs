@@ -5,6 +5,9 @@ mod admission;
 mod connections;
 mod faults;
 mod framing;
+mod holding;
+mod lifetimes;
+mod matching;
 mod policies;
 mod routes;
 
@@ -48,6 +51,17 @@ pub fn recipes(names: &str) -> String {
 
 pub fn rule(condition: &str, action: &str, keys: &str) -> String {
     format!("[[rule]]\nname = '{action}'\nmatch = '{condition}'\naction = '{action}'\n{keys}\n")
+}
+
+/// Checks that nothing arrives for a while.
+#[track_caller]
+fn assert_silent(wire: &Wire) {
+    wire.stream.set_read_timeout(Some(std::time::Duration::from_millis(300))).unwrap();
+    assert_eq!(
+        wire.stream.peek(&mut [0]).map_err(|error| error.kind()),
+        Err(std::io::ErrorKind::WouldBlock)
+    );
+    wire.stream.set_read_timeout(Some(PATIENCE)).unwrap();
 }
 
 impl Bench {
