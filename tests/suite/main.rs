@@ -16,6 +16,7 @@ mod metrics;
 mod peers;
 mod relay;
 mod rules;
+mod security;
 mod service;
 mod simulation;
 mod sinks;
