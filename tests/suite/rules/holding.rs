@@ -147,7 +147,9 @@ fn with_two_connections_a_declined_abort_ends_the_held_commands_with_busy() {
         initiator.send(&request.set(CMD_SN, cmd_sn).set(EXP_STAT_SN, 101));
     }
     assert_eq!(initiator.receive().header[..3], [0x22, FINAL, DECLINED]);
-    assert_eq!(outcome(&initiator.receive()), "status 08");
+    let is_notice = |pdu: &Pdu| pdu.opcode() == NOP_IN;
+    let status = std::iter::repeat_with(|| initiator.receive()).find(|pdu| !is_notice(pdu));
+    assert_eq!(outcome(&status.unwrap()), "status 08");
     drop(initiator);
     target.join().unwrap();
 }
