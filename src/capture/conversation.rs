@@ -8,7 +8,7 @@ use super::packets::Segment;
 use super::reassembly::{Piece, Reassembly};
 use super::recognition::{Knowledge, Stream};
 use crate::login::{Identity, Joiner, Key};
-use crate::monitor::{ConnectionMonitor, explain_refusal};
+use crate::monitor::{ConnectionMonitor, DeviceCache, explain_refusal};
 use crate::net::ISCSI_PORT;
 use crate::pdu::{Direction, Opcode, Pdu};
 use crate::trace::{Event, Labels, Party, Record, Severity};
@@ -105,6 +105,16 @@ impl Conversation {
             Arc::make_mut(&mut monitor.labels).session = leading.labels.session;
             monitor.negotiated.parameters.inherit(&leading.negotiated.parameters);
             monitor.knows_keys = leading.knows_keys;
+            monitor.devices = leading.devices.clone();
+        }
+    }
+
+    /// Takes up the device types that earlier connections have learnt.
+    pub fn recall_devices(&mut self, cache: &DeviceCache) {
+        if let (Some(monitor), Some(Identity { initiator, target: Some(target), .. })) =
+            (&mut self.reader.monitor, &self.reader.identity)
+        {
+            monitor.devices = cache.open(initiator, target, monitor.labels.portal.to_string(), []);
         }
     }
 

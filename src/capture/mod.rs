@@ -11,7 +11,7 @@ use std::io::Read;
 use std::net::SocketAddr;
 use std::time::SystemTime;
 
-use crate::monitor::duplicate_initiator;
+use crate::monitor::{DeviceCache, duplicate_initiator};
 use crate::trace::{Event, Party, Record, Severity};
 use conversation::Conversation;
 use packets::{CaptureError, Segment};
@@ -33,6 +33,7 @@ pub struct Summary {
 struct Dissector {
     /// By their two addresses, the lower first.
     open: foldhash::HashMap<[SocketAddr; 2], Conversation>,
+    devices: DeviceCache,
     held_bytes: usize,
     last_id: u64,
     now: Option<SystemTime>,
@@ -89,6 +90,7 @@ impl Dissector {
     /// Relates a new login to the connections that are open.
     fn introduce(&mut self, key: &[SocketAddr; 2], segment: &Segment<'_>) {
         let Some(mut new) = self.open.remove(key) else { return };
+        new.recall_devices(&self.devices);
         if let Some(identity) = new.identity().cloned() {
             let same_port =
                 self.open.values().filter_map(Conversation::session).filter(|(other, _)| {

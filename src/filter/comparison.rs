@@ -242,6 +242,17 @@ impl Test {
         Ok(Self::Within(range.into_iter().collect()))
     }
 
+    /// Whether one of its patterns matches none of these words, and is no code in hexadecimal.
+    pub fn names_other_than(&self, words: &[&str]) -> bool {
+        let Self::Texts(patterns) = self else { return false };
+        let is_code = |pattern: &Pattern| match pattern {
+            Pattern::Equal(text) => text.starts_with("0x"),
+            Pattern::Glob(glob) => glob.to_string().starts_with("0x"),
+        };
+        (patterns.iter())
+            .any(|pattern| !is_code(pattern) && !words.iter().any(|word| pattern.matches(word)))
+    }
+
     /// A field with several values passes if one of them does.
     pub fn passes(&self, value: &Value<'_>) -> bool {
         match (self, value) {

@@ -10,6 +10,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use crate::scsi::Cdb;
 use crate::trace::{Field, Scope, Value, View};
 use comparison::Test;
 
@@ -178,6 +179,14 @@ impl Filter {
             |(field, test): &(&Field, &Test)| field.name == name && matches!(test, Test::Present);
         self.root.negated_fields(false).iter().any(|field| field.name == name)
             && !self.root.tests().iter().any(asks)
+    }
+
+    /// Whether it names a field or an operation that no command has while its LUN's type is unknown.
+    pub fn needs_device_type(&self) -> bool {
+        self.root.tests().into_iter().any(|(field, test)| {
+            field.needs_device_type()
+                || (field.name == "scsi.op" && test.names_other_than(&Cdb::names()))
+        })
     }
 
     /// Each number at which a test of a field in that scope may change its answer.

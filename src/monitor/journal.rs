@@ -68,7 +68,7 @@ impl Counters {
         }
         if let Some(latency) = pdu.latency.filter(|_| pdu.command.is_some()) {
             self.completed += 1;
-            self.errors += u64::from(pdu.header.tells_of_failure());
+            self.errors += u64::from(pdu.tells_of_failure());
             self.latency_sum = self.latency_sum.saturating_add(latency);
             self.latency_max = self.latency_max.max(latency);
         }

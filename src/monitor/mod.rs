@@ -1,6 +1,9 @@
 //! Follows every PDU of one connection, inline, on state that is the connection's own.
 
+mod devices;
+mod doubtful_tags;
 mod health;
+mod inquiries;
 mod journal;
 mod tasks;
 
@@ -9,16 +12,18 @@ use std::time::{Duration, SystemTime};
 
 use crate::login::{Key, Observer};
 use crate::pdu::{
-    AsyncEvent, Direction, LoginStatus, LogoutReason, LogoutResponse, Opcode, Pdu, PerDirection,
-    Stage, Tag, flag,
+    AsyncEvent, Direction, LoginStatus, LogoutReason, LogoutResponse, LunField, Opcode, Pdu,
+    PerDirection, Stage, Tag, flag,
 };
 use crate::trace::keys::{self, PairJoiner};
 use crate::trace::metrics::Meter;
 use crate::trace::record::Kept;
 use crate::trace::{Body, Command, Event, Labels, Party, PduRecord, Record, Severity, Tracer};
 use health::{Checker, Seen};
+use inquiries::Inquiry;
 use tasks::{Task, Tasks};
 
+pub use devices::{DeviceCache, Devices};
 pub use health::{duplicate_initiator, explain_refusal};
 pub use journal::Journal;
 pub use tasks::{OpenCommand, RequestId};
@@ -46,6 +51,8 @@ pub struct ConnectionMonitor {
     pub labels: Arc<Labels>,
     pub journal: Journal,
     pub negotiated: Observer,
+    /// Its own, until it is given those of its initiator and target from a [`DeviceCache`].
+    pub devices: Devices,
     /// False where a capture lacks some of the login.
     pub knows_keys: bool,
     pub is_logged_in: bool,
@@ -107,6 +114,7 @@ impl ConnectionMonitor {
             labels: Arc::new(labels),
             journal: Journal::default(),
             negotiated: Observer::default(),
+            devices: Devices::default(),
             knows_keys: true,
             is_logged_in: false,
             refusal: None,
@@ -147,15 +155,16 @@ impl ConnectionMonitor {
                 .by_tag
                 .get(&pdu.header().itt())
                 .is_some_and(|task| !self.health.has_followed(task));
-        if is_sound {
-            self.follow_task(&mut record, pdu, now);
-        }
+        let lun_field = is_sound.then(|| self.follow_task(&mut record, pdu, now));
         match pdu.opcode().carries_text() {
             true => self.follow_text(&mut record, pdu),
             false if is_doubtful => {}
             false => record.keep_protocol_data(pdu),
         }
-        if is_sound {
+        if let Some(lun_field) = lun_field {
+            if record.kept.is_some() && direction.is_from_target() {
+                inquiries::heed_sense(&record, lun_field, &self.devices);
+            }
             self.follow_connection(&record, now);
         }
         record
@@ -318,8 +327,10 @@ impl ConnectionMonitor {
         }
     }
 
-    fn follow_task(&mut self, record: &mut PduRecord, pdu: &Pdu, now: SystemTime) {
+    /// Returns the LUN field of the PDU's task, or else its own.
+    fn follow_task(&mut self, record: &mut PduRecord, pdu: &Pdu, now: SystemTime) -> LunField {
         let header = pdu.header();
+        self.devices.refresh();
         let agreed = (self.knows_keys && self.is_logged_in).then_some(&self.negotiated.parameters);
         let seen = Seen {
             header,
@@ -328,7 +339,7 @@ impl ConnectionMonitor {
             is_logged_in: self.is_logged_in,
             now,
         };
-        if let Some(mut task) = Task::opened_by(pdu, now) {
+        if let Some(mut task) = Task::opened_by(pdu, &self.devices, now) {
             if self.tasks.make_room() {
                 self.health.lose_track();
             }
@@ -337,16 +348,27 @@ impl ConnectionMonitor {
             if let Some(earlier) = self.tasks.add(header.itt(), task) {
                 self.health.check_reused_tag(header, &earlier);
             }
-            return;
+            return header.lun();
         }
         let mut task = self.tasks.by_tag.get_mut(&header.itt());
         self.health.check(&seen, task.as_deref_mut(), false);
-        let Some(task) = task else { return };
+        let Some(task) = task else { return header.lun() };
         record.command = task.command;
+        let lun_field = task.lun_field;
+        if task.inquiry != Inquiry::No {
+            // Gaps are common in a capture, and no policy rests on what is learnt from one.
+            let is_whole = match self.outlet {
+                Outlet::Kept(_) => self.health.has_followed(task),
+                _ => !self.health.has_lost_track(),
+            };
+            let is_sure = is_whole && !self.tasks.doubtful.has(header.itt());
+            inquiries::follow(task, pdu, is_sure, &self.devices);
+        }
         if header.takes_stat_sn() && !task.is_answered {
             record.latency = Some(task.age(now));
             self.tasks.answer(header.itt());
         }
+        lun_field
     }
 
     fn follow_text(&mut self, record: &mut PduRecord, pdu: &Pdu) {
@@ -384,7 +406,7 @@ impl ConnectionMonitor {
             }
             Opcode::TASK_REQUEST => self.tasks.manage(header),
             Opcode::TASK_RESPONSE => self.tasks.settle(header),
-            Opcode::SNACK => self.tasks.expect_no_response(header.itt()),
+            Opcode::SNACK => self.tasks.note_snack(header),
             Opcode::REJECT => {
                 record.rejected().inspect(|rejected| self.tasks.reject(rejected));
                 self.health.note_reject(record, now);

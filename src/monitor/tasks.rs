@@ -3,7 +3,12 @@
 use std::collections::VecDeque;
 use std::time::{Duration, SystemTime};
 
-use crate::pdu::{Header, Opcode, Pdu, Sn, Tag, TaskFunction, TaskResponse, flag};
+use super::devices::Devices;
+use super::doubtful_tags::DoubtfulTags;
+use super::inquiries::Inquiry;
+use crate::pdu::{
+    Header, LunField, Opcode, Pdu, Sn, SnackType, Tag, TaskFunction, TaskResponse, flag,
+};
 use crate::scsi::Lun;
 use crate::trace::record::Command;
 
@@ -64,6 +69,8 @@ pub struct Task {
     pub cmd_sn: Sn,
     is_immediate: bool,
     pub command: Option<Command>,
+    pub lun_field: LunField,
+    pub inquiry: Inquiry,
     pub expected: u32,
     pub reads: bool,
     pub writes: bool,
@@ -100,7 +107,7 @@ pub struct Progress {
 
 impl Task {
     /// The task that this PDU begins.
-    pub fn opened_by(pdu: &Pdu, now: SystemTime) -> Option<Self> {
+    pub fn opened_by(pdu: &Pdu, devices: &Devices, now: SystemTime) -> Option<Self> {
         let header = pdu.header();
         if !header.opcode().is_request() || header.itt() == Tag::RESERVED {
             return None;
@@ -111,7 +118,9 @@ impl Task {
             opcode: header.opcode(),
             cmd_sn: header.cmd_sn(),
             is_immediate: header.is_immediate(),
-            command: is_command.then(|| Command::of(pdu)),
+            command: is_command.then(|| devices.command_in(pdu)),
+            lun_field: header.lun(),
+            inquiry: Inquiry::of(header),
             expected: if is_command { header.expected_length() } else { 0 },
             reads: is_command && header.has(flag::READ),
             writes: is_command && header.has(flag::WRITE),
@@ -141,7 +150,7 @@ impl Task {
     }
 
     pub fn name(&self) -> String {
-        self.command.map_or_else(|| self.opcode.to_string(), |command| command.cdb.name().into())
+        self.command.map_or_else(|| self.opcode.to_string(), |command| command.name().into())
     }
 }
 
@@ -149,7 +158,9 @@ impl Task {
 #[derive(Default)]
 pub struct Tasks {
     pub by_tag: foldhash::HashMap<Tag, Task>,
-    /// How many of them are finished, and kept only for PDUs that are still on their way.
+    /// The tags of tasks that left the table without a response.
+    pub doubtful: DoubtfulTags,
+    /// How many tasks are finished, and kept only for PDUs that are still on their way.
     finished: usize,
     begun: u64,
     /// The task management requests that await their responses, each with its position.
@@ -169,9 +180,12 @@ impl Tasks {
     /// Returns the task that had the tag before.
     pub fn add(&mut self, tag: Tag, mut task: Task) -> Option<Task> {
         (task.position, self.begun) = (self.begun, self.begun + 1);
-        self.by_tag
-            .insert(tag, task)
-            .inspect(|earlier| self.finished -= usize::from(earlier.is_finished()))
+        let earlier = self.by_tag.insert(tag, task)?;
+        self.finished -= usize::from(earlier.is_finished());
+        if !earlier.is_answered && earlier.opcode != Opcode::LOGIN_REQUEST {
+            self.doubtful.add(tag);
+        }
+        Some(earlier)
     }
 
     /// Takes the first response to a task.
@@ -236,20 +250,36 @@ impl Tasks {
     }
 
     pub fn forget_finished(&mut self, now: SystemTime) {
-        self.by_tag.retain(|_, task| {
-            !task.needs_no_response || task.is_still_owed || task.age(now) < KEEP_FINISHED_FOR
+        self.by_tag.retain(|tag, task| {
+            let is_kept =
+                !task.needs_no_response || task.is_still_owed || task.age(now) < KEEP_FINISHED_FOR;
+            if !is_kept && !task.is_answered {
+                self.doubtful.add(*tag);
+            }
+            is_kept
         });
         self.count_finished();
     }
 
-    pub fn expect_no_response(&mut self, tag: Tag) {
+    fn expect_no_response(&mut self, tag: Tag) {
         if let Some(task) = self.by_tag.get_mut(&tag) {
             task.expect_no_response();
         }
     }
 
+    /// What a SNACK asks for again may come after its tag has passed to another task.
+    pub fn note_snack(&mut self, snack: &Header) {
+        self.expect_no_response(snack.itt());
+        if snack.snack_type() != SnackType::DATA_ACK {
+            self.doubtful.add_all();
+        }
+    }
+
     /// The tasks that a task management request may end need no response, unless it is declined.
     pub fn manage(&mut self, request: &Header) {
+        if request.task_function() == TaskFunction::TASK_REASSIGN {
+            self.doubtful.add(request.referenced_tag());
+        }
         self.managing.truncate(MAX_MANAGING - 1);
         self.managing.push_front((*request, self.begun));
         self.named_by(request, self.begun).for_each(Task::expect_no_response);

@@ -11,7 +11,8 @@ use rand::{RngExt, SeedableRng};
 
 use super::rate_limiter::RateLimiter;
 use crate::clock::Now;
-use crate::table::{Expiry, Rule};
+use crate::filter::Filter;
+use crate::table::{Action, Expiry, Rule};
 use crate::trace::{Marks, Scope};
 
 /// A rule's findings are shown at this pace at most, after a first few. Its hits count all.
@@ -43,6 +44,8 @@ pub struct ActiveRule {
 pub struct Names {
     pub lun: bool,
     pub command: bool,
+    /// Whether it is a policy that depends on the LUN's device type.
+    pub device: bool,
     /// The opcode, or a task management function.
     pub kind: bool,
     /// Anything that differs between the PDUs of a task.
@@ -68,6 +71,8 @@ impl ActiveRule {
                 command: rule.names(Scope::Operation)
                     || rule.names(Scope::Command)
                     || rule.names(Scope::Lba),
+                device: (rule.action.refuses() || rule.action == Action::Allow)
+                    && rule.condition.as_ref().is_some_and(Filter::needs_device_type),
                 kind,
                 pdu: kind || rule.names(Scope::Pdu) || rule.names(Scope::Response),
             },

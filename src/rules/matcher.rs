@@ -7,10 +7,11 @@ use std::time::{Instant, SystemTime};
 use super::active::ActiveRule;
 use super::answer::{Refusal, is_target_reset};
 use super::throttle::SessionLimiters;
+use super::unknown_device::weigh_for_any_type;
 use super::{Now, RuleSet, Verdict};
 use crate::filter::{Given, Truth};
 use crate::pdu::{Direction, Header, Opcode, Pdu, flag};
-use crate::scsi::{Extent, Lun, Reach, Sense};
+use crate::scsi::{Device, Extent, Lun, Reach, Sense};
 use crate::table::{Action, DigestKind, Rule};
 use crate::trace::{Command, Labels, PduRecord, Scope, View};
 
@@ -40,8 +41,8 @@ pub struct Matcher {
     shortlists: RefCell<foldhash::HashMap<Sort, Vec<usize>>>,
 }
 
-/// A PDU's opcode, with its command's operation code, service action and LUN.
-type Sort = (u8, Option<(u8, Option<u16>, Lun)>, Case);
+/// A PDU's opcode, with its command's LUN and all that decides the fields of [`Scope::Operation`].
+type Sort = (u8, Option<(Lun, Option<Device>, u8, Option<u16>, bool)>, Case);
 const MAX_SHORTLISTS: usize = 1024;
 /// No disk has this block. Its byte offset can wrap in a target, as it does in tgt's UNMAP.
 const WRAPPING_LBA: u64 = 1 << 48;
@@ -56,7 +57,13 @@ struct Case {
 const AS_IT_IS: Case = Case { lun: Given::Read, lba: Given::Read };
 
 fn weigh(active: &ActiveRule, view: &View<'_>, given: impl Fn(Scope) -> Given) -> Truth {
-    active.rule.condition.as_ref().map_or(Truth::TRUE, |filter| filter.weigh(view, &given))
+    match &active.rule.condition {
+        None => Truth::TRUE,
+        Some(filter) if active.names.device => {
+            weigh_for_any_type(view, |view| filter.weigh(view, &given))
+        }
+        Some(filter) => filter.weigh(view, &given),
+    }
 }
 
 fn view_of<'a>(labels: &'a Labels, pdu: Option<&'a PduRecord>) -> View<'a> {
@@ -117,11 +124,11 @@ fn copy_bar(rule_set: &RuleSet, labels: &Labels) -> Option<Arc<ActiveRule>> {
 /// The blocks that a command names, and any more that its length could cover: tgt lets the data of an
 /// ORWRITE or a VERIFY run on. Plain reads and writes are trusted up to the largest block size.
 fn blocks_at_risk(pdu: &PduRecord) -> Option<Extent> {
-    let cdb = pdu.command?.cdb;
-    let named = cdb.reach().extent()?;
-    let bytes_per_block = match cdb.code() {
+    let command = pdu.command?;
+    let named = command.reach().extent()?;
+    let bytes_per_block = match command.cdb.code() {
         _ if pdu.header.opcode() != Opcode::SCSI_COMMAND => return Some(named),
-        0x08 | 0x28 | 0x88 | 0xa8 | 0x0a | 0x2a | 0x8a | 0xaa => 4096,
+        0x08 | 0x28 | 0x88 | 0xa8 | 0x0a | 0x2a | 0x8a | 0xaa | 0xbe => 4096,
         // COMPARE AND WRITE carries each block twice.
         0x89 => 1024,
         _ => 512,
@@ -140,9 +147,9 @@ fn suits(active: &ActiveRule, pdu: &PduRecord) -> bool {
         return false;
     }
     let is_possible = match action {
-        ReadOnly => pdu.command.is_some_and(|command| command.cdb.modifies()),
+        ReadOnly => pdu.command.is_some_and(|command| command.modifies()),
         Corrupt => {
-            pdu.command.is_some_and(|command| command.cdb.is_read() || command.cdb.is_write())
+            pdu.command.is_some_and(|command| command.is_read() || command.is_write())
                 && matches!(opcode, Opcode::SCSI_COMMAND | Opcode::DATA_IN | Opcode::DATA_OUT)
         }
         BadDigest if active.rule.digest == Some(DigestKind::Header) || !pdu.digests.data => {
@@ -232,15 +239,16 @@ impl Matcher {
 
     /// Whether the verdict on this command must wait for its parameter list.
     pub fn needs_list(&self, command: &Command) -> bool {
-        !self.edges.is_empty() && command.cdb.reach() == Reach::InList
+        (!self.edges.is_empty() && command.reach() == Reach::InList)
+            || (self.has_policy && command.may_have_harmless_list())
     }
 
     /// Adds the index of each rule that this case meets, up to an allow or a deny.
     fn walk(&self, view: &View<'_>, pdu: &PduRecord, case: Case, met: &mut Vec<usize>) {
-        let (is_endless, flushes_all) =
-            pdu.command.map_or((false, false), |Command { cdb, .. }| {
-                (cdb.writes_to_the_end(), cdb.flushes_all())
-            });
+        let (is_endless, flushes_all) = pdu
+            .command
+            .map_or((false, false), |command| (command.writes_to_the_end(), command.flushes_all()));
+        let is_for_tape = pdu.command.as_ref().is_some_and(Command::is_for_tape);
         let given = |scope| match scope {
             Scope::Lun => case.lun,
             Scope::Command if is_endless => Given::Free,
@@ -262,13 +270,16 @@ impl Matcher {
         if shortlists.len() >= MAX_SHORTLISTS {
             shortlists.clear();
         }
-        let command =
-            pdu.command.map(|Command { cdb, lun }| (cdb.code(), cdb.service_action(), lun));
+        let command = pdu.command.map(|command @ Command { cdb, lun, device, .. }| {
+            (lun, device, cdb.code(), cdb.service_action(), command.modifies())
+        });
         let shortlist =
             shortlists.entry((pdu.header.opcode().0, command, case)).or_insert_with(|| {
-                (0..self.rules.len())
-                    .filter(|index| weigh(&self.rules[*index], view, of_the_sort).can_hold)
-                    .collect()
+                // The sort does not say what the command would do to other types of device.
+                let may_meet = |active: &ActiveRule| {
+                    active.names.device || weigh(active, view, of_the_sort).can_hold
+                };
+                (0..self.rules.len()).filter(|index| may_meet(&self.rules[*index])).collect()
             });
         for (index, active) in shortlist
             .iter()
@@ -279,6 +290,10 @@ impl Matcher {
             // Guarding block 0 must not take flushes away from the rest of the disk.
             let truth = weigh(active, view, |scope| match scope {
                 Scope::Lba if flushes_all && action.refuses() => Given::Meaningless,
+                // A tape has no block addresses. Only a policy must assume the worst.
+                Scope::Lba if is_for_tape && !action.refuses() && action != Action::Allow => {
+                    Given::Meaningless
+                }
                 scope => given(scope),
             });
             if truth.can_hold && (action != Action::Allow || !truth.can_fail) {
@@ -302,6 +317,8 @@ impl Matcher {
             .filter(|_| is_request && self.guards_luns)
             .map(|lun| Given::Number(lun.0));
         let reached = if self.edges.is_empty() { None } else { blocks_at_risk(pdu) };
+        let list =
+            list.filter(|_| pdu.command.is_some_and(|command| command.reach() == Reach::InList));
         let extents = match list.unwrap_or(reached.as_slice()) {
             [.., last] if last.lba >= WRAPPING_LBA => &[Extent { lba: 0, blocks: u64::MAX }],
             extents => extents,
@@ -445,9 +462,11 @@ impl Matcher {
             .find(|active| active.rule.action == Action::Hide)
     }
 
-    /// The read-only rule that refuses every write to a LUN.
-    pub fn protecting(&self, labels: &Labels, lun: Lun) -> Option<&Arc<ActiveRule>> {
-        let write = imagined(&[0x2a], flag::WRITE, lun);
+    /// The read-only rule that refuses every write to a command's LUN.
+    pub fn protecting(&self, labels: &Labels, command: &Command) -> Option<&Arc<ActiveRule>> {
+        let code = if command.is_for_tape() { 0x0a } else { 0x2a };
+        let mut write = imagined(&[code], flag::WRITE, command.lun);
+        write.command = write.command.map(|write| Command { device: command.device, ..write });
         let view = view_of(labels, Some(&write));
         let truth = |active: &ActiveRule| {
             weigh(active, &view, |scope| {

@@ -9,6 +9,7 @@ pub mod hold;
 pub mod matcher;
 mod rate_limiter;
 pub mod throttle;
+mod unknown_device;
 pub mod verdict;
 
 use std::sync::Arc;

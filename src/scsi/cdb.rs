@@ -1,4 +1,4 @@
-//! Command descriptor blocks.
+//! Command descriptor blocks, read as a disk reads them. [`Command`](super::Command) knows other devices.
 
 use std::borrow::Cow;
 
@@ -79,7 +79,7 @@ impl Cdb {
         operations::lookup(self.code(), self.service_action())
     }
 
-    pub fn name(&self) -> Cow<'static, str> {
+    pub(super) fn name(&self) -> Cow<'static, str> {
         match (self.operation(), self.service_action()) {
             (Some(operation), _) => operation.name.into(),
             (None, Some(action)) => format!("{:#04x}/{action:#04x}", self.code()).into(),
@@ -87,7 +87,7 @@ impl Cdb {
         }
     }
 
-    /// The names of all known operations.
+    /// The names of the operations that it knows.
     pub fn names() -> Vec<&'static str> {
         let known = (0..=u8::MAX).flat_map(|code| {
             (0..32).filter_map(move |action| operations::lookup(code, Some(action)))
@@ -111,13 +111,13 @@ impl Cdb {
     }
 
     /// The FUA bit, where there is one.
-    pub fn forces_unit_access(&self) -> Option<bool> {
+    pub(super) fn forces_unit_access(&self) -> Option<bool> {
         matches!(self.code(), 0x28 | 0x2a | 0x88..=0x8b | 0xa8 | 0xaa)
             .then(|| self.0[1] & 0x08 != 0)
     }
 
     /// Whether its data is known to describe the device, and to hold nothing that users stored.
-    pub fn moves_only_parameters(&self) -> bool {
+    pub(super) fn moves_only_parameters(&self) -> bool {
         match self.code() {
             0x9e => matches!(self.service_action(), Some(0x10 | 0x12)),
             code => matches!(
@@ -148,7 +148,7 @@ impl Cdb {
     }
 
     /// True unless the operation is known to change nothing.
-    pub fn modifies(&self) -> bool {
+    pub(super) fn modifies(&self) -> bool {
         self.operation().is_none_or(|operation| operation.modifies)
     }
 
@@ -158,17 +158,17 @@ impl Cdb {
     }
 
     /// WRITE SAME of zero blocks, which means all that follow.
-    pub fn writes_to_the_end(&self) -> bool {
+    pub(super) fn writes_to_the_end(&self) -> bool {
         (matches!(self.code(), 0x41 | 0x93) || (self.code(), self.0[9]) == (0x7f, 0x0d))
             && self.extent().is_some_and(|extent| extent.blocks == 0)
     }
 
     /// SYNCHRONIZE CACHE of the whole disk.
-    pub fn flushes_all(&self) -> bool {
+    pub(super) fn flushes_all(&self) -> bool {
         matches!(self.code(), 0x35 | 0x91) && self.extent() == Some(Extent { lba: 0, blocks: 0 })
     }
 
-    pub fn reach(&self) -> Reach {
+    pub(super) fn reach(&self) -> Reach {
         match (self.extent(), self.code(), self.service_action()) {
             (Some(Extent { lba, .. }), ..) if self.writes_to_the_end() => {
                 Reach::Blocks(Extent { lba, blocks: u64::MAX })
@@ -187,8 +187,13 @@ impl Cdb {
 
     /// The blocks that the CDB names, if it names any.
     pub fn extent(&self) -> Option<Extent> {
-        let (lba, blocks) = match (self.operation()?.addressing, self.size()) {
-            (Addressing::None, _) => return None,
+        self.extent_by(self.operation()?.addressing)
+    }
+
+    pub(super) fn extent_by(&self, addressing: Addressing) -> Option<Extent> {
+        let (lba, blocks) = match (addressing, self.size()) {
+            (Addressing::None | Addressing::Anywhere, _) => return None,
+            (Addressing::ThreeByteLength, _) => (self.number(2, 4), self.number(6, 3)),
             (Addressing::CompareAndWrite, _) => (self.number(2, 8), self.number(13, 1)),
             (Addressing::ShortLength, _) => (self.number(2, 8), self.number(12, 2)),
             // In six bytes, a length of zero means 256 blocks.

@@ -1,14 +1,24 @@
 //! SCSI as it appears on any transport: CDBs, LUNs, status and sense data.
 
 mod cdb;
+mod changer;
+mod command;
+mod device;
 mod operations;
+mod optical;
 mod reply;
 mod sense;
 mod sense_words;
+#[cfg(test)]
+mod table_tests;
+mod tape;
 
 pub use cdb::{Cdb, Extent, Reach};
+pub use command::{Command, DataOut, Particulars};
+pub use device::Device;
 pub use reply::Reply;
-pub use sense::{Detail, Sense, Status};
+pub use sense::{Detail, Sense, Status, StreamFlags};
+pub use tape::SPACE_UNITS;
 
 /// The big-endian number in `len` bytes of `data` from `offset`.
 pub fn number(data: &[u8], offset: usize, len: usize) -> Option<u64> {

@@ -1,4 +1,6 @@
-//! What each operation code means for a block device (SPC-4, SBC-3).
+//! What each operation code means for a block device (SPC-4, SBC-3), and for a unit of unknown type.
+
+use std::time::Duration;
 
 /// Where a CDB names blocks.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -10,6 +12,10 @@ pub enum Addressing {
     CompareAndWrite,
     /// A 16-byte CDB whose length is bytes 12 and 13.
     ShortLength,
+    /// A 12-byte CDB whose length is bytes 6 to 8.
+    ThreeByteLength,
+    /// It names none, yet reads what is stored.
+    Anywhere,
 }
 
 /// What is known of one SCSI operation: its name, how it names blocks and whether it writes.
@@ -18,6 +24,33 @@ pub struct Operation {
     pub addressing: Addressing,
     /// False only where the operation is known to leave the medium and the unit's settings alone.
     pub modifies: bool,
+    /// Whether a trace may keep its data. For this table, `Cdb::moves_only_parameters` says so.
+    pub has_parameters: bool,
+    /// Set where a healthy device may take far longer than a disk would.
+    pub longest_time: Option<Duration>,
+}
+
+impl Operation {
+    pub fn asks(name: &'static str) -> Self {
+        let addressing = Addressing::None;
+        Self { name, addressing, modifies: false, has_parameters: false, longest_time: None }
+    }
+
+    pub fn changes(name: &'static str) -> Self {
+        Self { modifies: true, ..Self::asks(name) }
+    }
+
+    pub fn with_parameters(self) -> Self {
+        Self { has_parameters: true, ..self }
+    }
+
+    pub fn at_any_block(self) -> Self {
+        Self { addressing: Addressing::Anywhere, ..self }
+    }
+
+    pub fn taking(self, longest_time: Duration) -> Self {
+        Self { longest_time: Some(longest_time), ..self }
+    }
 }
 
 /// Whether byte 1 (bytes 8 and 9 of a variable-length CDB) selects among several operations.
@@ -27,10 +60,9 @@ pub fn has_service_action(code: u8) -> bool {
 
 pub fn lookup(code: u8, service_action: Option<u16>) -> Option<Operation> {
     use Addressing::{Blocks, CompareAndWrite, ShortLength};
-    let asks = |name| Operation { name, addressing: Addressing::None, modifies: false };
-    let changes = |name| Operation { name, addressing: Addressing::None, modifies: true };
-    let reads = |name| Operation { name, addressing: Blocks, modifies: false };
-    let writes = |name, addressing| Operation { name, addressing, modifies: true };
+    let (asks, changes) = (Operation::asks, Operation::changes);
+    let reads = |name| Operation { addressing: Blocks, ..asks(name) };
+    let writes = |name, addressing| Operation { addressing, ..changes(name) };
     Some(match (code, service_action.unwrap_or(0)) {
         (0x00, _) => asks("TEST UNIT READY"),
         (0x01, _) => changes("REWIND"),

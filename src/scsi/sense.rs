@@ -86,6 +86,34 @@ pub enum Detail {
     ParameterByte(u16),
 }
 
+/// The bits of sense data with which a tape says where a command stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StreamFlags {
+    pub filemark: bool,
+    pub end_of_medium: bool,
+    pub incorrect_length: bool,
+}
+
+impl StreamFlags {
+    /// Reads the fixed format, or the stream commands descriptor.
+    pub fn parse(data: &[u8]) -> Option<Self> {
+        let byte = match data.first()? & 0x7f {
+            0x70 | 0x71 => *data.get(2)?,
+            0x72 | 0x73 => {
+                let mut rest = data.get(8..)?;
+                while *rest.first()? != 0x04 {
+                    rest = rest.get(2 + usize::from(*rest.get(1)?)..)?;
+                }
+                *rest.get(3)?
+            }
+            _ => return None,
+        };
+        let [filemark, end_of_medium, incorrect_length] =
+            [0x80, 0x40, 0x20].map(|bit| byte & bit != 0);
+        Some(Self { filemark, end_of_medium, incorrect_length })
+    }
+}
+
 macro_rules! senses {
     ($($name:ident = $key:literal / $asc:literal / $ascq:literal,)*) => {
         impl Sense {
@@ -127,6 +155,7 @@ senses! {
     RESERVATIONS_RELEASED = 6 / 0x2a / 0x04,
     REGISTRATIONS_PREEMPTED = 6 / 0x2a / 0x05,
     CAPACITY_CHANGED = 6 / 0x2a / 0x09,
+    INQUIRY_DATA_CHANGED = 6 / 0x3f / 0x03,
     LUNS_CHANGED = 6 / 0x3f / 0x0e,
     CLEARED_BY_PROTOCOL_EVENT = 6 / 0x47 / 0x7f,
     WRITE_PROTECTED = 7 / 0x27 / 0x00,

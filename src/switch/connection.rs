@@ -136,6 +136,8 @@ async fn run(
         (Destination::Local(target), _) => {
             drop(waiting);
             let mut link = Box::pin(local::log_in(&mut login, &target, request)).await?;
+            login.leg.monitor.devices =
+                switch.devices.open(&login.identity.initiator, &target.name, String::new(), []);
             let rewrite = listing::in_local_session(switch.clone(), login.arrival.clone());
             return Err(relay(&mut login, &mut link, "the local target", 0, None, rewrite).await);
         }

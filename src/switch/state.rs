@@ -10,6 +10,7 @@ use super::upstream::backup_check::BackupChecks;
 use super::upstream::loop_detection::LoopDetector;
 use super::upstream::next_hops::NextHops;
 use crate::auth_failures::AuthFailures;
+use crate::monitor::DeviceCache;
 use crate::sinks::Sinks;
 use crate::trace::Tracer;
 
@@ -27,6 +28,7 @@ pub struct Switch {
     pub tracer: Arc<Tracer>,
     pub sinks: Sinks,
     pub next_hops: Arc<NextHops>,
+    pub(super) devices: DeviceCache,
     pub(super) loops: LoopDetector,
     pub(super) auth_failures: AuthFailures,
     pub(super) backups: BackupChecks,
@@ -52,6 +54,7 @@ impl Switch {
             tracer,
             sinks: Sinks::default(),
             next_hops,
+            devices: DeviceCache::default(),
             loops: LoopDetector::default(),
             auth_failures: AuthFailures::default(),
             backups: BackupChecks::default(),

@@ -70,9 +70,9 @@ impl Meter {
         }
         let series =
             self.by_lun.entry(command.lun).or_insert_with(|| metrics.series(labels, command.lun));
-        let tally = &series[if command.cdb.is_read() {
+        let tally = &series[if command.is_read() {
             0
-        } else if command.cdb.is_write() {
+        } else if command.is_write() {
             1
         } else {
             2
@@ -92,7 +92,7 @@ impl Meter {
             tally.latency_nanos.fetch_add(nanos, Relaxed);
             tally.buckets[BUCKET_MICROS.partition_point(|bound| bound * 1000 < nanos)]
                 .fetch_add(1, Relaxed);
-            if pdu.header.tells_of_failure() {
+            if pdu.tells_of_failure() {
                 tally.errors.fetch_add(1, Relaxed);
             }
         }
@@ -156,9 +156,7 @@ impl Metrics {
         };
         counter("operations_total", "SCSI commands received.", |tally| &tally.operations);
         counter("bytes_total", "Bytes of data that those commands moved.", |tally| &tally.bytes);
-        counter("errors_total", "Commands that ended with a status other than GOOD.", |tally| {
-            &tally.errors
-        });
+        counter("errors_total", "Commands whose status tells of a failure.", |tally| &tally.errors);
 
         out.family("latency_seconds", "histogram", "From a command to its status.");
         self.each_tally(|labels, tally| {

@@ -8,8 +8,9 @@ use super::View;
 use super::keys::masked;
 use crate::net::Fingerprint;
 use crate::net::trunk::Origin;
-use crate::pdu::{Digests, Direction, Header, IscsiName, Opcode, Pdu, TaskResponse};
-use crate::scsi::{Cdb, Lun, Reply, Sense, Status};
+use crate::pdu::{Digests, Direction, Header, IscsiName, Opcode, Pdu, TaskResponse, flag};
+pub use crate::scsi::Command;
+use crate::scsi::{Cdb, DataOut, Lun, Reply, Sense, Status, StreamFlags};
 
 /// The most of a data segment that a record keeps, unless a capture asks for all.
 pub const MAX_KEPT: usize = 16 * 1024;
@@ -100,17 +101,18 @@ pub struct PduRecord {
 /// The names of the rules that touched a PDU.
 pub type Marks = Arc<Vec<String>>;
 
-/// The LUN and CDB of the SCSI command that a PDU belongs to.
-#[derive(Clone, Copy)]
-pub struct Command {
-    pub lun: Lun,
-    pub cdb: Cdb,
-}
-
 impl Command {
+    /// Without the type of its device, which only the connection's monitor knows.
     pub fn of(pdu: &Pdu) -> Self {
         let header = pdu.header();
-        Self { lun: Lun::decode(header.lun().0), cdb: Cdb::new(&header.cdb(), pdu.extended_cdb()) }
+        let has_data =
+            header.data_len() > 0 || (header.has(flag::WRITE) && header.expected_length() > 0);
+        Self {
+            lun: Lun::decode(header.lun().0),
+            cdb: Cdb::new(&header.cdb(), pdu.extended_cdb()),
+            device: None,
+            data_out: if has_data { DataOut::Unread } else { DataOut::Nothing },
+        }
     }
 }
 
@@ -282,7 +284,7 @@ impl PduRecord {
             _ if pdu.data().is_empty() || !self.header_intact => false,
             Opcode::SCSI_RESPONSE | Opcode::ASYNC_MESSAGE | Opcode::REJECT => true,
             Opcode::SCSI_COMMAND | Opcode::DATA_IN | Opcode::DATA_OUT => {
-                self.command.is_some_and(|command| command.cdb.moves_only_parameters())
+                self.command.as_ref().is_some_and(Command::moves_only_parameters)
             }
             _ => false,
         };
@@ -339,6 +341,27 @@ impl PduRecord {
         Sense::parse(self.sense_segment()?.1)
     }
 
+    /// Only a tape has them.
+    pub fn stream_flags(&self) -> Option<StreamFlags> {
+        self.command.filter(Command::is_for_tape)?;
+        StreamFlags::parse(self.sense_segment()?.1)
+    }
+
+    /// Whether its status says that the command failed. A tape also uses CHECK CONDITION to tell of a
+    /// short record, a filemark or the end of its data.
+    #[inline]
+    pub fn tells_of_failure(&self) -> bool {
+        self.header.tells_of_failure() && !self.tells_where_a_tape_stopped()
+    }
+
+    fn tells_where_a_tape_stopped(&self) -> bool {
+        (self.status(), self.header.response()) == (Some(Status::CHECK_CONDITION), 0)
+            && self
+                .command
+                .zip(self.sense())
+                .is_some_and(|(command, sense)| command.ends_well_with(sense))
+    }
+
     /// The start of what a command returns.
     pub fn reply(&self) -> Option<Reply<'_>> {
         let is_first = self.header.opcode() == Opcode::DATA_IN && self.header.buffer_offset() == 0;
@@ -364,6 +387,7 @@ impl PduRecord {
             _ if !self.header_intact || !self.data_intact => Severity::Error,
             Opcode::SCSI_RESPONSE if header.response() != 0 => Severity::Error,
             Opcode::SCSI_RESPONSE if header.scsi_status() != 0 => match self.sense() {
+                _ if self.tells_where_a_tape_stopped() => Severity::Debug,
                 Some(sense) if sense.is_fault_of_device() => Severity::Error,
                 Some(sense) if sense.is_routine() => Severity::Notice,
                 _ => Severity::Warning,

@@ -8,7 +8,7 @@ use super::record::{Body, PduRecord};
 use super::{Field, Labels, Record};
 use crate::pdu::{Direction, Header, Opcode, Pdu, SnackType, Tag, TaskFunction, flag, text};
 use crate::printable::{self, Printable};
-use crate::scsi::{Lun, Reply, Status};
+use crate::scsi::{Lun, Particulars, Reply, Status};
 
 /// The form in which a record is written as a line.
 #[derive(Clone, Copy, Debug)]
@@ -150,14 +150,26 @@ impl fmt::Display for PduRecord {
             None => write!(f, "Opcode {}", header.opcode()),
         }?;
         if let Some(command) = &self.command {
-            write!(f, " {} lun={}", command.cdb.name(), command.lun.0)?;
-            if let Some(extent) = command.cdb.extent() {
+            write!(f, " {} lun={}", command.name(), command.lun.0)?;
+            if let Some(extent) = command.extent() {
                 write!(f, " lba={} blocks={}", extent.lba, extent.blocks)?;
             }
+            in_place_of_blocks(&command.particulars(), f)?;
         }
         particulars(self, f)?;
         if let Some(sense) = self.sense() {
             write!(f, " sense={sense} ({}: {})", sense.key_name(), sense.meaning())?;
+        }
+        if let Some(flags) = self.stream_flags() {
+            let named = [
+                (flags.filemark, "FILEMARK"),
+                (flags.end_of_medium, "EOM"),
+                (flags.incorrect_length, "ILI"),
+            ];
+            named
+                .iter()
+                .filter(|(is_set, _)| *is_set)
+                .try_for_each(|(_, name)| write!(f, " {name}"))?;
         }
         self.reply().map_or(Ok(()), |reply| device_data(reply, f))?;
         numbering(header, f)?;
@@ -173,6 +185,25 @@ impl fmt::Display for PduRecord {
         text::items(self.keys())
             .try_for_each(|pair| write!(f, " {}", String::from_utf8_lossy(pair)))
     }
+}
+
+/// What the command of a tape or a changer names.
+fn in_place_of_blocks(named: &Particulars, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    named.unit.map_or(Ok(()), |unit| write!(f, " space={unit}"))?;
+    for (name, value) in [
+        ("transfer", named.transfer_length),
+        ("position", named.position),
+        ("element", named.element),
+        ("count", named.count),
+        ("source", named.source),
+        ("destination", named.destination),
+    ] {
+        value.map_or(Ok(()), |value| write!(f, " {name}={value}"))?;
+    }
+    for (word, is_set) in [(" fixed", named.is_fixed), (" reverse", named.is_reverse)] {
+        f.write_str(if is_set == Some(true) { word } else { "" })?;
+    }
+    Ok(())
 }
 
 /// What only this opcode has to say.

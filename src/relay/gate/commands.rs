@@ -100,10 +100,11 @@ impl Gate {
                 Role::Listing(Vec::new())
             }
             0x1a | 0x5a if self.matcher.protects => {
-                self.matcher.protecting(labels, command.lun).map_or(Role::Passing, |active| {
+                let Some(offset) = command.write_protect_offset() else { return Role::Passing };
+                self.matcher.protecting(labels, command).map_or(Role::Passing, |active| {
                     active.count_hit();
                     verdict.mark(active);
-                    Role::Protecting(if code == 0x1a { 2 } else { 3 })
+                    Role::Protecting(offset)
                 })
             }
             _ => Role::Passing,
@@ -117,17 +118,18 @@ impl Gate {
             let request = *pdu.header();
             let list = match self.tasks.get(&request.itt()).map(|task| &task.role) {
                 Some(Role::Gathering(_)) => continue,
-                Some(Role::Supplying { list, .. }) => Some(listed_extents(list)),
+                Some(Role::Supplying { list, .. }) => Some(list),
                 _ => None,
             };
+            let command = at.monitor.devices.command_in(&pdu);
             let record = PduRecord {
-                command: Some(Command::of(&pdu)),
+                command: Some(list.map_or(command, |list| command.with_list(list))),
                 ..PduRecord::bare(Direction::ToTarget, &pdu)
             };
             let verdict = self.matcher.second_verdict(
                 &at.monitor.labels,
                 &record,
-                list.as_deref(),
+                list.map(|list| listed_extents(list)).as_deref(),
                 at.now.instant,
             );
             let Verdict { refusal: Some(refusal), marks, .. } = verdict else { continue };

@@ -1,5 +1,5 @@
 //! Fetches an UNMAP's list with R2Ts of the switch's own before the command goes upstream, so that a
-//! refused command unmaps nothing.
+//! refused command unmaps nothing. A tape's MODE SELECT is judged in the same way.
 
 use super::queue::{Content, Waiting};
 use super::state::{Gate, PduContext};
@@ -92,12 +92,14 @@ impl Gate {
     }
 
     fn judge_gathered(&mut self, request: Header, record: &mut PduRecord, at: &mut PduContext<'_>) {
-        let Some(Task { role: Role::Gathering(gathered), since, .. }) =
+        let Some(Task { role: Role::Gathering(mut gathered), since, .. }) =
             self.tasks.remove(&request.itt())
         else {
             return;
         };
         let extents = listed_extents(&gathered.list);
+        gathered.command.command =
+            gathered.command.command.map(|command| command.with_list(&gathered.list));
         let mut verdict = self.matcher.verdict(
             &at.view(&gathered.command),
             Some(&extents),

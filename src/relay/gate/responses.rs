@@ -90,7 +90,10 @@ impl Gate {
         let request = task.request;
         if header.has_scsi_status() {
             let short = if header.has(flag::UNDERFLOW) { header.residual() } else { 0 };
-            let moved = if header.tells_of_failure() {
+            // A tape ends every short read with CHECK CONDITION.
+            let is_tape =
+                at.monitor.command_of(header.itt()).is_some_and(|command| command.is_for_tape());
+            let moved = if header.tells_of_failure() && !is_tape {
                 0
             } else {
                 transfer_len(&request).saturating_sub(short)

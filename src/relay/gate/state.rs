@@ -19,7 +19,7 @@ use crate::rules::hold::Holds;
 use crate::rules::matcher::Matcher;
 use crate::rules::throttle::SessionLimiters;
 use crate::table::DigestKind;
-use crate::trace::{Command, Party, PduRecord, View};
+use crate::trace::{Party, PduRecord, View};
 
 /// How long an initiator has to log out when it is asked to.
 const LOGOUT_TIME: Duration = Duration::from_secs(10);
@@ -138,13 +138,16 @@ impl Gate {
         }
         let pdu = Pdu::bare(*header);
         let is_command = header.opcode() == Opcode::SCSI_COMMAND;
-        let command =
-            if is_command { Some(Command::of(&pdu)) } else { monitor.command_of(header.itt()) };
+        let command = if is_command {
+            Some(monitor.devices.command_in(&pdu))
+        } else {
+            monitor.command_of(header.itt())
+        };
         let digests = monitor.negotiated.parameters.digests();
         let record = PduRecord { command, digests, ..PduRecord::bare(direction, &pdu) };
         let view =
             View { time: now.wall, labels: Some(&monitor.labels), pdu: Some(&record), event: None };
-        command.is_some_and(|command| command.cdb.is_read() || command.cdb.is_write())
+        command.is_some_and(|command| command.is_read() || command.is_write())
             && header.ahs_len() == 0
             && !(self.is_strict || self.is_holding() || self.close_reason.is_some())
             && !self.tasks.contains_key(&header.itt())

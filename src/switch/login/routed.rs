@@ -60,6 +60,12 @@ pub async fn log_in(
     }
     let own_tag = negotiated.portal_group_tag;
     login.switch.backups.compare_soon(&dialer, &login.identity, &upstream.path.hop, own_tag);
+    if let Some(target) = &login.identity.target {
+        let (way, ways) =
+            (upstream.path.hop.to_string(), dialer.route.via.iter().map(ToString::to_string));
+        login.leg.monitor.devices =
+            login.switch.devices.open(&login.identity.initiator, target, way, ways);
+    }
     login.logged_in(passed.last_response.tsih(), Some(&upstream.path));
     Ok(passed)
 }

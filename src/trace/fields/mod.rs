@@ -12,7 +12,7 @@ use serde::{Serialize, Serializer};
 use super::record::Command;
 use super::{Event, Labels, PduRecord, Severity};
 use crate::pdu::Opcode;
-use crate::scsi::{Reply, number};
+use crate::scsi::{Particulars, Reply, number};
 pub use table::FIELDS;
 
 /// What fields are read from. It borrows, so that the data path can make one for nothing.
@@ -106,7 +106,7 @@ pub enum Scope {
     /// Of the task.
     Lun,
     Lba,
-    /// Decided by its operation alone.
+    /// Decided by its LUN's type, its operation and whether that modifies.
     Operation,
     Command,
     /// What kind of PDU it is.
@@ -132,6 +132,8 @@ enum Source {
     Event(fn(&Event) -> Option<Value<'_>>),
     Pdu(fn(&PduRecord) -> Option<Value<'_>>),
     Command(fn(&Command) -> Option<Value<'static>>),
+    /// Of the commands of tapes and changers.
+    Particulars(fn(Particulars) -> Option<Value<'static>>),
     Reply(fn(Reply<'_>) -> Option<Value<'static>>),
     /// In the headers of these opcodes, or of all if none is listed: an offset and a length.
     Bytes(&'static [Opcode], usize, usize),
@@ -177,6 +179,7 @@ impl Field {
             Source::Event(read) => read(view.event?),
             Source::Pdu(read) => read(view.pdu?),
             Source::Command(read) => read(view.pdu?.command.as_ref()?),
+            Source::Particulars(read) => read(view.pdu?.command.as_ref()?.particulars()),
             Source::Reply(read) => read(view.pdu?.reply()?),
             Source::Bytes(opcodes, offset, len) => {
                 number(&header_of(opcodes)?.0, offset, len).map(Value::Number)
@@ -198,8 +201,8 @@ impl Field {
             (_, Source::Labels(_)) => Scope::Who,
             ("lun", _) => Scope::Lun,
             ("scsi.lba", _) => Scope::Lba,
-            ("scsi.op" | "scsi.opcode" | "scsi.modifies", _) => Scope::Operation,
-            (_, Source::Command(_)) => Scope::Command,
+            ("scsi.device" | "scsi.op" | "scsi.opcode" | "scsi.modifies", _) => Scope::Operation,
+            (_, Source::Command(_) | Source::Particulars(_)) => Scope::Command,
             ("pdu" | "meaning" | "iscsi.opcode" | "iscsi.taskmanfun.function", _) => Scope::Kind,
             ("rule" | "at_switch", _) | (_, Source::Event(_)) => Scope::Trace,
             (name, _) if name == "latency" || name.starts_with("scsi") => Scope::Response,
@@ -210,6 +213,11 @@ impl Field {
             }
             _ => Scope::Pdu,
         }
+    }
+
+    /// Whether only a command to a LUN of known type has it.
+    pub fn needs_device_type(&self) -> bool {
+        self.name == "scsi.device" || matches!(self.source, Source::Particulars(_))
     }
 
     /// Where it lies in the header: an offset and a length.

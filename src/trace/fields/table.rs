@@ -10,7 +10,7 @@ use crate::pdu::{
     AsyncEvent, LoginStatus, LogoutReason, LogoutResponse, Opcode, RejectReason, SnackType,
     TaskFunction, TaskResponse, ahs_segments, flag, text,
 };
-use crate::scsi::{self, Cdb, Sense, Status};
+use crate::scsi::{self, Command, Device, Sense, Status};
 use crate::trace::finding_names::finding_names;
 use crate::trace::{Party, PduRecord};
 
@@ -246,13 +246,23 @@ pub static FIELDS: &[Field] = table! {
     "iscsi.parameter2" Number, "Second parameter of the event" Bytes(ASYNC, 40, 2);
     "iscsi.parameter3" Number, "Third parameter of the event" Bytes(ASYNC, 42, 2);
 
-    "scsi.op" Word(Cdb::names), "The command's name, on every PDU of its task" Command(|c| word(c.cdb.name()));
+    "scsi.device" Word(Device::names), "The LUN's type, once it has answered an INQUIRY" Command(|c| word(c.device?.name()));
+    "scsi.op" Word(Command::names), "The command's name, on every PDU of its task" Command(|c| word(c.name()));
     "scsi.opcode" Number, "Its operation code" Command(|c| number(c.cdb.code()));
     "scsi.cdb" Text, "Its CDB, in hex" Command(|c| word(hex::encode(&c.cdb.0[..c.cdb.size()])));
-    "scsi.lba" Number, "Its first block" Command(|c| number(c.cdb.extent()?.lba));
-    "scsi.blocks" Number, "How many blocks it names" Command(|c| number(c.cdb.extent()?.blocks));
-    "scsi.fua" Flag, "Force unit access" Command(|c| flag(c.cdb.forces_unit_access()?));
-    "scsi.modifies" Flag, "True unless it is known to change nothing" Command(|c| flag(c.cdb.modifies()));
+    "scsi.lba" Number, "Its first block" Command(|c| number(c.extent()?.lba));
+    "scsi.blocks" Number, "How many blocks it names" Command(|c| number(c.extent()?.blocks));
+    "scsi.fua" Flag, "Force unit access" Command(|c| flag(c.forces_unit_access()?));
+    "scsi.modifies" Flag, "True unless it is known to change nothing" Command(|c| flag(c.modifies()));
+    "scsi.transfer_length" Number, "What a tape is to move: bytes, or blocks if scsi.fixed" Particulars(|p| number(p.transfer_length?));
+    "scsi.fixed" Flag, "The tape is to move blocks of a fixed size" Particulars(|p| flag(p.is_fixed?));
+    "scsi.space" Word(|| scsi::SPACE_UNITS.to_vec()), "What a SPACE counts" Particulars(|p| word(p.unit?));
+    "scsi.count" Number, "How many filemarks, blocks or elements it names" Particulars(|p| number(p.count?));
+    "scsi.reverse" Flag, "A SPACE goes towards the beginning" Particulars(|p| flag(p.is_reverse?));
+    "scsi.position" Number, "Where a LOCATE goes" Particulars(|p| number(p.position?));
+    "scsi.element" Number, "The first element that a changer is asked about" Particulars(|p| number(p.element?));
+    "scsi.source" Number, "The element that a changer moves from" Particulars(|p| number(p.source?));
+    "scsi.destination" Number, "The element that it moves to" Particulars(|p| number(p.destination?));
     "scsi.inquiry.evpd.pagecode" Number, "The VPD page that it asks for" Command(|c| number(c.cdb.0[2]).filter(|_| c.cdb.code() == 0x12 && c.cdb.0[1] & 1 != 0));
     "scsi.status" Number, "SCSI status" Pdu(|p| number(p.status()?.0));
     "scsi.result" Word(status_names), "The status in words" Pdu(|p| named(p.status()?.name(), p.status()?));
@@ -262,6 +272,9 @@ pub static FIELDS: &[Field] = table! {
     "scsi.sns.key" Number, "Sense key" Pdu(|p| number(p.sense()?.key));
     "scsi.sns.asc" Number, "Additional sense code" Pdu(|p| number(p.sense()?.asc));
     "scsi.sns.ascq" Number, "Its qualifier" Pdu(|p| number(p.sense()?.ascq));
+    "scsi.sns.filemark" Flag, "A tape met a filemark" Pdu(|p| flag(p.stream_flags()?.filemark));
+    "scsi.sns.eom" Flag, "A tape is at its beginning or near its end" Pdu(|p| flag(p.stream_flags()?.end_of_medium));
+    "scsi.sns.ili" Flag, "A tape's record had another length than was asked for" Pdu(|p| flag(p.stream_flags()?.incorrect_length));
 
     "scsi.inquiry.qualifier" Number, "Peripheral qualifier; 3 if the LUN is absent" Reply(|r| number(r.peripheral()? >> 5));
     "scsi.inquiry.devtype" Number, "Device type; 0 for a disk" Reply(|r| number(r.peripheral()? & 0x1f));

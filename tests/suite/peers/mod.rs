@@ -3,6 +3,7 @@
 mod boot;
 mod browser;
 mod deploy;
+mod devices;
 mod differential;
 mod lio;
 mod malformed;

@@ -82,6 +82,20 @@ impl Host {
         Self::over(Wire::connect(portal), request)
     }
 
+    /// tgt takes a second round to offer keys of its own. None if the target is said to be unavailable.
+    pub fn by_two_rounds(portal: SocketAddr, request: &Pdu) -> Option<Self> {
+        let mut wire = Wire::connect(portal);
+        let mut login = wire.ask(request);
+        if login.login_status() == 0 && login.flags() != TO_FULL_FEATURE {
+            let last = wire.ask(&request.clone().keys("").set(EXP_STAT_SN, login.get(STAT_SN) + 1));
+            login = last.clone().with_data(&[login.data, last.data].concat());
+        }
+        (login.login_status() != 0x0301).then(|| {
+            assert_eq!((login.login_status(), login.flags()), (0, TO_FULL_FEATURE));
+            Self::after(wire, request, login)
+        })
+    }
+
     #[track_caller]
     pub fn over(mut wire: Wire, request: &Pdu) -> Self {
         let login = wire.ask(request);

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
+use super::devices::*;
 use super::*;
 use crate::rules::rule;
 use crate::sites::join;
@@ -19,10 +20,6 @@ const TIMEOUTS: &str = "--path-timeout 1s --dead-peer-timeout 3s";
 const LONG: Duration = Duration::from_secs(6);
 const KEYS: &str = "HeaderDigest=None DataDigest=None InitialR2T=No ImmediateData=Yes \
     FirstBurstLength=262144 MaxBurstLength=1048576 MaxRecvDataSegmentLength=262144";
-
-const DISK_LUN: u8 = 1;
-const TAPE_LUN: u8 = 2;
-const DVD_LUN: u8 = 3;
 
 #[derive(Clone, Copy, Debug)]
 enum Way {
@@ -65,20 +62,7 @@ struct Run<'a> {
 impl Run<'_> {
     /// Like any initiator, it tries again while the target is said to be unavailable.
     fn log_in_by(&self, request: &Pdu) -> Host {
-        wait_for("a login", || {
-            let mut wire = Wire::connect(self.portal);
-            let mut login = wire.ask(request);
-            // tgt takes a second round to declare its segment length.
-            if login.login_status() == 0 && login.flags() != TO_FULL_FEATURE {
-                let last =
-                    wire.ask(&request.clone().keys("").set(EXP_STAT_SN, login.get(STAT_SN) + 1));
-                login = last.clone().with_data(&[login.data, last.data].concat());
-            }
-            (login.login_status() != 0x0301).then(|| {
-                assert_eq!((login.login_status(), login.flags()), (0, TO_FULL_FEATURE));
-                Host::after(wire, request, login)
-            })
-        })
+        wait_for("a login", || Host::by_two_rounds(self.portal, request))
     }
 
     fn log_in(&mut self, name: &str, lun: u8, keys: &str) -> Host {
@@ -153,46 +137,6 @@ fn task(function: u8, lun: u8, tag: u32) -> Pdu {
     let request = Pdu::new(TASK | IMMEDIATE, FINAL | function).put(9, &[lun]).set(ITT, 0x9002);
     // A command's tag is its CmdSN.
     request.set(TTT, tag).set(32, if tag == RESERVED { 0 } else { tag })
-}
-
-/// The same bytes in every run.
-fn pattern(salt: usize, len: usize) -> Vec<u8> {
-    let period: Vec<_> = (0..4099).map(|at| (at * at / 7 + salt) as u8).collect();
-    period.repeat(len.div_ceil(period.len()))[..len].to_vec()
-}
-
-const DVD_BLOCKS: usize = 500;
-
-fn tgt_with_three_devices() -> Tgt {
-    // tgt answers some reads of a tape with memory that it never filled. This has glibc fill it.
-    let mut tgtd = Command::new("tgtd");
-    tgtd.env("MALLOC_PERTURB_", "165");
-    let tgt = Tgt::start_by(tgtd, unused_address(), DISK, 64 << 20);
-    let [tape, dvd] =
-        ["tape", "dvd"].map(|kind| tgt.image.with_extension(kind).display().to_string());
-    let new = "tgtimg --op new --device-type";
-    run(&format!(
-        "{new} tape --barcode T1 --size 16 --type data --thin-provisioning --file {tape}"
-    ))
-    .ok();
-    run(&format!("{new} cd --type dvd+r --file {dvd}")).ok();
-    // tgt takes an image with content for a finished disc.
-    std::fs::write(&dvd, pattern(0, DVD_BLOCKS * 2048)).unwrap();
-    let unit = "--op new --mode logicalunit --tid 1";
-    tgt.admin(&format!("{unit} --lun {TAPE_LUN} --device-type tape --bstype ssc -b {tape}"));
-    tgt.admin(&format!("{unit} --lun {DVD_LUN} --device-type cd -b {dvd}"));
-    for setting in [
-        "InitialR2T -v No",
-        "FirstBurstLength -v 262144",
-        "MaxBurstLength -v 1048576",
-        "MaxRecvDataSegmentLength -v 262144",
-        "MaxXmitDataSegmentLength -v 262144",
-        "HeaderDigest -v CRC32C,None",
-        "DataDigest -v CRC32C,None",
-    ] {
-        tgt.admin(&format!("--op update --mode target --tid 1 -n {setting}"));
-    }
-    tgt
 }
 
 type Script = fn(&mut Run);
