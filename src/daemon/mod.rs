@@ -177,7 +177,7 @@ impl Daemon {
         let stop_api = CancellationToken::new();
         let serving = api::serve(api, console, stop_api.clone());
         let mut background_tasks = JoinSet::new();
-        background_tasks.spawn(watch_hops(switch.next_hops.clone()));
+        background_tasks.spawn(watch_hops(switch.next_hops.clone()).map_err(StartError::Workers)?);
         background_tasks.spawn(follow_shared_table(switch.clone()));
         Ok(Self {
             background_tasks,

@@ -68,12 +68,15 @@ pub struct Options {
     /// How long an initiator may take to log in
     #[arg(long, value_name = "TIME", default_value = "15s", value_parser = timeout)]
     login_timeout: Duration,
-    /// How long a peer may stay unreachable before its connection is given up
+    /// How long a peer may acknowledge nothing before its connection is given up
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout)]
     dead_peer_timeout: Duration,
     /// How soon a cut path to a next hop is noticed
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = timeout)]
     path_timeout: Duration,
+    /// Never ping or probe next hops; a session then leaves a cut path only after --dead-peer-timeout
+    #[arg(long)]
+    no_probes: bool,
     /// The most initiator connections at once
     #[arg(long, value_name = "N", default_value_t = 8192)]
     max_connections: usize,
@@ -132,6 +135,7 @@ impl Options {
             trunk_key,
             trusted_proxies: self.trusted_proxy.clone(),
             path_timeout: self.path_timeout,
+            probes: !self.no_probes,
             login_timeout: self.login_timeout,
             dead_peer_timeout: self.dead_peer_timeout,
             max_connections: self.max_connections,

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::net::TcpStream;
@@ -17,6 +18,10 @@ pub enum LinkError {
     Truncated,
     #[error("broke the connection: {0}")]
     Io(#[from] io::Error),
+    #[error("has acknowledged nothing for {} (--dead-peer-timeout)", humantime::format_duration(*.0))]
+    Dead(Duration),
+    #[error("acknowledges no packet, so the path is cut (--path-timeout)")]
+    Cut,
     #[error("sent too much: {0}")]
     Oversize(#[from] Oversize),
     #[error("closed the connection: {0}")]
@@ -52,6 +57,11 @@ pub trait Leg {
 
     /// The socket, if bytes can be spliced to and from it.
     fn socket(&self) -> Option<&TcpStream> {
+        None
+    }
+
+    /// The TCP connection underneath, be it plain or a trunk.
+    fn tcp(&self) -> Option<&TcpStream> {
         None
     }
 }

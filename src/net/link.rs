@@ -184,6 +184,10 @@ impl Leg for Link {
     fn socket(&self) -> Option<&TcpStream> {
         if let Stream::Plain(tcp) = &self.stream { Some(tcp) } else { None }
     }
+
+    fn tcp(&self) -> Option<&TcpStream> {
+        Some(self.stream.tcp())
+    }
 }
 
 impl Drop for Link {

@@ -2,6 +2,7 @@
 
 mod address;
 mod buffers;
+mod dead_peer;
 mod leg;
 mod link;
 mod outbox;
@@ -14,6 +15,7 @@ pub mod tls;
 pub mod trunk;
 
 pub use address::{Bind, Host, HostPort, ISCSI_PORT, canonical};
+pub use dead_peer::DeadPeerWatch;
 pub use leg::{Leg, LinkError};
 pub use link::Link;
 pub use pattern::AddressPattern;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
-use super::{Bind, Host, HostPort, canonical};
+use super::Bind;
 
 /// A whole site may reconnect at once. The kernel caps this at `net.core.somaxconn`.
 const BACKLOG: i32 = 4096;
@@ -50,7 +50,8 @@ fn unpace_loopback(socket: &Socket, address: SocketAddr) {
 }
 
 /// Turns Nagle's algorithm off, and has the kernel give up on a peer that stays silent for
-/// `dead_peer_timeout`, whether or not data is in flight.
+/// `dead_peer_timeout`, whether or not data is in flight. That also ends a peer that keeps its
+/// window closed so long, which is why a relay hands over to a [`DeadPeerWatch`](super::DeadPeerWatch).
 pub fn tune(stream: &TcpStream, dead_peer_timeout: Duration) -> io::Result<()> {
     let socket = SockRef::from(stream);
     let interval = (dead_peer_timeout / (KEEPALIVE_PROBES + 1)).max(Duration::from_secs(1));
@@ -61,16 +62,6 @@ pub fn tune(stream: &TcpStream, dead_peer_timeout: Duration) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_keepalive(&keepalive)?;
     socket.set_tcp_user_timeout(Some(dead_peer_timeout))
-}
-
-pub async fn resolve(address: &HostPort) -> io::Result<Vec<SocketAddr>> {
-    match &address.host {
-        Host::Ip(ip) => Ok(vec![SocketAddr::new(*ip, address.port)]),
-        Host::Name(name) => Ok(tokio::net::lookup_host((name.as_str(), address.port))
-            .await?
-            .map(canonical)
-            .collect()),
-    }
 }
 
 /// Connects with SO_LINGER 0: however the connection ends, a crash included, it is reset, so that

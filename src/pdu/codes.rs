@@ -113,6 +113,11 @@ impl LoginStatus {
         self.0 >> 8 == 1
     }
 
+    /// What a passive controller says of a target that its partner serves.
+    pub fn lacks_target(self) -> bool {
+        matches!(self, Self::NOT_FOUND | Self::TARGET_REMOVED)
+    }
+
     pub fn is_target_error(self) -> bool {
         self.0 >> 8 == 3
     }

@@ -1,8 +1,9 @@
 //! How the rest of the switch reaches a running connection, without a lock on its data path.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering};
 use std::task::Waker;
+use std::time::Duration;
 
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
@@ -33,6 +34,9 @@ pub struct Control {
     policy: Mutex<Option<Policy>>,
     orders: AtomicU8,
     waker: AtomicWaker,
+    is_held_up: AtomicBool,
+    /// In milliseconds, or zero once the driver has taken it.
+    ping_patience: AtomicU32,
 }
 
 /// What has been asked since the last [`Control::take`].
@@ -54,8 +58,17 @@ impl Control {
         self.order(ASK_LOGOUT);
     }
 
-    pub fn ping(&self) {
+    /// Pings the upstream. The connection ends if TCP acknowledges nothing within `patience`.
+    pub fn ping(&self, patience: Duration) {
+        let millis = u32::try_from(patience.as_millis()).unwrap_or(u32::MAX);
+        self.ping_patience.store(millis, Ordering::Relaxed);
         self.order(PING);
+    }
+
+    #[inline]
+    pub(super) fn take_ping_patience(&self) -> Option<Duration> {
+        let is_set = self.ping_patience.load(Ordering::Relaxed) != 0;
+        is_set.then(|| Duration::from_millis(self.ping_patience.swap(0, Ordering::Relaxed).into()))
     }
 
     pub fn close_to_commands(&self) {
@@ -65,6 +78,16 @@ impl Control {
     /// Another connection of the session has sent task management, or has had the response.
     pub(super) fn review_aborts(&self) {
         self.order(REVIEW_ABORTS);
+    }
+
+    /// Whether the upstream goes unread because its PDUs cannot be passed on.
+    pub fn is_held_up(&self) -> bool {
+        self.is_held_up.load(Ordering::Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn set_held_up(&self, is_held_up: bool) {
+        self.is_held_up.store(is_held_up, Ordering::Relaxed);
     }
 
     fn order(&self, order: u8) {

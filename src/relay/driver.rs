@@ -17,7 +17,7 @@ use super::direction::{Broken, Flow, SPLICE_FROM};
 use super::state::{Relay, Setup, Transport};
 use crate::clock::Now;
 use crate::monitor::ConnectionMonitor;
-use crate::net::{Leg, Link, LinkError};
+use crate::net::{DeadPeerWatch, Leg, Link, LinkError};
 use crate::pdu::{Direction, PerDirection};
 use crate::trace::Party;
 
@@ -41,9 +41,20 @@ struct Driver<'a, U> {
     toward_initiator: Flow,
     /// Set when the upstream takes no more. What it sent before that still goes to the initiator.
     upstream_failure: Option<LinkError>,
-    /// For whatever is due next: a check for a stall, a review, or the end of a hold.
+    /// For whatever is due next: a check for a stall or a dead peer, a review, or the end of a hold.
     timer: Pin<&'a mut Sleep>,
     next_stall_check: Option<Instant>,
+    initiator_watch: Option<DeadPeerWatch>,
+    upstream_watch: Option<DeadPeerWatch>,
+}
+
+fn watch(leg: &impl Leg) -> Option<DeadPeerWatch> {
+    DeadPeerWatch::take_over(leg.tcp()?, Instant::now().into_std())
+}
+
+/// The error that ends a leg, if its check is due and its peer is dead.
+fn death(watch: &mut Option<DeadPeerWatch>, leg: &impl Leg, now: Instant) -> Option<LinkError> {
+    watch.as_mut()?.check(leg.tcp()?, now.into_std()).err()
 }
 
 impl<U: Leg> Driver<'_, U> {
@@ -109,13 +120,26 @@ impl<U: Leg> Driver<'_, U> {
         if self.toward_upstream.blocked {
             self.next_stall_check.get_or_insert_with(|| Instant::now() + STALL_CHECK);
         }
-        let due = Instant::from(self.relay.poll_timeout());
+        self.relay.control.set_held_up(self.toward_initiator.blocked);
+        if let Some((patience, watch)) =
+            self.relay.control.take_ping_patience().zip(self.upstream_watch.as_mut())
+        {
+            watch.expect_acknowledgement(Instant::now().into_std(), patience);
+        }
+        let checks = [&self.initiator_watch, &self.upstream_watch].into_iter().flatten();
+        let due = checks.map(DeadPeerWatch::due).fold(self.relay.poll_timeout(), Ord::min);
+        let due = Instant::from(due);
         let due = self.next_stall_check.map_or(due, |check| check.min(due));
         if due != self.timer.deadline() {
             self.timer.as_mut().reset(due);
         }
         ready!(self.timer.as_mut().poll(cx));
         let now = Instant::now();
+        if let Some(error) = death(&mut self.initiator_watch, self.initiator, now) {
+            return Err(Stop::Lost(Party::Initiator, error)).into();
+        } else if let Some(error) = death(&mut self.upstream_watch, self.upstream, now) {
+            return Err(Stop::Lost(Party::Target, error)).into();
+        }
         if Self::attend(&mut self.relay, self.monitor) && self.initiator.has_hung_up() {
             return Err(Stop::Lost(Party::Initiator, LinkError::Closed)).into();
         }
@@ -146,6 +170,8 @@ pub async fn run(
     let relay = Relay::new(setup, transport, monitor, Now::read());
     let timer = pin!(tokio::time::sleep_until(relay.poll_timeout().into()));
     let mut driver = Driver {
+        initiator_watch: watch(initiator),
+        upstream_watch: watch(upstream),
         initiator,
         monitor,
         upstream,

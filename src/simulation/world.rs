@@ -92,7 +92,7 @@ impl World {
                 cx.is_untouched = false;
                 match (&path.hops[hop], cx.choices.one_in(6)) {
                     (Some(hop), true) => hop.relay.control.ask_logout(),
-                    (Some(hop), false) => hop.relay.control.ping(),
+                    (Some(hop), false) => hop.relay.control.ping(Duration::ZERO),
                     (None, _) => {}
                 }
             }

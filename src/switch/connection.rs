@@ -18,8 +18,9 @@ use super::login::{local, routed};
 use super::sessions::info::arrival;
 use super::sessions::registry::Registration;
 use super::state::Switch;
-use super::upstream::prober::PROBE_NAME;
-use crate::login::{self, Identity, Refusal};
+use super::upstream::probe::PROBE_NAME;
+use super::upstream::reach;
+use crate::login::{Identity, Refusal};
 use crate::monitor::ConnectionMonitor;
 use crate::net::{Leg, Link, canonical, socket};
 use crate::pdu::{LoginStatus, text};
@@ -102,7 +103,9 @@ async fn run(
         timeout_at(deadline, leg.login_request()).await.map_err(|_| too_slow(switch))??;
     let identity = Identity::of_first_request(&request)?;
     if identity.target.is_none() && identity.initiator.as_str() == PROBE_NAME {
-        return Err(leg.answer_unrecorded(login::response_to(request.header()).into()));
+        let arrival = arrival(&leg.monitor.labels, &identity);
+        let response = Box::pin(reach::answer_probe(&switch.next_hops, arrival, &request)).await;
+        return Err(leg.answer_unrecorded(response));
     }
     leg.label(|labels| {
         (labels.initiator, labels.target) =

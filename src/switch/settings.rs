@@ -11,10 +11,24 @@ pub struct Settings {
     pub trunk_key: TrunkKey,
     pub trusted_proxies: Vec<AddressPattern>,
     pub path_timeout: Duration,
+    /// Whether the switch pings and probes next hops of its own accord.
+    pub probes: bool,
     pub login_timeout: Duration,
     pub dead_peer_timeout: Duration,
     pub max_connections: usize,
     pub max_per_address: usize,
     pub stop_timeout: Duration,
     pub unanswered_after: Duration,
+}
+
+impl Settings {
+    /// The end of a login's time is kept back, so that the initiator still hears why it failed.
+    pub fn login_reserve(&self) -> Duration {
+        self.login_timeout / 15
+    }
+
+    /// The most that an upstream gets to answer a login request.
+    pub fn upstream_time(&self) -> Duration {
+        self.login_timeout - self.login_reserve()
+    }
 }

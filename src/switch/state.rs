@@ -38,14 +38,12 @@ impl Switch {
     pub fn new(settings: Settings, portals: Vec<Portal>, table: LiveTable) -> Arc<Self> {
         let (settings, table) = (Arc::new(settings), Arc::new(table));
         let (sessions, tracer) = (Sessions::default(), Tracer::start());
-        let next_hops = Arc::new(NextHops {
-            settings: settings.clone(),
-            table: table.clone(),
-            sessions: sessions.clone(),
-            tracer: tracer.clone(),
-            health: Default::default(),
-            paths: Default::default(),
-        });
+        let next_hops = Arc::new(NextHops::new(
+            settings.clone(),
+            table.clone(),
+            sessions.clone(),
+            tracer.clone(),
+        ));
         Arc::new(Self {
             settings,
             portals,

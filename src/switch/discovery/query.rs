@@ -12,10 +12,10 @@ use crate::login::{self, Offer, Requester};
 use crate::pdu::{IscsiName, Isid, LoginStatus, text};
 use crate::switch::path::Path;
 use crate::switch::portal::ReachablePortal;
+use crate::switch::upstream::backup_check::harmless_request;
 use crate::switch::upstream::dial::{Dialer, FirstResponse};
 use crate::switch::upstream::discovery_isid;
 use crate::switch::upstream::loop_detection::LOOP_STATUS;
-use crate::switch::upstream::prober::harmless_request;
 use crate::table::{NextHop, Route};
 use crate::trace::Severity;
 

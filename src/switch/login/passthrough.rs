@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::context::LoginContext;
 use crate::initiator;
@@ -18,8 +18,8 @@ use crate::switch::upstream::discovery_isid;
 use crate::switch::upstream::loop_detection::LOOP_STATUS;
 use crate::trace::Party;
 
-/// For all next hops together, and for each later answer: well inside an initiator's 15 s.
-const UPSTREAM_TIME: Duration = Duration::from_secs(8);
+/// An initiator that leaves after waiting this long has given up on the next hop.
+const LONG_WAIT: Duration = Duration::from_secs(5);
 
 /// A login that both sides have completed.
 pub struct Passed {
@@ -34,6 +34,10 @@ pub struct Passed {
 
 fn pair(login: &LoginContext) -> InitiatorTarget {
     (login.identity.initiator.clone(), login.identity.target.clone())
+}
+
+fn upstream_deadline(login: &LoginContext) -> Instant {
+    login.deadline - login.switch.settings.login_reserve()
 }
 
 /// The request as the upstream gets it. A name in a discovery login was not checked against the
@@ -76,15 +80,15 @@ pub async fn deliver(
         .paths
         .recall(&pair(login))
         .filter(|path| dialer.route.via.contains(&path.hop));
-    let time = UPSTREAM_TIME.min(login.deadline.saturating_duration_since(Instant::now()));
+    let time = upstream_deadline(login).saturating_duration_since(Instant::now());
     let reach = async {
         match only_path {
             Some(own) => {
                 let redirected = remembered.filter(|path| path.hop == own.hop);
-                dialer
-                    .reach_only(redirected.unwrap_or(own), request)
-                    .await
-                    .map_err(|error| error.to_string())
+                let path = redirected.unwrap_or(own);
+                let late = format!("{path} did not answer in {:.1} s", time.as_secs_f64());
+                let reached = timeout(time, dialer.reach_only(path, request)).await;
+                reached.map_err(|_| late)?.map_err(|error| error.to_string())
             }
             None => {
                 dialer.reach(remembered, request, time).await.map_err(|error| error.to_string())
@@ -201,7 +205,7 @@ pub async fn exchange(
     upstream: &mut Upstream,
     request: Pdu,
 ) -> Result<Pdu, CloseReason> {
-    let deadline = login.deadline.min(Instant::now() + UPSTREAM_TIME);
+    let (start, deadline) = (Instant::now(), upstream_deadline(login));
     let failed =
         |what: String| CloseReason::unavailable(Party::Target, format!("{} {what}", upstream.path));
     // The initiator may have given up and logged in again. Sent now, this request could end that session.
@@ -212,13 +216,33 @@ pub async fn exchange(
         answer = timeout_at(deadline, initiator::exchange(&mut upstream.link, request)) => answer
             .map_err(|_| failed("stopped answering during the login".to_owned()))
             .and_then(|answer| answer.map_err(|error| failed(error.to_string()))),
-        error = login.leg.link.gone() => return Err(gave_up(error)),
+        error = login.leg.link.gone() => match start.elapsed() < LONG_WAIT {
+            true => return Err(gave_up(error)),
+            false => Err(gave_up(error)),
+        },
     };
     // This login cannot be replayed elsewhere, but the initiator's next one can go there.
-    if !answer.as_ref().is_ok_and(|response| !response.header().login_status().is_target_error()) {
+    let status = answer.as_ref().ok().map(|response| response.header().login_status());
+    if status.is_none_or(|status| status.is_target_error() || status.lacks_target()) {
         login.switch.next_hops.paths.note_failure(pair(login), upstream.path.hop.clone());
     }
-    answer
+    match status {
+        // That status would keep the initiator from trying again.
+        Some(status) if status.lacks_target() && has_untried_hop(login) => {
+            Err(failed(format!("answered {status}; the next login takes a backup")))
+        }
+        _ => answer,
+    }
+}
+
+/// Whether its route has a next hop that has not just failed this initiator.
+fn has_untried_hop(login: &LoginContext) -> bool {
+    let (table, paths) = (login.switch.table.snapshot(), &login.switch.next_hops.paths);
+    let route = login.leg.monitor.labels.route.as_deref().and_then(|name| table.route_named(name));
+    route.filter(|_| login.identity.tsih == 0).is_some_and(|route| {
+        let mut usable = route.via.iter().filter(|hop| !route.is_drained(hop));
+        usable.any(|hop| paths.recent_failure(pair(login), hop.clone()).is_none())
+    })
 }
 
 /// A login cannot be replayed once the upstream has taken part, since a CHAP response fits only its

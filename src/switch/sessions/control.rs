@@ -1,42 +1,13 @@
 //! What the rest of the switch does to live connections.
 
 use super::info::ConnectionInfo;
-use super::registry::{Connection, Sessions, stopping};
+use super::registry::{Sessions, stopping};
 use crate::net::Fingerprint;
 use crate::net::trunk::Origin;
 use crate::relay::close_reason::CloseReason;
-use crate::table::NextHop;
 use crate::trace::Party;
 
 const MAX_LISTED: usize = 256;
-
-/// A relayed connection, as the prober saw it at one moment.
-pub struct ActivitySample {
-    pub connection: u64,
-    pub hop: NextHop,
-    pub pdus_heard: u64,
-    pub is_waiting: bool,
-    pub came_by_trunk: bool,
-}
-
-impl ActivitySample {
-    fn of(info: &ConnectionInfo) -> Option<Self> {
-        let path =
-            info.negotiated.as_ref().and(info.identity.target.as_ref()).and(info.path.as_ref())?;
-        let journal = info.journal.lock();
-        Some(Self {
-            connection: info.labels.connection,
-            // After a redirect, it is the destination that must answer.
-            hop: match path.redirects {
-                0 => path.hop.clone(),
-                _ => NextHop { address: path.address.into(), ..path.hop.clone() },
-            },
-            pdus_heard: journal.counters.pdus_to_initiator,
-            is_waiting: journal.is_waiting,
-            came_by_trunk: info.labels.trunk.is_some(),
-        })
-    }
-}
 
 impl Sessions {
     /// Whatever has not logged in to a target ends at once.
@@ -100,43 +71,5 @@ impl Sessions {
             ticket: info.ticket,
             live,
         })
-    }
-
-    pub fn activity(&self) -> Vec<ActivitySample> {
-        self.0
-            .lock()
-            .connections
-            .values()
-            .filter_map(Connection::live)
-            .filter_map(ActivitySample::of)
-            .collect()
-    }
-
-    /// Acts on those that have heard nothing since they were seen.
-    fn if_silent(&self, seen: &[ActivitySample], act: impl Fn(&mut Connection)) {
-        let mut registry = self.0.lock();
-        for then in seen {
-            let is_silent = |now: &&mut Connection| {
-                now.live()
-                    .and_then(ActivitySample::of)
-                    .is_some_and(|now| now.pdus_heard == then.pdus_heard)
-            };
-            registry
-                .connections
-                .get_mut(&then.connection)
-                .filter(is_silent)
-                .into_iter()
-                .for_each(&act);
-        }
-    }
-
-    pub fn ping_if_silent(&self, seen: &[ActivitySample]) {
-        self.if_silent(seen, |connection| connection.control.ping());
-    }
-
-    pub fn end_if_silent(&self, seen: &[ActivitySample], reason: &str) {
-        self.if_silent(seen, |connection| {
-            connection.end(CloseReason::fault(Party::Target, reason))
-        });
     }
 }

@@ -1,6 +1,7 @@
 //! The registry of live and ended connections.
 
-pub mod control;
+pub mod activity;
+mod control;
 mod history;
 pub mod info;
 mod query;

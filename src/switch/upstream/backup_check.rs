@@ -1,27 +1,53 @@
 //! Checks that a route's next hops lead to the same target and portal group. Only then does a login by
 //! a backup reinstate the old session, which is all that fences its writes.
+//!
+//! Discovery is asked first, since no target logs that. Only if its list leaves doubt is a login begun.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::time::timeout;
 
 use super::dial::Dialer;
-use super::prober::harmless_request;
-use crate::login::{self, Identity};
-use crate::pdu::{IscsiName, LoginStatus};
+use crate::initiator::{self, Session};
+use crate::login::{self, Identity, Offer, Requester};
+use crate::net::HostPort;
+use crate::pdu::{IscsiName, Pdu, Stage, text};
 use crate::table::NextHop;
 use crate::trace::Severity;
 
 const MAX_CHECKED: usize = 16 * 1024;
+/// A hop that answers with a target error may log each try, as LIO does for a target that it lacks.
+const AFTER_TARGET_ERROR: Duration = Duration::from_secs(24 * 3600);
 
-/// Each route, target and next hop that the other next hops have been compared with.
+/// A route, a target and the next hop that a login took.
+type Checked = (String, IscsiName, NextHop);
+
+/// What the other next hops have been compared with, and when a login may have that done again.
 #[derive(Clone, Default)]
-pub struct BackupChecks(Arc<Mutex<HashSet<(String, IscsiName, NextHop)>>>);
+pub struct BackupChecks(Arc<Mutex<HashMap<Checked, Option<Instant>>>>);
+
+struct Comparison {
+    dialer: Dialer,
+    initiator: IscsiName,
+    target: IscsiName,
+    used: NextHop,
+    tag: u16,
+}
+
+/// A first login request that stays in the security stage, so that it can neither start a session nor end one.
+pub fn harmless_request(initiator: &IscsiName, target: &IscsiName) -> Pdu {
+    let first = Requester::new(Offer::new(initiator.clone(), Some(target.clone()))).first();
+    let mut keys = text::without(first.data(), &["AuthMethod"]);
+    text::push(&mut keys, "AuthMethod", "CHAP,None");
+    Pdu::new(first.header().with_stages(Stage::SECURITY, None), keys)
+}
 
 impl BackupChecks {
     pub fn forget_routes(&self, has_changed: impl Fn(&str) -> bool) {
-        self.0.lock().retain(|(route, ..)| !has_changed(route));
+        self.0.lock().retain(|(route, ..), _| !has_changed(route));
     }
 
     /// Takes note of a login that `hop` gave this portal group tag.
@@ -32,60 +58,99 @@ impl BackupChecks {
         hop: &NextHop,
         tag: Option<u16>,
     ) {
-        let (Some(target), Some(tag), true) = (&identity.target, tag, dialer.route.via.len() > 1)
-        else {
-            return;
-        };
+        let is_wanted = dialer.route.via.len() > 1 && dialer.next_hops.settings.probes;
+        let (Some(target), Some(tag), true) = (&identity.target, tag, is_wanted) else { return };
+        let key = (dialer.route.name.to_string(), target.clone(), hop.clone());
         let mut checked = self.0.lock();
-        if checked.len() < MAX_CHECKED
-            && checked.insert((dialer.route.name.to_string(), target.clone(), hop.clone()))
-        {
-            tokio::spawn(compare(
-                self.clone(),
-                dialer.clone(),
-                identity.initiator.clone(),
-                target.clone(),
-                hop.clone(),
-                tag,
-            ));
+        let is_due = match checked.get(&key) {
+            Some(again) => again.is_some_and(|again| again <= Instant::now()),
+            None => checked.len() < MAX_CHECKED,
+        };
+        if !is_due {
+            return;
         }
+        checked.insert(key.clone(), None);
+        let comparison = Comparison {
+            dialer: dialer.clone(),
+            initiator: identity.initiator.clone(),
+            target: target.clone(),
+            used: hop.clone(),
+            tag,
+        };
+        let checks = self.clone();
+        tokio::spawn(async move {
+            let again = comparison.run().await.map(|pause| Instant::now() + pause);
+            checks.0.lock().entry(key).and_modify(|entry| *entry = again);
+        });
     }
 }
 
-async fn compare(
-    checks: BackupChecks,
-    dialer: Dialer,
-    initiator: IscsiName,
-    target: IscsiName,
-    used: NextHop,
-    tag: u16,
-) {
-    // This login may be part of a failover, when many hosts log in at once. So the check waits.
-    tokio::time::sleep(dialer.next_hops.settings.path_timeout).await;
-    for other in dialer.route.via.iter().filter(|hop| **hop != used && !hop.has_fixed_port()) {
-        let contact = dialer.reach_hop(other, &harmless_request(&initiator, &target)).await;
-        let Some(contact) = contact
-            .ok()
-            .filter(|contact| !contact.response.header().login_status().is_target_error())
-        else {
-            // A later login tries again.
-            checks.0.lock().remove(&(dialer.route.name.to_string(), target.clone(), used.clone()));
-            continue;
-        };
-        let difference = match (
-            contact.response.header().login_status(),
-            login::portal_group_tag(contact.response.data()),
-        ) {
-            (LoginStatus::NOT_FOUND | LoginStatus::TARGET_REMOVED, _) => {
-                format!("does not have {target}")
+impl Comparison {
+    /// Returns how soon a later login may try again, if some hop could not be compared.
+    async fn run(&self) -> Option<Duration> {
+        let Self { dialer, initiator, target, used, tag } = self;
+        let (health, limit) = (&dialer.next_hops.health, dialer.next_hops.settings.path_timeout);
+        // This login may be part of a failover, when many hosts log in at once. So the check waits.
+        tokio::time::sleep(limit).await;
+        let (mut again, mut has_begun_login) = (None, false);
+        for other in dialer.route.via.iter().filter(|hop| *hop != used && !hop.has_fixed_port()) {
+            if dialer.next_hops.costly_error(other).is_some() {
+                again = again.max(Some(limit));
+                continue;
+            } else if self.listed_tag(other).await == Some(*tag) {
+                continue;
             }
-            (_, Some(its)) if its != tag => format!(
-                "leads to portal group {its} of {target} and {used} to group {tag}, so a failover would not fence old writes"
-            ),
-            _ => continue,
+            let Ok(contact) = dialer.reach_hop(other, &harmless_request(initiator, target)).await
+            else {
+                again = again.max(Some(limit));
+                continue;
+            };
+            has_begun_login = true;
+            let status = contact.response.header().login_status();
+            let difference = match login::portal_group_tag(contact.response.data()) {
+                _ if status.is_target_error() => {
+                    again = Some(AFTER_TARGET_ERROR);
+                    continue;
+                }
+                _ if status.lacks_target() => format!("does not have {target}"),
+                Some(its) if its != *tag => format!(
+                    "leads to portal group {its} of {target} and {used} to group {tag}, so a failover would not fence old writes"
+                ),
+                _ => continue,
+            };
+            let message = format!("route {}: {other} {difference}", dialer.route.name);
+            health.warn(other, dialer.route.name.as_str(), &message);
+            dialer.tell("unsafe-backup", Severity::Warning, message);
+        }
+        // One hop that is down must not have the login repeated at another.
+        again.map(|pause| if has_begun_login { AFTER_TARGET_ERROR } else { pause })
+    }
+
+    /// The tag that the hop's discovery gives the target, if it leaves no doubt.
+    async fn listed_tag(&self, hop: &NextHop) -> Option<u16> {
+        let next_hops = &self.dialer.next_hops;
+        if next_hops.probes.is_refused(hop) {
+            return None;
+        }
+        let accounts = self.dialer.route.upstream_accounts();
+        let requester =
+            Requester::new(Offer { accounts, ..initiator::discovery_offer(&self.initiator) });
+        let contact = self.dialer.reach_hop(hop, &requester.first()).await.ok()?;
+        let here = HostPort::from(contact.upstream.path.address);
+        let list = async {
+            let link = contact.upstream.link;
+            let mut session =
+                Session::finish_login(link, requester, contact.response).await.ok()?;
+            let records = session.send_targets().await.ok()?;
+            session.log_out().await;
+            Some(records)
         };
-        let message = format!("route {}: {other} {difference}", dialer.route.name);
-        dialer.next_hops.health.warn(other, dialer.route.name.as_str(), &message);
-        dialer.tell("unsafe-backup", Severity::Warning, message);
+        let records = timeout(next_hops.settings.login_timeout, list).await.ok()??;
+        let of_target = records.into_iter().filter(|record| record.name == self.target);
+        let mut portals: Vec<_> = of_target.flat_map(|record| record.addresses).collect();
+        if portals.iter().any(|portal| portal.address.as_ref() == Some(&here)) {
+            portals.retain(|portal| portal.address.as_ref() == Some(&here));
+        }
+        portals.first()?.tag.filter(|tag| portals.iter().all(|portal| portal.tag == Some(*tag)))
     }
 }

@@ -21,21 +21,31 @@ pub struct Upstream {
     pub path: Path,
 }
 
-/// The hop's addresses that its source address can reach.
-pub async fn resolve(hop: &NextHop) -> Result<Vec<SocketAddr>, HopError> {
-    let resolved = socket::resolve(&hop.address).await;
-    let mut addresses =
-        resolved.map_err(|error| format!("cannot resolve {}: {error}", hop.address.host))?;
-    addresses.retain(|address| hop.bind.is_none_or(|bind| bind.0.is_ipv4() == address.is_ipv4()));
-    Ok(addresses)
+/// Connects to the first of a name's addresses that accepts.
+pub async fn connect_any(
+    next_hops: &NextHops,
+    hop: &NextHop,
+    time: Duration,
+) -> Result<(TcpStream, Path), HopError> {
+    connect_first(hop, resolve(next_hops, hop, time).await?, time).await
 }
 
-/// Connects to the first of a name's addresses that accepts.
-pub async fn connect_any(hop: &NextHop, time: Duration) -> Result<(TcpStream, Path), HopError> {
+pub async fn resolve(
+    next_hops: &NextHops,
+    hop: &NextHop,
+    time: Duration,
+) -> Result<Vec<SocketAddr>, HopError> {
     let slow = |_| {
         Err(format!("cannot resolve {} in {:.1} s", hop.address.host, time.as_secs_f64()).into())
     };
-    let addresses = timeout(time, resolve(hop)).await.unwrap_or_else(slow)?;
+    timeout(time, next_hops.resolver.resolve(hop)).await.unwrap_or_else(slow)
+}
+
+pub async fn connect_first(
+    hop: &NextHop,
+    addresses: Vec<SocketAddr>,
+    time: Duration,
+) -> Result<(TcpStream, Path), HopError> {
     let share = time / u32::try_from(addresses.len()).unwrap_or(u32::MAX).max(1);
     let mut outcome = Err(format!("{hop} has no address in the family of its bind address").into());
     for address in addresses {

@@ -13,6 +13,8 @@ pub enum HopErrorKind {
     Silent,
     /// It says no, or hangs up, which costs no time.
     Refusing,
+    /// Its sessions answer no ping. That says nothing of what a login would cost.
+    Stalled,
 }
 
 /// Why a next hop did not serve.
@@ -30,6 +32,11 @@ impl From<String> for HopError {
 }
 
 impl HopError {
+    /// Whether another try would have to wait for a time-out.
+    pub fn is_costly(&self) -> bool {
+        matches!(self.kind, HopErrorKind::Unreachable | HopErrorKind::Silent)
+    }
+
     pub fn silent(hop: &NextHop, time: Duration) -> Self {
         Self {
             kind: HopErrorKind::Silent,

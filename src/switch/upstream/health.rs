@@ -1,4 +1,4 @@
-//! The health of next hops, from logins and probes.
+//! The health of next hops, from logins, probes and traffic.
 
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant, SystemTime};
@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::error::HopError;
+use super::error::{HopError, HopErrorKind};
 use crate::pdu::LoginStatus;
 use crate::table::{NextHop, Snapshot};
 
@@ -23,6 +23,8 @@ struct Health {
     tried: SystemTime,
     /// How long its answer took, or why there was none.
     outcome: Result<Duration, HopError>,
+    /// How long its last answer took, even if it has failed since.
+    latency: Duration,
     /// With the route that it is about.
     warning: Option<(String, String)>,
 }
@@ -70,11 +72,42 @@ impl HopHealth {
             hop.clone(),
             Health {
                 tried: SystemTime::now(),
+                latency: match (&outcome, &earlier) {
+                    (Ok(latency), _) => *latency,
+                    (Err(_), earlier) => {
+                        earlier.as_ref().map_or(Duration::ZERO, |health| health.latency)
+                    }
+                },
                 outcome,
                 warning: earlier.and_then(|health| health.warning),
             },
         );
         was_down
+    }
+
+    /// Its sessions were heard, which does not show that it takes logins. Returns whether they had stalled.
+    pub fn note_traffic(&self, hop: &NextHop) -> bool {
+        let mut all = self.health.lock();
+        let Some(health) = all.get_mut(hop) else { return false };
+        let kind = health.outcome.as_ref().err().map(|error| error.kind);
+        if kind.is_none_or(|kind| kind == HopErrorKind::Stalled) {
+            (health.tried, health.outcome) = (SystemTime::now(), Ok(health.latency));
+        }
+        kind == Some(HopErrorKind::Stalled)
+    }
+
+    /// Makes a hop that was down unknown.
+    pub fn forget_error(&self, hop: &NextHop) {
+        let mut all = self.health.lock();
+        if all.get(hop).is_some_and(|health| health.outcome.is_err()) {
+            all.remove(hop);
+        }
+    }
+
+    /// How much longer than others it may take before it counts as silent, since it has been slow before.
+    pub fn allowance(&self, hop: &NextHop) -> Duration {
+        const MOST: Duration = Duration::from_secs(15);
+        self.health.lock().get(hop).map_or(Duration::ZERO, |health| MOST.min(health.latency * 2))
     }
 
     pub fn warn(&self, hop: &NextHop, route: &str, warning: &str) {
@@ -87,6 +120,11 @@ impl HopHealth {
 
     pub fn last_error(&self, hop: &NextHop) -> Option<HopError> {
         self.health.lock().get(hop)?.outcome.clone().err()
+    }
+
+    /// Why its last login or probe failed.
+    pub fn dial_error(&self, hop: &NextHop) -> Option<HopError> {
+        self.last_error(hop).filter(|error| error.kind != HopErrorKind::Stalled)
     }
 
     /// How long ago it was tried, and whether it was down then.

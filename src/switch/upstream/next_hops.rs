@@ -1,13 +1,25 @@
 //! The state that dialling and probing share.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use tokio::sync::Semaphore;
+
+use super::error::HopError;
 use super::health::HopHealth;
+use super::probes::Probes;
+use super::resolver::Resolver;
+use crate::pdu::LoginStatus;
 use crate::switch::live_table::LiveTable;
 use crate::switch::path::PathCache;
 use crate::switch::sessions::registry::Sessions;
 use crate::switch::settings::Settings;
-use crate::trace::Tracer;
+use crate::table::NextHop;
+use crate::trace::{Event, Party, Severity, Tracer};
+
+const QUESTIONS_AT_ONCE: usize = 256;
+/// Without probes nothing else would ever give a hop that was down another try.
+const UNPROBED_ERROR_TIME: Duration = Duration::from_secs(30);
 
 /// What the switch knows of its next hops, and the handles needed to reach them.
 pub struct NextHops {
@@ -17,4 +29,63 @@ pub struct NextHops {
     pub tracer: Arc<Tracer>,
     pub health: HopHealth,
     pub paths: PathCache,
+    pub(super) probes: Probes,
+    pub(super) resolver: Resolver,
+    /// Bounds the connections that are opened on behalf of silent sessions.
+    pub(super) questions: Semaphore,
+}
+
+impl NextHops {
+    pub fn new(
+        settings: Arc<Settings>,
+        table: Arc<LiveTable>,
+        sessions: Sessions,
+        tracer: Arc<Tracer>,
+    ) -> Self {
+        Self {
+            settings,
+            table,
+            sessions,
+            tracer,
+            health: HopHealth::default(),
+            paths: PathCache::default(),
+            probes: Probes::default(),
+            resolver: Resolver::default(),
+            questions: Semaphore::new(QUESTIONS_AT_ONCE),
+        }
+    }
+
+    /// Why a login should try this hop last.
+    pub(super) fn costly_error(&self, hop: &NextHop) -> Option<HopError> {
+        let is_recent = self.settings.probes || self.health.last_try(hop)?.0 < UNPROBED_ERROR_TIME;
+        self.health.last_error(hop).filter(|error| is_recent && error.is_costly())
+    }
+
+    /// Records what a probe or a ping found, and tells of a change.
+    pub(super) fn note_health(
+        &self,
+        hop: &NextHop,
+        answer: Result<(LoginStatus, Duration), HopError>,
+    ) {
+        let was_down = self.health.note(hop, answer);
+        match self.health.last_error(hop) {
+            None if was_down => self.tell_of_recovery(hop),
+            Some(error) if !was_down => {
+                let event = Event::new("hop-down", Severity::Warning, format!("upstream: {error}"));
+                self.tracer.tell(None, event.by(Party::Target));
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn note_traffic(&self, hop: &NextHop) {
+        if self.health.note_traffic(hop) {
+            self.tell_of_recovery(hop);
+        }
+    }
+
+    fn tell_of_recovery(&self, hop: &NextHop) {
+        let message = format!("upstream: {hop} answers again");
+        self.tracer.tell(None, Event::new("hop-up", Severity::Info, message));
+    }
 }

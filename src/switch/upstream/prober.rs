@@ -1,186 +1,229 @@
-//! Probes next hops, and ends the sessions whose path is cut.
+//! Keeps the health of next hops up to date, and has silent sessions examined.
 //!
-//! A probe is the first request of a discovery login, which starts no session. Traffic from a hop makes
-//! probes needless. When one goes unanswered, the hop's sessions are pinged, and those that stay silent
-//! too are ended, all within `--path-timeout`.
+//! Traffic shows that a hop is well. Without traffic a session is pinged, and without sessions the hop
+//! is probed. It all runs on a thread of its own, so that a table change cannot delay a failover.
 
 use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
+use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, timeout_at};
+use futures_util::FutureExt;
+use tokio::sync::oneshot;
+use tokio::task::{JoinHandle, JoinSet};
+use tokio::time::{MissedTickBehavior, interval};
 
-use super::connect::{self, Upstream};
 use super::error::{HopError, HopErrorKind};
+use super::failover::{self, Outcome};
 use super::next_hops::NextHops;
-use crate::initiator;
-use crate::login::{Offer, Requester};
-use crate::net::Bind;
-use crate::net::trunk::Introduction;
-use crate::pdu::{IscsiName, LoginStatus, Pdu, Stage, text};
-use crate::switch::sessions::control::ActivitySample;
-use crate::table::{NextHop, Snapshot};
-use crate::trace::{Event, Party, Severity};
+use super::pings::{Pings, ROUTINE_FACTOR};
+use super::probe;
+use super::probes::Answer;
+use crate::pdu::IscsiName;
+use crate::switch::sessions::activity::ActivitySample;
+use crate::table::{NextHop, Route, Snapshot};
 
-/// A switch answers this name itself.
-pub const PROBE_NAME: &str = "iqn.2026-12.iscsi-switch:probe";
-const LONGEST_TICK: Duration = Duration::from_millis(500);
-/// Probes for sessions that may be stuck do not count against this.
+const LONGEST_TICK: Duration = Duration::from_millis(250);
+/// The table's hops may be many, so they are gone through only at every few ticks.
+const TICKS_PER_ROUTINE: u64 = 2;
+/// Probes for silent sessions do not count against this, nor do those that have timed out and wait on.
 const ROUTINE_AT_ONCE: usize = 64;
-/// How many path time-outs pass between the probes of a hop that nothing depends on at the moment.
-const ROUTINE_FACTOR: u32 = 6;
+/// In path time-outs, the longest pause between two examinations of the same sessions.
+const LONGEST_PAUSE: u32 = 24;
 
-/// Each next hop, and whether any route has an alternative to it.
-fn hops_of(table: &Snapshot) -> HashMap<NextHop, bool> {
-    let mut hops = HashMap::new();
+/// What the routes say of a next hop.
+#[derive(Default)]
+struct Listed {
+    has_backup: bool,
+    /// A route that has an account there.
+    with_account: Option<Arc<Route>>,
+}
+
+/// Sessions with the same next hop, address, route and target fare alike.
+type Group = (NextHop, SocketAddr, String, Option<IscsiName>);
+
+/// The examinations of one group, for as long as it is silent.
+struct Case {
+    running: Option<JoinHandle<Outcome>>,
+    last: Option<Outcome>,
+    next: Instant,
+    pause: Duration,
+}
+
+struct Prober {
+    next_hops: Arc<NextHops>,
+    limit: Duration,
+    table: Arc<Snapshot>,
+    changed: Instant,
+    hops: HashMap<NextHop, Listed>,
+    pings: Pings,
+    cases: HashMap<Group, Case>,
+    routine: JoinSet<Answer>,
+}
+
+/// Starts the prober. It stops when the future is dropped.
+pub fn watch_hops(next_hops: Arc<NextHops>) -> io::Result<impl Future<Output = Infallible>> {
+    let (keep_running, stopped) = oneshot::channel::<Infallible>();
+    if next_hops.settings.probes {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        std::thread::Builder::new().name("prober".to_owned()).spawn(move || {
+            runtime.spawn(Prober::new(next_hops).run());
+            let _ = runtime.block_on(stopped);
+        })?;
+    }
+    Ok(async move {
+        let _keep_running = keep_running;
+        std::future::pending().await
+    })
+}
+
+fn hops_of(table: &Snapshot) -> HashMap<NextHop, Listed> {
+    let mut hops = HashMap::<_, Listed>::new();
     for route in table.routes() {
-        route
-            .via
-            .iter()
-            .for_each(|hop| *hops.entry(hop.clone()).or_default() |= route.via.len() > 1);
+        for hop in &route.via {
+            let listed = hops.entry(hop.clone()).or_default();
+            listed.has_backup |= route.via.len() > 1;
+            if route.upstream_chap.is_some() {
+                listed.with_account.get_or_insert_with(|| route.clone());
+            }
+        }
     }
     hops
 }
 
-pub async fn watch_hops(next_hops: Arc<NextHops>) -> Infallible {
-    let limit = next_hops.settings.path_timeout;
-    let (mut table, mut changed) = (next_hops.table.snapshot(), Instant::now());
-    let (mut hops, mut probes, mut busy) = (hops_of(&table), JoinSet::new(), HashSet::new());
-    // For each connection, its count of PDUs from upstream, and since when that has stood.
-    let mut heard = HashMap::<u64, (u64, Instant)>::new();
-    loop {
-        sleep(LONGEST_TICK.min(limit / 10)).await;
-        while let Some(done) = probes.try_join_next() {
-            if let Ok(hop) = done {
-                busy.remove(&hop);
+impl Prober {
+    fn new(next_hops: Arc<NextHops>) -> Self {
+        let (limit, table) = (next_hops.settings.path_timeout, next_hops.table.snapshot());
+        Self {
+            hops: hops_of(&table),
+            next_hops,
+            limit,
+            table,
+            changed: Instant::now(),
+            pings: Pings::new(limit),
+            cases: HashMap::new(),
+            routine: JoinSet::new(),
+        }
+    }
+
+    async fn run(mut self) {
+        let mut ticks = interval(LONGEST_TICK.min(self.limit / 20));
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        for tick in 0u64.. {
+            // The time of the tick rather than of the waking, so that whole ticks add up exactly.
+            let now = ticks.tick().await.into_std();
+            let with_sessions = self.watch_sessions(now);
+            if tick % TICKS_PER_ROUTINE == 0 {
+                self.follow_table(&with_sessions);
+                self.probe_routinely(&with_sessions);
             }
         }
-        if !Arc::ptr_eq(&table, &next_hops.table.snapshot()) {
-            (table, changed) = (next_hops.table.snapshot(), Instant::now());
-            hops = hops_of(&table);
+    }
+
+    fn follow_table(&mut self, with_sessions: &HashSet<NextHop>) {
+        let table = self.next_hops.table.snapshot();
+        if !Arc::ptr_eq(&self.table, &table) {
+            (self.hops, self.table, self.changed) = (hops_of(&table), table, Instant::now());
+            let is_wanted =
+                |hop: &NextHop| self.hops.contains_key(hop) || with_sessions.contains(hop);
+            self.next_hops.probes.forget_others(is_wanted);
         }
-        let mut activity = HashMap::<_, Vec<_>>::new();
-        let before = std::mem::take(&mut heard);
-        for session in next_hops.sessions.activity() {
-            let same =
-                before.get(&session.connection).filter(|(count, _)| *count == session.pdus_heard);
-            let since = same.map_or_else(Instant::now, |(_, since)| *since);
-            heard.insert(session.connection, (session.pdus_heard, since));
-            activity.entry(session.hop.clone()).or_default().push((session, since.elapsed()));
+    }
+
+    /// Returns the hops that have sessions.
+    fn watch_sessions(&mut self, now: Instant) -> HashSet<NextHop> {
+        let mut by_address = HashMap::<_, Vec<_>>::new();
+        for session in self.next_hops.sessions.activity() {
+            let key = (session.path.hop.clone(), session.path.address, session.path.redirects > 0);
+            by_address.entry(key).or_default().push(session);
         }
-        // Sessions may be on a hop that the table no longer lists, and the next login then goes elsewhere.
-        let unlisted: Vec<_> =
-            activity.keys().filter(|hop| !hops.contains_key(hop)).cloned().collect();
-        for (hop, has_backup) in hops.iter().chain(unlisted.iter().map(|hop| (hop, &true))) {
-            let sessions = activity.remove(hop).unwrap_or_default();
-            let quiet_for = sessions.iter().map(|(_, time)| *time).min();
-            let (age, is_down) = next_hops
-                .health
-                .last_try(hop)
-                .map_or((None, false), |(age, is_down)| (Some(age), is_down));
-            let is_urgent = sessions
-                .iter()
-                .any(|(session, _)| *has_backup || session.came_by_trunk || session.is_waiting)
-                && quiet_for > Some(limit / 5)
-                && age.is_none_or(|age| age > limit / 5);
-            let is_due = match age {
-                Some(age) if is_down => age > limit / 2,
-                Some(age) => age.min(quiet_for.unwrap_or(age)) > limit * ROUTINE_FACTOR,
-                None => {
-                    next_hops.health.is_looked_at(limit)
-                        || changed.elapsed() > limit * if *has_backup { 1 } else { ROUTINE_FACTOR }
+        self.pings.start_round();
+        let mut silent = HashMap::<Group, Vec<_>>::new();
+        // For each hop: whether it was heard, and for how long all its addresses have been stalled.
+        let mut hops = HashMap::<NextHop, (bool, Option<Duration>)>::new();
+        for ((hop, address, is_redirected), sessions) in &by_address {
+            let review = self.pings.review(sessions, now);
+            review.to_ping.iter().for_each(|session| session.control.ping(self.limit * 7 / 10));
+            for session in review.silent {
+                let (route, target) =
+                    (session.route.name.to_string(), session.labels.target.clone());
+                silent
+                    .entry((hop.clone(), *address, route, target))
+                    .or_default()
+                    .push(session.clone());
+            }
+            // A redirected session says nothing of the hop that sent it on.
+            if !is_redirected {
+                let (was_heard, stalled_for) =
+                    hops.entry(hop.clone()).or_insert((false, review.stalled_for));
+                *was_heard |= review.was_heard;
+                *stalled_for = review.stalled_for.min(*stalled_for);
+            }
+        }
+        for (hop, (was_heard, stalled_for)) in &hops {
+            if *was_heard {
+                self.next_hops.note_traffic(hop);
+            } else if stalled_for.is_some_and(|time| time > self.limit / 2)
+                && self.next_hops.health.last_error(hop).is_none()
+            {
+                let message = format!("{hop} does not answer pings");
+                self.next_hops
+                    .note_health(hop, Err(HopError { kind: HopErrorKind::Stalled, message }));
+            }
+        }
+        self.cases.retain(|group, _| silent.contains_key(group));
+        silent.into_iter().for_each(|(group, sessions)| self.examine(group, sessions, now));
+        hops.into_keys().collect()
+    }
+
+    fn examine(&mut self, group: Group, sessions: Vec<ActivitySample>, now: Instant) {
+        let new = Case { running: None, last: None, next: now, pause: self.limit / 2 };
+        let case = self.cases.entry(group).or_insert(new);
+        if let Some(finished) = case.running.take_if(|running| running.is_finished()) {
+            case.last = finished.now_or_never().and_then(Result::ok);
+            case.next =
+                now + if case.last == Some(Outcome::Kept) { case.pause } else { self.limit / 10 };
+            if case.last == Some(Outcome::Kept) {
+                case.pause = (case.pause * 2).min(self.limit * LONGEST_PAUSE);
+            }
+        }
+        if case.running.is_none() && case.next <= now {
+            let is_known_silent = case.last == Some(Outcome::NoPath);
+            let examination = failover::examine(self.next_hops.clone(), sessions, is_known_silent);
+            case.running = Some(tokio::spawn(examination));
+        }
+    }
+
+    fn probe_routinely(&mut self, with_sessions: &HashSet<NextHop>) {
+        while self.routine.try_join_next().is_some() {}
+        let (health, limit) = (&self.next_hops.health, self.limit);
+        let is_looked_at = health.is_looked_at(limit);
+        for (hop, listed) in &self.hops {
+            if self.routine.len() >= ROUTINE_AT_ONCE {
+                return;
+            }
+            let last_try = health.last_try(hop);
+            let failed_ago = last_try.filter(|(_, is_down)| *is_down).map(|(age, _)| age);
+            let is_due = match (last_try, failed_ago) {
+                // Its sessions cannot show that it takes new connections again.
+                (_, Some(age)) if health.dial_error(hop).is_some() => age > limit / 2,
+                _ if with_sessions.contains(hop) => false,
+                (_, Some(_)) => true,
+                (Some((age, _)), _) => age > limit * ROUTINE_FACTOR,
+                (None, _) => {
+                    let factor = if listed.has_backup { 1 } else { ROUTINE_FACTOR };
+                    is_looked_at || self.changed.elapsed() > limit * factor
                 }
             };
-            if (is_urgent || (is_due && busy.len() < ROUTINE_AT_ONCE)) && busy.insert(hop.clone()) {
-                let sessions = sessions.into_iter().map(|(session, _)| session).collect();
-                probes.spawn(examine(next_hops.clone(), hop.clone(), *has_backup, sessions));
+            if is_due && !self.next_hops.probes.is_resting(hop, failed_ago) {
+                let (next_hops, hop) = (self.next_hops.clone(), hop.clone());
+                let accounts =
+                    listed.with_account.as_ref().and_then(|route| route.upstream_accounts());
+                self.routine
+                    .spawn(async move { probe::ask(&next_hops, &hop, accounts, limit / 2).await });
             }
         }
     }
-}
-
-async fn examine(
-    next_hops: Arc<NextHops>,
-    hop: NextHop,
-    has_backup: bool,
-    mut sessions: Vec<ActivitySample>,
-) -> NextHop {
-    let (limit, start) = (next_hops.settings.path_timeout, Instant::now());
-    let answer = probe(&next_hops, &hop, limit / 2).await.map(|status| (status, start.elapsed()));
-    let was_down = next_hops.health.note(&hop, answer);
-    let Some(error) = next_hops.health.last_error(&hop) else {
-        if was_down {
-            next_hops.tracer.tell(
-                None,
-                Event::new("hop-up", Severity::Info, format!("upstream: {hop} answers again")),
-            );
-        }
-        return hop;
-    };
-    if !was_down {
-        next_hops.tracer.tell(
-            None,
-            Event::new("hop-down", Severity::Warning, format!("upstream: {}", error.message))
-                .by(Party::Target),
-        );
-    }
-    // A target that is merely slow keeps its sessions, unless they have somewhere else to go.
-    sessions.retain(|session| match error.kind {
-        HopErrorKind::Unreachable => true,
-        HopErrorKind::Silent => has_backup || session.came_by_trunk,
-        HopErrorKind::Refusing => false,
-    });
-    if !sessions.is_empty() {
-        next_hops.sessions.ping_if_silent(&sessions);
-        sleep(limit / 5).await;
-        next_hops.sessions.end_if_silent(&sessions, &format!("the path is cut: {}", error.message));
-    }
-    hop
-}
-
-async fn probe(
-    next_hops: &NextHops,
-    hop: &NextHop,
-    time: Duration,
-) -> Result<LoginStatus, HopError> {
-    let deadline = Instant::now() + time;
-    // A fixed source port is for the session.
-    let any_port =
-        NextHop { bind: hop.bind.map(|bind| Bind((bind.0.ip(), 0).into())), ..hop.clone() };
-    let connected = connect::connect_any(&any_port, time).await?;
-    let from = connected.0.local_addr().map_err(|error| error.to_string())?;
-    let introduction = Introduction {
-        origin: None,
-        patience_ms: None,
-        has_backup: false,
-        from,
-        path: vec![next_hops.settings.name.clone()],
-        trail: String::new(),
-    };
-    let request = Requester::new(Offer::new(
-        IscsiName::new(PROBE_NAME).map_err(|why| why.to_string())?,
-        None,
-    ))
-    .first();
-    let ask = async {
-        let mut link = Upstream::open(next_hops, connected, &introduction).await?.link;
-        let response = initiator::exchange(
-            &mut link,
-            request.edit(|header| header.with_stages(Stage::SECURITY, None)),
-        )
-        .await;
-        link.close_without_reset();
-        Ok(response.map_err(|error| format!("{hop} {error}"))?.header().login_status())
-    };
-    timeout_at(deadline, ask).await.unwrap_or_else(|_| Err(HopError::silent(hop, time)))
-}
-
-/// A first login request that stays in the security stage, so that it can neither start a session nor end one.
-pub fn harmless_request(initiator: &IscsiName, target: &IscsiName) -> Pdu {
-    let first = Requester::new(Offer::new(initiator.clone(), Some(target.clone()))).first();
-    let mut keys = text::without(first.data(), &["AuthMethod"]);
-    text::push(&mut keys, "AuthMethod", "CHAP,None");
-    Pdu::new(first.header().with_stages(Stage::SECURITY, None), keys)
 }

@@ -247,3 +247,22 @@ fn writes_go_on_by_site_3_when_site_2_is_killed_or_black_holed() {
         assert!(fs::read(&tgt.image).unwrap()[..BLOCKS * BLOCK].iter().all(|byte| *byte == round));
     }
 }
+
+#[test]
+#[ignore = "needs root, tgt and QEMU"]
+fn a_path_that_acknowledges_nothing_is_given_up_even_without_a_backup() {
+    let mesh = Mesh::new();
+    let _tgt =
+        Tgt::start_by(mesh.at(4, "tgtd"), "127.0.0.1:3261".parse().unwrap(), TARGET, 8 << 20);
+    let _switches: Vec<_> = (1..=4).map(|site| mesh.start(site)).collect();
+    mesh.apply_the_documented_tables();
+    mesh.ask(1, "route drain 10.0.13.3");
+    let mut writer = Writer::new(&mesh, 0);
+    writer.write(|| ());
+    mesh.black_hole_site_2(true);
+    writer.write(|| {
+        let log = || fs::read_to_string(mesh.0.path().join("1.log")).unwrap();
+        wait_for("the cut", || log().contains("(--path-timeout)").then_some(()));
+        mesh.black_hole_site_2(false);
+    });
+}

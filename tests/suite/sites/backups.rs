@@ -37,7 +37,7 @@ fn a_silent_path_loses_even_its_idle_sessions_and_is_passed_over_until_it_answer
 }
 
 #[test]
-fn a_session_that_answers_outlives_failed_probes() {
+fn a_session_that_answers_pings_spares_its_next_hop_all_probes() {
     let (mock, spare) = (Mock::new(), unused_address());
     let switch = Switch::with_table_and(&route(&[mock.address, spare], ""), "--path-timeout 3s");
     let mut initiator = switch.connect();
@@ -54,7 +54,8 @@ fn a_session_that_answers_outlives_failed_probes() {
         let notice = initiator.receive();
         assert_eq!((ping.opcode(), notice.get(ITT), notice.get(STAT_SN)), (NOP_OUT, RESERVED, 101));
     }
-    assert_eq!(switch.get("hops")[0]["state"], "down");
+    assert_eq!(switch.get("hops")[0]["state"], "up");
+    assert!(!mock.was_contacted());
 }
 
 #[test]

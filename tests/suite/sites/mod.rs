@@ -2,6 +2,7 @@
 
 mod backups;
 mod console;
+mod liveness;
 mod loops;
 mod trunks;
 

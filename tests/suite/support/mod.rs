@@ -1,3 +1,4 @@
+mod array;
 mod host;
 mod mock;
 mod switch;
@@ -7,6 +8,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::process::{Child, Command, Output};
 use std::time::{Duration, Instant};
 
+pub use array::*;
 pub use host::*;
 pub use mock::*;
 pub use switch::*;
