@@ -6,9 +6,10 @@ use super::client::{Client, Place};
 use super::{Failure, Outcome, output};
 use crate::net::{Bind, HostPort};
 use crate::parse_error::ParseError;
+use crate::pdu::IscsiName;
 use crate::table::{
     AddressPattern, EntryName, Explanation, HostPattern, NamePattern, NextHop, Requirement, Route,
-    Scalar,
+    Scalar, parse_upstream_name,
 };
 
 /// The subcommands of `route`.
@@ -81,6 +82,9 @@ pub struct Add {
     /// The target's name; * and ? are wildcards [default: any]
     #[arg(long, value_name = "PATTERN")]
     target: Option<NamePattern>,
+    /// The name that the target has at the next hops, if hosts know it by another
+    #[arg(long, value_name = "NAME", requires = "target", value_parser = parse_upstream_name)]
+    upstream_target: Option<IscsiName>,
     /// The switch's address that the initiator connected to [default: any]
     #[arg(long, value_name = "ADDR[:PORT]", value_delimiter = ',')]
     portal: Vec<AddressPattern>,
@@ -175,6 +179,7 @@ impl Add {
             portal: self.portal,
             from_trunk: self.from_trunk,
             via: self.via.into_iter().enumerate().map(hop).collect(),
+            upstream_target: self.upstream_target,
             drained: Vec::new(),
             redirects: self.redirects,
             require: self.require,
@@ -195,6 +200,10 @@ async fn list(client: &Client, json: bool) -> Outcome {
         let [name, from, initiator, target, portal, via] =
             ["name", "from", "initiator", "target", "portal", "via"]
                 .map(|key| output::cell(&route[key]));
+        let target = match route["upstream_target"].is_null() {
+            true => target,
+            false => format!("{target} -> {}", output::cell(&route["upstream_target"])),
+        };
         [output::entry_name(route, name), from, initiator, target, portal, via]
     };
     let none = "No routes, so no initiator is relayed. Add one with `iscsi-switch route add NAME --via HOST`.";
@@ -221,7 +230,9 @@ impl Explain {
                 "A local target has that name, and its `initiator` or `from` refuses the login.",
             ),
             Some(route) => {
-                output::line(format_args!("Takes route {route}, via {}.", via.join(", then ")))
+                let renamed = explanation.upstream_target.map(|name| format!(", to {name}"));
+                let (via, renamed) = (via.join(", then "), renamed.unwrap_or_default());
+                output::line(format_args!("Takes route {route}, via {via}{renamed}."))
             }
             None => output::line("No route matches, so the login is refused."),
         }

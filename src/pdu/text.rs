@@ -57,6 +57,25 @@ pub fn has_key(item: &[u8], key: &str) -> bool {
     item.split(|byte| *byte == b'=').next().is_some_and(|k| k.eq_ignore_ascii_case(key.as_bytes()))
 }
 
+/// The text with `value` in each pair that `is_meant`. None if there is no such pair.
+pub fn with_value(
+    text: &[u8],
+    value: &str,
+    is_meant: impl Fn(&Pair<'_>) -> bool,
+) -> Option<Vec<u8>> {
+    let (mut changed, mut has_changed) = (Vec::new(), false);
+    for item in items(text) {
+        match pair(item).filter(&is_meant) {
+            Some(pair) => {
+                push(&mut changed, &pair.key, value);
+                has_changed = true;
+            }
+            None => changed.extend(item.iter().chain(&[0])),
+        }
+    }
+    has_changed.then_some(changed)
+}
+
 /// The text without the pairs that have one of `keys`.
 pub fn without(text: &[u8], keys: &[&str]) -> Vec<u8> {
     let kept = items(text).filter(|item| !keys.iter().any(|key| has_key(item, key)));

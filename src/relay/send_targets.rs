@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 
-use crate::pdu::{Header, Pdu, Sn, Tag, flag, text};
+use crate::pdu::{Header, IscsiName, Pdu, Sn, Tag, flag, text};
 
 const MAX_REPLY: usize = 1 << 20;
 /// The Target Transfer Tag of a reply that we continue.
@@ -14,9 +14,13 @@ const OUR_TTT: Tag = Tag(0x5377_6974);
 /// Turns an upstream's list of targets into the one that the initiator may see.
 pub type Rewrite = Box<dyn Fn(&[u8]) -> Vec<u8> + Send>;
 
+/// What the initiator calls a target that has another name upstream, and that name.
+pub type Renaming = (IscsiName, IscsiName);
+
 /// The state of one connection's text exchange.
 pub struct SendTargets {
     rewrite: Rewrite,
+    renaming: Option<Renaming>,
     /// Whether the initiator's last Text Request had the F bit.
     request_final: bool,
     gathered: Vec<u8>,
@@ -35,7 +39,37 @@ struct Unsent {
 
 impl SendTargets {
     pub fn new(rewrite: Rewrite) -> Self {
-        Self { rewrite, request_final: true, gathered: Vec::new(), abandoned: false, unsent: None }
+        Self {
+            rewrite,
+            renaming: None,
+            request_final: true,
+            gathered: Vec::new(),
+            abandoned: false,
+            unsent: None,
+        }
+    }
+
+    pub fn with_renaming(self, renaming: Option<Renaming>) -> Self {
+        Self { renaming, ..self }
+    }
+
+    /// A Text Request as the upstream gets it.
+    pub fn for_upstream(&self, request: Pdu) -> Pdu {
+        let rename = |(ours, theirs): &Renaming| {
+            text::with_value(request.data(), theirs.as_str(), |pair| {
+                pair.key == "SendTargets" && IscsiName::fold(&pair.value) == ours.folded()
+            })
+        };
+        let is_whole = request.is_intact() && !request.header().has(flag::CONTINUE);
+        match self
+            .renaming
+            .as_ref()
+            .filter(|_| is_whole && request.ahs().is_empty())
+            .and_then(rename)
+        {
+            Some(keys) => Pdu::new(*request.header(), keys),
+            None => request,
+        }
     }
 
     /// Takes a Text Request. Returns our answer, if it asks for more of a reply that we continue.

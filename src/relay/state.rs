@@ -10,7 +10,7 @@ use super::gate::output_queue::Output;
 use super::gate::{Gate, PduContext};
 use super::key_policy;
 use super::numbering::{ConnectionKey, Renumbered};
-use super::send_targets::{Rewrite, SendTargets};
+use super::send_targets::SendTargets;
 use super::session::{Locked, SessionState};
 use crate::clock::Now;
 use crate::login::Key;
@@ -28,7 +28,7 @@ pub struct Setup {
     pub stat_sn_offset: u32,
     /// Why the target may have come to other keys than we did. No policy can run then.
     pub doubt: Option<String>,
-    pub rewrite: Rewrite,
+    pub send_targets: SendTargets,
     pub control: Arc<Control>,
     pub session: SessionState,
 }
@@ -145,7 +145,7 @@ impl Relay {
             gate: Box::new(Gate::new(setup.doubt)),
             session: setup.session,
             key,
-            send_targets: SendTargets::new(setup.rewrite),
+            send_targets: setup.send_targets,
             passed: PerDirection::default(),
             drops_new_commands: false,
             next_review: now.instant + monitor.review_period(),

@@ -16,6 +16,7 @@ use crate::login::{Identity, Key, Kind, Parameters, Responder, Wishes};
 use crate::monitor::ConnectionMonitor;
 use crate::pdu::{Direction, Header, IscsiName, Opcode, Pdu, PerDirection, Sn, Stage, text};
 use crate::relay::control::Control;
+use crate::relay::send_targets::SendTargets;
 use crate::relay::session::SessionState;
 use crate::relay::state::{Relay, Setup, Transport};
 use crate::scsi::Lun;
@@ -228,7 +229,9 @@ impl Network {
                 cid: identity.cid,
                 stat_sn_offset,
                 doubt: None,
-                rewrite: Box::new(move |listing| with_addresses(listing, addresses)),
+                send_targets: SendTargets::new(Box::new(move |listing| {
+                    with_addresses(listing, addresses)
+                })),
                 control,
                 session: state.clone(),
             };

@@ -165,7 +165,10 @@ fn successor<'a>(
     target: &IscsiName,
 ) -> Option<&'a Arc<Route>> {
     let leads_there = |route: &Route| {
-        route.via == old.via || path.is_some_and(|path| route.via.contains(&path.hop))
+        let is_on_path =
+            |path: &Path| route.via.contains(&path.hop) && route.upstream_target == path.renamed;
+        (route.via == old.via && route.upstream_target == old.upstream_target)
+            || path.is_some_and(is_on_path)
     };
     let by_name =
         || table.route_named(old.name.as_str()).filter(|route| route.admits(leader, Some(target)));

@@ -27,7 +27,7 @@ use crate::pdu::{LoginStatus, text};
 use crate::relay::close_reason::CloseReason;
 use crate::relay::driver;
 use crate::relay::key_policy::Guard;
-use crate::relay::send_targets::Rewrite;
+use crate::relay::send_targets::SendTargets;
 use crate::relay::state::Setup;
 use crate::trace::{Event, Labels, Party, Severity};
 
@@ -141,8 +141,10 @@ async fn run(
             let mut link = Box::pin(local::log_in(&mut login, &target, request)).await?;
             login.leg.monitor.devices =
                 switch.devices.open(&login.identity.initiator, &target.name, String::new(), []);
-            let rewrite = listing::in_local_session(switch.clone(), login.arrival.clone());
-            return Err(relay(&mut login, &mut link, "the local target", 0, None, rewrite).await);
+            let send_targets = listing::in_local_session(switch.clone(), login.arrival.clone());
+            return Err(
+                relay(&mut login, &mut link, "the local target", 0, None, send_targets).await
+            );
         }
     };
     let Passed { mut upstream, stat_sn_offset, doubt, .. } =
@@ -154,10 +156,10 @@ async fn run(
         path: upstream.path.clone(),
         chap_user: login.chap_user.clone(),
     };
-    let rewrite = listing::in_session(switch.clone(), login.arrival.clone(), own);
+    let send_targets = listing::in_session(switch.clone(), login.arrival.clone(), own);
     let name = upstream.path.to_string();
     let close_reason =
-        relay(&mut login, &mut upstream.link, &name, stat_sn_offset, doubt, rewrite).await;
+        relay(&mut login, &mut upstream.link, &name, stat_sn_offset, doubt, send_targets).await;
     if login.leg.monitor.logged_out {
         upstream.link.close_without_reset();
     }
@@ -171,7 +173,7 @@ async fn relay(
     upstream_name: &str,
     stat_sn_offset: u32,
     doubt: Option<String>,
-    rewrite: Rewrite,
+    send_targets: SendTargets,
 ) -> CloseReason {
     let InitiatorLeg { link, monitor, last_response, .. } = &mut *login.leg;
     let setup = Setup {
@@ -179,7 +181,7 @@ async fn relay(
         cid: login.identity.cid,
         stat_sn_offset,
         doubt,
-        rewrite,
+        send_targets,
         control: login.registration.control.clone(),
         session: login.registration.state(),
     };

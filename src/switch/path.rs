@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 
 use crate::expiring_map::ExpiringMap;
 use crate::net::Fingerprint;
-use crate::pdu::IscsiName;
+use crate::pdu::text::{self, Pair};
+use crate::pdu::{IscsiName, Pdu};
 use crate::table::NextHop;
 
 /// Covers an initiator's pause before it follows a redirect.
@@ -25,6 +26,25 @@ pub struct Path {
     pub redirects: u8,
     /// What the far end of a trunk showed.
     pub key: Option<Fingerprint>,
+    /// The target's name there, if the route gave it another. A session keeps it through table changes.
+    pub renamed: Option<IscsiName>,
+}
+
+impl Path {
+    pub fn new(hop: NextHop, address: SocketAddr) -> Self {
+        Self { hop, address, redirects: 0, key: None, renamed: None }
+    }
+
+    /// A login request with the target's name as it is at the end of this path.
+    pub fn addressed(&self, request: Pdu) -> Pdu {
+        // In any spelling, since some targets would act on it.
+        let is_name = |pair: &Pair<'_>| pair.key.trim().eq_ignore_ascii_case("TargetName");
+        let rename = |name: &IscsiName| text::with_value(request.data(), name.as_str(), is_name);
+        match self.renamed.as_ref().and_then(rename) {
+            Some(keys) => Pdu::new(*request.header(), keys),
+            None => request,
+        }
+    }
 }
 
 impl fmt::Display for Path {

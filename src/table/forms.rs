@@ -242,6 +242,35 @@ pub mod target_name {
     }
 }
 
+/// The name of a target elsewhere, which need not have the RFC's form.
+pub fn parse_upstream_name(text: &str) -> Result<IscsiName, ParseError> {
+    let name = IscsiName::new(text.trim())?;
+    match name.as_str().contains(|c: char| "*?".contains(c) || c.is_whitespace() || is_hidden(c)) {
+        true => Err(ParseError::new(format!(
+            "\"{name}\" has a wildcard, a space or a control character; write the target's whole name"
+        ))),
+        false => Ok(name),
+    }
+}
+
+pub mod upstream_name {
+    use super::*;
+
+    pub fn serialize<S: serde::Serializer>(
+        name: &Option<IscsiName>,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        serde::Serialize::serialize(&name.as_ref().map(IscsiName::as_str), serializer)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<IscsiName>, D::Error> {
+        let text = Option::<String>::deserialize(deserializer)?;
+        text.as_deref().map(parse_upstream_name).transpose().map_err(de::Error::custom)
+    }
+}
+
 pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }

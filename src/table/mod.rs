@@ -25,7 +25,7 @@ pub use crate::net::AddressPattern;
 pub use crate::size::Size;
 pub use diff::{Change, difference};
 pub use forms::Scalar;
-pub use forms::{EntryName, Period, parse_target_name};
+pub use forms::{EntryName, Period, parse_target_name, parse_upstream_name};
 pub use lun::Lun;
 pub use pattern::{HostPattern, NamePattern};
 pub use route::{Arrival, NextHop, Requirement, Route};

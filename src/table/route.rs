@@ -8,7 +8,7 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::forms::{Scalar, any_number, is_default, one_or_more};
+use super::forms::{Scalar, any_number, is_default, one_or_more, upstream_name};
 use super::{AddressPattern, Credentials, EntryName, HostPattern, Invalid, NamePattern};
 use crate::login::Key;
 use crate::login::chap::Accounts;
@@ -35,6 +35,9 @@ pub struct Route {
     pub from_trunk: Vec<EntryName>,
     #[serde(deserialize_with = "one_or_more")]
     pub via: Vec<NextHop>,
+    /// The name that `target` has at the next hops, if it is another.
+    #[serde(default, with = "upstream_name", skip_serializing_if = "Option::is_none")]
+    pub upstream_target: Option<IscsiName>,
     /// The addresses of next hops that get no sessions for now.
     #[serde(default, deserialize_with = "any_number", skip_serializing_if = "Vec::is_empty")]
     pub drained: Vec<HostPort>,
@@ -117,6 +120,7 @@ impl Route {
             target: None,
             portal,
             via,
+            upstream_target: None,
             redirects,
             require: Vec::new(),
             cap: BTreeMap::new(),
@@ -141,6 +145,10 @@ impl Route {
                 "drained",
                 format!("{address} is not a next hop of this route"),
             ));
+        }
+        if self.upstream_target.is_some() && self.only_target().is_none() {
+            let message = "it renames one target, so give `target` too: the name that hosts use, without wildcards";
+            return Err(Invalid::new("upstream_target", message));
         }
         self.validate_accounts()?;
         for (name, value) in &self.cap {
@@ -191,6 +199,16 @@ impl Route {
             account.validate().map_err(|invalid| invalid.inside(key))?;
         }
         Ok(())
+    }
+
+    /// The one target that it matches, if it has no wildcard.
+    pub fn only_target(&self) -> Option<&IscsiName> {
+        self.target.as_ref()?.exact()
+    }
+
+    /// What its next hops call a target that it matches.
+    pub fn name_upstream<'a>(&'a self, target: &'a IscsiName) -> &'a IscsiName {
+        self.upstream_target.as_ref().unwrap_or(target)
     }
 
     /// Whether the switch takes part in authentication, rather than pass it through.

@@ -30,6 +30,9 @@ pub struct Snapshot {
 pub struct Explanation {
     pub route: Option<String>,
     pub via: Vec<NextHop>,
+    /// The target's name at the next hops, if the route gives it another.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upstream_target: Option<String>,
     pub skipped: Vec<Skipped>,
     /// If the target is a local one, whether it admits the initiator.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -133,14 +136,21 @@ impl Snapshot {
     pub fn explain(&self, arrival: &Arrival, target: Option<&IscsiName>) -> Explanation {
         let local_target_admits =
             target.and_then(|name| self.local_target(name)).map(|local| local.admits(arrival));
-        let mut explanation =
-            Explanation { route: None, via: Vec::new(), skipped: Vec::new(), local_target_admits };
+        let mut explanation = Explanation {
+            route: None,
+            via: Vec::new(),
+            upstream_target: None,
+            skipped: Vec::new(),
+            local_target_admits,
+        };
         for route in self.routes.iter().filter(|_| local_target_admits.is_none()) {
             let describe = |mismatch| describe(mismatch, route, arrival, target);
             let reasons: Vec<_> = route.mismatches(arrival, target).map(describe).collect();
             if reasons.is_empty() {
                 explanation.route = Some(route.name.to_string());
                 explanation.via = route.via.clone();
+                explanation.upstream_target =
+                    route.upstream_target.as_ref().map(ToString::to_string);
                 break;
             }
             explanation.skipped.push(Skipped { route: route.name.to_string(), reasons });

@@ -27,6 +27,8 @@ impl Gate {
         record: &mut PduRecord,
         at: &mut PduContext<'_>,
     ) {
+        let is_text = pdu.opcode() == Opcode::TEXT_REQUEST;
+        let pdu = if is_text { at.send_targets.for_upstream(pdu) } else { pdu };
         let (header, since) = (*pdu.header(), at.aborts.count());
         let (mut out, verdict) = self.treat(pdu, record, at);
         let (holds, agreed) = (std::mem::take(&mut out.holds), at.monitor.negotiated.parameters);

@@ -1,13 +1,13 @@
 //! Builds the list of targets that an initiator sees: only those that it may reach, and only at the
 //! switch's own addresses. No I/O.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use crate::initiator::{Listed, parse_listing};
 use crate::net::HostPort;
 use crate::pdu::{IscsiName, text};
-use crate::relay::send_targets::Rewrite;
+use crate::relay::send_targets::SendTargets;
 use crate::switch::path::Path;
 use crate::switch::portal::{ReachablePortal, reachable_portals};
 use crate::switch::state::Switch;
@@ -42,12 +42,21 @@ pub fn reply<'a>(
     reply
 }
 
+fn is_ours(address: Option<&HostPort>, path: &Path) -> bool {
+    address.is_some_and(|address| {
+        *address == path.hop.address || *address == HostPort::from(path.address)
+    })
+}
+
+/// Whether a record names the portal at the end of `path`.
+pub fn lists_our_address(record: &Listed, path: &Path) -> bool {
+    record.addresses.iter().any(|entry| is_ours(entry.address.as_ref(), path))
+}
+
 /// The tag that a login by `path` returns, if the record leaves no doubt.
 pub fn evident_tag(record: &Listed, path: &Path) -> Option<u16> {
-    let ours = [path.hop.address.clone(), HostPort::from(path.address)];
     let tagged = || record.addresses.iter().filter_map(|entry| Some((&entry.address, entry.tag?)));
-    let at_our_address =
-        tagged().find(|(address, _)| address.as_ref().is_some_and(|a| ours.contains(a)));
+    let at_our_address = tagged().find(|(address, _)| is_ours(address.as_ref(), path));
     let only_tag = || tagged().next().filter(|(_, first)| tagged().all(|(_, tag)| tag == *first));
     at_our_address.or_else(only_tag).map(|(_, tag)| tag)
 }
@@ -65,35 +74,46 @@ pub struct OwnSession {
     pub chap_user: Option<String>,
 }
 
-/// The rewrite for SendTargets within a relayed session.
-pub fn in_session(switch: Arc<Switch>, arrival: Arrival, own: OwnSession) -> Rewrite {
+/// Handles SendTargets within a relayed session.
+pub fn in_session(switch: Arc<Switch>, arrival: Arrival, own: OwnSession) -> SendTargets {
     let OwnSession { target: own_target, portal_group_tag: own_tag, path, chap_user: user } = own;
-    Box::new(move |listing| {
+    let renaming = path.renamed.clone().map(|theirs| (own_target.clone(), theirs));
+    let rewrite = move |listing: &[u8]| {
         let (table, records) = (switch.table.snapshot(), parse_listing(listing));
-        let leads_here = |route: &Route| {
+        let own_upstream = path.renamed.as_ref().unwrap_or(&own_target);
+        let leads_here = |route: &Route, name: &IscsiName| {
             route.via.iter().any(|hop| hop.address == path.hop.address)
                 && route.serves(user.as_deref())
+                && route.name_upstream(name)
+                    == if *name == own_target { own_upstream } else { name }
         };
-        reply(
-            records.iter().map(|record| &record.name),
-            &reachable_portals(&switch.portals, &arrival),
-            |name, portal| {
-                let record = records.iter().find(|record| record.name == *name)?;
-                let is_own = *name == own_target;
-                let is_open = (is_own && portal.arrival == arrival)
-                    || (table.local_target(name).is_none()
-                        && leads_here(table.lookup(&portal.arrival, name)?));
-                is_open.then(|| {
-                    own_tag.filter(|_| is_own).unwrap_or_else(|| likeliest_tag(record, &path))
-                })
-            },
-        )
-    })
+        let here = records.iter().any(|record| lists_our_address(record, &path));
+        let is_elsewhere =
+            |record: &Listed| !record.addresses.is_empty() && !lists_our_address(record, &path);
+        let kept = records.iter().filter_map(|record| match &record.name {
+            name if name == own_upstream => {
+                Some((path.renamed.as_ref().map_or(name, |_| &own_target), record))
+            }
+            name if *name == own_target || (here && is_elsewhere(record)) => None,
+            name => Some((name, record)),
+        });
+        let by_name: HashMap<_, _> = kept.clone().collect();
+        let portals = reachable_portals(&switch.portals, &arrival);
+        reply(kept.map(|(name, _)| name), &portals, |name, portal| {
+            let (record, is_own) = (by_name.get(name)?, *name == own_target);
+            let is_open = (is_own && portal.arrival == arrival)
+                || (table.local_target(name).is_none()
+                    && leads_here(table.lookup(&portal.arrival, name)?, name));
+            let tag = || own_tag.filter(|_| is_own).unwrap_or_else(|| likeliest_tag(record, &path));
+            is_open.then(tag)
+        })
+    };
+    SendTargets::new(Box::new(rewrite)).with_renaming(renaming)
 }
 
 /// The same for a session to one of the switch's own targets, which lists nothing but itself.
-pub fn in_local_session(switch: Arc<Switch>, arrival: Arrival) -> Rewrite {
-    Box::new(move |listing| {
+pub fn in_local_session(switch: Arc<Switch>, arrival: Arrival) -> SendTargets {
+    SendTargets::new(Box::new(move |listing| {
         let (table, records) = (switch.table.snapshot(), parse_listing(listing));
         reply(
             records.iter().map(|record| &record.name),
@@ -102,7 +122,7 @@ pub fn in_local_session(switch: Arc<Switch>, arrival: Arrival) -> Rewrite {
                 table.local_target(name)?.admits(&portal.arrival).then_some(PORTAL_GROUP_TAG)
             },
         )
-    })
+    }))
 }
 
 #[cfg(test)]
@@ -113,8 +133,7 @@ mod tests {
     #[test]
     fn the_tag_is_evident_from_our_address_or_from_being_the_only_one() {
         let hop = "array:3260".parse::<HostPort>().unwrap().into();
-        let path =
-            Path { hop, address: "192.0.2.2:3260".parse().unwrap(), redirects: 0, key: None };
+        let path = Path::new(hop, "192.0.2.2:3260".parse().unwrap());
         let tag = |addresses: &str| {
             evident_tag(&parse_listing(&nulled(&format!("TargetName=t {addresses}")))[0], &path)
         };

@@ -74,17 +74,16 @@ pub async fn deliver(
     only_path: Option<Path>,
     request: &Pdu,
 ) -> Result<FirstResponse, CloseReason> {
-    let remembered = login
-        .switch
-        .next_hops
-        .paths
-        .recall(&pair(login))
-        .filter(|path| dialer.route.via.contains(&path.hop));
+    let remembered =
+        login.switch.next_hops.paths.recall(&pair(login)).filter(|path| {
+            dialer.route.via.contains(&path.hop) && path.renamed == dialer.renamed()
+        });
     let time = upstream_deadline(login).saturating_duration_since(Instant::now());
     let reach = async {
         match only_path {
             Some(own) => {
-                let redirected = remembered.filter(|path| path.hop == own.hop);
+                let redirected = remembered
+                    .filter(|path| (&path.hop, &path.renamed) == (&own.hop, &own.renamed));
                 let path = redirected.unwrap_or(own);
                 let late = format!("{path} did not answer in {:.1} s", time.as_secs_f64());
                 let reached = timeout(time, dialer.reach_only(path, request)).await;
@@ -152,7 +151,11 @@ pub async fn carry(
         }
         login.respond(without_key(response, "TargetAddress")).await?;
         if !status.is_success() {
-            let why = explain_refusal(status, &login.leg.monitor.journal.lock().negotiated);
+            let why = match upstream.path.renamed.as_ref().filter(|_| status.lacks_target()) {
+                Some(name) => format!("it was asked for {name}, the route's upstream_target"),
+                None => explain_refusal(status, &login.leg.monitor.journal.lock().negotiated)
+                    .to_string(),
+            };
             let reason = format!(
                 "{} refused the login with {:#06x} ({status}); {why}",
                 upstream.path, status.0
@@ -206,6 +209,7 @@ pub async fn exchange(
     request: Pdu,
 ) -> Result<Pdu, CloseReason> {
     let (start, deadline) = (Instant::now(), upstream_deadline(login));
+    let request = upstream.path.addressed(request);
     let failed =
         |what: String| CloseReason::unavailable(Party::Target, format!("{} {what}", upstream.path));
     // The initiator may have given up and logged in again. Sent now, this request could end that session.

@@ -61,6 +61,7 @@ pub async fn log_in(
     let own_tag = negotiated.portal_group_tag;
     login.switch.backups.compare_soon(&dialer, &login.identity, &upstream.path.hop, own_tag);
     if let Some(target) = &login.identity.target {
+        let target = upstream.path.renamed.as_ref().unwrap_or(target);
         let (way, ways) =
             (upstream.path.hop.to_string(), dialer.route.via.iter().map(ToString::to_string));
         login.leg.monitor.devices =

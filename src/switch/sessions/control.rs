@@ -1,7 +1,7 @@
 //! What the rest of the switch does to live connections.
 
 use super::info::ConnectionInfo;
-use super::registry::{Sessions, stopping};
+use super::registry::{Connection, Sessions, stopping};
 use crate::net::Fingerprint;
 use crate::net::trunk::Origin;
 use crate::relay::close_reason::CloseReason;
@@ -65,7 +65,15 @@ impl Sessions {
             .get(&connection)?
             .live()
             .filter(|info| info.identity.target.is_some())?;
-        let live: Vec<_> = registry.between_the_same(info).map(|other| other.ticket).collect();
+        // A later switch may see two of our names as one target, and closes what is not listed. So all
+        // of this initiator's connections are listed, if they fit.
+        let of_initiator = (registry.connections.values().filter_map(Connection::live))
+            .filter(|other| other.identity.initiator == info.identity.initiator);
+        let mut live: Vec<_> = of_initiator.clone().map(|other| other.ticket).collect();
+        if live.len() > MAX_LISTED {
+            let same = of_initiator.filter(|other| other.name_upstream() == info.name_upstream());
+            live = same.map(|other| other.ticket).collect();
+        }
         (live.len() <= MAX_LISTED).then(|| Origin {
             switch: switch.to_string(),
             ticket: info.ticket,

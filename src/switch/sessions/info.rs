@@ -78,6 +78,15 @@ impl ConnectionInfo {
         !self.journal.lock().is_waiting
     }
 
+    /// What the next hop calls its target.
+    pub fn name_upstream(&self) -> Option<&IscsiName> {
+        let renamed = match &self.path {
+            Some(path) => path.renamed.as_ref(),
+            None => self.route.as_ref().and_then(|route| route.upstream_target.as_ref()),
+        };
+        renamed.or(self.identity.target.as_ref())
+    }
+
     pub fn joined(&self) -> Option<SessionInfo> {
         let Observer { parameters, portal_group_tag, .. } = *self.negotiated.as_ref()?;
         Some(SessionInfo {

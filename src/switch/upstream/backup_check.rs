@@ -146,7 +146,8 @@ impl Comparison {
             Some(records)
         };
         let records = timeout(next_hops.settings.login_timeout, list).await.ok()??;
-        let of_target = records.into_iter().filter(|record| record.name == self.target);
+        let name = self.dialer.route.name_upstream(&self.target);
+        let of_target = records.into_iter().filter(|record| record.name == *name);
         let mut portals: Vec<_> = of_target.flat_map(|record| record.addresses).collect();
         if portals.iter().any(|portal| portal.address.as_ref() == Some(&here)) {
             portals.retain(|portal| portal.address.as_ref() == Some(&here));

@@ -50,8 +50,7 @@ pub async fn connect_first(
     let mut outcome = Err(format!("{hop} has no address in the family of its bind address").into());
     for address in addresses {
         if outcome.is_err() {
-            outcome =
-                connect(Path { hop: hop.clone(), address, redirects: 0, key: None }, share).await;
+            outcome = connect(Path::new(hop.clone(), address), share).await;
         }
     }
     outcome

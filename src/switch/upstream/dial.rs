@@ -14,7 +14,7 @@ use super::loop_detection::{LOOP_STATUS, VisitedPortals};
 use super::next_hops::NextHops;
 use crate::initiator::{self, TargetAddress};
 use crate::net::trunk::Introduction;
-use crate::pdu::{Pdu, text};
+use crate::pdu::{IscsiName, Pdu, text};
 use crate::switch::path::Path;
 use crate::table::{NextHop, Route, Snapshot};
 use crate::trace::{Event, Labels, Party, Severity};
@@ -70,6 +70,11 @@ impl Dialer {
         self.labels.trunk.as_ref().is_some_and(|trunk| trunk.has_backup)
     }
 
+    /// Discovery goes by one of the routes that share an upstream, and so renames nothing.
+    pub fn renamed(&self) -> Option<IscsiName> {
+        self.labels.target.as_ref().and(self.route.upstream_target.clone())
+    }
+
     /// Tries one path and no other.
     pub async fn reach_only(&self, path: Path, request: &Pdu) -> Result<FirstResponse, HopError> {
         self.try_hop(&path.hop.clone(), Some(path), request, self.patience_for_one()).await
@@ -105,7 +110,9 @@ impl Dialer {
         let connected = match remembered {
             Some(path) => connect::connect(path, connect_time).await,
             None => match connect::resolve(&self.next_hops, hop, time).await {
-                Ok(addresses) => connect::connect_first(hop, addresses, connect_time).await,
+                Ok(addresses) => connect::connect_first(hop, addresses, connect_time)
+                    .await
+                    .map(|(tcp, path)| (tcp, Path { renamed: self.renamed(), ..path })),
                 Err(error) => Err(error),
             },
         };
@@ -116,8 +123,8 @@ impl Dialer {
                 Upstream::open(&self.next_hops, connected?, &self.introduction(hop, left)).await?;
             is_open.store(true, Relaxed);
             loop {
-                let response =
-                    initiator::exchange(&mut upstream.link, self.trail.mark(request)).await;
+                let request = upstream.path.addressed(self.trail.mark(request));
+                let response = initiator::exchange(&mut upstream.link, request).await;
                 let response = self
                     .trail
                     .unmark(response.map_err(|error| format!("{} {error}", upstream.path))?);
@@ -209,7 +216,7 @@ impl Dialer {
             .into());
         };
         self.tell("redirect", Severity::Info, format!("upstream: {from} redirects to {address}"));
-        Ok(Path { hop: from.hop.clone(), address, redirects: from.redirects + 1, key: None })
+        Ok(Path { address, redirects: from.redirects + 1, key: None, ..from.clone() })
     }
 
     pub fn table(&self) -> Arc<Snapshot> {

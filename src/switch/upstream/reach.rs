@@ -76,7 +76,7 @@ impl Question<'_> {
         let first = Requester::new(probe::offer()).first();
         let mut keys = first.data().to_vec();
         text::push(&mut keys, INITIATOR, self.initiator);
-        text::push(&mut keys, TARGET, self.target);
+        text::push(&mut keys, TARGET, self.route.name_upstream(self.target));
         text::push(&mut keys, PATIENCE, left().as_millis());
         text::push(&mut keys, DEPTH, self.depth + 1);
         let response =

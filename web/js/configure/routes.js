@@ -84,6 +84,14 @@ const ROUTE = {
       hint: "Such as 192.0.2.0/24, 198.51.100.7",
     },
     { key: "portal", label: "Portals", notation: LIST, example: "any" },
+    {
+      key: "upstream_target",
+      label: "Target name at the next hop",
+      example: "the same",
+      hint: "For a renamed target: hosts keep the name above.",
+      wide: true,
+      rare: true,
+    },
     { key: "from_trunk", label: "Only over trunks", notation: LIST, example: "any login", rare: true },
     {
       key: "redirects",
@@ -158,9 +166,8 @@ function explain() {
 
 /** @param {Entry} route */
 function conditions(route) {
-  const given = ["initiator", "target", "from", "from_trunk", "portal", "chap", "require"].filter(
-    (key) => route[key],
-  );
+  const keys = ["initiator", "target", "upstream_target", "from", "from_trunk", "portal", "chap", "require"];
+  const given = keys.filter((key) => route[key]);
   if (!given.length) return el("span", { class: "muted" }, "every login");
   return given.map((key) =>
     el(
