@@ -167,6 +167,20 @@ impl Authenticator {
         key == "AuthMethod" || key.starts_with("CHAP_")
     }
 
+    pub fn has_user(&self, user: &str) -> bool {
+        self.accounts.iter().any(|accounts| accounts.initiator.user == user)
+    }
+
+    /// Awaits the answer to the challenge in another target's response, in place of its own.
+    pub fn adopt_challenge(&mut self, response: &[u8]) {
+        let pairs: Vec<_> = text::pairs(response).collect();
+        let algorithm = find(&pairs, "CHAP_A").and_then(Algorithm::numbered);
+        let theirs = algorithm.and_then(|algorithm| Challenge::read(algorithm, &pairs));
+        if let (State::Challenged(ours), Some(theirs)) = (&mut self.state, theirs) {
+            *ours = theirs;
+        }
+    }
+
     pub fn is_satisfied(&self) -> bool {
         matches!((&self.state, self.required), (State::Done, _) | (State::Start, false))
     }
@@ -230,8 +244,10 @@ impl Authenticator {
     }
 
     fn verify(&self, ours: &Challenge, pairs: &[Pair], reply: &mut Vec<u8>) -> Result<(), Refusal> {
-        let known =
-            self.accounts.iter().find(|accounts| ours.is_answered(&accounts.initiator, pairs));
+        // By name first, since a discovery login may have the accounts of every route to choose from.
+        let user = find(pairs, "CHAP_N");
+        let mut named = self.accounts.iter().filter(|known| Some(&*known.initiator.user) == user);
+        let known = named.find(|accounts| ours.is_answered(&accounts.initiator, pairs));
         let accounts = known.ok_or_else(|| failure("its CHAP user or secret is wrong"))?;
         if find(pairs, "CHAP_I").or(find(pairs, "CHAP_C")).is_none() {
             return Ok(());

@@ -22,7 +22,7 @@ const MAX_ROUNDS: usize = 32;
 /// The caller handles continued PDUs with [`Joiner`](super::Joiner) and [`split`](super::split).
 pub struct Responder {
     wishes: Wishes,
-    authenticator: Authenticator,
+    pub authenticator: Authenticator,
     kind: Kind,
     /// Keys for the first response, which declare who we are.
     introduction: Vec<u8>,

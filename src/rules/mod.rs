@@ -20,7 +20,6 @@ use serde::Serialize;
 
 use crate::clock::Now;
 use crate::table::{Action, Invalid, Rule};
-use crate::trace::Labels;
 use active::ActiveRule;
 
 pub use verdict::Verdict;
@@ -146,10 +145,5 @@ impl Rules {
             .filter(is_injected)
             .map(|active| active.rule.name.to_string())
             .collect()
-    }
-
-    /// Whether a session with these labels may be, as far as who it is can say.
-    pub fn admits(&self, labels: &Labels) -> bool {
-        matcher::session_denial(&self.rule_set(), labels).is_none()
     }
 }

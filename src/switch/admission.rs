@@ -20,6 +20,7 @@ pub struct Proof {
 
 /// Where a session is, which binds all its connections.
 #[derive(Clone)]
+#[expect(clippy::large_enum_variant, reason = "nearly every session is routed")]
 pub enum Placement {
     Local,
     Routed {

@@ -126,6 +126,7 @@ async fn run(
         identity,
         arrival,
         trail,
+        waiting: Some(waiting),
         deadline,
         chap_user: None,
         guard: Guard::default(),
@@ -137,7 +138,7 @@ async fn run(
     let (route, joined) = match login.enter(&target, &request)? {
         (Destination::Routed(route), joined) => (route, joined),
         (Destination::Local(target), _) => {
-            drop(waiting);
+            login.waiting = None;
             let mut link = Box::pin(local::log_in(&mut login, &target, request)).await?;
             login.leg.monitor.devices =
                 switch.devices.open(&login.identity.initiator, &target.name, String::new(), []);
@@ -149,7 +150,7 @@ async fn run(
     };
     let Passed { mut upstream, stat_sn_offset, doubt, .. } =
         Box::pin(routed::log_in(&mut login, route, joined, request)).await?;
-    drop(waiting);
+    login.waiting = None;
     let own = OwnSession {
         target,
         portal_group_tag: login.leg.monitor.negotiated.portal_group_tag,

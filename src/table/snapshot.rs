@@ -112,6 +112,9 @@ impl Snapshot {
     /// The routes by which this initiator can reach any target, leaving out those that an earlier
     /// route plainly hides.
     pub fn reachable(&self, arrival: &Arrival) -> Vec<&Arc<Route>> {
+        // Comparing each route with every earlier wildcard would take seconds in a large table. A hidden
+        // route that is overlooked only has its upstream asked in vain.
+        const MAX_GLOBS: usize = 16;
         let mut routes = Vec::new();
         let mut names: HashSet<&IscsiName> = HashSet::new();
         let mut globs: Vec<&NamePattern> = Vec::new();
@@ -126,7 +129,8 @@ impl Snapshot {
             match pattern.exact() {
                 Some(name) if !names.insert(name) => continue,
                 Some(_) => {}
-                None => globs.push(pattern),
+                None if globs.len() < MAX_GLOBS => globs.push(pattern),
+                None => {}
             }
             routes.push(route);
         }

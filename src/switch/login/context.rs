@@ -21,7 +21,7 @@ use crate::switch::sessions::info::{Membership, SessionInfo};
 use crate::switch::sessions::registry::Registration;
 use crate::switch::state::Switch;
 use crate::switch::upstream::dial::Dialer;
-use crate::switch::upstream::loop_detection::VisitedPortals;
+use crate::switch::upstream::loop_detection::{VisitedPortals, Waiting};
 use crate::table::{Arrival, Route, Snapshot};
 use crate::trace::{Event, Party, PduRecord, Severity};
 
@@ -38,6 +38,8 @@ pub struct LoginContext<'a> {
     pub identity: Identity,
     pub arrival: Arrival,
     pub trail: VisitedPortals,
+    /// While it is held, an identical login is suspected of having come round a loop.
+    pub waiting: Option<Waiting>,
     pub deadline: Instant,
     /// The account by which the switch itself has authenticated it.
     pub chap_user: Option<String>,
@@ -67,6 +69,8 @@ impl LoginContext<'_> {
     }
 
     pub async fn respond(&mut self, response: Pdu) -> Result<(), CloseReason> {
+        // The initiator's next try may reach another worker before this task runs again.
+        self.waiting.take_if(|_| !response.header().login_status().is_success());
         let sent = timeout_at(self.deadline, self.leg.respond_whole(response)).await;
         sent.map_err(|_| too_slow(self.switch))?
     }

@@ -12,6 +12,7 @@ use crate::pdu::{Direction, Header, LoginStatus, Pdu, Stage, text};
 use crate::relay::close_reason::CloseReason;
 use crate::relay::key_policy;
 use crate::switch::path::{InitiatorTarget, Path};
+use crate::switch::upstream::choice::Plan;
 use crate::switch::upstream::connect::Upstream;
 use crate::switch::upstream::dial::{Dialer, FirstResponse};
 use crate::switch::upstream::discovery_isid;
@@ -90,7 +91,12 @@ pub async fn deliver(
                 reached.map_err(|_| late)?.map_err(|error| error.to_string())
             }
             None => {
-                dialer.reach(remembered, request, time).await.map_err(|error| error.to_string())
+                let mut plan = Plan { redirected: remembered, ..Plan::within(time) };
+                // A switch that asks for a list waits less long than an initiator.
+                if let Some(patience) = discovery_isid::patience(login.identity.isid) {
+                    plan.head_starts = plan.head_starts.min(patience.mul_f64(0.8));
+                }
+                dialer.reach_target(plan, request).await.map_err(|error| error.to_string())
             }
         }
     };

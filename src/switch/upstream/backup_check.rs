@@ -8,10 +8,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::time::timeout;
 
 use super::dial::Dialer;
-use crate::initiator::{self, Session};
+use crate::initiator::TargetAddress;
 use crate::login::{self, Identity, Offer, Requester};
 use crate::net::HostPort;
 use crate::pdu::{IscsiName, Pdu, Stage, text};
@@ -128,29 +127,14 @@ impl Comparison {
 
     /// The tag that the hop's discovery gives the target, if it leaves no doubt.
     async fn listed_tag(&self, hop: &NextHop) -> Option<u16> {
-        let next_hops = &self.dialer.next_hops;
-        if next_hops.probes.is_refused(hop) {
-            return None;
-        }
-        let accounts = self.dialer.route.upstream_accounts();
-        let requester =
-            Requester::new(Offer { accounts, ..initiator::discovery_offer(&self.initiator) });
-        let contact = self.dialer.reach_hop(hop, &requester.first()).await.ok()?;
-        let here = HostPort::from(contact.upstream.path.address);
-        let list = async {
-            let link = contact.upstream.link;
-            let mut session =
-                Session::finish_login(link, requester, contact.response).await.ok()?;
-            let records = session.send_targets().await.ok()?;
-            session.log_out().await;
-            Some(records)
-        };
-        let records = timeout(next_hops.settings.login_timeout, list).await.ok()??;
         let name = self.dialer.route.name_upstream(&self.target);
-        let of_target = records.into_iter().filter(|record| record.name == *name);
-        let mut portals: Vec<_> = of_target.flat_map(|record| record.addresses).collect();
-        if portals.iter().any(|portal| portal.address.as_ref() == Some(&here)) {
-            portals.retain(|portal| portal.address.as_ref() == Some(&here));
+        let mut portals = self.dialer.record_at(hop, &self.initiator, name).await?.addresses;
+        let own = self.dialer.next_hops.resolver.resolve(hop).await.ok()?;
+        let is_own = |portal: &TargetAddress| {
+            own.iter().any(|own| portal.address == Some(HostPort::from(*own)))
+        };
+        if portals.iter().any(is_own) {
+            portals.retain(is_own);
         }
         portals.first()?.tag.filter(|tag| portals.iter().all(|portal| portal.tag == Some(*tag)))
     }

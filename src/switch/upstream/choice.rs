@@ -28,11 +28,31 @@ const HEAD_STARTS: Duration = Duration::from_secs(8);
 pub struct RouteError {
     route: String,
     failures: Vec<String>,
+    /// Whether some hop took the request and closed the connection.
+    pub has_hung_up: bool,
+}
+
+/// Where a login goes before the route's own next hops, and how long it may take.
+#[derive(Clone)]
+pub struct Plan {
+    /// Where this initiator's last login was redirected.
+    pub redirected: Option<Path>,
+    /// The other portals at which next hops have listed the target.
+    pub listed: Vec<Path>,
+    /// By when the last candidate has been started.
+    pub head_starts: Duration,
+    pub time: Duration,
+}
+
+impl Plan {
+    pub fn within(time: Duration) -> Self {
+        Self { redirected: None, listed: Vec::new(), head_starts: HEAD_STARTS, time }
+    }
 }
 
 struct Candidate {
     hop: NextHop,
-    /// Where it redirected this initiator's last login.
+    /// Where it has sent such a login on to.
     remembered: Option<Path>,
     error: Option<HopError>,
 }
@@ -48,10 +68,9 @@ fn needs_answer(request: &Pdu, response: &Pdu) -> bool {
 impl Dialer {
     /// `first`, then the route's next hops that are not drained. Those that would cost a wait, or have
     /// just failed this initiator, come last.
-    fn candidates(&self, first: Option<Path>) -> Vec<Candidate> {
+    fn candidates(&self, first: impl Iterator<Item = Path>) -> Vec<Candidate> {
         let remembered = first.map(|path| (path.hop.clone(), Some(path)));
-        let all =
-            remembered.into_iter().chain(self.route.via.iter().map(|hop| (hop.clone(), None)));
+        let all = remembered.chain(self.route.via.iter().map(|hop| (hop.clone(), None)));
         let with_health = |(hop, remembered)| Candidate {
             error: self.next_hops.costly_error(&hop),
             hop,
@@ -66,22 +85,21 @@ impl Dialer {
         candidates
     }
 
-    /// Finds the first candidate that takes the request within `time`.
+    /// Finds the first candidate that takes the request in time.
     ///
     /// A leg that is given up is reset. A path may deliver its request late all the same, so where there
     /// are backups that request cannot end the login, and with it the session that the backup has begun.
     pub async fn reach(
         &self,
-        first: Option<Path>,
+        Plan { redirected, listed, head_starts, time }: Plan,
         request: &Pdu,
-        time: Duration,
     ) -> Result<FirstResponse, RouteError> {
         let time = self.within_callers_patience(time);
         let (deadline, last_start) =
-            (Instant::now() + time, Instant::now() + time.min(HEAD_STARTS));
+            (Instant::now() + time, Instant::now() + time.min(head_starts));
         // The count of redirects carries over to the other candidates. Otherwise a dead destination
         // would have the initiator redirected for ever.
-        let redirects = first.as_ref().map_or(0, |path| path.redirects);
+        let redirects = redirected.as_ref().map_or(0, |path| path.redirects);
         let (header, is_normal) = (request.header(), self.labels.target.is_some());
         let holds_back = self.route.via.len() > 1 && is_normal && header.transit().is_some();
         let opening = &request
@@ -90,7 +108,8 @@ impl Dialer {
         // Two requests that could each complete the login must not be under way together.
         let may_overlap = !is_normal || opening.header().transit() != Some(Stage::FULL_FEATURE);
 
-        let (mut candidates, mut failures) = (self.candidates(first), Vec::new());
+        let mut candidates = self.candidates(redirected.into_iter().chain(listed));
+        let (mut failures, mut has_hung_up) = (Vec::new(), false);
         if self.has_backup_in_front() {
             let known_down = candidates.extract_if(.., |candidate| candidate.error.is_some());
             failures.extend(known_down.filter_map(|candidate| Some(candidate.error?.message)));
@@ -140,6 +159,7 @@ impl Dialer {
             let mut contact = match outcome {
                 Ok(contact) => contact,
                 Err(failure) => {
+                    has_hung_up |= failure.kind == HopErrorKind::HungUp;
                     failures.push(failure.message);
                     (all_lack_target, target_error) = (false, None);
                     continue;
@@ -164,11 +184,11 @@ impl Dialer {
             return Ok(contact);
         }
         failures.extend(self.route.drained.iter().map(|address| format!("{address} is drained")));
-        target_error.ok_or_else(|| self.failed(failures))
+        target_error.ok_or_else(|| RouteError { has_hung_up, ..self.failed(failures) })
     }
 
     fn failed(&self, failures: Vec<String>) -> RouteError {
-        RouteError { route: self.route.name.to_string(), failures }
+        RouteError { route: self.route.name.to_string(), failures, has_hung_up: false }
     }
 
     fn tell_of_backup(&self, chosen: &NextHop, mut failures: Vec<String>) {

@@ -12,11 +12,11 @@ use super::connect::{self, Upstream};
 use super::error::{HopError, HopErrorKind};
 use super::loop_detection::{LOOP_STATUS, VisitedPortals};
 use super::next_hops::NextHops;
-use crate::initiator::{self, TargetAddress};
+use crate::initiator::{self, TargetAddress, TargetError};
 use crate::net::trunk::Introduction;
 use crate::pdu::{IscsiName, Pdu, text};
 use crate::switch::path::Path;
-use crate::table::{NextHop, Route, Snapshot};
+use crate::table::{NextHop, Route};
 use crate::trace::{Event, Labels, Party, Severity};
 
 const MAX_REDIRECTS: u8 = 4;
@@ -47,6 +47,7 @@ pub struct Dialer {
     pub route: Arc<Route>,
     pub(super) trail: VisitedPortals,
     pub(super) labels: Arc<Labels>,
+    notes_health: bool,
 }
 
 impl Dialer {
@@ -56,7 +57,7 @@ impl Dialer {
         trail: VisitedPortals,
         labels: Arc<Labels>,
     ) -> Self {
-        Self { next_hops, route, trail, labels }
+        Self { next_hops, route, trail, labels, notes_health: true }
     }
 
     /// Our answer must reach the switch in front of us before it gives up.
@@ -84,6 +85,15 @@ impl Dialer {
         self.try_hop(hop, None, request, self.patience_for_one()).await
     }
 
+    pub fn along(&self, route: Arc<Route>) -> Self {
+        Self { route, ..self.clone() }
+    }
+
+    /// For questions that a healthy hop may refuse. What it hears does not count toward the hop's health.
+    pub fn aside(&self) -> Self {
+        Self { notes_health: false, ..self.clone() }
+    }
+
     fn patience_for_one(&self) -> Patience {
         let most = self.next_hops.settings.upstream_time();
         Patience { usual: HOP_TIME.min(most), most, is_cut: false }
@@ -102,7 +112,7 @@ impl Dialer {
         // Two failures do not count against the hop: one after a very short time-out, and one at a
         // redirect's destination.
         let note_failure = |error: &HopError| {
-            if usual >= CUT_HOP_TIME && !is_redirected {
+            if usual >= CUT_HOP_TIME && !is_redirected && self.notes_health {
                 self.next_hops.health.note(hop, Err(error.clone()));
             }
         };
@@ -125,9 +135,13 @@ impl Dialer {
             loop {
                 let request = upstream.path.addressed(self.trail.mark(request));
                 let response = initiator::exchange(&mut upstream.link, request).await;
-                let response = self
-                    .trail
-                    .unmark(response.map_err(|error| format!("{} {error}", upstream.path))?);
+                let response = self.trail.unmark(response.map_err(|error| HopError {
+                    kind: match error {
+                        TargetError::Link(_) => HopErrorKind::HungUp,
+                        _ => HopErrorKind::Refusing,
+                    },
+                    message: format!("{} {error}", upstream.path),
+                })?);
                 if !response.header().login_status().is_redirect() {
                     return Ok(FirstResponse { upstream, response });
                 }
@@ -159,6 +173,7 @@ impl Dialer {
         };
         let outcome = outcome.unwrap_or_else(|_| Err(silent(time)));
         match outcome.as_ref().map(|contact| contact.response.header().login_status()) {
+            _ if !self.notes_health => {}
             // A discovery that came back round a loop says nothing of the hop.
             Ok(LOOP_STATUS) if self.labels.target.is_none() => {}
             Ok(status) => drop(self.next_hops.health.note(hop, Ok((status, start.elapsed())))),
@@ -208,19 +223,15 @@ impl Dialer {
                 || self.route.allows_redirect(&destination.address.host, *address)
         });
         let Some(address) = allowed else {
-            return Err(format!(
+            let message = format!(
                 "{from} redirected the login to {}, another host; to allow that, give the route \
                  redirects = [\"{}\"]",
                 destination.address, destination.address.host
-            )
-            .into());
+            );
+            return Err(HopError { kind: HopErrorKind::Forbidden, message });
         };
         self.tell("redirect", Severity::Info, format!("upstream: {from} redirects to {address}"));
         Ok(Path { address, redirects: from.redirects + 1, key: None, ..from.clone() })
-    }
-
-    pub fn table(&self) -> Arc<Snapshot> {
-        self.next_hops.table.snapshot()
     }
 
     pub fn tell(&self, name: &'static str, severity: Severity, message: String) {

@@ -11,8 +11,12 @@ pub enum HopErrorKind {
     Unreachable,
     /// It accepts a connection and says nothing.
     Silent,
-    /// It says no, or hangs up, which costs no time.
+    /// It says no, which costs no time.
     Refusing,
+    /// It took a login request and closed the connection.
+    HungUp,
+    /// It redirects to where the route does not allow.
+    Forbidden,
     /// Its sessions answer no ping. That says nothing of what a login would cost.
     Stalled,
 }

@@ -1,18 +1,20 @@
 //! Next hops: connecting to them, choosing among them, and knowing whether they answer.
 //!
-//! A login goes through `choice`, `dial` and `connect`. The `prober` watches: `pings` finds silent
+//! A login goes through `other_portals`, `choice`, `dial` and `connect`. The `prober` watches: `pings` finds silent
 //! sessions, and `failover` decides their fate with `reach` and `probe`.
 
 pub mod backup_check;
-mod choice;
+pub mod choice;
 pub mod connect;
 pub mod dial;
 pub mod discovery_isid;
 pub mod error;
 mod failover;
 pub mod health;
+pub mod listings;
 pub mod loop_detection;
 pub mod next_hops;
+pub mod other_portals;
 mod pings;
 pub mod probe;
 pub mod prober;

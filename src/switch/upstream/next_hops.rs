@@ -7,6 +7,7 @@ use tokio::sync::Semaphore;
 
 use super::error::HopError;
 use super::health::HopHealth;
+use super::listings::{LastListings, OtherPortals};
 use super::probes::Probes;
 use super::resolver::Resolver;
 use crate::pdu::LoginStatus;
@@ -29,6 +30,8 @@ pub struct NextHops {
     pub tracer: Arc<Tracer>,
     pub health: HopHealth,
     pub paths: PathCache,
+    pub other_portals: OtherPortals,
+    pub last_listings: LastListings,
     pub(super) probes: Probes,
     pub(super) resolver: Resolver,
     /// Bounds the connections that are opened on behalf of silent sessions.
@@ -49,6 +52,8 @@ impl NextHops {
             tracer,
             health: HopHealth::default(),
             paths: PathCache::default(),
+            other_portals: OtherPortals::default(),
+            last_listings: LastListings::default(),
             probes: Probes::default(),
             resolver: Resolver::default(),
             questions: Semaphore::new(QUESTIONS_AT_ONCE),

@@ -1,8 +1,36 @@
 //! What initiators learn from SendTargets.
 
+mod authentication;
+mod outages;
+mod portals;
+mod renaming;
+
 use std::net::SocketAddr;
 
+use crate::sites::{RAM_LUN, route};
 use crate::support::*;
+
+const LOCAL: &str = "iqn.2026-12.test:local";
+
+fn local_target(keys: &str) -> String {
+    disk_table(keys, RAM_LUN).replace(DISK, LOCAL)
+}
+
+fn names(pairs: Vec<String>) -> Vec<String> {
+    pairs.iter().filter_map(|pair| Some(pair.strip_prefix("TargetName=")?.to_owned())).collect()
+}
+
+fn listed(switch: &Switch) -> Vec<String> {
+    names(switch.connect().discover(HOST))
+}
+
+fn status_of(switch: &Switch, target: &str) -> u16 {
+    switch.connect().ask(&Pdu::login_to(target, "")).login_status()
+}
+
+fn findings(switch: &Switch, name: &str) -> f64 {
+    switch.metric(&["findings_total", name])
+}
 
 fn record(name: &str, addresses: &[(SocketAddr, u16)]) -> Vec<String> {
     let addresses = addresses.iter().map(|(address, tag)| format!("TargetAddress={address},{tag}"));
