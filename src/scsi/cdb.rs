@@ -37,9 +37,12 @@ impl Reach {
 }
 
 impl Cdb {
+    #[inline]
     pub fn new(head: &[u8], extension: &[u8]) -> Self {
         let mut bytes = [0; 32];
-        bytes.iter_mut().zip(head.iter().chain(extension)).for_each(|(to, from)| *to = *from);
+        let (start, rest) = bytes.split_at_mut(head.len().min(32));
+        start.copy_from_slice(&head[..start.len()]);
+        rest.iter_mut().zip(extension).for_each(|(to, from)| *to = *from);
         Self(bytes)
     }
 
