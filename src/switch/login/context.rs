@@ -153,10 +153,12 @@ impl LoginContext<'_> {
             Err(_) => 2,
         };
         let outcome = sessions.iter().map(admit).min_by_key(rank).unwrap_or_else(|| {
-            let others = self.switch.sessions.authenticated(&self.identity);
-            let replaced =
-                others.iter().find(|other| own_route.is_some_and(|own| other.is_open_to(own)));
-            Ok((admit_to(replaced)?, None))
+            let replaced = own_route.and_then(|own| {
+                let others =
+                    self.switch.sessions.authenticated(&self.identity, own.name_upstream(target));
+                others.into_iter().find(|other| other.is_open_to(own))
+            });
+            Ok((admit_to(replaced.as_ref())?, None))
         });
         outcome.map_err(|denial| refusal(&denial, table, target))
     }

@@ -12,6 +12,7 @@ use super::info::{ConnectionInfo, Membership, Nexus, SessionInfo, nexus};
 use crate::expiring_map::ExpiringMap;
 use crate::login::{Identity, Key};
 use crate::monitor::{ConnectionMonitor, duplicate_initiator};
+use crate::pdu::{IscsiName, Isid};
 use crate::relay::close_reason::CloseReason;
 use crate::relay::control::Control;
 use crate::relay::session::SessionState;
@@ -31,7 +32,8 @@ pub struct Registry {
     last_id: u64,
     last_ticket: u64,
     pub connections: BTreeMap<u64, Connection>,
-    by_nexus: HashMap<Nexus, Vec<u64>>,
+    /// The normal sessions' connections, by initiator name and ISID.
+    by_port: HashMap<(IscsiName, Isid), Vec<u64>>,
     /// Sessions that the target may still hold after their last connection.
     lingering: ExpiringMap<(Nexus, u16), SessionInfo>,
     pub stopping: bool,
@@ -108,13 +110,16 @@ impl Sessions {
         found
     }
 
-    /// Where the sessions are that have this initiator port and target, and a CHAP account of ours.
-    pub fn authenticated(&self, identity: &Identity) -> Vec<Placement> {
-        let (registry, Some(nexus)) = (self.0.lock(), nexus(identity)) else { return Vec::new() };
-        let has_account = |info: &&ConnectionInfo| {
+    /// Where the sessions are that have this initiator port, a CHAP account of ours, and a target of this
+    /// name at their next hop.
+    pub fn authenticated(&self, identity: &Identity, name_upstream: &IscsiName) -> Vec<Placement> {
+        let is_meant = |info: &&ConnectionInfo| {
             info.proof.as_ref().is_some_and(|proof| proof.chap_user.is_some())
+                && info.name_upstream() == Some(name_upstream)
         };
-        registry.of_nexus(&nexus).filter(has_account).map(ConnectionInfo::placement).collect()
+        let registry = self.0.lock();
+        let of_port = registry.of_port(&identity.initiator, identity.isid);
+        of_port.filter(is_meant).map(ConnectionInfo::placement).collect()
     }
 
     pub fn live(&self, is_wanted: impl Fn(&ConnectionInfo) -> bool) -> Vec<ConnectionInfo> {
@@ -130,9 +135,17 @@ impl Sessions {
 }
 
 impl Registry {
-    pub fn of_nexus(&self, nexus: &Nexus) -> impl Iterator<Item = &ConnectionInfo> {
-        let ids = self.by_nexus.get(nexus).into_iter().flatten();
+    fn of_port(&self, initiator: &IscsiName, isid: Isid) -> impl Iterator<Item = &ConnectionInfo> {
+        let ids = self.by_port.get(&(initiator.clone(), isid)).into_iter().flatten();
         ids.filter_map(|id| self.connections.get(id)?.live())
+    }
+
+    pub fn of_nexus(
+        &self,
+        (initiator, isid, target): &Nexus,
+    ) -> impl Iterator<Item = &ConnectionInfo> {
+        self.of_port(initiator, *isid)
+            .filter(move |info| info.identity.target.as_ref() == Some(target))
     }
 
     /// The live connections with its initiator and its target, under any ISID.
@@ -174,8 +187,8 @@ impl Registration {
         table: &LiveTable,
     ) {
         let mut registry = self.registry.lock();
-        if let Some(nexus) = nexus(identity) {
-            registry.by_nexus.entry(nexus).or_default().push(self.id);
+        if let Some((initiator, isid, _)) = nexus(identity) {
+            registry.by_port.entry((initiator, isid)).or_default().push(self.id);
         }
         let now = SystemTime::UNIX_EPOCH
             .elapsed()
@@ -265,10 +278,11 @@ impl Drop for Registration {
             return;
         };
         let Some(nexus) = nexus(&info.identity) else { return };
-        if let Some(ids) = registry.by_nexus.get_mut(&nexus) {
+        let port = (nexus.0.clone(), nexus.1);
+        if let Some(ids) = registry.by_port.get_mut(&port) {
             ids.retain(|id| *id != self.id);
             if ids.is_empty() {
-                registry.by_nexus.remove(&nexus);
+                registry.by_port.remove(&port);
             }
         }
         registry.linger(nexus, &info);

@@ -82,6 +82,21 @@ fn only_an_account_can_replace_an_authenticated_session() {
 }
 
 #[test]
+fn nor_can_a_stranger_replace_it_by_the_targets_other_name() {
+    let array = crate::support::Array::with(&["new"]);
+    let via = format!("via = '{}'", array.address);
+    let switch = Switch::with_table(&format!(
+        "[[route]]\nname = 'a'\n{via}\ntarget = '{DISK}'\nupstream_target = 'new'\n{}\n\
+         [[route]]\nname = 'rest'\n{via}",
+        accounts(&["a"])
+    ));
+    let _owner = with_chap(&switch, "a");
+    let stranger = Pdu::login_to("new", "");
+    assert_eq!(switch.connect().ask(&stranger).login_status(), 0x0202);
+    assert_eq!(switch.connect().ask(&stranger.put(13, &[9])).login_status(), 0);
+}
+
+#[test]
 fn a_further_connection_has_its_sessions_rules_whichever_route_it_would_take() {
     let array = array();
     let table = route("second", "from = '127.0.0.2'", &array)
