@@ -59,8 +59,13 @@ pub fn discovery_offer(initiator: &IscsiName) -> Offer {
 
 impl Session {
     pub async fn send_targets(&mut self) -> Result<Vec<Listed>, TargetError> {
-        let request = self.new_task(Opcode::TEXT_REQUEST);
-        let mut next = Pdu::new(request.with_ttt(Tag::RESERVED), &b"SendTargets=All\0"[..]);
+        self.send_targets_named("All").await
+    }
+
+    pub async fn send_targets_named(&mut self, name: &str) -> Result<Vec<Listed>, TargetError> {
+        let (request, mut keys) = (self.new_task(Opcode::TEXT_REQUEST), Vec::new());
+        text::push(&mut keys, "SendTargets", name);
+        let mut next = Pdu::new(request.with_ttt(Tag::RESERVED), keys);
         let mut reply = Vec::new();
         loop {
             let response = self.ask(next, Opcode::TEXT_RESPONSE).await?;

@@ -51,12 +51,15 @@ impl Merge {
                 let is_open = target.admits(&portal.arrival) && self.admits(name, portal, None);
                 return is_open.then_some(PORTAL_GROUP_TAG);
             }
-            let route = table.lookup(&portal.arrival, name)?;
+            let route = self.open_route(name, portal)?;
             // A host that saw both names of a renamed target would take it for two.
-            let is_second_name = renamed.contains_key(name) && route.only_target().is_none();
-            if is_second_name
-                || !route.serves(self.chap_user.as_deref())
-                || !self.admits(name, portal, Some(route))
+            let is_same = |old| {
+                self.open_route(old, portal).is_some_and(|other| {
+                    other.name_upstream(old) == name
+                        && other.via.iter().any(|hop| route.via.contains(hop))
+                })
+            };
+            if route.only_target().is_none() && renamed.get(name).into_iter().flatten().any(is_same)
             {
                 return None;
             }
@@ -77,6 +80,13 @@ impl Merge {
             tag
         });
         (reply, barred.into_inner().into_values().take(MAX_FINDINGS).collect())
+    }
+
+    /// The route that a login would take, if it would be let in.
+    fn open_route(&self, name: &IscsiName, portal: &ReachablePortal) -> Option<&Route> {
+        let route = self.sources.table.lookup(&portal.arrival, name)?;
+        (route.serves(self.chap_user.as_deref()) && self.admits(name, portal, Some(route)))
+            .then_some(route)
     }
 
     fn admits(&self, name: &IscsiName, portal: &ReachablePortal, route: Option<&Route>) -> bool {

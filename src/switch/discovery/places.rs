@@ -8,12 +8,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
 use super::listing::{evident_tag, likeliest_tag, lists_our_address};
 use super::sources::Sources;
 use crate::initiator::Listed;
 use crate::login;
+use crate::net::HostPort;
 use crate::switch::path::Path;
 use crate::switch::upstream::backup_check::harmless_request;
 use crate::switch::upstream::dial::Dialer;
@@ -24,7 +26,7 @@ use crate::switch::upstream::other_portals::may_be_elsewhere;
 /// For all the logins of one list.
 const ASKING_TIME: Duration = Duration::from_secs(1);
 const LOGINS_AT_ONCE: usize = 8;
-/// How long a hop's "not here" is believed without asking again.
+/// A hop is asked again about a target that it lists elsewhere only after this long without a discovery.
 const ABSENCE_TIME: Duration = Duration::from_secs(600);
 /// A long list gives the worker's other connections a turn after this many records.
 const RECORDS_PER_TURN: usize = 256;
@@ -36,6 +38,8 @@ struct Search<'a> {
     /// Whether any record has the address that we know the hop by, which rules NAT out.
     knows_its_address: bool,
     deadline: Instant,
+    /// The addresses of the records that the hop has refused during this search.
+    refused: Mutex<HashSet<Vec<HostPort>>>,
 }
 
 /// Unless `wanted_by` has passed already, it is done before then.
@@ -51,6 +55,7 @@ pub async fn locate(
         dialer: dialer.aside(),
         sources,
         path,
+        refused: Mutex::default(),
         knows_its_address: records.iter().any(|record| lists_our_address(record, path)),
         deadline: Instant::now() + left.map_or(ASKING_TIME, |left| ASKING_TIME.min(left / 2)),
     };
@@ -92,6 +97,12 @@ async fn take_turns(done: usize) {
 }
 
 impl Search<'_> {
+    async fn elsewhere(&self, record: &Listed) -> Place {
+        let portals = self.dialer.portals_of(&self.path.hop, record).await;
+        self.dialer.next_hops.other_portals.remember(&self.path.hop, &record.name, portals.clone());
+        Place::Elsewhere(portals)
+    }
+
     async fn place(&self, record: &Listed) -> Place {
         let Self { dialer, sources, path, deadline, .. } = self;
         let (memory, hop, name) = (&dialer.next_hops.other_portals, &path.hop, &record.name);
@@ -101,9 +112,12 @@ impl Search<'_> {
         if let Some(tag) = evident_tag(record, path).filter(|_| !is_doubtful) {
             return Place::Here(tag);
         }
-        let absence = memory.recall(hop, name);
-        if is_doubtful && absence.is_some_and(|(_, since)| since.elapsed() < ABSENCE_TIME) {
-            return Place::Elsewhere(dialer.portals_of(hop, record).await);
+        // Behind NAT, one target's refusal says nothing of another's, nor of its own a minute later.
+        let is_like_a_refused = || self.refused.lock().contains(&addresses_of(record));
+        let was_absent =
+            || memory.recall(hop, name).is_some_and(|(_, since)| since.elapsed() < ABSENCE_TIME);
+        if is_doubtful && self.knows_its_address && (was_absent() || is_like_a_refused()) {
+            return self.elsewhere(record).await;
         }
         let mut answer = None;
         if Instant::now() < *deadline && sources.may_reach(name) {
@@ -119,12 +133,11 @@ impl Search<'_> {
                 (may_be_elsewhere(status, hop), login::portal_group_tag(contact.response.data()))
             }
             Some(Err(error)) if error.kind == HopErrorKind::Forbidden => (true, None),
-            _ => (self.knows_its_address, None),
+            _ => (self.knows_its_address || is_like_a_refused(), None),
         };
         if is_doubtful && is_absent {
-            let portals = dialer.portals_of(hop, record).await;
-            memory.remember(hop, name, portals.clone());
-            return Place::Elsewhere(portals);
+            self.refused.lock().insert(addresses_of(record));
+            return self.elsewhere(record).await;
         }
         let tag = evident_tag(record, path).or(tag);
         Place::Here(tag.unwrap_or_else(|| likeliest_tag(record, path)))

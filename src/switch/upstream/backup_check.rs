@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use super::dial::Dialer;
 use crate::initiator::TargetAddress;
@@ -18,6 +19,8 @@ use crate::table::NextHop;
 use crate::trace::Severity;
 
 const MAX_CHECKED: usize = 16 * 1024;
+/// After a restart every target is due at once, and the backups must not be flooded.
+static COMPARISONS: Semaphore = Semaphore::const_new(8);
 /// A hop that answers with a target error may log each try, as LIO does for a target that it lacks.
 const AFTER_TARGET_ERROR: Duration = Duration::from_secs(24 * 3600);
 
@@ -91,6 +94,7 @@ impl Comparison {
         let (health, limit) = (&dialer.next_hops.health, dialer.next_hops.settings.path_timeout);
         // This login may be part of a failover, when many hosts log in at once. So the check waits.
         tokio::time::sleep(limit).await;
+        let _turn = COMPARISONS.acquire().await;
         let (mut again, mut has_begun_login) = (None, false);
         for other in dialer.route.via.iter().filter(|hop| *hop != used && !hop.has_fixed_port()) {
             if dialer.next_hops.costly_error(other).is_some() {
@@ -128,7 +132,12 @@ impl Comparison {
     /// The tag that the hop's discovery gives the target, if it leaves no doubt.
     async fn listed_tag(&self, hop: &NextHop) -> Option<u16> {
         let name = self.dialer.route.name_upstream(&self.target);
-        let mut portals = self.dialer.record_at(hop, &self.initiator, name).await?.addresses;
+        if self.dialer.next_hops.probes.is_refused(hop) {
+            return None;
+        }
+        let accounts = self.dialer.route.upstream_accounts();
+        let mut portals =
+            self.dialer.record_at(hop, &self.initiator, name, accounts).await?.addresses;
         let own = self.dialer.next_hops.resolver.resolve(hop).await.ok()?;
         let is_own = |portal: &TargetAddress| {
             own.iter().any(|own| portal.address == Some(HostPort::from(*own)))

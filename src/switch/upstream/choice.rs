@@ -101,7 +101,8 @@ impl Dialer {
         // would have the initiator redirected for ever.
         let redirects = redirected.as_ref().map_or(0, |path| path.redirects);
         let (header, is_normal) = (request.header(), self.labels.target.is_some());
-        let holds_back = self.route.via.len() > 1 && is_normal && header.transit().is_some();
+        let has_choice = self.route.via.len() > 1 || !listed.is_empty();
+        let holds_back = has_choice && is_normal && header.transit().is_some();
         let opening = &request
             .clone()
             .edit(|h| if holds_back { h.with_stages(h.current_stage(), None) } else { h });

@@ -173,7 +173,7 @@ impl Dialer {
         };
         let outcome = outcome.unwrap_or_else(|_| Err(silent(time)));
         match outcome.as_ref().map(|contact| contact.response.header().login_status()) {
-            _ if !self.notes_health => {}
+            _ if !self.notes_health || is_redirected => {}
             // A discovery that came back round a loop says nothing of the hop.
             Ok(LOOP_STATUS) if self.labels.target.is_none() => {}
             Ok(status) => drop(self.next_hops.health.note(hop, Ok((status, start.elapsed())))),

@@ -29,8 +29,10 @@ use crate::table::NextHop;
 pub enum Outcome {
     /// Neither their own path nor another answers, and asking again costs the targets nothing.
     NoPath,
-    /// Their own path answers, or it took a login to ask. Asking again soon would be a load.
+    /// Their own path answers. Asking again soon would be a load.
     Kept,
+    /// It took a login to learn that no path serves. A partner may be about to take over.
+    Refused,
     Ended,
 }
 
@@ -79,7 +81,7 @@ pub async fn examine(
         match asks.next().await {
             Some((hop, Finding { answers: true, .. })) => break hop,
             Some((_, finding)) => took_login |= finding.took_login,
-            None if took_login => return Outcome::Kept,
+            None if took_login => return Outcome::Refused,
             None => return Outcome::NoPath,
         }
     };
@@ -130,7 +132,6 @@ impl Examination<'_> {
     }
 
     async fn ask_own(&self, hop: &NextHop, time: Duration) -> Finding {
-        let _turn = self.next_hops.questions.acquire().await;
         let (accounts, start) = (self.session.route.upstream_accounts(), Instant::now());
         let reach = match probe::ask(self.next_hops, hop, accounts, time).await {
             // Even "out of resources" shows a path that works.
@@ -154,14 +155,15 @@ impl Examination<'_> {
     /// A probe does not show whether the hop has the target now, or where it redirects to. So a hop that
     /// answers one is asked again, by a login.
     async fn ask_other(&self, hop: &NextHop, time: Duration) -> Finding {
-        let _turn = self.next_hops.questions.acquire().await;
         if self.probe(hop, time).await == Reach::No {
             return Finding { answers: false, took_login: false };
         }
         // A login to another portal group would not fence the writes that a paused array still holds.
         let would_fence = |response: Pdu| {
             let tags = login::portal_group_tag(response.data()).zip(self.session.portal_group_tag);
-            self.session.path.redirects > 0 || tags.is_none_or(|(its, ours)| its == ours)
+            // The hop that redirected them may now lead to any member of its group.
+            (self.session.path.redirects > 0 && *hop == self.session.path.hop)
+                || tags.is_none_or(|(its, ours)| its == ours)
         };
         Finding { answers: self.log_in(hop, time).await.is_some_and(would_fence), took_login: true }
     }
@@ -174,7 +176,11 @@ impl Examination<'_> {
         let dialer = Dialer::new(self.next_hops.clone(), route.clone(), trail, labels.clone());
         let (hop, request) =
             (probe::from_any_port(hop), harmless_request(self.initiator, self.target));
-        let contact = timeout(time, dialer.reach_hop(&hop, &request)).await.ok()?.ok()?;
+        let in_turn = async {
+            let _turn = self.next_hops.probes.turn_to_ask(&hop).await;
+            dialer.aside().reach_hop(&hop, &request).await
+        };
+        let contact = timeout(time, in_turn).await.ok()?.ok()?;
         Some(contact.response).filter(|response| response.header().login_status().is_success())
     }
 }

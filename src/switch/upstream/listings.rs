@@ -15,8 +15,9 @@ use crate::table::{NextHop, Route};
 
 const MAX_LISTINGS: usize = 16 * 1024;
 const MAX_NAMES: usize = 256 * 1024;
-/// Learning where a target is takes a login that some arrays log as an error, so it is rarely repeated.
-const PORTAL_MEMORY: Duration = Duration::from_secs(24 * 3600);
+/// Learning where a target is takes a login that some arrays log as an error, or a host's own discovery
+/// secret. So it is kept for longer than most sessions last. A login that fails there learns it anew.
+const PORTAL_MEMORY: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// What tells upstreams apart: a route's next hops, and who authenticates there.
 #[derive(Clone, PartialEq, Eq, Hash)]

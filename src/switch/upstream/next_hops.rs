@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
-
 use super::error::HopError;
 use super::health::HopHealth;
 use super::listings::{LastListings, OtherPortals};
@@ -18,7 +16,6 @@ use crate::switch::settings::Settings;
 use crate::table::NextHop;
 use crate::trace::{Event, Party, Severity, Tracer};
 
-const QUESTIONS_AT_ONCE: usize = 256;
 /// Without probes nothing else would ever give a hop that was down another try.
 const UNPROBED_ERROR_TIME: Duration = Duration::from_secs(30);
 
@@ -34,8 +31,6 @@ pub struct NextHops {
     pub last_listings: LastListings,
     pub(super) probes: Probes,
     pub(super) resolver: Resolver,
-    /// Bounds the connections that are opened on behalf of silent sessions.
-    pub(super) questions: Semaphore,
 }
 
 impl NextHops {
@@ -56,7 +51,6 @@ impl NextHops {
             last_listings: LastListings::default(),
             probes: Probes::default(),
             resolver: Resolver::default(),
-            questions: Semaphore::new(QUESTIONS_AT_ONCE),
         }
     }
 

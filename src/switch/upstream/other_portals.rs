@@ -11,6 +11,7 @@ use super::choice::{Plan, RouteError};
 use super::dial::{Dialer, FirstResponse};
 use super::listings::OtherPortal;
 use crate::initiator::{self, Listed, Session};
+use crate::login::chap::Accounts;
 use crate::login::{Offer, Requester};
 use crate::pdu::{IscsiName, LoginStatus, Pdu};
 use crate::switch::path::Path;
@@ -37,7 +38,10 @@ impl Dialer {
         let (Some(initiator), Some(target)) = (&self.labels.initiator, &self.labels.target) else {
             return self.reach(plan, request).await;
         };
-        let (target, deadline) = (self.route.name_upstream(target), Instant::now() + plan.time);
+        let (target, deadline) = (
+            self.route.name_upstream(target),
+            Instant::now() + self.within_callers_patience(plan.time),
+        );
         let known = self.listed_paths(target);
         let outcome = self.reach(Plan { listed: known.clone(), ..plan }, request).await;
         let answer = outcome.as_ref().ok().map(|FirstResponse { upstream, response }| {
@@ -56,11 +60,15 @@ impl Dialer {
         let is_worth_asking = |hop: &&NextHop| {
             let has_refused = answer.is_some_and(|(path, _)| path.hop == **hop);
             let is_up = self.next_hops.health.last_try(hop).is_some_and(|(_, is_down)| !is_down);
-            (is_up || (has_refused && !self.route.redirects.is_empty()))
+            // A switch in front that has another way should not wait for a hop that is likely down.
+            let may_wait = !self.has_backup_in_front() || !self.route.redirects.is_empty();
+            (is_up || (has_refused && may_wait))
                 && !(self.route.is_drained(hop) || hop.has_fixed_port())
         };
         let asks = self.route.via.iter().filter(is_worth_asking).map(async |hop| {
-            let record = self.record_at(hop, initiator, target).await?;
+            // On a route with accounts, the initiator has yet to earn the use of the upstream's secret.
+            let accounts = self.route.upstream_accounts().filter(|_| self.route.chap.is_empty());
+            let record = self.record_at(hop, initiator, target, accounts).await?;
             self.next_hops.other_portals.remember(hop, target, self.portals_of(hop, &record).await);
             Some(())
         });
@@ -119,18 +127,16 @@ impl Dialer {
         hop: &NextHop,
         initiator: &IscsiName,
         target: &IscsiName,
+        accounts: Option<Accounts>,
     ) -> Option<Listed> {
-        if self.next_hops.probes.is_refused(hop) {
-            return None;
-        }
-        let accounts = self.route.upstream_accounts();
+        let _turn = self.next_hops.probes.turn_to_ask(hop).await;
         let requester = Requester::new(Offer { accounts, ..initiator::discovery_offer(initiator) });
         let FirstResponse { upstream, response } =
             self.aside().reach_hop(hop, &requester.first()).await.ok()?;
         let list = async {
             let mut session =
                 Session::finish_login(upstream.link, requester, response).await.ok()?;
-            let records = session.send_targets().await.ok()?;
+            let records = session.send_targets_named(target.as_str()).await.ok()?;
             session.log_out().await;
             Some(records)
         };

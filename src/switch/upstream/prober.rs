@@ -183,11 +183,12 @@ impl Prober {
         let case = self.cases.entry(group).or_insert(new);
         if let Some(finished) = case.running.take_if(|running| running.is_finished()) {
             case.last = finished.now_or_never().and_then(Result::ok);
-            case.next =
-                now + if case.last == Some(Outcome::Kept) { case.pause } else { self.limit / 10 };
-            if case.last == Some(Outcome::Kept) {
-                case.pause = (case.pause * 2).min(self.limit * LONGEST_PAUSE);
-            }
+            let (pause, next_pause) = match case.last {
+                Some(Outcome::Kept) => (case.pause, case.pause * 2),
+                Some(Outcome::Refused) => (case.pause, case.pause * 17 / 16),
+                _ => (self.limit / 10, case.pause),
+            };
+            (case.next, case.pause) = (now + pause, next_pause.min(self.limit * LONGEST_PAUSE));
         }
         if case.running.is_none() && case.next <= now {
             let is_known_silent = case.last == Some(Outcome::NoPath);

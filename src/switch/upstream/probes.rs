@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::Instant;
 
 use crate::pdu::LoginStatus;
@@ -13,6 +13,8 @@ use crate::table::NextHop;
 
 /// In path time-outs: an hour by default.
 pub const LONGEST_REST: u32 = 720;
+/// The connections to one hop that ask about single targets.
+const QUESTIONS_AT_ONCE: usize = 64;
 
 /// What became of a probe's first request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +37,7 @@ pub struct State {
     /// The probes in a row that connected and did not end well.
     pub failures: u32,
     pub has_answered: bool,
+    questions: Option<Arc<Semaphore>>,
 }
 
 /// The probes of each next hop.
@@ -44,6 +47,17 @@ pub struct Probes(Mutex<HashMap<NextHop, Arc<watch::Sender<State>>>>);
 impl Probes {
     pub fn of(&self, hop: &NextHop) -> Arc<watch::Sender<State>> {
         self.0.lock().entry(hop.clone()).or_default().clone()
+    }
+
+    /// Each hop has a queue of its own, so that a silent one cannot hold up the questions to its backup.
+    pub async fn turn_to_ask(&self, hop: &NextHop) -> Option<OwnedSemaphorePermit> {
+        let mut questions = None;
+        self.of(hop).send_if_modified(|state| {
+            let new = || Arc::new(Semaphore::new(QUESTIONS_AT_ONCE));
+            questions = Some(state.questions.get_or_insert_with(new).clone());
+            false
+        });
+        questions?.acquire_owned().await.ok()
     }
 
     /// Whether a routine probe is unwanted: one is under way, or the last was refused and no login

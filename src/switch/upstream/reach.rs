@@ -68,6 +68,7 @@ impl Question<'_> {
         hop: &NextHop,
         deadline: Instant,
     ) -> Option<Reach> {
+        let _turn = next_hops.probes.turn_to_ask(hop).await;
         let left = || deadline.saturating_duration_since(Instant::now());
         let connected =
             connect::connect_any(next_hops, &probe::from_any_port(hop), left()).await.ok()?;

@@ -76,3 +76,10 @@ fn a_passive_controllers_empty_list_gives_way_to_its_partners() {
     assert_eq!(listed(&Switch::with_table(&relayed)), ["t"]);
     assert_eq!(listed(&Switch::with_table(&(relayed + &local_target("")))), [LOCAL, "t"]);
 }
+
+#[test]
+fn a_slow_controller_at_another_portal_has_the_initiators_time() {
+    let [a, b] = controllers("127.0.0.1:0".parse().unwrap());
+    b.habits().login_delay = std::time::Duration::from_secs(6);
+    assert_eq!(status_of(&Switch::to(a.address), "b"), 0);
+}

@@ -67,6 +67,14 @@ fn both_names_work_side_by_side_over_a_trunk_and_with_an_upstream_account() {
 }
 
 #[test]
+fn a_host_that_cannot_use_the_old_name_is_told_the_new() {
+    let array = Array::with(&[NEW]);
+    let guarded =
+        renaming(&[array.address], NEW, "chap = { user = 'a', secret = 'twelve-or-more' }");
+    assert_eq!(listed(&Switch::with_table(&(guarded + &catch_all(array.address)))), [NEW]);
+}
+
+#[test]
 fn a_renaming_needs_two_whole_names() {
     let (switch, via) = (Switch::start(""), [unused_address()]);
     switch.apply(&route(&via, "upstream_target = 'new'")).fails(2, "give `target` too");

@@ -26,8 +26,12 @@ fn assert_outlasts_a_pause(switch: &Switch, array: &Array) {
 fn a_redirected_session_outlasts_a_pause() {
     let (group, member) = (Array::with(&[]), Array::with(&[DISK]));
     group.habits().redirect_to = Some(member.address);
-    let table = route(&[group.address], "redirects = '127.0.0.0/8'");
-    assert_outlasts_a_pause(&Switch::with_table_and(&table, QUICK), &member);
+    let other_group = Array::with(&[DISK]);
+    other_group.habits().tag = 2;
+    for via in [&[group.address][..], &[group.address, other_group.address]] {
+        let table = route(via, "redirects = '127.0.0.0/8'");
+        assert_outlasts_a_pause(&Switch::with_table_and(&table, QUICK), &member);
+    }
 }
 
 #[test]
@@ -71,6 +75,22 @@ fn a_paused_controller_loses_its_sessions_to_a_partner_that_answers() {
     switch.wait_for_log("the path is cut");
     let _host = Host::of(&switch);
     assert_eq!(switch.wait_for_sessions(1)[0]["via"], partner.address.to_string());
+}
+
+#[test]
+fn the_sessions_of_many_targets_move_when_a_partner_takes_over_late() {
+    let names: Vec<_> = (0..300).map(|index| format!("t{index}")).collect();
+    let array = Array::with(&names.iter().map(String::as_str).collect::<Vec<_>>());
+    let partner = Array::with(&[]);
+    let switch =
+        Switch::with_table_and(&route(&[array.address, partner.address], ""), "--path-timeout 2s");
+    let hosts: Vec<_> =
+        names.iter().map(|name| Host::by(switch.portal(), &Pdu::login_to(name, ""))).collect();
+    array.habits().is_paused = true;
+    sleep(LONG);
+    switch.wait_for_sessions(hosts.len());
+    partner.habits().targets = names;
+    switch.wait_for_sessions(0);
 }
 
 #[test]
