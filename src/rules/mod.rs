@@ -1,7 +1,7 @@
 //! Policies and faults: deciding which rules a PDU meets. No I/O.
 //!
-//! [`Rules`] holds the table's list with its counters. A connection's [`matcher::Matcher`] gives a [`Verdict`] on
-//! each PDU, and the relay's gate carries that out.
+//! [`Rules`] holds the table's list with its counters. A connection's [`matcher::Matcher`] gives a
+//! [`Verdict`] on each PDU, and the relay's gate carries that out.
 
 pub mod active;
 pub mod answer;

@@ -32,13 +32,19 @@ function locate({ name, bytes }, record) {
   const data = HEADER_LENGTH + 4 * record["iscsi.totalahslength"];
   if (bytes || WORDED[name]) return bytes ?? WORDED[name];
   if (name.startsWith("iscsi.ahs.")) return [HEADER_LENGTH, data - HEADER_LENGTH];
-  if (/^scsi\.(op|opcode|cdb|lba|blocks|fua|transfer_length|fixed|space|count|reverse|position|element|source|destination|inquiry\.evpd.*)$/.test(name)) {
+  if (
+    /^scsi\.(op|opcode|cdb|lba|blocks|fua|transfer_length|fixed|space|count|reverse|position|element|source|destination|inquiry\.evpd.*)$/.test(
+      name,
+    )
+  ) {
     if (record["iscsi.opcode"] !== SCSI_COMMAND) return [0, 0];
     const length = record["scsi.cdb"].length / 2;
     const [offset, size] = EXTENTS[length]?.[name] ?? (name.startsWith("scsi.op") ? [0, 1] : [0, length]);
     return [CDB_OFFSET + offset, size];
   }
-  return /^(scsi(?!\.modifies|\.device)|iscsi\.(keyvalue|reject|scsiresponse))/.test(name) ? [data, Infinity] : [0, 0];
+  return /^(scsi(?!\.modifies|\.device)|iscsi\.(keyvalue|reject|scsiresponse))/.test(name)
+    ? [data, Infinity]
+    : [0, 0];
 }
 
 /** @param {Leaf} leaf */
