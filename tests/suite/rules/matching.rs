@@ -93,19 +93,15 @@ fn read_only_refuses_reservations_but_not_resets() {
 }
 
 #[test]
-fn task_reassign_never_passes_a_policy() {
+fn a_policy_ends_a_session_that_could_reassign_its_tasks() {
     let mock = Mock::new();
     let switch = Switch::to(mock.address);
     let (mut initiator, level) = (switch.connect(), "ErrorRecoveryLevel=2");
     let mut upstream = mock.admit(&mut initiator, &Pdu::login_to(DISK, level), level);
     switch.apply(&recipes("mask-lun-2")).ok();
-    let reassign = Pdu::new(TASK | IMMEDIATE, 0x88).set(ITT, 6).set(TTT, 5);
-    initiator.send(&reassign.set(CMD_SN, 1).set(EXP_STAT_SN, 101));
-    let stand_in = upstream.receive();
-    assert_eq!(stand_in.opcode(), NOP_OUT);
-    upstream.send(&stand_in.answer(101));
-    let response = initiator.receive();
-    assert!(response.opcode() == 0x22 && response.header[2] != 0, "{response:?}");
+    initiator.expect_closed();
+    upstream.expect_closed();
+    switch.wait_for_log("a new session gets level 1");
 }
 
 #[test]
@@ -138,19 +134,18 @@ fn a_throttle_is_shared_unless_it_is_per_session() {
 }
 
 #[test]
-fn an_alert_gives_at_most_ten_findings_a_second() {
+fn an_alert_gives_ten_findings_a_second_after_the_first_fifty() {
     let bench = Bench::local();
     let mut host = bench.host("host", "");
     bench.set(&rule("scsi.lba == 5", "alert", ""));
-    let mut trace = bench.front.trace(&["--json", "--count", "21", "--filter", "finding == alert"]);
+    let mut trace = bench.front.trace(&["--json", "--count", "71", "--filter", "finding == alert"]);
     let start = Instant::now();
-    wait_for("21 alerts", || {
+    wait_for("71 alerts", || {
         (0..10).for_each(|_| drop(host.read(5, 1).good()));
         trace.process.0.try_wait().unwrap()
     });
-    // They need three seconds' shares, of which the first and the last may be short.
-    assert!(start.elapsed() >= Duration::from_secs(1));
-    assert_eq!(trace.records().len(), 21);
+    assert!(start.elapsed() >= Duration::from_millis(1900));
+    assert_eq!(trace.records().len(), 71);
 }
 
 #[test]
