@@ -40,6 +40,8 @@ pub struct Context {
     pub is_untouched: bool,
     /// Set once a fault may have spoiled a digest, after which a connection may end for that.
     pub may_have_bad_digests: bool,
+    /// Set once a target reset may have overtaken a write on another connection.
+    pub may_have_skipped_writes: bool,
 }
 
 impl Context {
@@ -53,6 +55,7 @@ impl Context {
             ledger: Ledger::new(),
             is_untouched: true,
             may_have_bad_digests: false,
+            may_have_skipped_writes: false,
         }
     }
 

@@ -62,8 +62,11 @@ impl Hop {
             let is_by_a_fault = ["cut the connection", "did not log out"]
                 .iter()
                 .any(|cause| reason.reason.contains(cause));
+            // Such a write may have confused the target, so a policy that comes later must end it.
+            let is_by_a_late_policy =
+                cx.may_have_skipped_writes && reason.reason.contains("outside the command window");
             check!(
-                is_by_a_fault || cx.may_have_bad_digests,
+                is_by_a_fault || is_by_a_late_policy || cx.may_have_bad_digests,
                 "a relay ended a sound connection: {reason}"
             );
             return Ok(self.close(legs));

@@ -226,6 +226,8 @@ impl Initiator {
             *cid = task.cid;
             return Some(Request::abort(function, lun, Some(&task.request.header), vec![id(task)]));
         }
+        cx.may_have_skipped_writes |=
+            function == F::TARGET_WARM_RESET && self.connections.len() > 1;
         // A target reset may skip any request that has not arrived (RFC 7143, 4.2.3.3).
         let is_meant = |task: &&Task| match (function, &task.request.header) {
             (F::TARGET_WARM_RESET, header) => !header.is_immediate(),

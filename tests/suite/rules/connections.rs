@@ -26,9 +26,17 @@ fn an_abort_ends_a_write_that_waits_behind_a_read_held_on_another_connection() {
         second.submit(&cdb16("8a00", 0, 1), &[1; 512], 0);
         second.ask(Pdu::ping(9998));
         let aborting = if aborts_on_first { &mut first } else { &mut second };
-        assert_eq!(aborting.ask(abort_task_set()).header[..3], [0x22, 0x80, 0]);
+        let mut answer = aborting.ask(abort_task_set());
+        // From the other connection, the abort races with the NOP that stands in for the read. If it
+        // loses, the write is done and its host is told so first.
+        let was_done = !aborts_on_first && answer.opcode() == RESPONSE;
+        if was_done {
+            assert_eq!(outcome(&answer), GOOD);
+            answer = aborting.receive();
+        }
+        assert_eq!(answer.header[..3], [0x22, 0x80, 0]);
         bench.set("");
-        assert_eq!(first.read(0, 1).good(), [0; 512]);
+        assert_eq!(first.read(0, 1).good(), [u8::from(was_done); 512]);
     }
 }
 
