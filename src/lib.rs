@@ -18,6 +18,7 @@ mod filter;
 mod fuzz;
 mod initiator;
 mod login;
+mod medium;
 mod monitor;
 mod net;
 mod parse_error;

@@ -11,6 +11,17 @@ const PREFIXES: [char; 6] = ['K', 'M', 'G', 'T', 'P', 'E'];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Size(pub u64);
 
+impl Size {
+    /// In the largest binary unit that it fills.
+    pub fn rounded(self) -> String {
+        let units = PREFIXES.iter().zip(1..);
+        match units.take_while(|(_, power)| self.0 >> (10 * power) > 0).last() {
+            Some((unit, power)) => format!("{:.1} {unit}iB", self.0 as f64 / 1024f64.powi(power)),
+            None => format!("{} B", self.0),
+        }
+    }
+}
+
 impl FromStr for Size {
     type Err = ParseError;
 

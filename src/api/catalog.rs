@@ -38,7 +38,7 @@ fn content(schema: Value) -> Value {
 
 fn parameter(name: &str, place: &str) -> Value {
     let kind = match name {
-        "all" | "ended" | "events" | "data" | "secrets" | "dry_run" => "boolean",
+        "all" | "ended" | "events" | "data" | "secrets" | "dry_run" | "accept_images" => "boolean",
         "id" | "count" | "revision" | "tsih" => "integer",
         _ => "string",
     };

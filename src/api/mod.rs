@@ -113,7 +113,7 @@ fn catalog() -> Catalog {
         .query(&["filter"]).returns::<trace::FilterCheck>();
 
     api.add(GET, "/table", table::read, "The stored table; its ETag is the revision").query(&["secrets"]).returns::<Table>();
-    api.add(PUT, "/table", table::replace, "Replace the table").takes::<Table>().changes();
+    api.add(PUT, "/table", table::replace, "Replace the table").query(&["accept_images"]).takes::<Table>().changes();
     api.add(GET, "/history", table::history, "Revisions that can be restored").lists::<Revision>();
     api.add(POST, "/restore", table::restore, "Bring an earlier table back").query(&["revision"]).changes();
     api.add(GET, "/explain", table::explain, "The route that a login would take")
@@ -128,11 +128,12 @@ fn catalog() -> Catalog {
     api.add(GET, "/sinks", entries::sinks, "The sinks, with `sent`, `dropped` and `error`").lists::<Sink>();
     api.add(POST, "/sinks", entries::add::<Sink>, "Add a sink").creates::<Sink>();
     api.add(DELETE, "/sinks/{name}", entries::remove::<Sink>, "Remove a sink").changes();
-    api.add(GET, "/targets", targets::list, "Local targets; each LUN has `bytes` or `offline`").lists::<targets::Described>();
+    api.add(GET, "/targets", targets::list, "Local targets; each LUN has `bytes` and its space, or `offline`").lists::<targets::Described>();
     api.add(POST, "/targets", targets::add, "Add a local target").creates::<Target>();
     api.add(DELETE, "/targets/{name}", targets::remove, "Remove it; its images stay").changes();
     api.add(POST, "/targets/{name}/luns", targets::add_lun, "Add a disk").creates::<Lun>();
     api.add(PATCH, "/targets/{name}/luns/{id}", targets::grow_lun, "Grow a disk").takes::<targets::Growth>().changes();
+    api.add(POST, "/targets/{name}/luns/{id}/accept", targets::accept_lun, "Serve an offline disk's image as it is now").changes();
     api.add(DELETE, "/targets/{name}/luns/{id}", targets::remove_lun, "Remove a disk; its image stays").changes();
 
     api.add(GET, "/trunks", entries::trunks, "The switches that may carry sessions to and from this one").lists::<Trunk>();

@@ -15,6 +15,7 @@ use super::access::{Caller, Sensitive};
 use super::error::{ApiError, Body, Query};
 use crate::net::{Bind, ISCSI_PORT};
 use crate::pdu::IscsiName;
+use crate::storage::Accepted;
 use crate::store::Revision;
 use crate::switch::{Applied, ChangeError, ChangeOptions};
 use crate::table::{Arrival, Explanation, Invalid, Table};
@@ -43,6 +44,8 @@ impl FromRequestParts<Api> for Conditions {
         struct Parameters {
             #[serde(default)]
             dry_run: bool,
+            #[serde(default)]
+            accept_images: bool,
             #[serde(rename = "before")]
             _before: Option<String>,
             #[serde(rename = "revision")]
@@ -50,7 +53,8 @@ impl FromRequestParts<Api> for Conditions {
             #[serde(rename = "route")]
             _route: Option<String>,
         }
-        let Query(Parameters { dry_run, .. }) = Query::from_request_parts(parts, api).await?;
+        let Query(Parameters { dry_run, accept_images, .. }) =
+            Query::from_request_parts(parts, api).await?;
         let expected_revision =
             parts.headers.get(IF_MATCH).filter(|value| *value != "*").map(|value| {
                 let revision =
@@ -63,6 +67,7 @@ impl FromRequestParts<Api> for Conditions {
             reason: String::new(),
             dry_run,
             expected_revision: expected_revision.transpose()?,
+            accepted_images: if accept_images { Accepted::All } else { Accepted::None },
         }))
     }
 }

@@ -12,7 +12,8 @@ use super::Api;
 use super::error::Body;
 use super::table::{Answer, Conditions, Created};
 use crate::pdu::IscsiName;
-use crate::switch::{Applied, ChangeError};
+use crate::storage::{Accepted, DiskState, Filesystem, Space};
+use crate::switch::{Applied, ChangeError, ChangeOptions};
 use crate::table::{Lun, Size, Table, Target};
 
 /// The schema of what [`list`] gives.
@@ -23,6 +24,10 @@ impl utoipa::PartialSchema for Described {
         let (mut target, mut lun) = (json!(Target::schema()), json!(Lun::schema()));
         lun["properties"]["bytes"] = json!({ "type": "integer" });
         lun["properties"]["offline"] = json!({ "type": "string" });
+        lun["properties"]["failure"] = json!({ "type": "string" });
+        lun["properties"]["allocated_bytes"] = json!({ "type": "integer" });
+        lun["properties"]["free_bytes"] = json!({ "type": "integer" });
+        lun["properties"]["filesystem"] = json!(Filesystem::schema());
         target["properties"]["lun"]["items"] = lun;
         serde_json::from_value(target).expect("it is a schema still")
     }
@@ -30,18 +35,31 @@ impl utoipa::PartialSchema for Described {
 
 impl utoipa::ToSchema for Described {}
 
+fn with_state(lun: &Lun, state: Option<DiskState>) -> Value {
+    let mut entry = json!(lun);
+    let Some(DiskState { bytes, failure, space }) = state else { return entry };
+    let Space { allocated, filesystem, .. } = space.unwrap_or_default();
+    let size = bytes.as_ref().ok();
+    let free = size.zip(allocated).map(|(size, allocated)| size.saturating_sub(allocated));
+    let keys = [
+        ("bytes", json!(size)),
+        ("offline", json!(bytes.as_ref().err())),
+        ("failure", json!(failure)),
+        ("allocated_bytes", json!(allocated)),
+        ("free_bytes", json!(free)),
+        ("filesystem", json!(filesystem)),
+    ];
+    for (key, value) in keys.into_iter().filter(|(_, value)| !value.is_null()) {
+        entry[key] = value;
+    }
+    entry
+}
+
 /// The targets without their secrets; each LUN has its `bytes`, or why it is `offline`.
 pub async fn list(State(api): State<Api>) -> Json<Vec<Value>> {
+    api.switch.look_at_disks().await;
     let describe = |target: &Target| {
-        let lun = |lun: &Lun| {
-            let mut entry = json!(lun);
-            match api.switch.table.storage.state(&target.name, lun.id) {
-                Some(Ok(bytes)) => entry["bytes"] = bytes.into(),
-                Some(Err(why)) => entry["offline"] = why.to_string().into(),
-                None => {}
-            }
-            entry
-        };
+        let lun = |lun: &Lun| with_state(lun, api.switch.table.storage.state(&target.name, lun.id));
         let mut entry = json!(target);
         entry["lun"] = target.luns.iter().map(lun).collect();
         entry
@@ -130,6 +148,21 @@ pub async fn grow_lun(
         lun_position(luns, &id).map(|index| luns[index].size = Some(size))
     };
     Ok(Json(api.switch.change_table(options, grow).await?))
+}
+
+pub async fn accept_lun(
+    State(api): State<Api>,
+    Path((name, id)): Path<(String, String)>,
+    conditions: Conditions,
+) -> Answer<Applied> {
+    let table = api.switch.table.snapshot();
+    let target = &table.stored.targets[position(&table.stored, &name)?];
+    let lun = target.luns[lun_position(&target.luns, &id)?].id;
+    let options = ChangeOptions {
+        accepted_images: Accepted::One(target.name.clone(), lun),
+        ..conditions.because(format!("accept the image of LUN {id} of {name}"))
+    };
+    Ok(Json(api.switch.change_table(options, |_| Ok(())).await?))
 }
 
 pub async fn remove_lun(

@@ -73,8 +73,7 @@ impl Demo {
             outcome = show(relay.switch.tracer.subscribe(built_in_traffic()).map_err(Failure::failed)?, &banner) => outcome,
             outcome = keep_working(&mut workload) => outcome,
         };
-        relay.stop().await;
-        array.stop().await;
+        relay.stop().await.and(array.stop().await)?;
         outcome.and_then(|()| {
             output::line(format_args!(
                 "{} were read back and verified.",

@@ -86,10 +86,14 @@ pub fn entry_name(entry: &Value, name: String) -> String {
     if entry["stored"] == false { name + " (this run)" } else { name }
 }
 
-pub fn applied(applied: &Applied, dry_run: bool) -> Outcome {
+pub fn warnings(applied: &Applied) {
     for warning in &applied.warnings {
         let _ = writeln!(io::stderr(), "iscsi-switch: warning: {}", Printable(warning));
     }
+}
+
+pub fn applied(applied: &Applied, dry_run: bool) -> Outcome {
+    warnings(applied);
     for change in &applied.changes {
         change.to_string().lines().try_for_each(line)?;
     }
@@ -106,11 +110,6 @@ pub fn applied(applied: &Applied, dry_run: bool) -> Outcome {
     }
 }
 
-/// A byte count in the largest binary unit that it fills.
 pub fn size(bytes: u64) -> String {
-    let units = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"].iter().zip(1..);
-    match units.take_while(|(_, power)| bytes >> (10 * power) > 0).last() {
-        Some((unit, power)) => format!("{:.1} {unit}", bytes as f64 / 1024f64.powi(power)),
-        None => format!("{bytes} B"),
-    }
+    crate::size::Size(bytes).rounded()
 }

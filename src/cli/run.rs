@@ -27,7 +27,7 @@ pub async fn run(options: Options, data_dir: DataDir) -> Outcome {
     let _log = log::start("info");
     let daemon = Daemon::start(&options, &data_dir).await?;
     announce(&daemon, &data_dir);
-    service::keep_running(daemon, options.config.as_deref(), stopped, hangups).await;
+    service::keep_running(daemon, options.config.as_deref(), stopped, hangups).await?;
     Ok(())
 }
 

@@ -22,7 +22,7 @@ use crate::net::tls;
 use crate::store::{Store, StoreError};
 use crate::switch::{
     ChangeError, ChangeOptions, Listeners, LiveTable, Portal, Switch, follow_shared_table,
-    watch_hops,
+    watch_disks, watch_hops,
 };
 use crate::table::{Destination, Table, file};
 use crate::trace::{Event, Severity};
@@ -178,6 +178,7 @@ impl Daemon {
         let serving = api::serve(api, console, stop_api.clone());
         let mut background_tasks = JoinSet::new();
         background_tasks.spawn(watch_hops(switch.next_hops.clone()).map_err(StartError::Workers)?);
+        background_tasks.spawn(watch_disks(switch.clone()));
         background_tasks.spawn(follow_shared_table(switch.clone()));
         Ok(Self {
             background_tasks,
@@ -222,13 +223,20 @@ impl Daemon {
         format!("{}/#token={}", self.console, self.token)
     }
 
-    pub async fn stop(self) {
+    /// Fails if a disk may have lost writes.
+    pub async fn stop(self) -> Result<(), String> {
         drop(self.background_tasks);
         self.stop_api.cancel();
         self.listeners.stop().await;
         self.switch.tracer.finish();
         let _ = tokio::time::timeout(API_STOP_TIME, self.api).await;
-        self.switch.close_table().await;
+        match &self.switch.close_table().await[..] {
+            [] => Ok(()),
+            disks => Err(format!(
+                "the last flush failed, so written data may be lost: {}",
+                disks.join(", ")
+            )),
+        }
     }
 }
 
@@ -264,7 +272,7 @@ fn paths(table: &Table) -> impl Iterator<Item = PathBuf> {
         .targets
         .iter()
         .flat_map(|target| &target.luns)
-        .filter_map(|lun| lun.path.clone())
+        .flat_map(|lun| lun.path.iter().chain(&lun.base).cloned())
         .chain(logs)
 }
 

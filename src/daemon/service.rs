@@ -44,7 +44,7 @@ fn warn_of_exposure(switch: &Switch, config: Option<&Path>) {
     let targets = table
         .targets()
         .iter()
-        .filter(|target| target.chap.is_none() && is_anyone(&target.from, &target.initiator));
+        .filter(|target| target.chap.is_empty() && is_anyone(&target.from, &target.initiator));
     let routes = table.routes().iter().filter(|route| {
         route.chap.is_empty()
             && !route.require.contains(&Requirement::Chap)
@@ -85,13 +85,13 @@ fn warn_of_exposure(switch: &Switch, config: Option<&Path>) {
     }
 }
 
-/// Returns once the switch has stopped.
+/// Returns once the switch has stopped, with what [`Daemon::stop`] returns.
 pub async fn keep_running(
     daemon: Daemon,
     config: Option<&Path>,
     stopped: impl Future<Output = ()>,
     mut hangups: Signal,
-) {
+) -> Result<(), String> {
     warn_of_exposure(&daemon.switch, config);
     notify(NotifyState::Ready);
     let feed_watchdog = async {
@@ -122,5 +122,5 @@ pub async fn keep_running(
     }
     notify(NotifyState::Stopping);
     tracing::info!("shutting down");
-    daemon.stop().await;
+    daemon.stop().await
 }

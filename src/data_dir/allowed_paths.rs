@@ -92,6 +92,18 @@ impl AllowedPaths {
         self.data_dir.join("reservations").join(format!("{}.json", hex::encode(naa)))
     }
 
+    pub fn identity_file(&self, naa: &[u8]) -> PathBuf {
+        self.data_dir.join("identities").join(format!("{}.json", hex::encode(naa)))
+    }
+
+    /// An overlay names a trusted base by its real path, which may differ from the table's.
+    fn is_trusted(&self, written: &Path, real: &Path) -> bool {
+        let trusted = self.trusted.lock().clone();
+        let leads_there =
+            |path: &PathBuf| self.disks.join(path).canonicalize().is_ok_and(|to| to == real);
+        trusted.iter().any(|path| path == written) || trusted.iter().any(leads_there)
+    }
+
     pub fn resolve(&self, written: &Path) -> Result<ResolvedPath, PathError> {
         let joined = self.disks.join(written);
         // Check the longest part of the path that exists first, so that an error does not reveal
@@ -100,9 +112,11 @@ impl AllowedPaths {
             .ancestors()
             .find_map(|head| Some((head.canonicalize().ok()?, joined.strip_prefix(head).ok()?)));
         let (head, missing) = resolved.unwrap_or((PathBuf::new(), &joined));
-        let is_allowed = self.trusted.lock().iter().any(|path| path == written)
-            || self.directories.iter().any(|allowed| head.starts_with(allowed));
-        if !head.starts_with(&self.disks) && (!is_allowed || head.starts_with(&self.data_dir)) {
+        let is_allowed = || {
+            self.directories.iter().any(|allowed| head.starts_with(allowed))
+                || self.is_trusted(written, &head)
+        };
+        if !head.starts_with(&self.disks) && (!is_allowed() || head.starts_with(&self.data_dir)) {
             return Err(PathError::ImageOutside {
                 written: written.to_owned(),
                 disks: self.disks.clone(),
@@ -131,7 +145,9 @@ impl AllowedPaths {
         };
         let name = joined.file_name().filter(is_log).ok_or(PathError::LogExtension)?;
         let is_allowed = |directory: &PathBuf| match directory.strip_prefix(&self.data_dir) {
-            Ok(inside) => !inside.starts_with("disks") && !inside.starts_with("reservations"),
+            Ok(inside) => {
+                !["disks", "identities", "reservations"].iter().any(|own| inside.starts_with(own))
+            }
             Err(_) => {
                 self.trusted.lock().iter().any(|path| path == written)
                     || self.directories.iter().any(|allowed| directory.starts_with(allowed))

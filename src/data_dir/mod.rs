@@ -75,7 +75,7 @@ impl DataDir {
 
     /// Creates the directory if need be, and takes it for this process.
     pub fn lock(&self) -> Result<Lock, DataDirError> {
-        for name in ["disks", "reservations"] {
+        for name in ["disks", "identities", "reservations"] {
             DirBuilder::new()
                 .recursive(true)
                 .mode(PRIVATE_DIRECTORY)

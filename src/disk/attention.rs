@@ -8,9 +8,12 @@ use crate::scsi::Sense;
 #[derive(Default)]
 pub struct Attentions(VecDeque<Sense>);
 
+fn is_reset(sense: &Sense) -> bool {
+    sense.asc == Sense::RESET.asc
+}
+
 impl Attentions {
     pub fn raise(&mut self, sense: Sense) {
-        let is_reset = |sense: &Sense| sense.asc == Sense::RESET.asc;
         if is_reset(&sense) {
             // A reset is told first, and once is enough.
             self.0.retain(|held| !is_reset(held));
@@ -24,7 +27,14 @@ impl Attentions {
         self.0.pop_front()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    /// Leaves a reset that is pending, which says more.
+    pub fn raise_unless_reset(&mut self, reset: Sense) {
+        if !self.0.front().is_some_and(is_reset) {
+            self.raise(reset);
+        }
+    }
+
+    pub fn has_more_than_a_reset(&self) -> bool {
+        !self.0.iter().all(is_reset)
     }
 }

@@ -4,6 +4,7 @@ use std::io;
 
 use bytes::Bytes;
 
+use crate::medium::DAMAGED;
 use crate::scsi::{Detail, Sense, Status};
 
 /// What goes back to the initiator.
@@ -12,6 +13,8 @@ pub struct Completion {
     pub status: Status,
     /// The data that was asked for, or the sense data of a CHECK CONDITION.
     pub data: Bytes,
+    /// For a command that was refused for bringing too little data: how much it needed.
+    pub needed: usize,
 }
 
 /// Any ending but GOOD.
@@ -19,6 +22,8 @@ pub struct Completion {
 pub enum Fault {
     Check(Sense, Detail),
     Status(Status),
+    /// The CDB needs this many bytes, and the initiator's buffer ends inside a block.
+    ShortOfData(usize),
 }
 
 /// The result of a command or a part of one. By default, success carries the data to return.
@@ -51,6 +56,7 @@ impl Fault {
             StorageFull | QuotaExceeded | FileTooLarge => Sense::SPACE_ALLOCATION_FAILED.into(),
             OutOfMemory | WouldBlock | Interrupted | ResourceBusy => Self::Status(Status::BUSY),
             ReadOnlyFilesystem | PermissionDenied => Sense::WRITE_PROTECTED.into(),
+            DAMAGED => Sense::NOT_READY.into(),
             _ => otherwise.into(),
         }
     }
@@ -66,10 +72,14 @@ impl Completion {
         let (status, data) = match outcome {
             Ok(data) => (Status::GOOD, data),
             Err(Fault::Status(status)) => (status, Bytes::new()),
+            Err(Fault::ShortOfData(needed)) => {
+                let refusal = Err(Sense::INVALID_FIELD_IN_COMMAND.into());
+                return Self { needed, ..Self::of(refusal, descriptor_sense) };
+            }
             Err(Fault::Check(sense, detail)) => {
                 (Status::CHECK_CONDITION, sense.encode(detail, descriptor_sense).into())
             }
         };
-        Self { status, data }
+        Self { status, data, needed: 0 }
     }
 }

@@ -1,15 +1,18 @@
 //! One command, from its admission to its completion.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 
-use super::commands::{self, Context, Definition, Plan, Work};
+use super::claims::Request;
+use super::commands::{self, Definition, Plan, Work};
+use super::context::{Admission, Context};
+use super::nexus::Shown;
 use super::outcome::{Completion, Fault, Outcome, require};
-use super::unit::State;
-use super::{Access, Nexus, Unit, pool};
+use super::{Access, Nexus, Ticket, pool};
 use crate::scsi::{Cdb, Lun, Sense};
 
 /// The largest transfer that runs on a network thread. Larger ones go to the disk threads, so that
@@ -50,24 +53,9 @@ pub enum Started {
     Later(Ticket),
 }
 
-/// Decides the race between a queued command's start and its abort.
-#[derive(Clone, Default)]
-pub struct Ticket(Arc<OnceLock<bool>>);
-
-impl Ticket {
-    /// Keeps the command from starting. False if it has started already.
-    pub fn cancel(&self) -> bool {
-        *self.0.get_or_init(|| true)
-    }
-
-    fn try_start(&self) -> bool {
-        !self.0.get_or_init(|| false)
-    }
-}
-
 enum Step {
     Done(Completion),
-    Run(Context, &'static Definition, Work),
+    Run(Context, Work),
 }
 
 impl Task {
@@ -79,18 +67,19 @@ impl Task {
         attribute: Attribute,
         buffer_len: usize,
     ) -> Self {
-        let Some(unit) = nexus.device.units.load().get(&lun).cloned() else {
+        let units = nexus.units.load();
+        let Some(shown) = units.get(&lun) else {
             return Self::done(Completion::of(commands::without_unit(nexus, lun, &cdb), false));
         };
-        let descriptor_sense = unit.descriptor_sense.load(Relaxed);
-        let mut task = match plan(nexus, unit, cdb, attribute, buffer_len) {
-            Ok((context, definition, Plan::Work(work))) => Self {
+        let descriptor_sense = shown.unit.descriptor_sense.load(Relaxed);
+        let mut task = match plan(nexus, lun, shown, cdb, attribute, buffer_len) {
+            Ok((context, Plan::Work(work))) => Self {
                 access: work.access.clone(),
                 data_out: work.data_out,
                 data_in: work.data_in,
-                step: Step::Run(context, definition, work),
+                step: Step::Run(context, work),
             },
-            Ok((_, _, Plan::Answer(data))) => Self::done(Completion::of(Ok(data), false)),
+            Ok((_, Plan::Answer(data))) => Self::done(Completion::of(Ok(data), false)),
             Err(fault) => Self::done(Completion::of(Err(fault), descriptor_sense)),
         };
         if attribute == Attribute::Ordered && task.access != Access::AnyUnit {
@@ -126,42 +115,33 @@ impl Task {
     where
         F: FnOnce(Completion) + Send + 'static,
     {
-        let (context, definition, work) = match self.step {
+        let (mut context, work) = match self.step {
             Step::Done(completion) => return Started::Done(completion),
-            Step::Run(context, definition, work) => (context, definition, work),
+            Step::Run(context, work) => (context, work),
         };
-        let (access, unit) = (self.access.claimed(), context.unit.clone());
         let claim = {
-            let mut state = unit.state.lock();
-            if let Err(fault) = context.may_run(&state, definition) {
+            let mut state = context.unit().state.lock();
+            if let Err(fault) = context.may_run(&state) {
                 return Started::Done(context.complete(Err(fault)));
             }
-            unit.try_claim(&mut state, &access)
+            let request = |scope| Request { port: context.nexus.port.clone(), scope };
+            work.first_claim()
+                .and_then(|scope| context.unit().try_claim(&mut state, request(scope)).ok())
         };
-        if claim.is_some()
-            && work.data_in + work.data_out <= MAX_INLINE
-            && let Some(outcome) = work.try_now(&context, &data)
-        {
+        if let Some(outcome) = work.try_now(
+            &context,
+            &data,
+            claim.is_some() && work.data_in + work.data_out <= MAX_INLINE,
+        ) {
             return Started::Done(context.complete(outcome));
         }
         let (report, ticket) = (later(), Ticket::default());
-        let (own_ticket, claims_as_it_goes) = (ticket.clone(), self.access == Access::AnyUnit);
-        let job = move |claim| {
-            // A copy releases this claim and takes its own as it runs. Otherwise those would queue
-            // behind commands that wait for this one, and deadlock.
-            let claim = (!claims_as_it_goes).then_some(claim);
-            let permitted = require(own_ticket.try_start(), Fault::ABORTED)
-                .and_then(|()| context.may_run(&context.unit.state.lock(), definition));
-            let run = AssertUnwindSafe(|| (work.run)(&context, &data));
-            let outcome = permitted
-                .and_then(|()| catch_unwind(run).unwrap_or(Err(Sense::INTERNAL_FAILURE.into())));
-            drop((claim, data));
-            report(context.complete(outcome));
-        };
-        match claim {
-            Some(claim) => pool::spawn(move || job(claim)),
-            None => unit.run_claimed(access, job),
-        }
+        context.ticket = Some(ticket.clone());
+        pool::spawn(async move {
+            let outcome = AssertUnwindSafe(work.run(&context, &data, claim)).catch_unwind().await;
+            drop(data);
+            report(context.complete(outcome.unwrap_or(Err(Sense::INTERNAL_FAILURE.into()))));
+        });
         Started::Later(ticket)
     }
 }
@@ -169,19 +149,16 @@ impl Task {
 /// The checks that every command passes, in the order of precedence of their answers (SAM-5, 5.3.3).
 fn plan(
     nexus: &Arc<Nexus>,
-    unit: Arc<Unit>,
+    lun: Lun,
+    Shown { unit, is_mistaken }: &Shown,
     cdb: Cdb,
     attribute: Attribute,
     buffer_len: usize,
-) -> Outcome<(Context, &'static Definition, Plan)> {
-    let definition = commands::lookup(&cdb);
+) -> Outcome<(Context, Plan)> {
+    let definition = commands::lookup(unit.kind, &cdb);
     let mut state = unit.state.lock();
     require(!nexus.lost.load(Relaxed), Fault::ABORTED)?;
-    if !state.ports.contains_key(&nexus.port) {
-        state.port(&nexus.port).present = true;
-    }
-    let port = state.ports.get_mut(&nexus.port).ok_or(Sense::INTERNAL_FAILURE)?;
-    let aborts = port.aborts;
+    let port = state.ports.get_mut(&nexus.port).ok_or(Sense::NO_SUCH_LUN)?;
     if !definition.is_ok_and(Definition::ignores_attentions) {
         let attention = port
             .attentions
@@ -194,35 +171,15 @@ fn plan(
     definition.check_control(&cdb)?;
     let context = Context {
         nexus: nexus.clone(),
-        unit: unit.clone(),
-        backing: state.backing.clone(),
-
+        lun,
+        admission: Admission::new(nexus, unit.clone(), &state, is_mistaken.load(Relaxed)),
         cdb,
+        class: definition.class,
         buffer_len,
-        aborts,
+        ticket: None,
     };
-    context.may_run(&state, definition)?;
+    context.may_run(&state)?;
     drop(state);
     let plan = (definition.prepare)(&context)?;
-    Ok((context, definition, plan))
-}
-
-impl Context {
-    /// Checked at admission and again under the claim, since a reservation or a reset may come between.
-    fn may_run(&self, state: &State, definition: &Definition) -> Outcome<()> {
-        let aborts = state.ports.get(&self.nexus.port).map(|port| port.aborts);
-        require(aborts == Some(self.aborts) && !self.nexus.lost.load(Relaxed), Fault::ABORTED)?;
-        require(!state.removed, Sense::NO_SUCH_LUN)?;
-        require(state.reservations.permits(&self.nexus.port, definition.class), Fault::CONFLICT)?;
-        if definition.class.changes_medium() {
-            let backing = state.backing.as_ref().ok_or(Sense::NOT_READY)?;
-            require(!backing.read_only, Sense::WRITE_PROTECTED)?;
-            require(!state.modes.write_protect, Sense::WRITE_PROTECTED)?;
-        }
-        Ok(())
-    }
-
-    fn complete(&self, outcome: Outcome) -> Completion {
-        Completion::of(outcome, self.unit.descriptor_sense.load(Relaxed))
-    }
+    Ok((context, plan))
 }

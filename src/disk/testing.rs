@@ -8,8 +8,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
 
-use super::medium::Hint;
-use super::{Backing, Identity, Image, Medium, Unit};
+use super::{Backing, Kind, Mapped, Unit};
+use crate::medium::{Hint, Image, Medium, Provisioning};
 
 /// What a [`ScriptedMedium`] has done, and which operations it is to stall or fail.
 #[derive(Default)]
@@ -32,7 +32,7 @@ pub struct ScriptedMedium {
 
 impl ScriptedMedium {
     /// A unit of 1 MiB, and its medium.
-    pub fn unit() -> (Arc<Unit>, Arc<Self>) {
+    pub fn unit() -> (Mapped, Arc<Self>) {
         let image = Image::in_memory().unwrap();
         image.resize(1 << 20).unwrap();
         let medium = Arc::new(Self { image, script: Mutex::default(), changed: Condvar::new() });
@@ -90,10 +90,6 @@ impl Medium for ScriptedMedium {
         self.perform("sync", || Ok(()))
     }
 
-    fn is_thin(&self) -> bool {
-        true
-    }
-
     fn deallocate(&self, range: Range<u64>) -> io::Result<()> {
         self.image.deallocate(range)
     }
@@ -105,12 +101,12 @@ impl Medium for ScriptedMedium {
     fn advise(&self, _: Range<u64>, _: Hint) {}
 }
 
-/// A writable unit of 512-byte blocks.
-pub fn unit_on(medium: Arc<dyn Medium>, blocks: u64) -> Arc<Unit> {
-    let identity = Identity { serial: "test".into(), naa: vec![0x30; 8] };
-    let unit = Unit::new("test".into(), identity, "/nonexistent/reservations".into()).unwrap();
-    unit.set_backing(Backing { medium, block_size: 512, blocks, read_only: false });
-    unit
+/// A writable unit of 512-byte blocks, which every host sees.
+pub fn unit_on(medium: Arc<dyn Medium>, blocks: u64) -> Mapped {
+    let unit = Unit::new(&[0x30; 8], Kind::Disk, "/nonexistent/reservations".into()).unwrap();
+    let provisioning = Provisioning::Thin;
+    unit.set_backing(Backing { medium, block_size: 512, blocks, read_only: false, provisioning });
+    Mapped { unit, is_shown_to: Arc::new(|_| true) }
 }
 
 type Job = Box<dyn FnOnce() + Send>;

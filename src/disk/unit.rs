@@ -1,166 +1,156 @@
-//! A logical unit: its medium, and the state that all initiators share.
+//! A logical unit, shared by all sessions of its target.
 
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
 
-use super::attention::Attentions;
-use super::claims::{Access, ClaimId, Claims};
-use super::commands::CopyResults;
+use super::claims::{ClaimId, Request, Scope};
 use super::flusher::Flusher;
 use super::outcome::{Fault, Outcome};
 use super::reservations::{Port, Reservations};
-use super::{Medium, pool};
+use super::state::{Modes, PortState, State, Tray};
+use super::{Backing, Description, Kind, pool};
 use crate::printable::Printable;
 use crate::scsi::Sense;
 
-/// Initiator ports that are not logged in, but have unit attentions waiting.
-const MAX_ABSENT_PORTS: usize = 1024;
 /// The least time between two log lines about I/O errors, since a failing disk fails every command.
 const LOG_ERRORS_EVERY: Duration = Duration::from_secs(10);
 
-/// The serial number and NAA designator by which initiators recognise a disk.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Identity {
-    pub serial: String,
-    pub naa: Vec<u8>,
-}
-
-/// What a unit is served from. A command keeps the one that it was admitted with.
-#[derive(Clone)]
-pub struct Backing {
-    pub medium: Arc<dyn Medium>,
-    pub block_size: u32,
-    pub blocks: u64,
-    pub read_only: bool,
-}
-
-/// The mode parameters that MODE SELECT can change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Modes {
-    pub write_cache: bool,
-    pub descriptor_sense: bool,
-    pub write_protect: bool,
-}
-
-impl Modes {
-    pub const DEFAULT: Self =
-        Self { write_cache: true, descriptor_sense: false, write_protect: false };
-}
-
-/// What a unit keeps for one initiator port.
+/// The reads or the writes of a unit since it was opened, for LOG SENSE.
 #[derive(Default)]
-pub(super) struct PortState {
-    pub attentions: Attentions,
-    /// Commands admitted at an earlier count have been aborted.
-    pub aborts: u64,
-    pub copies: CopyResults,
-    /// Whether it has sent a command that has not been followed by its logout.
-    pub present: bool,
+pub(super) struct Tally {
+    pub commands: AtomicU64,
+    pub bytes: AtomicU64,
+    pub errors: AtomicU64,
 }
 
-type Waiter = Box<dyn FnOnce(Claim) + Send>;
-
-/// The part of a [`Unit`] that changes, behind its lock.
-pub(super) struct State {
-    /// None while the image cannot be opened.
-    pub backing: Option<Arc<Backing>>,
-    pub modes: Modes,
-    pub reservations: Reservations,
-    pub ports: foldhash::HashMap<Port, PortState>,
-    pub removed: bool,
-    claims: Claims<Waiter>,
+impl Tally {
+    pub fn count(&self, bytes: usize) {
+        self.commands.fetch_add(1, Relaxed);
+        self.bytes.fetch_add(bytes as u64, Relaxed);
+    }
 }
 
-/// A logical unit, shared by all sessions of its target.
+/// A logical unit. It stands for one identity, whichever target and LUN show it.
 ///
 /// [`Unit::new`] loads its persistent reservations. It is offline until [`Unit::set_backing`] gives
 /// it a medium, and [`Unit::retire`] ends its service.
 pub struct Unit {
     /// For the log.
-    pub(super) name: String,
-    pub identity: Identity,
+    name: Mutex<String>,
+    /// The NAA designator by which initiators recognise it.
+    pub(super) naa: Arc<[u8]>,
+    pub(super) kind: Kind,
     pub(super) reservation_file: PathBuf,
     pub(super) state: Mutex<State>,
     /// Mirrors `modes`, so that ending a command takes no lock.
     pub(super) descriptor_sense: AtomicBool,
+    pub(super) reads: Tally,
+    pub(super) writes: Tally,
     flusher: Flusher,
+    claim_released: Notify,
     last_error_logged: Mutex<Option<Instant>>,
 }
 
-/// Blocks that nothing else may touch until this is dropped.
-pub(super) struct Claim {
+/// What nothing else may touch until this is dropped. Do not drop it under the unit's lock.
+pub struct Claim {
     unit: Arc<Unit>,
     id: ClaimId,
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        let granted = self.unit.state.lock().claims.release(self.id);
+        let mut state = self.unit.state.lock();
+        let (granted, is_awaited) = (state.claims.release(self.id), state.drains > 0);
+        drop(state);
+        if is_awaited {
+            self.unit.claim_released.notify_waiters();
+        }
         for (id, waiter) in granted {
-            let claim = Claim { unit: self.unit.clone(), id };
-            pool::spawn(move || waiter(claim));
+            drop(waiter.send(Claim { unit: self.unit.clone(), id }));
         }
     }
 }
 
-impl State {
-    pub fn port(&mut self, port: &Port) -> &mut PortState {
-        self.ports.entry(port.clone()).or_default()
-    }
+/// A flush that runs on the pool.
+pub struct Flushing(mpsc::Receiver<bool>);
 
-    /// Raises a unit attention for a port, whether or not it is logged in.
-    pub fn tell(&mut self, port: &Port, sense: Sense) {
-        if self.ports.contains_key(port)
-            || self.ports.values().filter(|port| !port.present).count() < MAX_ABSENT_PORTS
-        {
-            self.port(port).attentions.raise(sense);
-        }
-    }
-
-    pub fn tell_all(&mut self, except: Option<&Port>, sense: Sense) {
-        let others = self.ports.iter_mut().filter(|(port, _)| Some(*port) != except);
-        others.for_each(|(_, port)| port.attentions.raise(sense));
+impl Flushing {
+    /// Whether all that was written is durable by then.
+    pub fn succeeds_by(self, deadline: Instant) -> bool {
+        self.0.recv_timeout(deadline.saturating_duration_since(Instant::now())) == Ok(true)
     }
 }
 
 impl Unit {
     /// Fails if persistent reservations were stored and cannot be read: serving the unit without
     /// them would let fenced hosts write.
-    pub fn new(
-        name: String,
-        identity: Identity,
-        reservation_file: PathBuf,
-    ) -> io::Result<Arc<Self>> {
-        let state = State {
-            backing: None,
-            modes: Modes::DEFAULT,
-            reservations: Reservations::load(&reservation_file)?,
-            ports: foldhash::HashMap::default(),
-            removed: false,
-            claims: Claims::default(),
-        };
+    pub fn new(naa: &[u8], kind: Kind, reservation_file: PathBuf) -> io::Result<Arc<Self>> {
+        let reservations = Reservations::load(&reservation_file)?;
         Ok(Arc::new(Self {
-            name,
-            identity,
+            name: Mutex::default(),
+            naa: naa.into(),
+            kind,
             reservation_file,
-            state: Mutex::new(state),
+            state: Mutex::new(State::new(Description::default(), reservations)),
             descriptor_sense: AtomicBool::new(false),
+            reads: Tally::default(),
+            writes: Tally::default(),
             flusher: Flusher::default(),
+            claim_released: Notify::new(),
             last_error_logged: Mutex::default(),
         }))
+    }
+
+    /// Whether any host is registered, or holds a RESERVE.
+    pub fn has_reservations(&self) -> bool {
+        let reservations = &self.state.lock().reservations;
+        !reservations.keys.is_empty() || reservations.has_plain_holder()
+    }
+
+    /// Takes over the registrations of a retired unit that had the same identity.
+    pub fn inherit_reservations(&self, retired: &Self) {
+        let mut reservations = retired.state.lock().reservations.clone();
+        reservations.reset(false);
+        self.state.lock().reservations = reservations;
+    }
+
+    /// Why a flush has failed, if one has. Every later one then fails too.
+    pub fn flush_failure(&self) -> Option<String> {
+        self.flusher.failure()
+    }
+
+    /// Tells initiators what it changes. If it turns the cache off, [`Unit::settle`] must follow.
+    pub fn describe(&self, name: String, new: Description) {
+        *self.name.lock() = name;
+        let mut state = self.state.lock();
+        let old = std::mem::replace(&mut state.description, Arc::new(new.clone()));
+        if old.write_cache != new.write_cache {
+            state.modes.write_cache = new.write_cache;
+            state.tell_all(None, Sense::MODE_PARAMETERS_CHANGED);
+        }
+        if state.backing.is_some() && *old != (Description { write_cache: old.write_cache, ..new })
+        {
+            state.tell_all(None, Sense::INQUIRY_DATA_CHANGED);
+        }
     }
 
     /// Serves from `new` from now on, and tells initiators what that changes.
     pub fn set_backing(&self, new: Backing) {
         let mut state = self.state.lock();
         match state.backing.clone() {
-            None => state.tell_all(None, Sense::BECAME_READY),
+            None => {
+                state.tell_all(None, Sense::BECAME_READY);
+                for PortState { tray, .. } in state.ports.values_mut() {
+                    (tray.is_open, tray.event) = (false, Some(Tray::NEW_MEDIA));
+                }
+            }
             Some(old) => {
                 if old.blocks != new.blocks {
                     state.tell_all(None, Sense::CAPACITY_CHANGED);
@@ -168,29 +158,50 @@ impl Unit {
                 if old.read_only != new.read_only {
                     state.tell_all(None, Sense::MODE_PARAMETERS_CHANGED);
                 }
+                if old.provisioning != new.provisioning {
+                    state.tell_all(None, Sense::INQUIRY_DATA_CHANGED);
+                }
             }
         }
         state.backing = Some(Arc::new(new));
     }
 
-    /// Refuses further commands, waits for the running ones and flushes. Gives up after `patience`.
-    pub fn retire(self: &Arc<Self>, patience: Duration) {
+    /// Commands that were admitted and have not begun will fail.
+    pub fn take_offline(&self) -> Option<Arc<Backing>> {
+        let mut state = self.state.lock();
+        state.epoch += u64::from(state.backing.is_some());
+        state.backing.take()
+    }
+
+    /// Takes it offline, and settles the medium that it had.
+    pub fn withdraw(self: &Arc<Self>) -> Flushing {
+        self.settle_on(self.take_offline().filter(|backing| !backing.read_only))
+    }
+
+    /// Waits for the writes that are running, and flushes.
+    pub fn settle(self: &Arc<Self>) -> Flushing {
+        let backing = self.state.lock().backing.clone();
+        self.settle_on(backing)
+    }
+
+    /// Refuses every further command, and withdraws.
+    pub fn retire(self: &Arc<Self>) -> Flushing {
         self.state.lock().removed = true;
-        let (done, finished) = mpsc::channel();
-        let unit = self.clone();
-        self.run_claimed(Access::Unit, move |_claim| {
-            let backing = unit.state.lock().backing.take();
-            // A failure is in the log, and there is nobody else to tell.
-            let _ =
-                backing.filter(|backing| !backing.read_only).map(|backing| unit.flush(&backing));
-            let _ = done.send(());
+        self.withdraw()
+    }
+
+    fn settle_on(self: &Arc<Self>, backing: Option<Arc<Backing>>) -> Flushing {
+        let (unit, (done, finished)) = (self.clone(), mpsc::channel());
+        pool::spawn(async move {
+            unit.drain(|_, _| true).await;
+            let is_durable = match backing {
+                Some(backing) => unit.flush(&backing).await.is_ok(),
+                None => unit.flush_failure().is_none(),
+            };
+            // Nobody may be waiting any more. A failure is in the log.
+            let _ = done.send(is_durable);
         });
-        if finished.recv_timeout(patience).is_err() {
-            tracing::warn!(
-                "{}: the disk is still busy, and was left to finish",
-                Printable(&self.name)
-            );
-        }
+        Flushing(finished)
     }
 
     pub(super) fn set_modes(&self, state: &mut State, modes: Modes) {
@@ -198,36 +209,54 @@ impl Unit {
         self.descriptor_sense.store(modes.descriptor_sense, Relaxed);
     }
 
-    pub(super) fn try_claim(self: &Arc<Self>, state: &mut State, access: &Access) -> Option<Claim> {
-        state.claims.try_claim(access).map(|id| Claim { unit: self.clone(), id })
+    pub(super) fn try_claim(
+        self: &Arc<Self>,
+        state: &mut State,
+        request: Request,
+    ) -> Result<Claim, Request> {
+        state.claims.try_claim(request).map(|id| Claim { unit: self.clone(), id })
     }
 
-    /// Runs `job` on the thread pool when its turn for these blocks comes.
-    pub(super) fn run_claimed(
-        self: &Arc<Self>,
-        access: Access,
-        job: impl FnOnce(Claim) + Send + 'static,
-    ) {
-        let mut state = self.state.lock();
-        match self.try_claim(&mut state, &access) {
-            Some(claim) => {
-                drop(state);
-                pool::spawn(move || job(claim));
+    /// Waits for the claim without holding a thread.
+    pub(super) async fn claim(self: &Arc<Self>, port: &Port, scope: Scope) -> Outcome<Claim> {
+        let granted = {
+            let mut state = self.state.lock();
+            let request = match self.try_claim(&mut state, Request { port: port.clone(), scope }) {
+                Ok(claim) => return Ok(claim),
+                Err(request) => request,
+            };
+            let (grant, granted) = oneshot::channel();
+            state.claims.wait(request, grant);
+            granted
+        };
+        granted.await.map_err(|_| Sense::INTERNAL_FAILURE.into())
+    }
+
+    /// Waits until the writes that are running now, of the ports that `matters` picks, have ended.
+    /// It holds up no other command.
+    pub(super) async fn drain(&self, matters: impl Fn(&State, &Port) -> bool) {
+        let awaited: Vec<_> = {
+            let mut state = self.state.lock();
+            state.drains += 1;
+            let writes = state.claims.writes().filter(|(_, port)| matters(&state, port));
+            writes.map(|(id, _)| id).collect()
+        };
+        loop {
+            let released = self.claim_released.notified();
+            {
+                let mut state = self.state.lock();
+                if !state.claims.writes().any(|(id, _)| awaited.contains(&id)) {
+                    state.drains -= 1;
+                    return;
+                }
             }
-            None => state.claims.wait(access, Box::new(job)),
+            released.await;
         }
     }
 
-    /// Blocks until the claim is granted.
-    pub(super) fn claim(self: &Arc<Self>, access: Access) -> Outcome<Claim> {
-        let (grant, granted) = mpsc::channel();
-        self.run_claimed(access, move |claim| drop(grant.send(claim)));
-        granted.recv().map_err(|_| Sense::INTERNAL_FAILURE.into())
-    }
-
     /// A failed flush is never BUSY: a retry cannot bring the data back.
-    pub(super) fn flush(&self, backing: &Backing) -> Outcome<()> {
-        self.flusher.flush(&*backing.medium).map_err(|error| {
+    pub(super) async fn flush(&self, backing: &Backing) -> Outcome<()> {
+        self.flusher.flush(&*backing.medium).await.map_err(|error| {
             match self.failed("flush", &error, Sense::WRITE_ERROR) {
                 Fault::Status(_) => Sense::WRITE_ERROR.into(),
                 check => check,
@@ -235,12 +264,17 @@ impl Unit {
         })
     }
 
-    /// Logs an I/O error and turns it into the command's ending.
+    /// Counts and logs an I/O error, and turns it into the command's ending.
     pub(super) fn failed(&self, action: &str, error: &io::Error, otherwise: Sense) -> Fault {
+        let tally = if otherwise == Sense::READ_ERROR { &self.reads } else { &self.writes };
+        tally.errors.fetch_add(1, Relaxed);
         let mut last = self.last_error_logged.lock();
         if last.is_none_or(|last| last.elapsed() >= LOG_ERRORS_EVERY) {
             *last = Some(Instant::now());
-            tracing::warn!("{}: cannot {action}: {error}", Printable(&self.name));
+            tracing::warn!(
+                "{}",
+                Printable(format!("{}: cannot {action}: {error}", self.name.lock()))
+            );
         }
         Fault::of_io(error, otherwise)
     }

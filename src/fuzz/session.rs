@@ -34,7 +34,14 @@ async fn connect(choice: u8) -> LocalLink {
         esxi_aborts: false,
     };
     target
-        .connect(Admitted { identity: &identity, agreed, settings, cmd_sn: Sn(0), stat_sn: Sn(0) })
+        .connect(Admitted {
+            identity: &identity,
+            account: None,
+            agreed,
+            settings,
+            cmd_sn: Sn(0),
+            stat_sn: Sn(0),
+        })
         .await
         .expect("a first session")
         .1

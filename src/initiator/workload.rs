@@ -70,6 +70,8 @@ impl Workload {
         let session = &mut self
             .log_in(Offer::new(self.initiator.clone(), Some(self.target.clone())).with_keys(keys))
             .await?;
+        // The first command of a session fetches its unit attention.
+        session.command(Lun(0), &[0x00], Bytes::new(), 0).await?;
         for (cdb, len) in [
             (&[0x12, 0, 0, 0, 96][..], 96),
             (&[0xa0, 0, 0, 0, 0, 0, 0, 0, 0, 64], 64),

@@ -125,8 +125,10 @@ macro_rules! senses {
 senses! {
     NONE = 0 / 0x00 / 0x00,
     NOT_READY = 2 / 0x04 / 0x03,
+    NO_MEDIUM = 2 / 0x3a / 0x00,
     WRITE_ERROR = 3 / 0x0c / 0x00,
     READ_ERROR = 3 / 0x11 / 0x00,
+    SELF_TEST_FAILED = 4 / 0x3e / 0x03,
     INTERNAL_FAILURE = 4 / 0x44 / 0x00,
     INVALID_FIELD_IN_COMMAND = 5 / 0x0e / 0x03,
     PARAMETER_LIST_LENGTH = 5 / 0x1a / 0x00,
@@ -144,6 +146,7 @@ senses! {
     INLINE_DATA_TOO_LONG = 5 / 0x26 / 0x0b,
     SAVING_UNSUPPORTED = 5 / 0x39 / 0x00,
     INVALID_MESSAGE = 5 / 0x49 / 0x00,
+    REMOVAL_PREVENTED = 5 / 0x53 / 0x02,
     NO_ROOM_TO_REGISTER = 5 / 0x55 / 0x04,
     BECAME_READY = 6 / 0x28 / 0x00,
     RESET = 6 / 0x29 / 0x00,

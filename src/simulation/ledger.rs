@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::disk::{Hint, Medium};
+use crate::medium::{Hint, Medium};
 
 pub const BLOCK: u32 = 512;
 pub const BLOCKS: u32 = 128;
@@ -189,10 +189,6 @@ impl Medium for Disk {
 
     fn sync(&self) -> io::Result<()> {
         Ok(())
-    }
-
-    fn is_thin(&self) -> bool {
-        true
     }
 
     fn deallocate(&self, range: Range<u64>) -> io::Result<()> {

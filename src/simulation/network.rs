@@ -151,6 +151,7 @@ impl Network {
         let response = responder.respond(&request).expect("a valid offer");
         let (agreed, stat_sn) = (responder.agreed, Sn(cx.choices.pick(&[0, 7, u32::MAX - 5])));
         let admitted = Admitted {
+            account: None,
             identity,
             agreed,
             settings: self.settings,

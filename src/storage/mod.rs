@@ -1,36 +1,38 @@
 //! Makes the running targets and their disks equal to the table. Everything here may block.
 //!
 //! A change has two steps. `prepare` does all that can fail and can be undone; `commit`, after the
-//! table is stored, cannot fail.
+//! table is stored, cannot fail. Between changes, `watch` looks at the files.
 
+mod cautions;
+mod commit;
+mod creating;
+mod disk;
+mod mark;
 mod opening;
+mod prepare;
+mod record;
+mod signatures;
+mod space;
+mod undo;
+mod volume;
+mod watch;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering::SeqCst;
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+
+pub use prepare::Prepared;
+pub use space::{Filesystem, Space};
 
 use crate::data_dir::AllowedPaths;
-use crate::disk::{Backing, Identity, Unit};
 use crate::pdu::IscsiName;
-use crate::scsi;
-use crate::table::{Invalid, Lun, Table};
+use crate::table::{Invalid, Table};
 use crate::target::Target;
-use opening::{Opened, Opening, Undo};
-
-/// How long a disk that is taken away gets to finish its commands and flush.
-const RETIRE_TIME: Duration = Duration::from_secs(10);
-
-/// Why a disk of the table is not served.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Offline {
-    /// Nothing has tried to open it yet, so there is no reason to show.
-    #[error("")]
-    NotOpened,
-    #[error("{}", .0.message)]
-    Failed(Invalid),
-}
+use crate::trace::Event;
+use disk::Disk;
 
 /// The running local targets and their open disks.
 ///
@@ -40,47 +42,80 @@ pub enum Offline {
 /// 3. After the table is stored, [`Storage::commit`] puts the result into service.
 /// 4. [`Storage::close`] flushes every disk at shutdown.
 ///
-/// The caller makes one change at a time. [`Storage::target`] and [`Storage::state`] read a
-/// snapshot and may be called at any time.
+/// The caller makes one change at a time. The other methods may be called at any time.
 pub struct Storage {
     pub allowed_paths: AllowedPaths,
     current: ArcSwap<Running>,
+    retired: Mutex<commit::Retired>,
+    pools: Mutex<space::Pools>,
 }
 
 #[derive(Default)]
 struct Running {
     targets: HashMap<IscsiName, Arc<Target>>,
-    disks: HashMap<(IscsiName, u16), Disk>,
+    disks: HashMap<(IscsiName, u16), Arc<Disk>>,
 }
 
-#[derive(Clone)]
-struct Disk {
-    config: Lun,
-    unit: Option<Arc<Unit>>,
+/// The LUNs whose images a change takes as they are now, though they are not what the disks had.
+#[derive(Clone, Default)]
+pub enum Accepted {
+    #[default]
+    None,
+    All,
+    One(IscsiName, u16),
+}
+
+impl Accepted {
+    fn covers(&self, target: &IscsiName, id: u16) -> bool {
+        match self {
+            Self::None => false,
+            Self::All => true,
+            Self::One(name, lun) => (name, *lun) == (target, id),
+        }
+    }
+}
+
+/// How a disk is, as of the last look at it.
+pub struct DiskState {
     /// Or why it is offline.
-    opened: Result<Opened, Offline>,
+    pub bytes: Result<u64, String>,
+    /// Set if it is online, but has lost writes.
+    pub failure: Option<String>,
+    pub space: Option<Space>,
 }
 
-/// The disks of a new table, open but not yet served. Dropping it undoes the changes to files.
-pub struct Prepared {
-    next: Running,
-    undo: Undo,
-    pub warnings: Vec<String>,
+fn lost_writes(why: &str) -> String {
+    format!(
+        "a flush failed ({why}), so written data may be lost and every flush fails; check the \
+         disk, then restart the switch"
+    )
 }
 
 impl Storage {
     /// Knows the stored disks, but opens none until the first commit.
     pub fn new(allowed_paths: AllowedPaths, stored: &Table) -> Self {
-        let luns = stored
-            .targets
-            .iter()
-            .flat_map(|target| target.luns.iter().map(|lun| (target.name.clone(), lun)));
-        let unopened =
-            |lun: &Lun| Disk { config: lun.clone(), unit: None, opened: Err(Offline::NotOpened) };
-        let disks = luns.map(|(name, lun)| ((name, lun.id), unopened(lun))).collect();
+        let mut disks = HashMap::new();
+        for target in &stored.targets {
+            for lun in &target.luns {
+                let disk = Disk {
+                    target: target.name.clone(),
+                    config: lun.clone(),
+                    unit: None,
+                    served: Err(String::new()),
+                    damaged: None,
+                    identity_file: allowed_paths
+                        .identity_file(&lun.naa_bytes().unwrap_or_default()),
+                    // Unless it has a record, an earlier release has stored it.
+                    hides_rotation: true,
+                };
+                disks.insert((target.name.clone(), lun.id), Arc::new(disk));
+            }
+        }
         Self {
             allowed_paths,
             current: ArcSwap::from_pointee(Running { targets: HashMap::new(), disks }),
+            retired: Mutex::default(),
+            pools: Mutex::default(),
         }
     }
 
@@ -88,152 +123,62 @@ impl Storage {
         self.current.load().targets.get(name).cloned()
     }
 
-    /// A disk's size in bytes, or why it is offline.
-    pub fn state(&self, target: &IscsiName, id: u16) -> Option<Result<u64, Offline>> {
+    /// It never waits for a disk.
+    pub fn state(&self, target: &IscsiName, id: u16) -> Option<DiskState> {
         let current = self.current.load();
-        Some(
-            current
-                .disks
-                .get(&(target.clone(), id))?
-                .opened
+        let disk = current.disks.get(&(target.clone(), id))?;
+        let served = disk.served.as_ref().ok();
+        Some(DiskState {
+            bytes: disk.why_offline().map_or(Ok(served.map_or(0, |served| served.size)), Err),
+            failure: disk
+                .unit
                 .as_ref()
-                .map(|opened| opened.size)
-                .map_err(Clone::clone),
-        )
-    }
-
-    /// Opens the disks of `table`. A disk that was already offline and still fails only gives a
-    /// warning, so that it does not block other changes.
-    pub fn prepare(&self, table: &Table, dry_run: bool) -> Result<Prepared, Invalid> {
-        let current = self.current.load();
-        let locks =
-            current.disks.values().filter_map(|disk| disk.opened.as_ref().ok()?.lock.clone());
-        let mut opening = Opening::new(&self.allowed_paths, locks.collect(), dry_run);
-        let (mut next, mut warnings) = (Running::default(), Vec::new());
-        let claimed: HashSet<_> =
-            table.targets.iter().flat_map(|target| &target.luns).map(|lun| &lun.naa).collect();
-        let by_naa: HashMap<_, _> =
-            current.disks.values().map(|disk| (&disk.config.naa, disk)).collect();
-        for (target_index, target) in table.targets.iter().enumerate() {
-            let running = current.targets.get(&target.name).cloned();
-            next.targets.insert(
-                target.name.clone(),
-                running.unwrap_or_else(|| Target::new(target.name.clone())),
-            );
-            for (index, lun) in target.luns.iter().enumerate() {
-                let (key, name) =
-                    ((target.name.clone(), lun.id), format!("{} LUN {}", target.name, lun.id));
-                let is_same_medium =
-                    |old: &&Disk| (&old.config.path, old.config.ram) == (&lun.path, lun.ram);
-                let in_place = current.disks.get(&key).filter(is_same_medium);
-                let unit = self.unit(&name, lun, in_place);
-                // A disk that is renamed or renumbered keeps its memory, and is not made anew.
-                let old = by_naa
-                    .get(&lun.naa)
-                    .copied()
-                    .filter(is_same_medium)
-                    .or(in_place.filter(|old| !claimed.contains(&old.config.naa)));
-                let opened = unit
-                    .as_ref()
-                    .map_err(Invalid::clone)
-                    .and_then(|_| open(&mut opening, lun, old));
-                let opened = match opened {
-                    Err(invalid)
-                        if old.is_some_and(|old| {
-                            Lun { id: lun.id, ..old.config.clone() } == *lun && old.opened.is_err()
-                        }) =>
-                    {
-                        warnings.push(format!("{name} is offline: {}", invalid.message));
-                        Err(Offline::Failed(invalid))
-                    }
-                    other => other
-                        .map_err(|invalid| {
-                            invalid.inside(&format!("target[{target_index}].lun[{index}]"))
-                        })?
-                        .ok_or(Offline::NotOpened),
-                };
-                next.disks.insert(key, Disk { config: lun.clone(), unit: unit.ok(), opened });
-            }
-        }
-        Ok(Prepared { next, undo: opening.finish(), warnings })
-    }
-
-    /// Reuses the old unit, with its reservations, if its identifiers and block size are the same.
-    /// Otherwise makes a new one.
-    fn unit(&self, name: &str, lun: &Lun, old: Option<&Disk>) -> Result<Arc<Unit>, Invalid> {
-        let identity = Identity {
-            serial: lun.serial.clone().unwrap_or_default(),
-            naa: lun.naa_bytes().unwrap_or_default(),
-        };
-        let same_blocks = old.filter(|old| old.config.block_size() == lun.block_size());
-        if let Some(unit) =
-            same_blocks.and_then(|old| old.unit.clone()).filter(|unit| unit.identity == identity)
-        {
-            return Ok(unit);
-        }
-        let file = self.allowed_paths.reservation_file(&identity.naa);
-        Unit::new(name.to_owned(), identity, file.clone()).map_err(|error| {
-            let why = format!("cannot read its reservations in {}: {error}", file.display());
-            Invalid::new("naa", why)
+                .and_then(|unit| unit.flush_failure())
+                .map(|why| lost_writes(&why)),
+            space: served.and_then(|served| *served.watch.space.lock()),
         })
     }
 
-    pub fn commit(&self, Prepared { next, undo, .. }: Prepared) {
+    /// Looks at every disk, and returns what is to be told. It leaves out a disk on which an earlier
+    /// call still hangs.
+    pub fn look(&self) -> Vec<Event> {
+        let keys: Vec<_> = self.current.load().disks.keys().cloned().collect();
+        let mut events = Vec::new();
+        for key in keys {
+            // One at a time, so that a look that hangs keeps no other disk's files open.
+            let Some(disk) = self.current.load().disks.get(&key).cloned() else { continue };
+            let Ok(served) = &disk.served else { continue };
+            if !served.watch.is_busy.swap(true, SeqCst) {
+                events.append(&mut served.watch.look(&disk, served));
+                served.watch.is_busy.store(false, SeqCst);
+            }
+        }
+        let current = self.current.load();
+        let space = |disk: &Disk| *disk.served.as_ref().ok()?.watch.space.lock();
+        let spaces = current.disks.values().filter_map(|disk| Some((&**disk, space(disk)?)));
+        events.append(&mut self.pools.lock().review(spaces));
+        events
+    }
+
+    pub fn prepare(
+        &self,
+        table: &Table,
+        accepted: &Accepted,
+        dry_run: bool,
+    ) -> Result<Prepared, Invalid> {
+        prepare::prepare(&self.allowed_paths, &self.current.load_full(), table, accepted, dry_run)
+    }
+
+    /// Returns the names of the disks that left service and whose last writes may be lost.
+    pub fn commit(&self, Prepared { next, undo, .. }: Prepared) -> Vec<String> {
         undo.keep();
-        let old = self.current.load_full();
-        // Drain the removed targets and disks first, since an image may come back under another
-        // LUN.
-        for (_, target) in old.targets.iter().filter(|(name, _)| !next.targets.contains_key(name)) {
-            target.end_sessions("the target was removed");
-        }
-        for (key, unit) in
-            old.disks.iter().filter_map(|(key, disk)| Some((key, disk.unit.as_ref()?)))
-        {
-            if !next
-                .disks
-                .get(key)
-                .and_then(|disk| disk.unit.as_ref())
-                .is_some_and(|kept| Arc::ptr_eq(kept, unit))
-            {
-                unit.retire(RETIRE_TIME);
-            }
-        }
-        let mut units: HashMap<_, BTreeMap<_, _>> = HashMap::new();
-        for ((target, id), disk) in &next.disks {
-            let Some(unit) = &disk.unit else { continue };
-            if let Ok(Opened { image, size, lock }) = &disk.opened {
-                let (block_size, read_only) = (disk.config.block_size(), disk.config.read_only);
-                unit.set_backing(Backing {
-                    medium: image.clone(),
-                    block_size,
-                    blocks: size / u64::from(block_size),
-                    read_only,
-                });
-                // Going from exclusive to shared cannot be refused.
-                lock.iter().filter(|_| read_only).for_each(|(_, lock)| drop(lock.acquire(true)));
-            }
-            units.entry(target).or_default().insert(scsi::Lun((*id).into()), unit.clone());
-        }
-        next.targets.iter().for_each(|(name, target)| {
-            target.device.set_units(units.remove(name).unwrap_or_default())
-        });
+        let unflushed = commit::commit(&self.current.load_full(), &next, &mut self.retired.lock());
         self.current.store(Arc::new(next));
+        unflushed
     }
 
-    /// Lets running commands finish, and flushes every disk.
-    pub fn close(&self) {
-        self.commit(Prepared {
-            next: Running::default(),
-            undo: Undo::default(),
-            warnings: Vec::new(),
-        });
-    }
-}
-
-fn open(opening: &mut Opening, lun: &Lun, old: Option<&Disk>) -> Result<Option<Opened>, Invalid> {
-    let size_is_new = old.is_none_or(|old| old.config.size != lun.size);
-    match old.map(|old| (&old.opened, lun.ram || old.config.read_only == lun.read_only)) {
-        Some((Ok(opened), true)) => opening.reuse(lun, opened, size_is_new).map(Some),
-        _ => opening.open(lun, old.is_none(), size_is_new),
+    /// Lets running commands finish, and flushes every disk. Returns as [`Storage::commit`] does.
+    pub fn close(&self) -> Vec<String> {
+        self.commit(Prepared::default())
     }
 }

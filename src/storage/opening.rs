@@ -1,225 +1,207 @@
-//! Opens the images of a new table in a way that can be undone.
+//! Opens and locks the images of a new table, with their bases.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
 use std::io;
-use std::path::PathBuf;
+use std::path::Path;
 use std::sync::Arc;
 
 use rustix::fs::OFlags;
 
+use super::undo::Undo;
+use super::volume::{OpenFile, Volume};
 use crate::data_dir::{AllowedPaths, Existing, ResolvedPath};
-use crate::disk::{Image, ImageLock};
-use crate::table::{Invalid, Lun, Size};
+use crate::medium::qcow2::{Base, Header, Qcow2};
+use crate::medium::{Image, ImageLock};
+use crate::table::Format;
 
-/// An open image with its size in bytes and its lock.
-#[derive(Clone)]
-pub struct Opened {
-    pub image: Arc<Image>,
-    pub size: u64,
-    /// None for RAM.
-    pub lock: Option<(Existing, Arc<ImageLock>)>,
+/// The most images in one chain of overlays.
+const MAX_CHAIN: usize = 16;
+
+/// What the new table does with an image.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Use {
+    Read,
+    Write,
+    Base,
 }
 
-/// Opens the images of one new table. Dropping it, or the [`Undo`] from [`Opening::finish`],
-/// removes the files that it created and shrinks those that it grew.
+/// Opens the images of one new table. Its errors are sentences for the user.
 pub struct Opening<'a> {
-    allowed_paths: &'a AllowedPaths,
-    dry_run: bool,
-    /// The locks that the switch holds now. An image may move from one LUN to another.
-    held: HashMap<Existing, Arc<ImageLock>>,
-    /// The images of the new table, and whether each is read-only.
-    used: HashMap<Existing, bool>,
-    undo: Undo,
+    pub allowed_paths: &'a AllowedPaths,
+    pub dry_run: bool,
+    pub undo: Undo,
+    /// What the switch has open. An image may move from one LUN to another.
+    volumes: HashMap<(Existing, Format), Arc<Volume>>,
+    locks: HashMap<Existing, (Arc<ImageLock>, bool)>,
+    used: HashMap<Existing, Use>,
 }
 
-/// The files that a change has created or grown. Dropping it without [`Undo::keep`] reverts them.
-#[derive(Default)]
-pub struct Undo {
-    created: Vec<PathBuf>,
-    grown: Vec<(Arc<Image>, u64)>,
-}
-
-impl Undo {
-    pub fn keep(mut self) {
-        (self.created, self.grown) = Default::default();
-    }
-}
-
-/// No initiator has been told of the new files or the added blocks, so they hold no data.
-impl Drop for Undo {
-    fn drop(&mut self) {
-        self.grown.iter().for_each(|(image, size)| drop(image.resize(*size)));
-        self.created.iter().for_each(|path| drop(fs::remove_file(path)));
-    }
+pub fn cannot(action: &str, path: &Path, error: &io::Error) -> String {
+    let why = match error.kind() {
+        io::ErrorKind::ResourceBusy => "it is mounted or in use".to_owned(),
+        _ => error.to_string(),
+    };
+    format!("cannot {action} {}: {why}", path.display())
 }
 
 impl<'a> Opening<'a> {
-    pub fn new(
+    /// `running` has each volume that is open, and whether it is written.
+    pub fn new<'v>(
         allowed_paths: &'a AllowedPaths,
-        held: HashMap<Existing, Arc<ImageLock>>,
+        running: impl Iterator<Item = (&'v Arc<Volume>, bool)>,
         dry_run: bool,
     ) -> Self {
-        Self { allowed_paths, dry_run, held, used: HashMap::new(), undo: Undo::default() }
-    }
-
-    pub fn finish(self) -> Undo {
-        self.undo
-    }
-
-    /// Keeps an open image. Its size is looked at again, since it may have been grown from outside.
-    pub fn reuse(
-        &mut self,
-        lun: &Lun,
-        opened: &Opened,
-        size_is_new: bool,
-    ) -> Result<Opened, Invalid> {
-        if let Some((existing, _)) = &opened.lock {
-            self.note_use(*existing, lun)?;
+        let (mut volumes, mut locks) = (HashMap::new(), HashMap::new());
+        for (top, is_written) in running {
+            for (depth, volume) in top.chain().enumerate() {
+                let is_exclusive = is_written && depth == 0;
+                locks.extend(volume.files.iter().map(|f| (f.id, (f.lock.clone(), is_exclusive))));
+                let id = volume.id().filter(|_| volume.damage().is_none());
+                volumes.extend(id.map(|id| ((id, volume.format()), volume.clone())));
+            }
         }
-        let size = self.fit(lun, &opened.image, size_is_new)?;
-        Ok(Opened { size: size.max(opened.size), ..opened.clone() })
+        Self { allowed_paths, dry_run, undo: Undo::default(), volumes, locks, used: HashMap::new() }
     }
 
-    /// None only in a dry run, for a file that would be created. A LUN that `is_new` may create and
-    /// grow its image; one that was stored is only opened, so that a missing mount gives no blank disk.
+    pub fn resolve(&self, written: &Path) -> Result<ResolvedPath, String> {
+        self.allowed_paths.resolve(written).map_err(|why| why.to_string())
+    }
+
+    /// Takes a volume that is open already.
+    pub fn keep(&mut self, volume: &Arc<Volume>, usage: Use) -> Result<Arc<Volume>, String> {
+        for file in &volume.files {
+            self.note_use(file.id, &file.path, usage)?;
+            self.acquire(file, usage).map_err(|error| cannot("open", &file.path, &error))?;
+        }
+        volume.base.iter().try_for_each(|base| self.keep(base, Use::Base).map(drop))?;
+        Ok(volume.clone())
+    }
+
     pub fn open(
         &mut self,
-        lun: &Lun,
-        is_new: bool,
-        size_is_new: bool,
-    ) -> Result<Option<Opened>, Invalid> {
-        let Some(written) = &lun.path else {
-            let image = Arc::new(
-                Image::in_memory().map_err(|error| Invalid::new("ram", error.to_string()))?,
-            );
-            return Ok(Some(Opened { size: self.fit(lun, &image, true)?, image, lock: None }));
-        };
-        let place = self
-            .allowed_paths
-            .resolve(written)
-            .map_err(|why| Invalid::new("path", why.to_string()))?;
-        let failed = |error: io::Error| {
-            let why = if error.kind() == io::ErrorKind::ResourceBusy {
-                "it is mounted or in use".to_owned()
-            } else {
-                error.to_string()
-            };
-            Invalid::new("path", format!("cannot open {}: {why}", place.path.display()))
-        };
-        if place.existing.is_none() {
-            let advice = match (is_new, lun.size, lun.read_only) {
-                (true, Some(_), false) => None,
-                (true, _, false) => Some("give a size to create it"),
-                (true, ..) => Some("a read-only LUN needs an image"),
-                (false, ..) => Some(
-                    "put it back and apply the table again, or remove the LUN and add it anew for an empty disk",
-                ),
-            };
-            advice.map_or(Ok(()), |advice| {
-                Err(Invalid::new(
-                    "path",
-                    format!("{} does not exist; {advice}", place.path.display()),
-                ))
-            })?;
-            if self.dry_run {
-                return Ok(None);
-            }
-            self.create(&place).map_err(failed)?;
-        }
-        let mode = if lun.read_only { OFlags::RDONLY } else { OFlags::RDWR };
-        let file = place.open(mode).map_err(failed)?;
-        let existing = Existing::of(&file.metadata().map_err(failed)?)
-            .ok_or_else(|| failed(io::Error::other("it is no longer a file")))?;
-        self.note_use(existing, lun)?;
-        let lock = self.lock(&place, existing, lun.read_only, mode).map_err(failed)?;
-        let image = Arc::new(Image::new(file).map_err(failed)?);
-        Ok(Some(Opened {
-            size: self.fit(lun, &image, size_is_new)?,
-            image,
-            lock: Some((existing, lock)),
-        }))
+        place: &ResolvedPath,
+        format: Format,
+        usage: Use,
+    ) -> Result<Arc<Volume>, String> {
+        self.open_in_chain(place, format, usage, 1)
     }
 
-    fn create(&mut self, place: &ResolvedPath) -> io::Result<()> {
-        place.open(OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)?;
-        self.undo.created.push(place.path.clone());
-        // Sync the directory. Otherwise a crash could lose the new file, and flushed data with it.
-        place.path.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())
-    }
-
-    fn note_use(&mut self, existing: Existing, lun: &Lun) -> Result<(), Invalid> {
-        match self.used.insert(existing, lun.read_only) {
-            Some(other_read_only) if !(other_read_only && lun.read_only) => Err(Invalid::new(
-                "path",
-                "another LUN already uses this image; only read-only LUNs can share one",
-            )),
-            _ => Ok(()),
-        }
-    }
-
-    fn lock(
+    fn open_in_chain(
         &mut self,
         place: &ResolvedPath,
-        existing: Existing,
-        read_only: bool,
-        mode: OFlags,
-    ) -> io::Result<Arc<ImageLock>> {
-        let (lock, needs_acquiring) = match self.held.get(&existing) {
-            // Until the change is made, the stronger of the old and the new mode must hold.
-            Some(held) => (held.clone(), !read_only && !self.dry_run),
-            None => {
-                // For a device, O_EXCL also keeps the kernel from mounting it.
-                let exclusive = if matches!(existing, Existing::Device(_)) {
-                    OFlags::EXCL
-                } else {
-                    OFlags::empty()
-                };
-                (Arc::new(ImageLock::new(place.open(mode | exclusive)?)), true)
-            }
-        };
-        if needs_acquiring && !lock.acquire(read_only)? {
-            // A failed upgrade gives up the shared lock too.
-            if self.held.contains_key(&existing) {
-                lock.acquire(true)?;
-            }
-            return Err(io::Error::other("it is locked, so another program is using it"));
+        format: Format,
+        usage: Use,
+        depth: usize,
+    ) -> Result<Arc<Volume>, String> {
+        let is_writable = usage == Use::Write;
+        let known = place.existing.and_then(|id| self.volumes.get(&(id, format))).cloned();
+        if let Some(known) = known.filter(|known| known.is_writable || !is_writable) {
+            return self.keep(&known, usage);
         }
-        self.held.insert(existing, lock.clone());
-        Ok(lock)
+        let file = self.open_file(place, usage)?;
+        let (id, image) = (file.id, file.image.clone());
+        let mut volume = Volume { image, files: vec![file], qcow2: None, base: None, is_writable };
+        if format == Format::Qcow2 {
+            self.open_qcow2(&mut volume, place, usage, depth)?;
+        }
+        let volume = Arc::new(volume);
+        self.volumes.insert((id, format), volume.clone());
+        Ok(volume)
     }
 
-    /// The image's size, after growing it if a new `size` asks for that.
-    fn fit(&mut self, lun: &Lun, image: &Arc<Image>, size_is_new: bool) -> Result<u64, Invalid> {
-        let wrong = |message: String| Invalid::new("size", message);
-        let actual = image.size().map_err(|error| wrong(error.to_string()))?;
-        let size = match lun.bytes().filter(|_| size_is_new) {
-            Some(wanted) if wanted < actual - actual % u64::from(lun.block_size()) => {
-                return Err(wrong(format!(
-                    "the image has {}, and a disk is never shrunk; give at least that, or no size",
-                    Size(actual)
-                )));
-            }
-            Some(wanted)
-                if wanted > actual && (image.is_device() || (lun.read_only && !lun.ram)) =>
-            {
-                return Err(wrong(format!(
-                    "the image has {}, and a device or a read-only image cannot be grown",
-                    Size(actual)
-                )));
-            }
-            Some(wanted) if wanted > actual && !self.dry_run => {
-                image.resize(wanted).map_err(|error| {
-                    wrong(format!("cannot grow the image to {}: {error}", Size(wanted)))
-                })?;
-                self.undo.grown.push((image.clone(), actual));
-                wanted
-            }
-            wanted => wanted.unwrap_or(0).max(actual),
-        };
-        if size < u64::from(lun.block_size()) {
-            return Err(wrong("the image is smaller than one block; give a size".to_owned()));
+    fn open_qcow2(
+        &mut self,
+        volume: &mut Volume,
+        place: &ResolvedPath,
+        usage: Use,
+        depth: usize,
+    ) -> Result<(), String> {
+        let failed = |error| cannot("open", &place.path, &error);
+        let header = Header::read(&volume.image).map_err(failed)?;
+        let directory = place.path.parent().unwrap_or(&place.path);
+        let about = |role: &str, why| format!("the {role} of {}: {why}", place.path.display());
+        if let Some(name) = &header.backing {
+            let format = match header.backing_format.as_deref() {
+                _ if depth == MAX_CHAIN => Err(format!("a chain has at most {MAX_CHAIN} images")),
+                Some("raw") => Ok(Format::Raw),
+                Some("qcow2") => Ok(Format::Qcow2),
+                Some(other) => Err(format!("it is {other}; only raw and qcow2 can be read")),
+                None => Err("its format is not stated; `qemu-img rebase -u -F` adds it".to_owned()),
+            };
+            let base = format.and_then(|format| {
+                let place = self.resolve(&directory.join(name))?;
+                self.open_in_chain(&place, format, Use::Base, depth + 1)
+            });
+            volume.base = Some(base.map_err(|why| about("base", why))?);
         }
-        Ok(size)
+        if let Some(name) = &header.data_file {
+            let place = self.resolve(&directory.join(name));
+            let file = place.and_then(|place| self.open_file(&place, usage));
+            volume.files.push(file.map_err(|why| about("data file", why))?);
+        }
+        let base =
+            volume.base.as_ref().map(|base| Ok(Base { medium: base.medium(), size: base.size()? }));
+        let base = base.transpose().map_err(failed)?;
+        let data_file = volume.files.get(1).map(|file| file.image.clone());
+        let qcow2 = Qcow2::open(volume.image.clone(), &header, data_file, base, volume.is_writable);
+        volume.qcow2 = Some(Arc::new(qcow2.map_err(failed)?));
+        Ok(())
+    }
+
+    fn open_file(&mut self, place: &ResolvedPath, usage: Use) -> Result<OpenFile, String> {
+        let path = place.path.clone();
+        let id = place.existing.ok_or_else(|| format!("{} does not exist", path.display()))?;
+        self.note_use(id, &path, usage)?;
+        let held = self.locks.get(&id).map(|(lock, _)| lock.clone());
+        let mut mode = if usage == Use::Write { OFlags::RDWR } else { OFlags::RDONLY };
+        // For a device, O_EXCL also keeps the kernel from mounting it.
+        mode.set(OFlags::EXCL, held.is_none() && matches!(id, Existing::Device(_)));
+        let open = || {
+            let file = place.open(mode)?;
+            if Existing::of(&file.metadata()?) != Some(id) {
+                return Err(io::Error::other("it has just been replaced"));
+            }
+            let lock = match held {
+                Some(held) => held,
+                None => Arc::new(ImageLock::new(file.try_clone()?)),
+            };
+            Ok(OpenFile { path, id, image: Arc::new(Image::new(file)?), lock })
+        };
+        let locked = open().and_then(|file| self.acquire(&file, usage).map(|()| file));
+        locked.map_err(|error| cannot("open", &place.path, &error))
+    }
+
+    /// Until the change is made, the stronger of the old and the new mode holds.
+    fn acquire(&mut self, file: &OpenFile, usage: Use) -> io::Result<()> {
+        let (is_exclusive, held) = (usage == Use::Write, self.locks.get(&file.id));
+        let is_upgrade = match held {
+            Some((_, was_exclusive)) if *was_exclusive || !is_exclusive => return Ok(()),
+            held => held.is_some(),
+        };
+        // Even a failed upgrade gives up the shared lock, and the undo takes it again.
+        self.undo.upgraded.extend(is_upgrade.then(|| file.lock.clone()));
+        if !file.lock.acquire(!is_exclusive)? {
+            return Err(io::Error::other("it is locked, so another program is using it"));
+        }
+        self.locks.insert(file.id, (file.lock.clone(), is_exclusive));
+        Ok(())
+    }
+
+    pub fn note_use(&mut self, id: Existing, path: &Path, usage: Use) -> Result<(), String> {
+        let earlier = self.used.get(&id).copied();
+        match (earlier, usage) {
+            (Some(Use::Base), Use::Write) | (Some(Use::Write), Use::Base) => Err(format!(
+                "{} cannot be both written and the base of a clone; make its own LUN read-only, or \
+                 use a copy",
+                path.display()
+            )),
+            (Some(Use::Write), _) | (Some(_), Use::Write) => {
+                Err("another LUN already uses this image; only read-only LUNs can share one".into())
+            }
+            _ => {
+                self.used.insert(id, if earlier == Some(Use::Base) { Use::Base } else { usage });
+                Ok(())
+            }
+        }
     }
 }

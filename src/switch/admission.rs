@@ -143,9 +143,9 @@ fn admit_locally(
     arrival: &Arrival,
     proof: Option<&Proof>,
 ) -> Result<Destination, Denial> {
-    match proof.zip(target.chap.as_ref()) {
+    match proof.filter(|_| !target.chap.is_empty()) {
         _ if !target.admits(arrival) => Err(Denial::NotOfTheTarget),
-        Some((proof, chap)) if proof.chap_user.as_ref() != Some(&chap.user) => {
+        Some(proof) if !target.has_account(proof.chap_user.as_deref()) => {
             Err(Denial::NoAccount("the target".to_owned()))
         }
         _ => Ok(Destination::Local(target.clone())),

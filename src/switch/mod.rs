@@ -17,6 +17,7 @@ mod accept;
 mod admission;
 mod connection;
 mod discovery;
+mod disks;
 mod live_table;
 mod login;
 mod path;
@@ -28,6 +29,7 @@ mod state;
 mod upstream;
 
 pub use accept::Listeners;
+pub use disks::watch_disks;
 pub use live_table::LiveTable;
 pub use portal::{Advertise, Portal};
 pub use reconfigure::{Applied, ChangeError, ChangeOptions, follow_shared_table};

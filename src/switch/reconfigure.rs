@@ -10,7 +10,7 @@ use super::live_table::{InForce, LiveTable};
 use super::state::Switch;
 use crate::clock::Now;
 use crate::sinks;
-use crate::storage::Prepared;
+use crate::storage::{Accepted, Prepared};
 use crate::store::StoreError;
 use crate::table::{Change, Invalid, Snapshot, Table, difference};
 use crate::trace::{Event, Severity};
@@ -60,6 +60,7 @@ pub struct ChangeOptions {
     pub dry_run: bool,
     /// The revision that the change was made for, if it must not apply to another.
     pub expected_revision: Option<i64>,
+    pub accepted_images: Accepted,
 }
 
 impl Switch {
@@ -155,9 +156,9 @@ impl Switch {
         if options.expected_revision.is_some_and(|expected| expected != before.revision) {
             return Err(ChangeError::Stale(before.revision));
         }
-        let (table, old) = (live.clone(), before.clone());
+        let (table, old, planned) = (live.clone(), before.clone(), options.clone());
         let Plan { after, changes, mut warnings, sinks, mut prepared } =
-            blocking(move || plan(&table, &old, is_adopted, options.dry_run, edit)).await?;
+            blocking(move || plan(&table, &old, is_adopted, &planned, edit)).await?;
         let (revision, table) = (after.revision, &after.stored);
         warnings.append(&mut prepared.warnings);
         if options.dry_run {
@@ -177,7 +178,9 @@ impl Switch {
             self.tracer.tell(None, Event::new("table", Severity::Info, message));
         }
         let storage = live.storage.clone();
-        blocking(move || storage.commit(prepared)).await;
+        for disk in blocking(move || storage.commit(prepared)).await {
+            warnings.push(format!("the last flush of {disk} failed, so written data may be lost"));
+        }
         self.table.rules.replace(&after.stored.rules, Now::read());
         live.current
             .store(Arc::new(InForce { table: after.clone(), rules: live.rules.rule_set() }));
@@ -204,13 +207,14 @@ impl Switch {
         Ok(Applied { revision, changes, warnings, dry_run: false })
     }
 
-    /// Flushes the sinks and the disks, and closes the database.
-    pub async fn close_table(&self) {
+    /// Flushes the sinks and the disks, and closes the database. Returns the disks whose flush failed.
+    pub async fn close_table(&self) -> Vec<String> {
         let _writing = self.table.one_writer.lock().await;
         let storage = self.table.storage.clone();
         self.sinks.replace(Vec::new(), &self.tracer).await;
-        blocking(move || storage.close()).await;
+        let unflushed = blocking(move || storage.close()).await;
         self.table.store.close().await;
+        unflushed
     }
 }
 
@@ -229,7 +233,7 @@ fn plan(
     live: &LiveTable,
     before: &Snapshot,
     is_adopted: bool,
-    dry_run: bool,
+    options: &ChangeOptions,
     edit: impl FnOnce(&mut Table) -> Result<(), ChangeError>,
 ) -> Result<Plan, ChangeError> {
     let mut table = before.stored.clone();
@@ -245,7 +249,7 @@ fn plan(
     let changes = difference(&before.stored, &table);
     let all_sinks = [&table.sinks[..], &live.for_this_run.sinks].concat();
     let sinks = sinks::plan(&all_sinks, &accepted.sinks, &live.storage.allowed_paths)?;
-    let prepared = live.storage.prepare(&table, dry_run)?;
+    let prepared = live.storage.prepare(&table, &options.accepted_images, options.dry_run)?;
     let revision = before.revision + i64::from(!changes.is_empty());
     let after = Arc::new(Snapshot::new(revision, table, &live.for_this_run));
     Ok(Plan { after, changes, warnings, sinks, prepared })

@@ -26,7 +26,7 @@ pub use crate::size::Size;
 pub use diff::{Change, difference};
 pub use forms::Scalar;
 pub use forms::{EntryName, Period, parse_target_name, parse_upstream_name};
-pub use lun::Lun;
+pub use lun::{Format, Lun, LunType};
 pub use pattern::{HostPattern, NamePattern};
 pub use route::{Arrival, NextHop, Requirement, Route};
 pub use rule::{Action, DigestKind, Expiry, Per, Rule};
@@ -169,8 +169,10 @@ impl Table {
                 )
             })
         });
+        let of_targets = self.targets.iter().flat_map(|target| target.cautions(old));
         stranded
             .chain(tiny)
+            .chain(of_targets)
             .chain(exposed.map(|peer| {
                 format!("the token of peer {} crosses the network without HTTPS", peer.name)
             }))
@@ -241,13 +243,16 @@ impl Table {
             );
         }
         let left = old_luns()
+            .filter(|(_, lun)| lun.kind == LunType::Disk)
             .filter(|(name, lun)| !stays.contains(&((*name).clone(), lun.id, lun.path.clone())));
         let mut moved: HashMap<_, _> =
             left.filter_map(|(_, lun)| Some((lun.path.as_ref()?, lun))).collect();
         for Target { name, luns, .. } in &mut self.targets {
             for lun in luns {
-                let same_place =
-                    by_place.get(&(&*name, lun.id)).copied().filter(|old| old.path == lun.path);
+                // A drive stays the same drive with another disc in it.
+                let is_drive = |lun: &Lun| lun.kind == LunType::Dvd;
+                let same_place = (by_place.get(&(&*name, lun.id)).copied())
+                    .filter(|old| old.path == lun.path || (is_drive(old) && is_drive(lun)));
                 let earlier = same_place.or_else(|| moved.remove(lun.path.as_ref()?));
                 lun.identify(earlier);
             }

@@ -15,6 +15,8 @@ struct Slot<'a> {
     /// The same in another revision: the entry, the account's key and its user.
     id: (String, &'static str, String),
     secret: &'a mut Option<Secret>,
+    /// Whether discovery shows something only to this account.
+    guards_discovery: bool,
 }
 
 impl<'a> Slot<'a> {
@@ -28,6 +30,7 @@ impl<'a> Slot<'a> {
             key: format!("{place}.secret"),
             id: (entry, name, account.user.clone()),
             secret: &mut account.secret,
+            guards_discovery: name == "chap",
         }
     }
 }
@@ -36,19 +39,26 @@ impl Table {
     fn slots(&mut self) -> Vec<Slot<'_>> {
         let mut slots = Vec::new();
         for (index, target) in self.targets.iter_mut().enumerate() {
-            let entry = target.name.folded();
-            for (name, account) in
-                [("chap", &mut target.chap), ("mutual_chap", &mut target.mutual_chap)]
-            {
-                slots.extend(account.as_mut().map(|account| {
-                    Slot::of_account(
-                        format!("target[{index}].{name}"),
-                        entry.to_owned(),
-                        name,
-                        account,
-                    )
-                }));
+            let entry = target.name.folded().to_owned();
+            let keys: Vec<_> =
+                (0..target.chap.len()).map(|number| target.chap_key(number)).collect();
+            for (key, account) in keys.into_iter().zip(&mut target.chap) {
+                let slot = Slot::of_account(
+                    format!("target[{index}].{key}"),
+                    entry.clone(),
+                    "chap",
+                    account,
+                );
+                slots.push(Slot { guards_discovery: target.discovery_chap, ..slot });
             }
+            slots.extend(target.mutual_chap.as_mut().map(|account| {
+                Slot::of_account(
+                    format!("target[{index}].mutual_chap"),
+                    entry,
+                    "mutual_chap",
+                    account,
+                )
+            }));
         }
         for (index, route) in
             self.routes.iter_mut().enumerate().filter(|(_, route)| route.terminates())
@@ -74,7 +84,12 @@ impl Table {
         }
         for (index, peer) in self.peers.iter_mut().enumerate() {
             let id = (peer.name.folded(), "token", peer.url.clone());
-            slots.push(Slot { key: format!("peer[{index}].token"), id, secret: &mut peer.token });
+            slots.push(Slot {
+                key: format!("peer[{index}].token"),
+                id,
+                secret: &mut peer.token,
+                guards_discovery: false,
+            });
         }
         slots
     }
@@ -109,7 +124,7 @@ impl Table {
         let (known, mut warnings) = (old.secrets(), Vec::new());
         let mut by_role = [HashMap::new(), HashMap::new()];
         let mut by_user = HashMap::new();
-        for Slot { key, id, secret } in self.slots() {
+        for Slot { key, id, secret, guards_discovery } in self.slots() {
             let wrong = |message| Invalid::new(&key, message);
             *secret = secret.take().or_else(|| known.get(&id).cloned());
             let secret = secret.as_ref().ok_or_else(|| {
@@ -118,16 +133,33 @@ impl Table {
             if id.1 == "token" {
                 continue;
             }
-            // Discovery knows an initiator by its user name alone.
-            if id.1 == "chap"
-                && key.starts_with("route")
-                && by_user
-                    .insert(id.2.clone(), secret.clone())
-                    .is_some_and(|other| other != *secret)
-            {
-                return Err(wrong(
-                    "an earlier route gives this user another secret; choose another name",
-                ));
+            // Discovery knows an initiator by its user name alone, so an account that guards it
+            // must not share its name with another secret. A route's and a plain target's may.
+            let is_of_target = key.starts_with("target");
+            let namesakes: &mut Vec<(Secret, bool, bool)> =
+                by_user.entry(id.2.clone()).or_default();
+            let clashes = |(other, other_guards, other_is_of_target): &(Secret, bool, bool)| {
+                other != secret
+                    && ((guards_discovery && (*other_guards || is_of_target))
+                        || (*other_guards && *other_is_of_target))
+            };
+            if id.1 == "chap" {
+                if let Some((.., other_is_of_target)) =
+                    namesakes.iter().find(|other| clashes(other))
+                {
+                    return Err(wrong(match other_is_of_target {
+                        true => {
+                            "an earlier target gives this user another secret, and discovery_chap could not tell them apart; choose another name"
+                        }
+                        false => {
+                            "an earlier route gives this user another secret; choose another name"
+                        }
+                    }));
+                }
+                let own = (secret.clone(), guards_discovery, is_of_target);
+                if !namesakes.contains(&own) {
+                    namesakes.push(own);
+                }
             }
             let of_target = id.1.ends_with("mutual_chap");
             // A clash that came with a shared table must not hold up other changes.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::forms::{self, Period, Scalar, any_number, is_default, one_or_more};
-use super::{AddressPattern, Arrival, Invalid, Lun, NamePattern};
+use super::{AddressPattern, Arrival, Invalid, Lun, NamePattern, Table};
 use crate::login::chap::{Account, Accounts, Secret};
 use crate::login::{Key, Wishes};
 use crate::pdu::IscsiName;
@@ -27,8 +27,13 @@ pub struct Target {
     pub from: Vec<AddressPattern>,
     #[serde(default, deserialize_with = "one_or_more", skip_serializing_if = "Vec::is_empty")]
     pub initiator: Vec<NamePattern>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub chap: Option<Credentials>,
+    /// One account, or a list of them.
+    #[serde(default, with = "accounts", skip_serializing_if = "Vec::is_empty")]
+    #[schema(schema_with = accounts::schema)]
+    pub chap: Vec<Credentials>,
+    /// List the target only to a discovery session that has logged in with one of its accounts.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub discovery_chap: bool,
     /// What the target proves itself with.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mutual_chap: Option<Credentials>,
@@ -64,6 +69,57 @@ pub struct Credentials {
     pub secret: Option<Secret>,
 }
 
+/// A single account is written without a list around it, as programs expect of earlier releases.
+mod accounts {
+    use serde::de::{Deserializer, Error, Visitor};
+    use serde::{Serialize, Serializer};
+    use utoipa::openapi::schema::{ArrayBuilder, OneOfBuilder, Type};
+    use utoipa::openapi::{ObjectBuilder, Ref, RefOr, Schema};
+
+    use super::{Credentials, one_or_more};
+
+    pub fn serialize<S: Serializer>(
+        list: &[Credentials],
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        match list {
+            [only] => only.serialize(serializer),
+            _ => list.serialize(serializer),
+        }
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(reader: D) -> Result<Vec<Credentials>, D::Error> {
+        struct OrNull;
+
+        impl<'de> Visitor<'de> for OrNull {
+            type Value = Vec<Credentials>;
+
+            fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str("an account or a list of them")
+            }
+
+            fn visit_none<E: Error>(self) -> Result<Self::Value, E> {
+                Ok(Vec::new())
+            }
+
+            fn visit_some<D: Deserializer<'de>>(self, reader: D) -> Result<Self::Value, D::Error> {
+                one_or_more(reader)
+            }
+        }
+
+        reader.deserialize_option(OrNull)
+    }
+
+    pub fn schema() -> RefOr<Schema> {
+        let account = || Ref::from_schema_name("Credentials");
+        let forms = OneOfBuilder::new()
+            .item(ObjectBuilder::new().schema_type(Type::Null))
+            .item(account())
+            .item(ArrayBuilder::new().items(account()));
+        Schema::OneOf(forms.build()).into()
+    }
+}
+
 impl Credentials {
     pub fn account(&self) -> Option<Account> {
         Some(Account { user: self.user.clone(), secret: self.secret.clone()? })
@@ -93,11 +149,39 @@ impl Target {
                 || self.initiator.iter().any(|pattern| pattern.matches(&arrival.initiator)))
     }
 
-    pub fn accounts(&self) -> Option<Accounts> {
-        let initiator = self.chap.as_ref()?.account().expect("a stored account has its secret");
-        Some(Accounts {
-            initiator,
+    pub fn accounts(&self) -> Vec<Accounts> {
+        let with_proof = |account: &Credentials| Accounts {
+            initiator: account.account().expect("a stored account has its secret"),
             target: self.mutual_chap.as_ref().and_then(Credentials::account),
+        };
+        self.chap.iter().map(with_proof).collect()
+    }
+
+    pub fn has_account(&self, user: Option<&str>) -> bool {
+        self.chap.iter().any(|account| Some(account.user.as_str()) == user)
+    }
+
+    /// The key of one account, as it is written.
+    pub(super) fn chap_key(&self, index: usize) -> String {
+        if self.chap.len() == 1 { "chap".to_owned() } else { format!("chap[{index}]") }
+    }
+
+    /// What is allowed but seldom meant, unless `old` has it already.
+    pub(super) fn cautions(&self, old: &Table) -> Option<String> {
+        let cached = |target: &Self| -> Vec<_> {
+            let is_cached = |lun: &&Lun| lun.has_write_cache() && !lun.is_read_only() && !lun.ram;
+            target.luns.iter().filter(|_| target.esxi).filter(is_cached).map(|lun| lun.id).collect()
+        };
+        let now = cached(self);
+        let earlier = || old.targets.iter().find(|earlier| earlier.name == self.name).map(cached);
+        (!now.is_empty() && earlier().is_none_or(|earlier| earlier != now)).then(|| {
+            let ids: Vec<_> = now.iter().map(u16::to_string).collect();
+            format!(
+                "{} is for ESXi, which sends no flushes, so a power cut can lose its writes to LUN \
+                 {}; give write_cache = false",
+                self.name,
+                ids.join(", ")
+            )
         })
     }
 
@@ -122,8 +206,11 @@ impl Target {
             Self { alias: Some(alias), .. } if !is_text_value(alias) => {
                 Some(("alias", "give 1 to 255 bytes without control characters"))
             }
-            Self { chap: None, mutual_chap: Some(_), .. } => {
+            Self { mutual_chap: Some(_), .. } if self.chap.is_empty() => {
                 Some(("mutual_chap", "it needs chap too"))
+            }
+            Self { discovery_chap: true, .. } if self.chap.is_empty() => {
+                Some(("discovery_chap", "it needs chap too"))
             }
             _ if !(1..=MAX_QUEUE_DEPTH).contains(&self.queue_depth.unwrap_or(1)) => {
                 Some(("queue_depth", "give 1 to 1024"))
@@ -133,19 +220,30 @@ impl Target {
         };
         problem.map_or(Ok(()), |(key, message)| Err(Invalid::new(key, message)))?;
         self.wishes()?;
-        for (key, credentials) in [("chap", &self.chap), ("mutual_chap", &self.mutual_chap)] {
-            credentials
-                .iter()
-                .try_for_each(Credentials::validate)
-                .map_err(|invalid| invalid.inside(key))?;
+        let mut users = HashSet::new();
+        for (index, account) in self.chap.iter().enumerate() {
+            let twice = || Invalid::new("user", "the target has an account of this name already");
+            let unique = users.insert(account.user.as_str()).then_some(()).ok_or_else(twice);
+            account.validate().and(unique).map_err(|why| why.inside(&self.chap_key(index)))?;
         }
+        let mutual = self.mutual_chap.iter().try_for_each(Credentials::validate);
+        mutual.map_err(|invalid| invalid.inside("mutual_chap"))?;
         let mut ids = HashSet::new();
         self.luns.iter().enumerate().try_for_each(|(index, lun)| {
             let unique = ids
                 .insert(lun.id)
                 .then_some(())
                 .ok_or_else(|| Invalid::new("id", format!("there is already a LUN {}", lun.id)));
-            lun.validate().and(unique).map_err(|invalid| invalid.inside(&format!("lun[{index}]")))
+            let known = match lun.chap_user.iter().find(|user| !users.contains(user.as_str())) {
+                Some(user) => {
+                    Err(Invalid::new("chap_user", format!("the target has no account \"{user}\"")))
+                }
+                None => Ok(()),
+            };
+            lun.validate()
+                .and(unique)
+                .and(known)
+                .map_err(|invalid| invalid.inside(&format!("lun[{index}]")))
         })
     }
 }

@@ -35,7 +35,7 @@ use parking_lot::Mutex;
 
 pub use link::LocalLink;
 
-use crate::disk::Device;
+use crate::disk::{Device, Host};
 use crate::login::{Identity, Parameters, Refusal};
 use crate::pdu::{IscsiName, Isid, LoginStatus, Sn};
 use mailbox::Mailbox;
@@ -79,6 +79,8 @@ struct Entry {
 /// What a completed login has settled.
 pub struct Admitted<'a> {
     pub identity: &'a Identity,
+    /// The CHAP user, if it has shown one.
+    pub account: Option<&'a str>,
     pub agreed: Parameters,
     pub settings: Settings,
     pub cmd_sn: Sn,
@@ -90,6 +92,15 @@ pub struct Admitted<'a> {
 pub struct Joinable {
     pub agreed: Parameters,
     pub window: (Sn, Sn),
+}
+
+/// A new session with its TSIH, and the mailboxes of those that it replaces.
+type Reinstated = (u16, Arc<Mutex<Session>>, Vec<Arc<Mailbox>>);
+
+/// One host's account must not join or end another's session, whose LUNs and reservations it would get.
+fn other_account() -> Refusal {
+    let reason = "the session with its initiator name and ISID belongs to another CHAP account";
+    Refusal::new(LoginStatus::AUTHORIZATION_FAILURE, reason)
 }
 
 fn no_such_session() -> Refusal {
@@ -127,7 +138,7 @@ impl Target {
         login: Admitted<'_>,
     ) -> Result<(u16, LocalLink), Refusal> {
         let (tsih, session, replaced) = match login.identity.tsih {
-            0 => self.reinstate(&login),
+            0 => self.reinstate(&login)?,
             tsih => (tsih, self.find(login.identity)?, Vec::new()),
         };
         let connection = session.lock().connect(&login, Instant::now())?;
@@ -140,7 +151,7 @@ impl Target {
     }
 
     /// Ends this initiator port's earlier sessions (RFC 7143, 6.3.5) and makes a new one.
-    fn reinstate(&self, login: &Admitted) -> (u16, Arc<Mutex<Session>>, Vec<Arc<Mailbox>>) {
+    fn reinstate(&self, login: &Admitted) -> Result<Reinstated, Refusal> {
         let Identity { initiator, isid, .. } = login.identity;
         let mut registry = self.sessions.lock();
         registry.last_tsih = registry.last_tsih.checked_add(1).unwrap_or(1);
@@ -152,12 +163,18 @@ impl Target {
         }
         let entries = registry.by_port.entry((initiator.clone(), *isid)).or_default();
         entries.retain(|entry| entry.mailbox.strong_count() > 0);
-        for old in entries.iter().filter_map(|entry| entry.session.upgrade()) {
+        let earlier: Vec<_> = entries.iter().filter_map(|entry| entry.session.upgrade()).collect();
+        if earlier.iter().any(|old| old.lock().is_closed_to(login.account)) {
+            return Err(other_account());
+        }
+        for old in earlier {
             old.lock().end("the initiator logged in again");
         }
         let replaced = entries.iter().filter_map(|entry| entry.mailbox.upgrade()).collect();
         let mailbox = Arc::<Mailbox>::default();
-        let nexus = self.device.join(&format!("{},i,0x{isid}", initiator.folded()));
+        let host =
+            Host { name: initiator.as_str().to_owned(), account: login.account.map(Into::into) };
+        let nexus = self.device.join(&format!("{},i,0x{isid}", initiator.folded()), host);
         let session =
             Arc::new(Mutex::new(Session::new(self.name.clone(), nexus, mailbox.clone(), login)));
         entries.push(Entry {
@@ -165,7 +182,7 @@ impl Target {
             session: Arc::downgrade(&session),
             mailbox: Arc::downgrade(&mailbox),
         });
-        (tsih, session, replaced)
+        Ok((tsih, session, replaced))
     }
 
     pub fn end_sessions(&self, reason: &'static str) {

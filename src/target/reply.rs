@@ -45,10 +45,10 @@ impl Reply {
         segment: usize,
         burst: usize,
     ) -> Self {
-        let Completion { status, data } = completion;
+        let Completion { status, data, needed } = completion;
         let (mut data, sense) =
             if status.is_good() { (data, Bytes::new()) } else { (Bytes::new(), data) };
-        let presented = if status.is_good() { data_out.max(data.len()) } else { 0 };
+        let presented = if status.is_good() { data_out.max(data.len()) } else { needed };
         let direction = if data.is_empty() { flag::READ | flag::WRITE } else { flag::READ };
         let expected = if command.has(direction) { command.expected_length() as usize } else { 0 };
         if data.len() > expected {
@@ -157,7 +157,7 @@ mod tests {
         #[test]
         fn the_pdus_cover_the_data_within_both_limits(len in 1..20_000usize, segment in 512..5000usize, burst in 512..5000usize) {
             let command = Header::new(Opcode::SCSI_COMMAND).with_flag(flag::READ, true).with_expected_length(to_u32(len));
-            let reply = Reply::new(&command, 0, Completion { status: Status::GOOD, data: vec![0; len].into() }, segment, burst);
+            let reply = Reply::new(&command, 0, Completion { status: Status::GOOD, data: vec![0; len].into(), needed: 0 }, segment, burst);
             let (mut offset, mut in_burst) = (0, 0);
             for number in 0..=reply.status_number() {
                 let pdu = reply.pdu(number);

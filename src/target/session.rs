@@ -84,10 +84,19 @@ impl Session {
         (!self.ended).then(|| Joinable { agreed: self.agreed, window: self.window.advertise() })
     }
 
+    /// A login without an account gets here only once the target demands none.
+    pub fn is_closed_to(&self, account: Option<&str>) -> bool {
+        !self.ended
+            && self.nexus.account().zip(account).is_some_and(|(ours, theirs)| ours != theirs)
+    }
+
     /// Adds a connection, in place of any that has its CID (RFC 7143, 6.3.4).
     pub fn connect(&mut self, login: &Admitted, now: Instant) -> Result<ConnectionId, Refusal> {
         if self.ended {
             return Err(no_such_session());
+        }
+        if self.is_closed_to(login.account) {
+            return Err(super::other_account());
         }
         let cid = login.identity.cid;
         let open = || self.connections.iter().filter(|connection| connection.is_open());

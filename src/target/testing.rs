@@ -24,7 +24,7 @@ impl Endpoint {
     /// Unlike [`Target::connect`], it does not wait for the disk jobs of a session that it replaces.
     pub fn connect(target: &Target, login: &Admitted, now: Instant) -> Result<Self, Refusal> {
         let (tsih, session, _) = match login.identity.tsih {
-            0 => target.reinstate(login),
+            0 => target.reinstate(login)?,
             tsih => (tsih, target.find(login.identity)?, Vec::new()),
         };
         let connection = session.lock().connect(login, now)?;

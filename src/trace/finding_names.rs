@@ -48,7 +48,7 @@ findings! {
 
 /// Every finding's name, also of those that the checker does not give.
 pub fn finding_names() -> Vec<&'static str> {
-    let others = "alert backup capture-gap closed discovery-failed duplicate-initiator hop-down refused unreachable-target unsafe-backup";
+    let others = "alert backup capture-gap closed discovery-failed disk-failed duplicate-initiator hop-down pool-space refused unreachable-target unsafe-backup";
     let mut names: Vec<_> = KINDS.iter().map(|(name, ..)| *name).chain(others.split(' ')).collect();
     names.sort_unstable();
     names.dedup();

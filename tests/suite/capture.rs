@@ -257,7 +257,7 @@ fn a_written_capture_reads_back_as_the_live_trace_without_secrets_or_blocks() {
         "--filter",
         "scsi.modifies || scsi.op == INQUIRY",
     ]);
-    let mut host = Host::log_in(
+    let mut host = Host::new_session(
         switch.portal(),
         HOST,
         "HeaderDigest=CRC32C DataDigest=CRC32C CHAP_N=hidden-user",

@@ -168,7 +168,11 @@ fn each_group_catches_a_fault_of_its_kind() {
         }),
         ("18.2.2", "0b/47/05", |p| {
             change(p, RESPONSE, |p| {
-                if p.data.is_empty() { p } else { p.with_data(&[0, 4, 0x72, 3, 0x0c, 0]) }
+                if p.data.is_empty() || outcome(&p) == "06/29/00" {
+                    p
+                } else {
+                    p.with_data(&[0, 4, 0x72, 3, 0x0c, 0])
+                }
             })
         }),
     ];

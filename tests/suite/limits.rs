@@ -46,6 +46,7 @@ fn one_address_cannot_take_every_connection() {
             .login_status(),
         0
     );
+    hosts[0].use_lun(0);
     assert_eq!(hosts[0].write(0, &[1; 512]), GOOD);
 }
 

@@ -6,7 +6,7 @@ use crate::support::*;
 fn counters_equal_a_known_workload_while_a_trace_drops_records() {
     let switch = Switch::with_disk("", "ram = true\nsize = '8MiB'");
     let _never_read = switch.trace(&["--json"]);
-    let mut host = Host::log_in(switch.portal(), HOST, "MaxRecvDataSegmentLength=512");
+    let mut host = Host::new_session(switch.portal(), HOST, "MaxRecvDataSegmentLength=512");
     let attention = f64::from(u8::from(host.test_unit_ready() != "GOOD"));
     for _ in 0..30 {
         assert_eq!(host.write(0, &[1; 300 * 512]), "GOOD");

@@ -1,15 +1,17 @@
 //! Reading, writing, verifying and flushing blocks (SBC-3, clause 5).
 
+use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
 
 use super::{Context, Plan, Work, good};
 use crate::disk::buffers::Buffer;
-use crate::disk::medium::Hint;
+use crate::disk::claims::Scope;
 use crate::disk::outcome::{Fault, Outcome, require};
 use crate::disk::reservations::Class;
 use crate::disk::{Access, Backing, MAX_TRANSFER, Unit};
+use crate::medium::{Hint, parts};
 use crate::scsi::{Detail, Sense};
 
 const PROTECT: u8 = 0xe0;
@@ -38,12 +40,18 @@ impl Span<'_> {
     pub fn read(&self) -> Outcome<Buffer> {
         let mut buffer = Buffer::of(self.len());
         let read = self.backing.medium.read(self.bytes().start, buffer.as_mut());
-        read.map(|()| buffer).map_err(|error| self.unit.failed("read", &error, Sense::READ_ERROR))
+        read.map_err(|error| self.unit.failed("read", &error, Sense::READ_ERROR))?;
+        self.unit.reads.count(self.len());
+        Ok(buffer)
     }
 
     pub fn write(&self, pieces: &[Bytes]) -> Outcome<()> {
         let written = self.backing.medium.write(self.bytes().start, pieces);
-        written.map_err(|error| self.unit.failed("write", &error, Sense::WRITE_ERROR))
+        self.changed(written).map(|()| self.unit.writes.count(self.len()))
+    }
+
+    pub fn changed(&self, outcome: io::Result<()>) -> Outcome<()> {
+        outcome.map_err(|error| self.unit.failed("write", &error, Sense::WRITE_ERROR))
     }
 
     /// The first blocks, as many as `len` bytes fill.
@@ -52,13 +60,10 @@ impl Span<'_> {
         Self { blocks: self.blocks.start..end, ..self }
     }
 
-    fn chunks(&self) -> impl Iterator<Item = Span<'_>> {
-        let step = CHUNK / self.backing.block_len();
-        let chunk = move |start: u64| Span {
-            blocks: start..self.blocks.end.min(start + step as u64),
-            ..*self
-        };
-        self.blocks.clone().step_by(step).map(chunk)
+    /// Parts of at most `len` bytes each.
+    pub fn chunks(&self, len: usize) -> impl Iterator<Item = Span<'_>> {
+        parts(self.blocks.clone(), self.backing.blocks_in(len))
+            .map(|blocks| Span { blocks, ..*self })
     }
 }
 
@@ -66,11 +71,11 @@ impl Context {
     pub(super) fn span(&self) -> Outcome<Span<'_>> {
         let (backing, extent) =
             (self.backing()?, self.cdb.extent().ok_or(Sense::INVALID_OPERATION)?);
-        Ok(Span { unit: &self.unit, backing, blocks: backing.range(extent.lba, extent.blocks)? })
+        Ok(Span { unit: self.unit(), backing, blocks: backing.range(extent.lba, extent.blocks)? })
     }
 
     /// The same, for commands in which no blocks means all to the end.
-    fn span_to_end(&self) -> Outcome<Span<'_>> {
+    pub(super) fn span_to_end(&self) -> Outcome<Span<'_>> {
         let span = self.span()?;
         let end = if span.blocks.is_empty() { span.backing.blocks } else { span.blocks.end };
         Ok(Span { blocks: span.blocks.start..end, ..span })
@@ -102,35 +107,33 @@ impl Context {
         self.cdb.size() > 6 && self.has(1, bits)
     }
 
-    fn writes_through(&self) -> bool {
-        self.has_option(FUA) || !self.modes().write_cache
-    }
-
-    /// Ends a command that has written. If it must be durable, GOOD comes only after the sync.
-    pub(super) fn settle(&self, span: &Span, forced: bool) -> Outcome {
-        if forced || !self.modes().write_cache {
-            span.unit.flush(span.backing)?;
-        }
-        Ok(Bytes::new())
-    }
-
     fn honour_dpo(&self, span: &Span) {
         if self.has_option(DPO) {
             span.backing.medium.advise(span.bytes(), Hint::NotNeeded);
         }
     }
 
-    fn finish_write(&self, span: &Span) -> Outcome {
-        self.settle(span, self.has_option(FUA)).inspect(|_| self.honour_dpo(span))
+    /// Checks a command that writes the blocks that it sends. A buffer that lacks whole blocks is
+    /// an overflow (RFC 7143, 11.4.5.1), but part of a block cannot be written.
+    fn write_transfer(&self) -> Outcome<Span<'_>> {
+        let span = self.transfer()?;
+        let is_whole = self.buffer_len >= span.len()
+            || self.buffer_len.is_multiple_of(span.backing.block_len());
+        require(is_whole, Fault::ShortOfData(span.len())).map(|()| span)
     }
 
-    /// The blocks for which data came. With a short buffer the transport reports the overflow.
-    fn supplied(&self, data: &[Bytes]) -> Outcome<(Span<'_>, Option<Bytes>)> {
-        let len = data.iter().map(Bytes::len).sum();
-        let span = self.span()?.cut_to(len);
-        let whole_blocks =
-            (span.len() != len).then(|| Bytes::from(data.concat()).slice(..span.len()));
-        Ok((span, whole_blocks))
+    /// The blocks for which data came.
+    fn supplied(&self, data: &[Bytes]) -> Outcome<Span<'_>> {
+        Ok(self.span()?.cut_to(data.iter().map(Bytes::len).sum()))
+    }
+
+    fn written(&self, span: &Span) -> Outcome {
+        self.honour_dpo(span);
+        Ok(Bytes::new())
+    }
+
+    fn plan_write(&self, work: Work, data_out: usize) -> Outcome<Plan> {
+        work.taking(data_out).forced(self.has_option(FUA)).plan()
     }
 }
 
@@ -144,22 +147,20 @@ fn compare(stored: &[u8], sent: &[u8]) -> Outcome<()> {
 
 pub fn read(context: &Context) -> Outcome<Plan> {
     fn now(context: &Context, _: &[Bytes]) -> Option<Outcome> {
-        let span = context.span().ok().filter(|_| !context.has_option(FUA | DPO))?;
+        let span = context.span().ok().filter(|_| !context.has_option(DPO))?;
         let mut buffer = Buffer::of(span.len());
-        span.backing
-            .medium
-            .read_now(span.bytes().start, buffer.as_mut())
-            .then(|| Ok(buffer.freeze()))
+        span.backing.medium.read_now(span.bytes().start, buffer.as_mut()).then(|| {
+            span.unit.reads.count(span.len());
+            Ok(buffer.freeze())
+        })
     }
     fn run(context: &Context, _: &[Bytes]) -> Outcome {
         let span = context.span()?;
-        if context.has_option(FUA) {
-            span.unit.flush(span.backing)?;
-        }
         span.read().map(Buffer::freeze).inspect(|_| context.honour_dpo(&span))
     }
     let span = context.transfer()?;
-    Work::new(Access::Read(span.blocks.clone()), run).giving(span.len()).or_now(now).plan()
+    let work = Work::now_or_later(Access::Read(span.blocks.clone()), now, run);
+    work.giving(span.len()).forced(context.has_option(FUA)).plan()
 }
 
 pub fn write(context: &Context) -> Outcome<Plan> {
@@ -168,27 +169,28 @@ pub fn write(context: &Context) -> Outcome<Plan> {
             .then(|| run(context, data))
     }
     fn run(context: &Context, data: &[Bytes]) -> Outcome {
-        let (span, cut) = context.supplied(data)?;
-        span.write(cut.as_ref().map_or(data, std::slice::from_ref))?;
-        context.finish_write(&span)
+        let span = context.supplied(data)?;
+        span.write(data).and_then(|()| context.written(&span))
     }
-    let span = context.transfer()?;
-    Work::new(Access::Write(span.blocks.clone()), run).taking(span.len()).or_now(now).plan()
+    let span = context.write_transfer()?;
+    context.plan_write(Work::now_or_later(Access::Write(span.blocks.clone()), now, run), span.len())
 }
 
 pub fn write_and_verify(context: &Context) -> Outcome<Plan> {
-    fn run(context: &Context, data: &[Bytes]) -> Outcome {
-        let (span, cut) = context.supplied(data)?;
-        let data = cut.unwrap_or_else(|| data.concat().into());
-        span.write(std::slice::from_ref(&data))?;
-        context.settle(&span, true)?;
+    // The claim lasts through the flush, or another host's write could fail the comparison.
+    async fn run(context: &Context, data: &[Bytes]) -> Outcome {
+        let span = context.supplied(data)?;
+        let _claim = context.claim(Scope::Write(span.blocks.clone())).await?;
+        span.write(data)?;
+        context.flush().await?;
         // Drop the blocks from the page cache, so that the verification reads the device.
         span.backing.medium.advise(span.bytes(), Hint::NotNeeded);
-        compare(span.read()?.as_ref(), &data).map(|()| Bytes::new())
+        compare(span.read()?.as_ref(), &data.concat()).map(|()| Bytes::new())
     }
     require(!context.has(1, 0x04), Fault::in_cdb(1))?;
-    let span = context.transfer()?;
-    Work::new(Access::Write(span.blocks.clone()), run).taking(span.len()).plan()
+    let span = context.write_transfer()?;
+    let access = Access::Write(span.blocks.clone());
+    Work::in_steps(access, |context, data| Box::pin(run(context, data))).taking(span.len()).plan()
 }
 
 pub fn verify(context: &Context) -> Outcome<Plan> {
@@ -198,7 +200,7 @@ pub fn verify(context: &Context) -> Outcome<Plan> {
     /// With no block given, only checks that the blocks can be read.
     fn against_one_block(context: &Context, data: &[Bytes]) -> Outcome {
         let (span, block) = (context.span()?, data.concat());
-        for chunk in span.chunks() {
+        for chunk in span.chunks(CHUNK) {
             let stored = chunk.read()?;
             if !block.is_empty() {
                 stored
@@ -212,7 +214,7 @@ pub fn verify(context: &Context) -> Outcome<Plan> {
     }
     context.refuse_protection()?;
     let span = context.span()?;
-    let (run, data_out, most): (super::Run, _, _) = match context.cdb.0[1] >> 1 & 3 {
+    let (run, data_out, most): (super::work::Run, _, _) = match context.cdb.0[1] >> 1 & 3 {
         0 => (against_one_block, 0, MAX_PREFETCH),
         1 => (against_data, span.len(), MAX_TRANSFER),
         3 => (against_one_block, span.backing.block_len().min(span.len()), MAX_PREFETCH),
@@ -224,7 +226,7 @@ pub fn verify(context: &Context) -> Outcome<Plan> {
 
 pub fn or_write(context: &Context) -> Outcome<Plan> {
     fn run(context: &Context, data: &[Bytes]) -> Outcome {
-        let (span, _) = context.supplied(data)?;
+        let span = context.supplied(data)?;
         let mut merged = span.read()?;
         merged
             .as_mut()
@@ -232,10 +234,10 @@ pub fn or_write(context: &Context) -> Outcome<Plan> {
             .zip(data.iter().flatten())
             .for_each(|(stored, sent)| *stored |= sent);
         span.write(&[merged.freeze()])?;
-        context.finish_write(&span)
+        context.written(&span)
     }
-    let span = context.transfer()?;
-    Work::new(Access::Write(span.blocks.clone()), run).taking(span.len()).plan()
+    let span = context.write_transfer()?;
+    context.plan_write(Work::new(Access::Write(span.blocks.clone()), run), span.len())
 }
 
 /// Its claim keeps every overlapping command out from the compare to the write.
@@ -246,11 +248,11 @@ pub fn compare_and_write(context: &Context) -> Outcome<Plan> {
         let new = expected.split_off(span.len().min(expected.len()));
         compare(span.read()?.as_ref(), &expected)?;
         span.write(&[new])?;
-        context.finish_write(&span)
+        context.written(&span)
     }
     let span = context.transfer()?;
     require(context.buffer_len == 2 * span.len(), Fault::in_cdb(13))?;
-    Work::new(Access::Write(span.blocks), run).taking(context.buffer_len).plan()
+    context.plan_write(Work::new(Access::Write(span.blocks), run), context.buffer_len)
 }
 
 pub fn prefetch(context: &Context) -> Outcome<Plan> {
@@ -263,14 +265,17 @@ pub fn prefetch(context: &Context) -> Outcome<Plan> {
     Work::new(Access::Nothing, run).plan()
 }
 
-fn flush(context: &Context, _: &[Bytes]) -> Outcome {
-    context.unit.flush(context.backing()?).map(|()| Bytes::new())
+fn flush() -> Outcome<Plan> {
+    Work::in_steps(Access::Flush, |context, _| {
+        Box::pin(async { context.flush().await.map(|()| Bytes::new()) })
+    })
+    .plan()
 }
 
 /// The IMMED bit is ignored. GOOD before the sync would be wrong if the sync then failed.
 pub fn synchronize_cache(context: &Context) -> Outcome<Plan> {
     context.span()?;
-    Work::new(Access::Flush, flush).plan()
+    flush()
 }
 
 /// A stop flushes and leaves the unit ready, since one host's shutdown must not stop a shared disk.
@@ -285,8 +290,8 @@ pub fn start_stop_unit(context: &Context) -> Outcome<Plan> {
         return good();
     }
     require(
-        context.unit.state.lock().reservations.permits(&context.nexus.port, Class::Control),
+        context.unit().state.lock().reservations.permits(&context.nexus.port, Class::Control),
         Fault::CONFLICT,
     )?;
-    if context.has(4, NO_FLUSH) { good() } else { Work::new(Access::Flush, flush).plan() }
+    if context.has(4, NO_FLUSH) { good() } else { flush() }
 }

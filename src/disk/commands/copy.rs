@@ -2,17 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
 use super::block::Span;
 use super::inquiry::NAA_DESIGNATOR;
 use super::{Context, Fields, Plan, Work, allocated, answer, fields, good};
+use crate::disk::claims::Scope;
+use crate::disk::context::Admission;
 use crate::disk::outcome::{Fault, Outcome, require};
 use crate::disk::reservations::Class;
-use crate::disk::unit::{Claim, State};
-use crate::disk::{Access, Backing, MAX_TRANSFER, Unit};
+use crate::disk::unit::Claim;
+use crate::disk::{Access, Backing, Kind, MAX_TRANSFER};
+use crate::medium::{self, Provisioning, to_usize};
 use crate::scsi::{Sense, number};
 
 const HEADER_LEN: usize = 16;
@@ -35,11 +37,10 @@ pub struct Progress {
     bytes: u64,
 }
 
-/// A unit that a copy names, and how often our port's commands had been aborted there.
+/// A unit that a copy names.
 struct Party {
-    unit: Arc<Unit>,
+    admission: Admission,
     backing: Arc<Backing>,
-    aborts: u64,
 }
 
 struct Segment<'a> {
@@ -51,11 +52,13 @@ pub fn extended_copy(context: &Context) -> Outcome<Plan> {
     match context.parameter_length(10, 4, MAX_LIST)? {
         0 => good(),
         1..HEADER_LEN => Err(Sense::PARAMETER_LIST_LENGTH.into()),
-        len => Work::new(Access::AnyUnit, run).taking(len).plan(),
+        len => Work::in_steps(Access::AnyUnit, |context, data| Box::pin(run(context, data)))
+            .taking(len)
+            .plan(),
     }
 }
 
-fn run(context: &Context, data: &[Bytes]) -> Outcome {
+async fn run(context: &Context, data: &[Bytes]) -> Outcome {
     let list = data.concat();
     let length = |offset, len| {
         number(&list, offset, len)
@@ -85,15 +88,19 @@ fn run(context: &Context, data: &[Bytes]) -> Outcome {
         .chunks(SEGMENT_LEN)
         .map(|descriptor| segment(&parties, descriptor))
         .collect::<Outcome<Vec<_>>>()?;
-    let mut progress = Progress::default();
-    let outcome = segments.iter().try_for_each(|segment| {
+    let (mut progress, mut outcome) = (Progress::default(), Ok(()));
+    for segment in &segments {
         progress.segments += 1;
-        copy(context, segment).map(|()| progress.bytes += segment.source.1.len() as u64)
-    });
+        outcome = copy(context, segment).await;
+        if outcome.is_err() {
+            break;
+        }
+        progress.bytes += segment.source.1.len() as u64;
+    }
     progress.failed = outcome.is_err();
     if list_id_usage != 3 {
         context
-            .unit
+            .unit()
             .state
             .lock()
             .ports
@@ -103,29 +110,23 @@ fn run(context: &Context, data: &[Bytes]) -> Outcome {
     outcome.map(|()| Bytes::new())
 }
 
-/// Finds the unit that a copy descriptor names. Only this device's units are searched, and the
-/// initiator may use all of those.
+/// Finds the unit that a copy descriptor names. Only those that the initiator sees are searched.
 fn party(context: &Context, descriptor: &[u8]) -> Outcome<Party> {
     require(descriptor[0] == BY_IDENTIFIER, Sense::UNSUPPORTED_COPY_TARGET)?;
     let is_disk_by_naa = descriptor[1] & 0x1f == 0 && descriptor[5] & 0x3f == NAA_DESIGNATOR;
     let naa = descriptor[8..28].get(..descriptor[7].into()).filter(|_| is_disk_by_naa);
-    let units = context.nexus.device.units.load();
-    let unit = units
-        .values()
-        .find(|unit| naa == Some(&unit.identity.naa))
+    let units = context.nexus.units.load();
+    let unit = (units.values().map(|shown| &shown.unit))
+        .find(|unit| naa == Some(&unit.naa) && unit.kind == Kind::Disk)
         .ok_or(Sense::COPY_TARGET_UNREACHABLE)?;
-    let mut state = unit.state.lock();
-    let backing = state.backing.clone().ok_or(Sense::COPY_TARGET_UNREACHABLE)?;
+    let admission = Admission::new(&context.nexus, unit.clone(), &unit.state.lock(), false);
+    let backing = admission.backing.clone().ok_or(Sense::COPY_TARGET_UNREACHABLE)?;
     let block_size = number(descriptor, 29, 3).filter(|size| *size != 0);
     require(
         block_size.is_none_or(|size| size == u64::from(backing.block_size)),
         Sense::INVALID_FIELD_IN_PARAMETERS,
     )?;
-    Ok(Party { unit: unit.clone(), backing, aborts: aborts(context, &mut state) })
-}
-
-fn aborts(context: &Context, state: &mut State) -> u64 {
-    state.ports.get(&context.nexus.port).map_or(0, |port| port.aborts)
+    Ok(Party { admission, backing })
 }
 
 fn segment<'a>(parties: &'a [Party], descriptor: &[u8]) -> Outcome<Segment<'a>> {
@@ -147,7 +148,7 @@ fn segment<'a>(parties: &'a [Party], descriptor: &[u8]) -> Outcome<Segment<'a>> 
         let block_size = u64::from(party.backing.block_size);
         require(len % block_size == 0, Sense::INEXACT_SEGMENT)?;
         let blocks = party.backing.range(lba, len / block_size).map_err(|_| Sense::COPY_ABORTED)?;
-        Outcome::Ok((party, Span { unit: &party.unit, backing: &party.backing, blocks }))
+        Outcome::Ok((party, Span { unit: &party.admission.unit, backing: &party.backing, blocks }))
     };
     Ok(Segment {
         source: span(source, field(12, 8)?)?,
@@ -155,42 +156,57 @@ fn segment<'a>(parties: &'a [Party], descriptor: &[u8]) -> Outcome<Segment<'a>> 
     })
 }
 
-/// The segment is read whole before it is written, so its ranges may overlap. One claim is held at
-/// a time, so two copies cannot deadlock.
-fn copy(context: &Context, Segment { source, destination }: &Segment) -> Outcome<()> {
-    let data = {
-        let _claim = claim(context, source.0, Access::Read(source.1.blocks.clone()), Class::Read)?;
-        source.1.read()?.freeze()
-    };
+/// The segment is read whole before it is written, so its ranges may overlap.
+async fn copy(context: &Context, Segment { source, destination }: &Segment<'_>) -> Outcome<()> {
+    let (party, span) = source;
+    let reading = claim(context, party, Scope::Read(span.blocks.clone()), Class::Read).await?;
+    let data = span.read()?.freeze();
+    drop(reading);
     let (party, span) = destination;
-    let _claim = claim(context, party, Access::Write(span.blocks.clone()), Class::Write)?;
-    span.write(&[data])?;
-    let write_cache = party.unit.state.lock().modes.write_cache;
-    if write_cache { Ok(()) } else { party.unit.flush(&party.backing) }
+    let writing = claim(context, party, Scope::Write(span.blocks.clone()), Class::Write).await?;
+    write_sparsely(span, data)?;
+    drop(writing);
+    let writes_through = span.unit.state.lock().writes_through(&context.nexus.port);
+    if writes_through { span.unit.flush(span.backing).await } else { Ok(()) }
+}
+
+/// Leaves holes where the data has pages of zeros.
+fn write_sparsely(span: &Span, data: Bytes) -> Outcome<()> {
+    const PAGE: usize = 4096;
+    if span.backing.provisioning != Provisioning::Thin {
+        return span.write(&[data]);
+    }
+    let (medium, start) = (&span.backing.medium, span.bytes().start);
+    // The pages are those of the destination, so a first part page stands alone.
+    let head = to_usize(start.next_multiple_of(PAGE as u64) - start).min(data.len());
+    let first = (!medium::is_zero(&data[..head])).then_some(0..head);
+    let runs = medium::data_runs(&data[head..], PAGE).into_iter();
+    let runs = first.into_iter().chain(runs.map(|run| head + run.start..head + run.end));
+    let mut done = 0;
+    for run in runs.chain(std::iter::once(data.len()..data.len())) {
+        if done < run.start {
+            span.changed(medium.deallocate(start + done as u64..start + run.start as u64))?;
+        }
+        if !run.is_empty() {
+            span.changed(medium.write(start + run.start as u64, &[data.slice(run.clone())]))?;
+        }
+        done = run.end;
+    }
+    span.unit.writes.count(data.len());
+    Ok(())
 }
 
 /// Claims blocks under the same conditions as a READ or WRITE sent to that unit.
-fn claim(context: &Context, party: &Party, access: Access, class: Class) -> Outcome<Claim> {
-    let claim = party.unit.claim(access)?;
-    require(aborts(context, &mut context.unit.state.lock()) == context.aborts, Fault::ABORTED)?;
-    let check = |state: &mut State| {
-        require(
-            !context.nexus.lost.load(Relaxed) && aborts(context, state) == party.aborts,
-            Fault::ABORTED,
-        )?;
-        let backing = state
-            .backing
-            .as_ref()
-            .filter(|_| !state.removed)
-            .ok_or(Sense::COPY_TARGET_UNREACHABLE)?;
-        require(state.reservations.permits(&context.nexus.port, class), Fault::CONFLICT)?;
-        require(
-            class == Class::Read || !(backing.read_only || state.modes.write_protect),
-            Sense::WRITE_PROTECTED,
-        )
-    };
-    let checked = check(&mut party.unit.state.lock());
-    checked.map(|()| claim)
+async fn claim(context: &Context, party: &Party, scope: Scope, class: Class) -> Outcome<Claim> {
+    let unit = &party.admission.unit;
+    let claim = context.claim_on(unit, scope).await?;
+    let checked = party.admission.may_run(&context.nexus, &unit.state.lock(), class);
+    checked.map(|()| claim).map_err(|fault| match fault {
+        Fault::Check(Sense::NO_SUCH_LUN | Sense::NOT_READY, _) => {
+            Sense::COPY_TARGET_UNREACHABLE.into()
+        }
+        other => other,
+    })
 }
 
 pub fn copy_status(_: &Context) -> Outcome<Plan> {
@@ -198,9 +214,10 @@ pub fn copy_status(_: &Context) -> Outcome<Plan> {
 }
 
 fn report(context: &Context, _: &[Bytes]) -> Outcome {
-    let mut state = context.unit.state.lock();
+    let state = context.unit().state.lock();
+    let port = state.ports.get(&context.nexus.port);
     let progress =
-        state.port(&context.nexus.port).copies.get(&context.cdb.0[2]).ok_or(Fault::in_cdb(2))?;
+        port.and_then(|port| port.copies.get(&context.cdb.0[2])).ok_or(Fault::in_cdb(2))?;
     let status = fields()
         .number(1, 1 + u8::from(progress.failed))
         .number(2, progress.segments)

@@ -1,18 +1,22 @@
 //! INQUIRY and its vital product data pages (SPC-4, 6.6 and 7.8; SBC-3, 6.6).
 
 use super::block::MAX_PREFETCH;
-use super::provisioning::{MAX_UNMAP, MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME};
-use super::report::PHYSICAL_BLOCK;
+use super::provisioning::{MAX_UNMAP, MAX_UNMAP_DESCRIPTORS};
 use super::{Context, Fields, Plan, allocated, answer, fields};
 use crate::disk::outcome::{Fault, Outcome, require};
-use crate::disk::{Backing, MAX_TRANSFER};
+use crate::disk::{Description, Kind, MAX_TRANSFER};
+use crate::medium::Provisioning;
 use crate::scsi::Cdb;
 
 const DISK: u8 = 0x00;
+const OPTICAL: u8 = 0x05;
 const NO_UNIT: u8 = 0x7f;
+/// An optical drive has the first three.
 const PAGES: [u8; 7] = [0x00, 0x80, 0x83, 0x86, 0xb0, 0xb1, 0xb2];
 /// SAM-5, iSCSI, SPC-4 and SBC-3, with no version claimed.
 const STANDARDS: [u8; 8] = [0x00, 0xa0, 0x09, 0x60, 0x04, 0x60, 0x04, 0xc0];
+/// The same with MMC-5 in place of SBC-3.
+const OPTICAL_STANDARDS: [u8; 8] = [0x00, 0xa0, 0x09, 0x60, 0x04, 0x60, 0x04, 0x20];
 const OPTIMAL_TRANSFER: usize = 1 << 20;
 pub const NAA_DESIGNATOR: u8 = 3;
 
@@ -23,16 +27,21 @@ fn wanted_page(cdb: &Cdb) -> Outcome<Option<u8>> {
     Ok(vital.then_some(cdb.0[2]))
 }
 
-fn standard(device_type: u8) -> Vec<u8> {
+fn standard(device_type: u8, description: &Description) -> Vec<u8> {
+    const REMOVABLE: u8 = 0x80;
     const SPC_4: u8 = 0x06;
     const HISUP_AND_FORMAT_2: u8 = 0x12;
     const THIRD_PARTY_COPY: u8 = 0x08;
     const COMMAND_QUEUING: u8 = 0x02;
+    let (removable, copy, standards) = match device_type {
+        OPTICAL => (REMOVABLE, 0, OPTICAL_STANDARDS),
+        _ => (0, THIRD_PARTY_COPY, STANDARDS),
+    };
     let head =
-        [device_type, 0, SPC_4, HISUP_AND_FORMAT_2, 96 - 5, THIRD_PARTY_COPY, 0, COMMAND_QUEUING];
-    let identified =
-        fields().bytes(&head).bytes(b"ISCSI-SW").bytes(b"iscsi-switch    ").bytes(b"0001");
-    Fields(identified.padded_to(58)).bytes(&STANDARDS).padded_to(96)
+        [device_type, removable, SPC_4, HISUP_AND_FORMAT_2, 96 - 5, copy, 0, COMMAND_QUEUING];
+    let Description { vendor, product, .. } = description;
+    let identified = fields().bytes(&head).bytes(format!("{vendor:8}{product:16}0001").as_bytes());
+    Fields(identified.padded_to(58)).bytes(&standards).padded_to(96)
 }
 
 fn page(device_type: u8, code: u8, body: &[u8]) -> Vec<u8> {
@@ -41,7 +50,7 @@ fn page(device_type: u8, code: u8, body: &[u8]) -> Vec<u8> {
 
 pub fn of_absent_unit(cdb: &Cdb) -> Outcome {
     let data = match wanted_page(cdb)? {
-        None => standard(NO_UNIT),
+        None => standard(NO_UNIT, &Description::default()),
         Some(0) => page(NO_UNIT, 0, &[0]),
         Some(code) => page(NO_UNIT, code, &[]),
     };
@@ -49,26 +58,37 @@ pub fn of_absent_unit(cdb: &Cdb) -> Outcome {
 }
 
 pub fn inquiry(context: &Context) -> Outcome<Plan> {
-    let data = match wanted_page(&context.cdb)? {
-        None => standard(DISK),
-        Some(code) => page(DISK, code, &vital_data(context, code)?),
+    let device_type = if context.unit().kind == Kind::Disk { DISK } else { OPTICAL };
+    let wanted = wanted_page(&context.cdb)?;
+    context.nexus.note_identified(context.lun, context.unit());
+    let data = match wanted {
+        None => standard(device_type, &context.description()),
+        Some(code) => page(device_type, code, &vital_data(context, code)?),
     };
     answer(data, context.cdb.number(3, 2))
 }
 
 fn vital_data(context: &Context, code: u8) -> Outcome<Vec<u8>> {
+    let pages = if context.unit().kind == Kind::Disk { &PAGES[..] } else { &PAGES[..3] };
+    require(pages.contains(&code), Fault::in_cdb(2))?;
+    let description = context.description();
     Ok(match code {
-        0x00 => PAGES.to_vec(),
-        0x80 => context.unit.identity.serial.clone().into_bytes(),
+        0x00 => pages.to_vec(),
+        0x80 => description.serial.clone().into_bytes(),
         0x83 => designators(context),
-        // The head of queue, ordered and simple task attributes; a volatile cache.
-        0x86 => fields().bytes(&[0, 0x07, 0x01]).padded_to(60),
-        0xb0 => block_limits(context.backing()?),
-        0xb1 => fields().number(2, context.backing()?.medium.is_memory()).padded_to(60),
-        // LBPU, LBPWS, LBPWS10 and LBPRZ; thin.
-        0xb2 if context.backing()?.medium.is_thin() => vec![0, 0xe4, 0x02, 0],
-        0xb2 => vec![0; 4],
-        _ => return Err(Fault::in_cdb(2)),
+        // The head of queue, ordered and simple task attributes; whether there is a volatile cache.
+        0x86 => fields().bytes(&[0, 0x07, description.write_cache.into()]).padded_to(60),
+        0xb0 => block_limits(context)?,
+        0xb1 => {
+            let rate = description.is_rotational.map_or(0, |turns| if turns { 7200 } else { 1 });
+            fields().number(2, rate).padded_to(60)
+        }
+        _ => match context.backing()?.provisioning {
+            // LBPU, LBPWS, LBPWS10 and LBPRZ; thin.
+            Provisioning::Thin => vec![0, 0xe4, 0x02, 0],
+            Provisioning::DiscardOnly => vec![0, 0x80, 0x02, 0],
+            Provisioning::Full => vec![0; 4],
+        },
     })
 }
 
@@ -86,7 +106,7 @@ fn designators(context: &Context) -> Vec<u8> {
     };
     let device = &context.nexus.device;
     let designators = [
-        ([BINARY, NAA_DESIGNATOR], context.unit.identity.naa.clone()),
+        ([BINARY, NAA_DESIGNATOR], context.unit().naa.to_vec()),
         ([OVER_ISCSI | BINARY, OF_PORT | RELATIVE_PORT], vec![0, 0, 0, 1]),
         ([OVER_ISCSI | UTF_8, OF_PORT | NAME], name(&device.port_name)),
         ([OVER_ISCSI | UTF_8, OF_DEVICE | NAME], name(&device.name)),
@@ -94,20 +114,20 @@ fn designators(context: &Context) -> Vec<u8> {
     designators.iter().fold(fields(), |page, (kind, value)| page.bytes(kind).counted(2, value)).0
 }
 
-fn block_limits(backing: &Backing) -> Vec<u8> {
-    const WSNZ: u8 = 0x01;
-    let blocks = |bytes| backing.blocks_in(bytes);
-    let if_thin = |value: u64| if backing.medium.is_thin() { value } else { 0 };
-    fields()
-        .bytes(&[WSNZ, u8::MAX])
-        .number(2, blocks(PHYSICAL_BLOCK))
+fn block_limits(context: &Context) -> Outcome<Vec<u8>> {
+    let backing = context.backing()?;
+    let (blocks, physical) =
+        (|bytes| backing.blocks_in(bytes), context.blocks_per_physical(backing));
+    let if_thin = |value: u64| if backing.provisioning == Provisioning::Full { 0 } else { value };
+    Ok(fields()
+        .bytes(&[0, u8::MAX])
+        .number(2, physical)
         .number(4, blocks(MAX_TRANSFER))
         .number(4, blocks(OPTIMAL_TRANSFER))
         .number(4, blocks(MAX_PREFETCH))
         .number(4, if_thin(blocks(MAX_UNMAP)))
         .number(4, if_thin(MAX_UNMAP_DESCRIPTORS as u64))
-        .number(4, if_thin(blocks(PHYSICAL_BLOCK)))
+        .number(4, if_thin(physical))
         .number(4, if_thin(1 << 31))
-        .number(8, blocks(MAX_WRITE_SAME))
-        .padded_to(60)
+        .padded_to(60))
 }

@@ -3,16 +3,19 @@
 use bytes::Bytes;
 
 use super::{Context, Plan, Work, allocated, fields, good};
+use crate::disk::claims::Scope;
 use crate::disk::outcome::{Fault, Outcome, require};
-use crate::disk::unit::Modes;
-use crate::disk::{Access, Backing};
+use crate::disk::state::Modes;
+use crate::disk::{Access, Backing, Kind};
 use crate::scsi::{Sense, number};
 
 const ERROR_RECOVERY: u8 = 0x01;
 const CACHING: u8 = 0x08;
 const CONTROL: u8 = 0x0a;
 const EXCEPTIONS: u8 = 0x1c;
-const PAGES: [u8; 4] = [ERROR_RECOVERY, CACHING, CONTROL, EXCEPTIONS];
+const CAPABILITIES: u8 = 0x2a;
+const DISK_PAGES: &[u8] = &[ERROR_RECOVERY, CACHING, CONTROL, EXCEPTIONS];
+const OPTICAL_PAGES: &[u8] = &[ERROR_RECOVERY, CONTROL, CAPABILITIES];
 const ALL_PAGES: u8 = 0x3f;
 
 const WCE: u8 = 0x04;
@@ -38,15 +41,24 @@ fn page(code: u8, modes: Modes) -> Option<Vec<u8>> {
             fields().bytes(&flags).bytes(&[0, 0, 0xff, 0xff]).padded_to(10)
         }
         EXCEPTIONS => fields().bytes(&[NO_EXCEPTIONS]).padded_to(10),
+        // It reads CDs and DVDs at 48 times a CD's speed, and has a tray that ejects and locks.
+        CAPABILITIES => fields().bytes(&[0x0b, 0, 0, 0, 0x29, 0]).number(2, 48 * 176).padded_to(20),
         _ => return None,
     };
     Some(fields().bytes(&[code]).counted(1, &body).0)
 }
 
 /// The page with a bit set for each that can be changed.
-fn changeable(code: u8) -> Option<Vec<u8>> {
-    let all =
-        |set| page(code, Modes { write_cache: set, descriptor_sense: set, write_protect: set });
+fn changeable(context: &Context, code: u8) -> Option<Vec<u8>> {
+    let (is_disk, has_cache) =
+        (context.unit().kind == Kind::Disk, context.description().write_cache);
+    let all = |wanted| {
+        let set = wanted && is_disk;
+        page(
+            code,
+            Modes { write_cache: set && has_cache, descriptor_sense: set, write_protect: set },
+        )
+    };
     let mut mask = all(true)?;
     mask.iter_mut().zip(all(false)?).skip(2).for_each(|(set, clear)| *set ^= clear);
     Some(mask)
@@ -59,6 +71,16 @@ fn block_descriptor(backing: &Backing, long: bool) -> Vec<u8> {
     }
 }
 
+impl Context {
+    /// A host that believes the cache off sends no flushes, and Linux does not ask again after a
+    /// reset. So its writes stay durable until it has seen the cache on.
+    fn note_cache_setting(&self, seen: Modes) {
+        if let Some(port) = self.unit().state.lock().ports.get_mut(&self.nexus.port) {
+            port.relies_on_write_through = !seen.write_cache;
+        }
+    }
+}
+
 pub fn sense(_: &Context) -> Outcome<Plan> {
     Work::in_memory(Access::Nothing, report)
 }
@@ -66,23 +88,30 @@ pub fn sense(_: &Context) -> Outcome<Plan> {
 fn report(context: &Context, _: &[Bytes]) -> Outcome {
     const WRITE_PROTECTED: u8 = 0x80;
     const HAS_DPO_AND_FUA: u8 = 0x10;
-    let (cdb, backing) = (&context.cdb, context.backing()?);
+    let (cdb, is_disk) = (&context.cdb, context.unit().kind == Kind::Disk);
+    // An optical drive answers without a disc too, and has no block descriptor.
+    let backing = is_disk.then(|| context.backing()).transpose()?;
+    let codes = if is_disk { DISK_PAGES } else { OPTICAL_PAGES };
     let (control, wanted) = (cdb.0[2] >> 6, cdb.0[2] & ALL_PAGES);
     require(control != 3, Sense::SAVING_UNSUPPORTED)?;
-    require(wanted == ALL_PAGES || PAGES.contains(&wanted), Fault::in_cdb(2))?;
+    require(wanted == ALL_PAGES || codes.contains(&wanted), Fault::in_cdb(2))?;
     require(matches!(cdb.0[3], 0 | 0xff), Fault::in_cdb(3))?;
+    let modes = context.modes();
     let render = |code: &u8| match control {
-        0 => page(*code, context.modes()),
-        1 => changeable(*code),
-        _ => page(*code, Modes::DEFAULT),
+        0 => page(*code, modes),
+        1 => changeable(context, *code),
+        _ => page(*code, Modes::default_of(&context.description())),
     };
     let pages =
-        PAGES.iter().filter(|code| wanted == ALL_PAGES || wanted == **code).filter_map(render);
+        codes.iter().filter(|code| wanted == ALL_PAGES || wanted == **code).filter_map(render);
     let pages: Vec<u8> = pages.flatten().collect();
-    let long = cdb.size() == 10 && context.has(1, 0x10) && !context.has(1, 0x08);
-    let descriptor =
-        if context.has(1, 0x08) { Vec::new() } else { block_descriptor(backing, long) };
-    let protected = backing.read_only || context.modes().write_protect;
+    if control == 0 && (wanted == CACHING || (wanted == ALL_PAGES && !modes.write_cache)) {
+        context.note_cache_setting(modes);
+    }
+    let described = backing.filter(|_| !context.has(1, 0x08));
+    let long = cdb.size() == 10 && context.has(1, 0x10) && described.is_some();
+    let descriptor = described.map(|backing| block_descriptor(backing, long)).unwrap_or_default();
+    let protected = backing.is_none_or(|backing| backing.read_only) || modes.write_protect;
     let head = fields().bytes(&[0, HAS_DPO_AND_FUA | if protected { WRITE_PROTECTED } else { 0 }]);
     match cdb.size() {
         6 => Ok(allocated(
@@ -102,11 +131,41 @@ pub fn select(context: &Context) -> Outcome<Plan> {
     let (offset, len) = if context.cdb.size() == 6 { (4, 1) } else { (7, 2) };
     match context.parameter_length(offset, len, usize::MAX)? {
         0 => good(),
-        len => Work::new(Access::Unit, apply).taking(len).plan(),
+        len => Work::in_steps(Access::Unit, |context, data| Box::pin(apply(context, data)))
+            .taking(len)
+            .plan(),
     }
 }
 
-fn apply(context: &Context, data: &[Bytes]) -> Outcome {
+async fn apply(context: &Context, data: &[Bytes]) -> Outcome {
+    let (unit, port) = (context.unit(), &context.nexus.port);
+    let claim = context.claim(Scope::State).await?;
+    let old = context.modes();
+    let new = selected(context, data, old)?;
+    if new != old {
+        let mut state = unit.state.lock();
+        // The table may have turned the cache off since the list was checked.
+        let write_cache = new.write_cache && state.description.write_cache;
+        unit.set_modes(&mut state, Modes { write_cache, ..new });
+        state.tell_all(Some(port), Sense::MODE_PARAMETERS_CHANGED);
+    }
+    if new.write_cache != old.write_cache {
+        context.note_cache_setting(new);
+    }
+    drop(claim);
+    let protects = new.write_protect && !old.write_protect;
+    if protects {
+        unit.drain(|_, _| true).await;
+    }
+    // From here on the initiator sends no flushes, so what is cached must be safe first.
+    if protects || (old.write_cache && !new.write_cache) {
+        context.flush().await?;
+    }
+    Ok(Bytes::new())
+}
+
+/// The modes after the parameter list of a MODE SELECT.
+fn selected(context: &Context, data: &[Bytes], old: Modes) -> Outcome<Modes> {
     const PAGE_FORMAT: u8 = 0x10;
     let (backing, list) = (context.backing()?, data.concat());
     let field = |offset, len| number(&list, offset, len).ok_or(Sense::PARAMETER_LIST_LENGTH);
@@ -121,12 +180,13 @@ fn apply(context: &Context, data: &[Bytes]) -> Outcome {
     require(block_size == u64::from(backing.block_size), Fault::in_parameters(header_len))?;
     require(offset == list.len() || context.has(1, PAGE_FORMAT), Fault::in_cdb(1))?;
 
-    let old = context.unit.state.lock().modes;
     let mut new = old;
     while let Some(first) = list.get(offset) {
         let code = first & 0x7f;
-        let (current, mask) =
-            page(code, old).zip(changeable(code)).ok_or(Fault::in_parameters(offset))?;
+        let (current, mask) = page(code, old)
+            .zip(changeable(context, code))
+            .filter(|_| DISK_PAGES.contains(&code))
+            .ok_or(Fault::in_parameters(offset))?;
         require(field(offset + 1, 1)? == u64::from(current[1]), Fault::in_parameters(offset + 1))?;
         let sent = list.get(offset..offset + current.len()).ok_or(Sense::PARAMETER_LIST_LENGTH)?;
         if let Some(index) =
@@ -144,14 +204,5 @@ fn apply(context: &Context, data: &[Bytes]) -> Outcome {
         }
         offset += sent.len();
     }
-    // From here on the initiator sends no flushes, so what is cached must be safe first.
-    if (old.write_cache && !new.write_cache) || (new.write_protect && !old.write_protect) {
-        context.unit.flush(backing)?;
-    }
-    if new != old {
-        let mut state = context.unit.state.lock();
-        context.unit.set_modes(&mut state, new);
-        state.tell_all(Some(&context.nexus.port), Sense::MODE_PARAMETERS_CHANGED);
-    }
-    Ok(Bytes::new())
+    Ok(new)
 }

@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 
-use super::{COMMANDS, Context, Definition, Plan, allocated, answer, fields, good};
+use super::table::commands_of;
+use super::{Context, Definition, Plan, allocated, answer, fields, good};
 use crate::disk::Nexus;
 use crate::disk::outcome::{Fault, Outcome, require};
+use crate::medium::Provisioning;
 use crate::scsi::{Cdb, Detail, Sense};
-
-pub const PHYSICAL_BLOCK: usize = 4096;
 
 pub fn test_unit_ready(context: &Context) -> Outcome<Plan> {
     context.backing().and_then(|_| good())
@@ -18,10 +18,10 @@ pub fn sense_data(cdb: &Cdb, sense: Sense) -> Bytes {
 }
 
 pub fn request_sense(context: &Context) -> Outcome<Plan> {
-    let attention = context.unit.state.lock().port(&context.nexus.port).attentions.take();
-    let sense = attention
+    let mut state = context.unit().state.lock();
+    let sense = (state.ports.get_mut(&context.nexus.port).and_then(|port| port.attentions.take()))
         .or_else(|| context.nexus.take_inventory_change().then_some(Sense::LUNS_CHANGED))
-        .unwrap_or(if context.backing.is_some() { Sense::NONE } else { Sense::NOT_READY });
+        .unwrap_or_else(|| context.backing().map_or(context.not_ready(), |_| Sense::NONE));
     Ok(Plan::Answer(sense_data(&context.cdb, sense)))
 }
 
@@ -29,7 +29,7 @@ pub fn lun_list(nexus: &Nexus, cdb: &Cdb) -> Outcome {
     const ONLY_WELL_KNOWN: u8 = 1;
     require(cdb.0[2] <= 2, Fault::in_cdb(2))?;
     nexus.take_inventory_change();
-    let units = nexus.device.units.load();
+    let units = nexus.units.load();
     let luns = units.keys().filter(|_| cdb.0[2] != ONLY_WELL_KNOWN);
     let luns: Vec<u8> = luns.flat_map(|lun| lun.encode().to_be_bytes()).collect();
     Ok(allocated(fields().number(4, luns.len()).number(4, 0).bytes(&luns).0, cdb.number(6, 4)))
@@ -42,17 +42,25 @@ pub fn report_luns(context: &Context) -> Outcome<Plan> {
 /// Past 2^32 blocks the answer is all ones, which sends the initiator to the 16-byte command.
 pub fn read_capacity_10(context: &Context) -> Outcome<Plan> {
     let backing = context.backing()?;
+    context.nexus.note_identified(context.lun, context.unit());
     answer(fields().number(4, backing.blocks - 1).number(4, backing.block_size).0, 8)
 }
 
 pub fn read_capacity_16(context: &Context) -> Outcome<Plan> {
-    const THIN_AND_READS_ZEROS: u8 = 0xc0;
+    const THIN: u8 = 0x80;
+    const READS_ZEROS: u8 = 0x40;
     let backing = context.backing()?;
+    context.nexus.note_identified(context.lun, context.unit());
+    let provisioning = match backing.provisioning {
+        Provisioning::Full => 0,
+        Provisioning::Thin => THIN | READS_ZEROS,
+        Provisioning::DiscardOnly => THIN,
+    };
     let data = fields()
         .number(8, backing.blocks - 1)
         .number(4, backing.block_size)
-        .number(2, backing.blocks_in(PHYSICAL_BLOCK).ilog2())
-        .number(1, if backing.medium.is_thin() { THIN_AND_READS_ZEROS } else { 0 });
+        .number(2, context.blocks_per_physical(backing).ilog2())
+        .number(1, provisioning);
     answer(data.padded_to(32), context.cdb.number(10, 4))
 }
 
@@ -81,8 +89,9 @@ pub fn operation_codes(context: &Context) -> Outcome<Plan> {
     let with_timeouts = context.has(2, 0x80);
     // A descriptor that specifies no time-out.
     let timeouts = if with_timeouts { fields().number(2, 10).padded_to(12) } else { Vec::new() };
-    let is_thin = context.backing()?.medium.is_thin();
-    let supported = || COMMANDS.iter().filter(move |command| is_thin || command.code() != UNMAP);
+    let is_thin = context.backing()?.provisioning != Provisioning::Full;
+    let commands = commands_of(context.unit().kind);
+    let supported = || commands.iter().filter(move |command| is_thin || command.code() != UNMAP);
     let (options, action) = (cdb.0[2] & 7, u16::from_be_bytes([cdb.0[4], cdb.0[5]]));
     if options == 0 {
         let describe = |command: &Definition| {

@@ -1,13 +1,13 @@
 //! The reservation commands (SPC-2, 7.21; SPC-4, 6.15 and 6.16).
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use bytes::Bytes;
 
 use super::{Context, Plan, Work, allocated, fields};
 use crate::disk::Access;
+use crate::disk::claims::Scope;
 use crate::disk::outcome::{Fault, Outcome, require};
-use crate::disk::reservations::{Effects, Port, Reservations, Type};
+use crate::disk::reservations::{Class, Effects, Port, Reservations, Type};
+use crate::disk::state::State;
 use crate::scsi::{Sense, number};
 
 const REGISTER: u8 = 0;
@@ -31,15 +31,27 @@ const PORT_BY_NAME: u8 = 0x45;
 pub fn plain(context: &Context) -> Outcome<Plan> {
     // Third-party and extent reservations are obsolete.
     require(!context.has(1, 0x1f), Fault::in_cdb(1))?;
-    fn run(context: &Context, _: &[Bytes]) -> Outcome {
-        let mut state = context.unit.state.lock();
-        require(!context.nexus.lost.load(Relaxed), Fault::ABORTED)?;
-        state
-            .reservations
-            .set_plain(&context.nexus.port, context.cdb.code() & 1 == 0)
-            .map(|()| Bytes::new())
+    async fn run(context: &Context) -> Outcome {
+        let claim = context.claim(Scope::State).await?;
+        {
+            let mut state = context.unit().state.lock();
+            context.may_run(&state)?;
+            state.reservations.set_plain(&context.nexus.port, context.cdb.code() & 1 == 0)?;
+        }
+        drop(claim);
+        shut_out(context, &[]).await
     }
-    Work::in_memory(Access::Unit, run)
+    Work::in_steps(Access::Unit, |context, _| Box::pin(run(context))).plan()
+}
+
+/// Waits for the running writes of the ports that may no longer write, and of `aborted`. After the
+/// command's status, none of theirs can land.
+async fn shut_out(context: &Context, aborted: &[Port]) -> Outcome {
+    let is_shut_out = |state: &State, port: &Port| {
+        aborted.contains(port) || !state.reservations.permits(port, Class::Write)
+    };
+    context.unit().drain(is_shut_out).await;
+    Ok(Bytes::new())
 }
 
 fn transport_id(port: &Port) -> Vec<u8> {
@@ -70,7 +82,7 @@ pub fn persistent_in(_: &Context) -> Outcome<Plan> {
 }
 
 fn report(context: &Context, _: &[Bytes]) -> Outcome {
-    let state = context.unit.state.lock();
+    let state = context.unit().state.lock();
     let held = &state.reservations;
     require(!held.has_plain_holder(), Fault::CONFLICT)?;
     let kind = held.reservation.as_ref().map(|reservation| reservation.kind.0);
@@ -97,15 +109,22 @@ fn report(context: &Context, _: &[Bytes]) -> Outcome {
     Ok(allocated(fields().number(4, held.generation).counted(4, &body).0, context.cdb.number(7, 2)))
 }
 
-/// It runs alone on the unit, so no command of a preempted port is running or will run after it.
 pub fn persistent_out(context: &Context) -> Outcome<Plan> {
     let len = context.parameter_length(5, 4, MAX_LIST)?;
     require(len >= BASIC_LIST, Sense::PARAMETER_LIST_LENGTH)?;
-    Work::new(Access::Unit, run).taking(len).plan()
+    Work::in_steps(Access::Unit, |context, data| Box::pin(run(context, data))).taking(len).plan()
 }
 
-fn run(context: &Context, data: &[Bytes]) -> Outcome {
-    let unit = &context.unit;
+async fn run(context: &Context, data: &[Bytes]) -> Outcome {
+    let claim = context.claim(Scope::State).await?;
+    let aborted = apply(context, data)?;
+    drop(claim);
+    shut_out(context, &aborted).await
+}
+
+/// Returns the ports whose commands it has aborted.
+fn apply(context: &Context, data: &[Bytes]) -> Outcome<Vec<Port>> {
+    let unit = context.unit();
     let old = unit.state.lock().reservations.clone();
     require(!old.has_plain_holder(), Fault::CONFLICT)?;
     let (mut new, mut effects) = (old.clone(), Effects::default());
@@ -123,10 +142,11 @@ fn run(context: &Context, data: &[Bytes]) -> Outcome {
     let mut state = unit.state.lock();
     state.reservations = new;
     effects.attentions.iter().for_each(|(port, sense)| state.tell(port, *sense));
-    for port in effects.preempted.iter().filter(|_| action == PREEMPT_AND_ABORT) {
+    effects.preempted.retain(|_| action == PREEMPT_AND_ABORT);
+    for port in &effects.preempted {
         state.ports.entry(port.clone()).and_modify(|port| port.aborts += 1);
     }
-    Ok(Bytes::new())
+    Ok(effects.preempted)
 }
 
 fn change(

@@ -48,7 +48,9 @@ impl Merge {
         let barred = RefCell::new(BTreeMap::new());
         let reply = listing::reply(names, portals, |name, portal| {
             if let Some(target) = table.local_target(name) {
-                let is_open = target.admits(&portal.arrival) && self.admits(name, portal, None);
+                let is_open = target.admits(&portal.arrival)
+                    && (!target.discovery_chap || target.has_account(self.chap_user.as_deref()))
+                    && self.admits(name, portal, None);
                 return is_open.then_some(PORTAL_GROUP_TAG);
             }
             let route = self.open_route(name, portal)?;

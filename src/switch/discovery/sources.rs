@@ -66,12 +66,13 @@ impl Sources {
         off_the_worker(move || {
             let Self { routes, local, .. } = &*self;
             let mut accounts: Vec<_> = routes.iter().flat_map(|route| route.accounts()).collect();
-            let is_wanted = !accounts.is_empty();
-            accounts.extend(local.iter().filter_map(|target| target.accounts()));
+            let is_wanted =
+                !accounts.is_empty() || local.iter().any(|target| target.discovery_chap);
+            accounts.extend(local.iter().flat_map(|target| target.accounts()));
+            let is_all_guarded = local.iter().all(|target| target.discovery_chap)
+                && routes.iter().all(|route| !route.serves(None));
             match is_wanted {
-                true if local.is_empty() && routes.iter().all(|route| !route.serves(None)) => {
-                    Authenticator::demanding(accounts)
-                }
+                true if is_all_guarded => Authenticator::demanding(accounts),
                 true => Authenticator::preferring(accounts),
                 false => Authenticator::offering(accounts),
             }

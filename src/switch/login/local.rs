@@ -30,7 +30,7 @@ pub async fn log_in(
     text::push(&mut introduction, "TargetPortalGroupTag", PORTAL_GROUP_TAG);
     config.alias.iter().for_each(|alias| text::push(&mut introduction, "TargetAlias", alias));
     let kind = joined.as_ref().map_or(Kind::Leading, |session| Kind::Joining(session.agreed));
-    let authenticator = Authenticator::demanding(config.accounts().into_iter().collect());
+    let authenticator = Authenticator::demanding(config.accounts());
     let mut responder = Responder::new(
         kind,
         config.wishes().unwrap_or(login::Wishes::fast()),
@@ -60,6 +60,7 @@ pub async fn log_in(
         .fold(*login.leg.next_stat_sn(), |stat_sn, _| stat_sn.plus(1));
     let admitted = Admitted {
         identity: &login.identity,
+        account: login.chap_user.as_deref(),
         agreed,
         settings: settings(config),
         cmd_sn: request.header().cmd_sn(),

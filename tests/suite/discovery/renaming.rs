@@ -62,6 +62,7 @@ fn both_names_work_side_by_side_over_a_trunk_and_with_an_upstream_account() {
     }
     let mut by_old_name = Host::of(&near);
     let mut by_new_name = Host::by(near.portal(), &Pdu::login_to(NEW, "").put(13, &[9]));
+    by_new_name.use_lun(0);
     assert_eq!(by_old_name.write(0, &[7; 512]), GOOD);
     assert_eq!(by_new_name.read(0, 1).good(), [7; 512]);
 }

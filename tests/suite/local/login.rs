@@ -11,7 +11,7 @@ fn names() -> String {
     format!("InitiatorName={HOST} TargetName={DISK}")
 }
 
-fn chap_response(algorithm: u8, identifier: &str, secret: &str, challenge: &[u8]) -> String {
+pub fn chap_response(algorithm: u8, identifier: &str, secret: &str, challenge: &[u8]) -> String {
     let input = [&[identifier.parse().unwrap()], secret.as_bytes(), challenge].concat();
     let digest = match algorithm {
         5 => md5::Md5::digest(input).to_vec(),
@@ -178,7 +178,7 @@ fn a_new_login_replaces_the_old_session_and_its_held_write() {
     let mut old = Host::of(&switch);
     assert_eq!(old.put("16", &[]), GOOD);
     assert_eq!(old.ask(old.command(&cdb16("8a00", 0, 1), 512, 0)).opcode(), R2T);
-    let mut new = Host::of(&switch);
+    let mut new = Host::new_session(switch.portal(), HOST, "");
     old.wire.expect_closed();
     assert_eq!(new.test_unit_ready(), "06/29/07");
     assert_eq!(Host::named(&switch, "other").read(0, 1).good(), [0; 512]);

@@ -36,10 +36,13 @@ pub fn exercise(switch: &Switch, block: usize, size: u64, allocated: impl Fn() -
 }
 
 #[test]
-fn files_and_ram_in_both_block_sizes_and_past_2_tib() {
+fn files_qcow2_and_ram_in_both_block_sizes_and_past_2_tib() {
     for (medium, block, size) in [
         ("path = 'a.img'", 512, 3 << 40),
         ("path = 'a.img'", 4096, 8 << 20),
+        ("path = 'a.img'\ndirect = true", 4096, 8 << 20),
+        ("path = 'a.img'\nformat = 'qcow2'", 512, 3 << 40),
+        ("path = 'a.img'\nformat = 'qcow2'\ndirect = true", 4096, 8 << 20),
         ("ram = true", 512, 8 << 20),
         ("ram = true", 4096, 3 << 40),
     ] {

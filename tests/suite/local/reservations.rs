@@ -2,14 +2,14 @@
 
 use crate::support::*;
 
-const REGISTER: u8 = 0;
-const RESERVE: u8 = 1;
-const PREEMPT_AND_ABORT: u8 = 5;
-const EXCLUSIVE: u8 = 3;
+pub const REGISTER: u8 = 0;
+pub const RESERVE: u8 = 1;
+pub const PREEMPT_AND_ABORT: u8 = 5;
+pub const EXCLUSIVE: u8 = 3;
 const REGISTRANTS_ONLY: u8 = 5;
 const APTPL: u8 = 1;
 
-fn reserve_out(
+pub fn reserve_out(
     host: &mut Host,
     action: u8,
     kind: u8,

@@ -107,7 +107,7 @@ fn extended_copy_reaches_only_what_a_write_would() {
         [copy("a", "b", 9), copy("a", "c", 0), copy("a", "d", 0), copy("d", "a", 0)],
         [GOOD, "07/27/00", "0a/0d/02", "0a/0d/02"]
     );
-    other.lun = 1;
+    other.use_lun(1);
     assert_eq!(other.read(9, 8).good(), data);
     assert_eq!(other.put("16", &[]), GOOD);
     assert_eq!([copy("a", "b", 0), copy("b", "a", 0)], [CONFLICT; 2]);

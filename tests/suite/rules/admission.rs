@@ -36,7 +36,9 @@ fn with_chap(switch: &Switch, user: &str) -> Host {
     );
     let proof = format!("CHAP_N={user} CHAP_R=0x{}", hex::encode(answer));
     assert_eq!(wire.ask(&Pdu::login(SECURITY_TO_OPERATIONAL, &proof)).login_status(), 0);
-    Host::over(wire, &Pdu::login(TO_FULL_FEATURE, "MaxConnections=4"))
+    let mut host = Host::over(wire, &Pdu::login(TO_FULL_FEATURE, "MaxConnections=4"));
+    host.use_lun(0);
+    host
 }
 
 fn accounts(users: &[&str]) -> String {

@@ -15,7 +15,7 @@ fn a_fault_is_logged_and_spares_the_login() {
     let bench = Bench::local();
     bench.front.cli("rule add cut-everything --action disconnect").ok();
     bench.front.wait_for_log("faults are being injected: cut-everything");
-    let mut host = Host::of(&bench.front);
+    let mut host = Host::new_session(bench.front.portal(), HOST, "");
     let command = host.command("00", 0, 0).set(CMD_SN, 1);
     // The connection may have been cut already.
     let _ = std::io::Write::write(&mut host.wire.stream, &command.header);

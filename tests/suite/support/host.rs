@@ -71,6 +71,23 @@ impl Host {
     }
 
     pub fn log_in(portal: SocketAddr, name: &str, keys: &str) -> Self {
+        let mut host = Self::new_session(portal, name, keys);
+        host.use_lun(0);
+        host
+    }
+
+    /// Fetches the unit attention that a new session has there, without using up a CmdSN.
+    pub fn use_lun(&mut self, lun: u8) {
+        self.lun = lun;
+        let mut request = self.command("03 000000 12", 0, 18).set(ITT, 0x7e57);
+        request.header[0] |= IMMEDIATE;
+        self.send(request);
+        let is_last = |pdu: Pdu| pdu.opcode() != DATA_IN || pdu.flags() & 1 == 1;
+        while !is_last(self.receive()) {}
+    }
+
+    /// It has sent no command yet.
+    pub fn new_session(portal: SocketAddr, name: &str, keys: &str) -> Self {
         Self::by(
             portal,
             &Pdu::login(TO_FULL_FEATURE, &format!("InitiatorName={name} TargetName={DISK} {keys}")),
@@ -261,6 +278,14 @@ impl Host {
     #[track_caller]
     pub fn test_unit_ready(&mut self) -> String {
         self.put("00", &[])
+    }
+
+    /// The unit attentions that are waiting, in their order.
+    #[track_caller]
+    pub fn attentions(&mut self) -> Vec<String> {
+        std::iter::repeat_with(|| self.test_unit_ready())
+            .take_while(|told| told.starts_with("06/"))
+            .collect()
     }
 
     /// For 512-byte blocks.

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Lines};
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{ChildStdout, Command, Stdio};
 
 use serde_json::Value;
@@ -95,6 +95,19 @@ impl Switch {
         self.process.kill();
         let dir = std::mem::replace(&mut self.dir, TempDir::new().unwrap());
         Self::start_in(dir, arguments)
+    }
+
+    /// Stops the daemon cleanly, lets `meanwhile` work in its directory, and starts another.
+    pub fn stop_and_start(mut self, meanwhile: impl FnOnce(&Path)) -> Self {
+        self.process.signal(rustix::process::Signal::TERM);
+        assert_eq!(self.process.exit_code(), Some(0));
+        meanwhile(self.dir.path());
+        self.restart("")
+    }
+
+    /// What the API lists for a LUN of the first target.
+    pub fn lun(&self, index: usize) -> Value {
+        self.get("targets")[0]["lun"][index].clone()
     }
 
     pub fn portal(&self) -> SocketAddr {
@@ -247,7 +260,7 @@ pub fn json_lines(text: &str) -> Vec<Value> {
 
 /// The records that `iscsi-switch dissect --json` prints.
 #[track_caller]
-pub fn dissect(capture: &std::path::Path, arguments: &[&str]) -> Vec<Value> {
+pub fn dissect(capture: &Path, arguments: &[&str]) -> Vec<Value> {
     json_lines(
         &Ran::of(Command::new(binary()).args(["dissect", "--json"]).arg(capture).args(arguments))
             .ok(),

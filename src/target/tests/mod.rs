@@ -1,5 +1,7 @@
 //! Sessions on a fake clock, over a disk that the test controls.
 
+mod neighbours;
+
 use std::collections::VecDeque;
 use std::io::ErrorKind;
 use std::pin::pin;
@@ -45,6 +47,7 @@ fn identity(name: &str) -> Identity {
 fn admitted(identity: &Identity, settings: Settings) -> Admitted<'_> {
     Admitted {
         identity,
+        account: None,
         agreed: Parameters::default(),
         settings,
         cmd_sn: Sn(u32::MAX - 2),
@@ -65,16 +68,18 @@ impl Host {
     fn new(target: &Target, name: &str, settings: Settings) -> Self {
         let (identity, now) = (identity(name), Instant::now());
         let login = admitted(&identity, settings);
-        let (_, session, _) = target.reinstate(&login);
+        let (_, session, _) = target.reinstate(&login).unwrap();
         let connection = session.lock().connect(&login, now).unwrap();
-        Self {
+        let mut host = Self {
             session,
             connection,
             now,
             cmd_sn: login.cmd_sn,
             received: VecDeque::new(),
             closed: None,
-        }
+        };
+        assert_eq!(host.run([0; 10]), check(Sense::RESET));
+        host
     }
 
     /// The task tag is the CmdSN's low bits.
@@ -95,6 +100,16 @@ impl Host {
             header.with_flag(flag::READ, cdb[0] == 0x28).with_flag(flag::WRITE, cdb[0] == 0x2a),
             data,
         )
+    }
+
+    /// Sends a command with all of its data.
+    fn give(&mut self, cdb: &[u8], data: &[u8]) -> Tag {
+        let header = Header::new(Opcode::SCSI_COMMAND).with_cdb(cdb).with_flag(flag::WRITE, true);
+        self.send(header.with_expected_length(data.len().try_into().unwrap()), data)
+    }
+
+    fn turn_cache_off(&mut self) {
+        self.give(&[0x15, 0x10, 0, 0, 24], &[&[0, 0, 0, 0, 0x08, 18][..], &[0; 18]].concat());
     }
 
     fn manage(&mut self, function: TaskFunction, task: Tag) {
@@ -354,32 +369,11 @@ fn a_stalled_negotiation_is_forgotten() {
 }
 
 #[test]
-fn an_aborted_write_that_waits_for_another_host_never_starts() {
-    let (target, disk) = target();
-    let (mut host, mut other) =
-        (Host::new(&target, "a", SETTINGS), Host::new(&target, "b", SETTINGS));
-    disk.direct(|script| script.stalled = Some("read"));
-    other.command(READ, &[]);
-    disk.wait_until_stalled(1);
-    let write = host.command(WRITE, &[1; 512]);
-    host.manage(TaskFunction::ABORT_TASK, write);
-    assert_eq!(host.receive().header().task_response(), TaskResponse::COMPLETE);
-    disk.direct(|script| script.stalled = None);
-    host.command(READ, &[]);
-    assert_eq!(host.receive().data(), [0; 512]);
-}
-
-#[test]
 fn a_write_behind_a_mode_select_obeys_the_new_cache_setting() {
     let (target, disk) = target();
     let mut host = Host::new(&target, "a", SETTINGS);
-    let select =
-        Header::new(Opcode::SCSI_COMMAND).with_flag(flag::WRITE, true).with_expected_length(24);
     disk.direct(|script| script.stalled = Some("sync"));
-    host.send(
-        select.with_cdb(&[0x15, 0x10, 0, 0, 24]),
-        &[&[0, 0, 0, 0, 0x08, 18][..], &[0; 18]].concat(),
-    );
+    host.turn_cache_off();
     host.command(WRITE, &[1; 512]);
     disk.direct(|script| script.stalled = None);
     assert_eq!([host.outcome(), host.outcome()], [GOOD; 2]);
@@ -387,21 +381,18 @@ fn a_write_behind_a_mode_select_obeys_the_new_cache_setting() {
 }
 
 #[test]
-fn a_copy_and_a_command_that_runs_alone_do_not_deadlock() {
+fn a_host_that_believes_the_cache_off_keeps_durable_writes_after_a_reset() {
     let (target, disk) = target();
     let (mut host, mut other) =
         (Host::new(&target, "a", SETTINGS), Host::new(&target, "b", SETTINGS));
-    let list = hex_literal::hex!(
-        "0018 0020 00000000 0000001c 00000000"
-        "e4000000 01030008 3030303030303030 0000000000000000 00000000 00000200"
-        "02000018 0000 0000 0000 0001 0000000000000000 0000000000000008"
-    );
-    let copy =
-        Header::new(Opcode::SCSI_COMMAND).with_flag(flag::WRITE, true).with_expected_length(76);
-    disk.direct(|script| script.stalled = Some("read"));
-    host.send(copy.with_cdb(&hex_literal::hex!("83 00 0000000000000000 0000004c")), &list);
-    disk.wait_until_stalled(1);
-    other.command([0x17, 0, 0, 0, 0, 0, 0, 0, 0, 0], &[]);
-    disk.direct(|script| script.stalled = None);
-    assert_eq!([host.outcome(), other.outcome()], [GOOD; 2]);
+    host.turn_cache_off();
+    assert_eq!(host.outcome(), GOOD);
+    host.manage(TaskFunction::LOGICAL_UNIT_RESET, Tag::RESERVED);
+    assert_eq!(host.receive().opcode(), Opcode::TASK_RESPONSE);
+    for (host, steps) in [(&mut host, &["write", "sync"][..]), (&mut other, &["write"])] {
+        while host.run([0; 10]) != GOOD {}
+        disk.direct(|script| script.log.clear());
+        assert_eq!(host.run(WRITE), GOOD);
+        assert_eq!(disk.direct(|script| script.log.clone()), steps);
+    }
 }

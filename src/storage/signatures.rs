@@ -1,0 +1,33 @@
+//! Recognises the containers of virtual machines' disks. That only refuses a new LUN which names no
+//! format: a host can write any bytes, so the content never decides how an image is read.
+
+use crate::medium::{Image, Medium, qcow2, to_usize};
+
+const SECTOR: u64 = 512;
+
+/// The format's name, where its signature is, and the signature.
+const SIGNATURES: [(&str, usize, &[u8]); 8] = [
+    ("qcow2", 0, qcow2::MAGIC),
+    ("VHDX", 0, b"vhdxfile"),
+    ("VHD", 0, b"conectix"),
+    ("VMDK", 0, b"KDMV"),
+    ("VMDK", 0, b"COWD"),
+    ("VMDK", 0, b"# Disk DescriptorFile"),
+    ("VDI", 64, b"\x7f\x10\xda\xbe"),
+    ("QED", 0, b"QED\0"),
+];
+
+pub fn container(image: &Image) -> Option<&'static str> {
+    let size = image.size().ok()?;
+    let sector = |offset| {
+        let mut bytes = vec![0; to_usize(SECTOR.min(size))];
+        image.read(offset, &mut bytes).ok().map(|()| bytes)
+    };
+    let first = sector(0)?;
+    let found = SIGNATURES.iter().find(|(_, offset, signature)| {
+        first.get(*offset..).is_some_and(|bytes| bytes.starts_with(signature))
+    });
+    // A VHD of fixed size has only a footer.
+    let by_footer = || sector(size.checked_sub(SECTOR)?)?.starts_with(b"conectix").then_some("VHD");
+    found.map(|(name, ..)| *name).or_else(by_footer)
+}

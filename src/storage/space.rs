@@ -1,0 +1,141 @@
+//! The space that disks take, and warnings before their filesystem is full.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+
+use serde::Serialize;
+
+use super::disk::Disk;
+use super::volume::Volume;
+use crate::size::Size;
+use crate::trace::{Event, Party, Severity};
+
+/// The shares of free space, in percent, below which a pool is low and nearly full. It must rise
+/// by the margin before it counts as better, so that one finding is not told again and again.
+const LOW: u64 = 20;
+const NEARLY_FULL: u64 = 5;
+const MARGIN: u64 = 2;
+
+/// What one disk takes.
+#[derive(Clone, Copy, Default)]
+pub struct Space {
+    /// None for a device, which does not say.
+    pub allocated: Option<u64>,
+    /// None for RAM and devices.
+    pub filesystem: Option<Filesystem>,
+    /// How much more its hosts' writes could take.
+    growth: u64,
+}
+
+/// The filesystem that an image is on, in bytes.
+#[derive(Clone, Copy, Serialize, utoipa::ToSchema)]
+pub struct Filesystem {
+    #[serde(skip)]
+    id: u64,
+    pub bytes: u64,
+    pub free_bytes: u64,
+}
+
+impl Space {
+    pub fn of(disk: &Disk, volume: &Volume, size: u64) -> io::Result<Self> {
+        let image = volume.data_image();
+        if image.is_device() {
+            return Ok(Self::default());
+        }
+        let (file, pool) = (image.file().metadata()?, rustix::fs::fstatvfs(image.file())?);
+        let allocated = file.blocks().saturating_mul(512);
+        let filesystem = Filesystem {
+            id: file.dev(),
+            bytes: pool.f_blocks.saturating_mul(pool.f_frsize),
+            free_bytes: pool.f_bavail.saturating_mul(pool.f_frsize),
+        };
+        Ok(Self {
+            allocated: Some(allocated),
+            filesystem: (filesystem.bytes > 0).then_some(filesystem),
+            growth: if disk.is_written() { size.saturating_sub(allocated) } else { 0 },
+        })
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+enum Level {
+    #[default]
+    Fine,
+    Low,
+    NearlyFull,
+}
+
+/// The level that was last told of each filesystem.
+#[derive(Default)]
+pub struct Pools(HashMap<u64, Level>);
+
+struct Pool<'a> {
+    filesystem: Filesystem,
+    growth: u64,
+    /// The disk that can grow most, and by how much.
+    largest: (&'a Disk, u64),
+}
+
+impl Pool<'_> {
+    fn level(&self, margin: u64) -> Level {
+        let Filesystem { bytes, free_bytes, .. } = self.filesystem;
+        let is_below = |percent| free_bytes < bytes / 100 * (percent + margin);
+        match self.growth {
+            0 => Level::Fine,
+            _ if is_below(NEARLY_FULL) => Level::NearlyFull,
+            growth if growth > free_bytes && is_below(LOW) => Level::Low,
+            _ => Level::Fine,
+        }
+    }
+
+    fn event(&self, level: Level) -> Event {
+        let state = format!(
+            "the filesystem of {} has {} of {} free",
+            self.largest.0.name(),
+            Size(self.filesystem.free_bytes).rounded(),
+            Size(self.filesystem.bytes).rounded()
+        );
+        let severity = match level {
+            Level::Fine => return Event::new("pool-space", Severity::Info, state + " again"),
+            Level::Low => Severity::Warning,
+            Level::NearlyFull => Severity::Error,
+        };
+        let message = format!(
+            "{state}, and its disks can grow by {}; writes fail once it is full, so add space, or \
+             run fstrim on the hosts",
+            Size(self.growth).rounded()
+        );
+        Event::new("pool-space", severity, message).by(Party::Switch)
+    }
+}
+
+impl Pools {
+    /// An event for each filesystem that has got worse, or is fine again.
+    pub fn review<'a>(&mut self, disks: impl Iterator<Item = (&'a Disk, Space)>) -> Vec<Event> {
+        let mut pools = HashMap::new();
+        for (disk, Space { filesystem, growth, .. }) in disks {
+            let Some(filesystem) = filesystem else { continue };
+            let largest = (disk, growth);
+            let pool =
+                pools.entry(filesystem.id).or_insert(Pool { filesystem, growth: 0, largest });
+            pool.growth = pool.growth.saturating_add(growth);
+            if growth > pool.largest.1 {
+                pool.largest = largest;
+            }
+        }
+        self.0.retain(|id, _| pools.contains_key(id));
+        let mut events = Vec::new();
+        for (id, pool) in pools {
+            let told = self.0.entry(id).or_default();
+            let (level, with_margin) = (pool.level(0), pool.level(MARGIN));
+            if level > *told || (with_margin == Level::Fine && *told != Level::Fine) {
+                events.push(pool.event(level));
+            }
+            if level > *told || with_margin < *told {
+                *told = if level > *told { level } else { with_margin };
+            }
+        }
+        events
+    }
+}
