@@ -8,12 +8,15 @@ use axum::response::IntoResponse;
 
 use super::Api;
 use crate::pdu::IscsiName;
+use crate::storage::{DiskState, Storage};
+use crate::table::Table;
 use crate::trace::Exposition;
 
 /// Sessions with further targets are counted under `other`.
 const MAX_TARGETS: usize = 2048;
 
 pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse {
+    switch.look_at_disks().await;
     let (mut out, table) = (Exposition::default(), switch.table.snapshot());
     switch.tracer.metrics.expose(&mut out);
 
@@ -37,6 +40,8 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
     for (hop, is_up) in switch.next_hops.health.known(&table).take(MAX_TARGETS) {
         out.sample("", &[("next_hop", &hop.to_string())], u8::from(is_up));
     }
+
+    expose_disks(&mut out, &switch.table.storage, &table.stored);
 
     out.family("rule_hits_total", "counter", "Hits of a rule since it was last changed.");
     switch
@@ -80,4 +85,35 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
         out.sample("", &[("sink", name)], u8::from(state.error.is_none()))
     });
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.text)
+}
+
+fn expose_disks(out: &mut Exposition, storage: &Storage, table: &Table) {
+    type Gauge = (&'static str, &'static str, fn(&DiskState) -> Option<u64>);
+    const GAUGES: [Gauge; 5] = [
+        ("lun_up", "0 while a local disk is offline, or after a flush of it has failed.", |disk| {
+            Some((disk.bytes.is_ok() && disk.failure.is_none()).into())
+        }),
+        ("lun_size_bytes", "The size of a local disk.", |disk| disk.bytes.clone().ok()),
+        ("lun_allocated_bytes", "The space that its image takes.", |disk| disk.space?.allocated),
+        ("lun_filesystem_size_bytes", "The size of its image's filesystem.", |disk| {
+            Some(disk.space?.filesystem?.bytes)
+        }),
+        ("lun_filesystem_free_bytes", "The free space there.", |disk| {
+            Some(disk.space?.filesystem?.free_bytes)
+        }),
+    ];
+    let luns = table
+        .targets
+        .iter()
+        .flat_map(|target| target.luns.iter().map(|lun| (&target.name, lun.id)));
+    let disks: Vec<_> =
+        luns.filter_map(|(name, id)| Some((name, id, storage.state(name, id)?))).collect();
+    for (family, help, value) in GAUGES {
+        out.family(family, "gauge", help);
+        for (target, id, disk) in &disks {
+            if let Some(value) = value(disk) {
+                out.sample("", &[("target", target.folded()), ("lun", &id.to_string())], value);
+            }
+        }
+    }
 }
