@@ -1,5 +1,6 @@
 //! The embedded target.
 
+mod identity;
 mod images;
 mod login;
 pub mod media;
