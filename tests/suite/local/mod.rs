@@ -1,5 +1,6 @@
 //! The embedded target.
 
+mod attentions;
 mod identity;
 mod images;
 mod login;
