@@ -6,6 +6,7 @@ mod images;
 mod login;
 pub mod media;
 mod model;
+mod options;
 mod recovery;
 mod reservations;
 mod scsi;
