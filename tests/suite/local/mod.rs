@@ -4,6 +4,7 @@ mod attentions;
 mod identity;
 mod images;
 mod login;
+mod maintenance;
 pub mod media;
 mod model;
 mod options;
