@@ -1,6 +1,7 @@
 //! The embedded target.
 
 mod attentions;
+mod hosts;
 mod identity;
 mod images;
 mod login;
