@@ -1,6 +1,7 @@
 //! The embedded target.
 
 mod attentions;
+mod clones;
 mod hosts;
 mod identity;
 mod images;
