@@ -2,6 +2,7 @@
 
 mod attentions;
 mod clones;
+mod dvd;
 mod hosts;
 mod identity;
 mod images;
