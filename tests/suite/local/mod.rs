@@ -1,6 +1,7 @@
 //! The embedded target.
 
 mod attentions;
+mod capacity;
 mod clones;
 mod dvd;
 mod hosts;
