@@ -49,6 +49,23 @@ export const PAIRS = {
     ),
 };
 
+/** CHAP accounts, one a line. @type {Notation} */
+export const ACCOUNTS = {
+  lines: true,
+  show: (accounts) =>
+    [accounts]
+      .flat()
+      .map(({ user }) => user)
+      .join("\n"),
+  read: (text) =>
+    text.split(/\s*\n\s*/).map((line) => {
+      const [user, secret] = line.split(/%(.*)/);
+      return { user, secret };
+    }),
+};
+/** For a choice of "", "yes" and "no". @type {Notation} */
+export const YES_OR_NO = { show: (value) => (value ? "yes" : "no"), read: (text) => text === "yes" };
+
 /** @param {Entry} entry @param {string} key @returns {any} */
 function get(entry, key) {
   return key.split(".").reduce((object, name) => object?.[name], entry);

@@ -76,7 +76,7 @@ export function add(kind, entry, complete = (filled) => filled) {
 }
 
 /** @param {Kind} kind @param {Entry} entry @param {string} title */
-async function editEntry(kind, entry, title) {
+export async function editEntry(kind, entry, title) {
   let { revision: seen } = await readTable();
   const save = async (/** @type {Entry} */ edited) => {
     const isRenamed = kind.ofRenaming && idOf(edited) !== idOf(entry);

@@ -1,6 +1,6 @@
 import { call } from "../api.js";
 import { el, update } from "../dom.js";
-import { edit, LIST, PAIRS } from "../form.js";
+import { ACCOUNTS, edit, LIST, PAIRS } from "../form.js";
 import { count } from "../format.js";
 import { hopLine, hopName } from "../hops.js";
 import { adminButton, badge, button, card, confirm, dialog, small, table } from "../widgets.js";
@@ -24,17 +24,6 @@ const HOPS = {
         const [address, bind] = rest.split(/\s+from\s+/);
         return { address, bind, trunk };
       }),
-};
-
-/** @type {import("../form.js").Notation} */
-const ACCOUNTS = {
-  lines: true,
-  show: (accounts) => accounts.map((/** @type {Entry} */ { user }) => user).join("\n"),
-  read: (text) =>
-    text.split(/\s*\n\s*/).map((line) => {
-      const [user, secret] = line.split(/%(.*)/);
-      return { user, secret };
-    }),
 };
 
 /** @param {Entry} route @param {string} address @param {boolean} isDrained */
