@@ -27,26 +27,44 @@ fn boot_sector() -> Vec<u8> {
     sector
 }
 
-fn assert_boots(switch: &Switch, lun: u8, image: &Path) {
+/// A disk that boots, and the blocks that it copies.
+fn bootable() -> (Vec<u8>, Vec<u8>) {
     let content = random_bytes(COPIED);
-    let file = fs::File::options().write(true).open(image).unwrap();
-    file.write_all_at(&[boot_sector(), content.clone()].concat(), 0).unwrap();
-    // QEMU's user networking shows the host's 127.0.0.1 as 10.0.2.2.
-    let script = format!(
-        "#!ipxe\nset initiator-iqn {HOST}\nsanboot iscsi:10.0.2.2::{}:{lun}:{DISK}\n",
-        switch.portal().port()
-    );
-    fs::create_dir(switch.path("tftp")).unwrap();
+    ([boot_sector(), content.clone()].concat(), content)
+}
+
+/// QEMU's user networking shows the host's 127.0.0.1 as 10.0.2.2.
+fn portal_in_guest(switch: &Switch) -> String {
+    format!("iscsi:10.0.2.2::{}:", switch.portal().port())
+}
+
+fn boot(switch: &Switch, script: &str, mac: &str) {
+    fs::create_dir_all(switch.path("tftp")).unwrap();
     fs::write(switch.path("tftp/boot.ipxe"), script).unwrap();
     let machine = run(&format!(
         "timeout 120 qemu-system-x86_64 -nodefaults -nographic -serial stdio -no-reboot
-         -boot order=n,reboot-timeout=0 -device isa-debug-exit,iobase=0xf4 -device e1000,netdev=net
-         -netdev user,id=net,ipv6=off,tftp={},bootfile=boot.ipxe",
+         -boot order=n,reboot-timeout=0 -device isa-debug-exit,iobase=0xf4
+         -device e1000,netdev=net,mac={mac} -netdev user,id=net,ipv6=off,tftp={},bootfile=boot.ipxe",
         switch.path("tftp").display()
     ));
     assert_eq!(machine.code, BOOTED, "{machine:?}");
-    assert!(fs::read(image).unwrap()[COPY_AT..][..COPIED] == content, "the copy differs");
     assert_eq!(switch.violations(), [""; 0]);
+}
+
+fn boot_lun(switch: &Switch, lun: u8) {
+    let url = format!("{}{lun}:{DISK}", portal_in_guest(switch));
+    boot(
+        switch,
+        &format!("#!ipxe\nset initiator-iqn {HOST}\nsanboot {url}\n"),
+        "52:54:00:00:00:01",
+    );
+}
+
+fn assert_boots(switch: &Switch, lun: u8, image: &Path) {
+    let (disk, content) = bootable();
+    fs::File::options().write(true).open(image).unwrap().write_all_at(&disk, 0).unwrap();
+    boot_lun(switch, lun);
+    assert!(fs::read(image).unwrap()[COPY_AT..][..COPIED] == content, "the copy differs");
 }
 
 #[test]
@@ -61,4 +79,47 @@ fn ipxe_boots_through_the_relay() {
 fn ipxe_boots_from_a_local_disk() {
     let switch = Switch::with_disk("", "path = 'disk.img'\nsize = '8MiB'");
     assert_boots(&switch, 0, &switch.path("data/disks/disk.img"));
+}
+
+#[test]
+#[ignore = "needs QEMU, iPXE and genisoimage"]
+fn ipxe_boots_from_a_dvd() {
+    let switch = Switch::start("");
+    fs::create_dir(switch.path("disc")).unwrap();
+    fs::write(switch.path("disc/loader"), [bytes("b010 e6f4 f4"), vec![0; 2043]].concat()).unwrap();
+    let [disc, iso] =
+        ["disc", "data/disks/a.iso"].map(|name| switch.path(name).display().to_string());
+    run(&format!("genisoimage -quiet -b loader -no-emul-boot -o {iso} {disc}")).ok();
+    switch.cli(&format!("target add {DISK} --type dvd --path a.iso")).ok();
+    boot_lun(&switch, 0);
+}
+
+#[test]
+#[ignore = "needs QEMU and iPXE"]
+fn the_manuals_recipe_boots_each_machine_from_its_own_clone() {
+    let manual = include_str!("../../../docs/targets.md");
+    let recipe = manual.split("## Boot a room of machines").nth(1).unwrap();
+    let blocks: Vec<_> = recipe.split("```").skip(1).step_by(2).collect();
+    let [commands, script] = [0, 1].map(|index| blocks[index].split_once('\n').unwrap().1);
+    let (switch, (mut golden, content)) = (Switch::start(""), bootable());
+    golden.resize(8 << 20, 0);
+    fs::write(switch.path("data/disks/golden.img"), &golden).unwrap();
+    let commands = commands.replace("iscsi-switch ", &format!("{} --data-dir data ", binary()));
+    Ran::of(Command::new("sh").args(["-ec", &commands]).current_dir(&switch.dir)).ok();
+
+    let script = script.replace("iscsi:192.0.2.10:::", &portal_in_guest(&switch));
+    let has_copy = |machine: u8| {
+        let [name, target] = ["pc", "boot"]
+            .map(|kind| format!("iqn.2026-12.com.example:{kind}-52-54-00-00-00-0{machine}"));
+        let login =
+            Pdu::login(TO_FULL_FEATURE, &format!("InitiatorName={name} TargetName={target}"));
+        let mut host = Host::by(switch.portal(), &login);
+        host.use_lun(0);
+        host.read(COPY_AT as u64 / 512, COPIED / 512).good() == content
+    };
+    boot(&switch, &script, "52:54:00:00:00:02");
+    assert_eq!([1, 2].map(has_copy), [false, true]);
+    boot(&switch, &script, "52:54:00:00:00:01");
+    assert_eq!([1, 2].map(has_copy), [true, true]);
+    assert!(fs::read(switch.path("data/disks/golden.img")).unwrap() == golden);
 }

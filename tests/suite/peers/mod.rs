@@ -1,5 +1,6 @@
 //! Tests against software that we did not write. A missing peer fails them; `tests/run` installs all.
 
+mod block_devices;
 mod boot;
 mod browser;
 mod deploy;
@@ -11,6 +12,7 @@ mod malformed;
 mod mesh;
 mod names;
 mod postgres;
+mod qcow2;
 mod relay;
 mod rsyslog;
 mod rules;
@@ -48,6 +50,29 @@ pub fn suite_score(url: &str) -> BTreeMap<String, String> {
     let outcomes =
         report.lines().filter(|line| !line.contains(',')).filter_map(|line| line.split_once(' '));
     outcomes.map(|(outcome, test)| (test.to_owned(), outcome.to_owned())).collect()
+}
+
+/// Runs libiscsi's suite on LUN 0 of a switch.
+#[track_caller]
+pub fn assert_libiscsi_passes(switch: &Switch) {
+    let outcomes = suite_score(&url(switch.portal(), DISK, 0));
+    let with = |outcome| {
+        outcomes.iter().filter(move |(_, other)| *other == outcome).map(|(test, _)| test.as_str())
+    };
+    // docs/targets.md says how these contradict SBC-3.
+    let wrong = ["GetLBAStatus.UnmapSingle", "WriteSame10.UnmapUntilEnd"];
+    let failed: Vec<_> = with("failed").filter(|test| !wrong.contains(test)).collect();
+    assert_eq!(failed, [""; 0]);
+    assert!(with("passed").count() >= 201, "{outcomes:?}");
+}
+
+/// A switch in a mount namespace of its own, after `script` has run there.
+pub fn switch_after_mounts(script: &str, arguments: &str) -> Switch {
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::create_dir_all(dir.path().join("data/disks")).unwrap();
+    let mut command = Command::new("unshare");
+    command.args(["--mount", "sh", "-ec", &format!("{script}; exec \"$@\""), "sh", &binary()]);
+    Switch::start_by(command, dir, arguments)
 }
 
 /// Runs `guest` in Linux with open-iscsi, and `host` beside it at 10.77.0.1, both in `dir`.

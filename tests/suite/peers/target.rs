@@ -9,13 +9,7 @@ use super::*;
 #[ignore = "needs peers: tests/run"]
 fn libiscsis_suite_passes() {
     let switch = Switch::with_disk("", "path = 'disk.img'\nsize = '1GiB'");
-    let outcomes = suite_score(&url(switch.portal(), DISK, 0));
-    let with = |outcome| {
-        outcomes.iter().filter(move |(_, other)| *other == outcome).map(|(test, _)| test.as_str())
-    };
-    // docs/targets.md says how this one contradicts SBC-3.
-    assert_eq!(with("failed").collect::<Vec<_>>(), ["GetLBAStatus.UnmapSingle"]);
-    assert!(with("passed").count() >= 200, "{outcomes:?}");
+    assert_libiscsi_passes(&switch);
 }
 
 #[test]
@@ -50,54 +44,52 @@ fn qemu_copies_by_offload_and_is_kept_from_the_image() {
     fs::write(&source, random_bytes(64 << 20)).unwrap();
     run(&format!("qemu-img convert -n -f raw -O raw {source} {second}")).ok();
     run(&format!("qemu-img convert -C -n -f raw -O raw {second} {first}")).ok();
-    run(&format!("qemu-img compare -f raw -F raw {source} {image}")).ok();
+    run(&format!("qemu-img compare -U -f raw -F raw {source} {image}")).ok();
     run(&format!("qemu-img resize -f raw {image} 1G")).fails(1, "lock");
 }
 
 #[test]
 #[ignore = "needs peers: tests/run"]
-fn a_block_device_passes_the_media_suite() {
-    struct Loop(String);
-    impl Drop for Loop {
-        fn drop(&mut self) {
-            run(&format!("losetup --detach {}", self.0));
-        }
-    }
-    let backing = tempfile::NamedTempFile::new().unwrap();
-    backing.as_file().set_len(16 << 20).unwrap();
-    let device = Loop(
-        run(&format!("losetup --find --show {}", backing.path().display())).ok().trim().to_owned(),
-    );
-    for block in [512, 4096] {
-        backing.as_file().set_len(0).and_then(|()| backing.as_file().set_len(16 << 20)).unwrap();
-        let switch = Switch::with_disk("", &format!("path = '{}'\nblock_size = {block}", device.0));
-        crate::local::media::exercise(&switch, block, 16 << 20, || {
-            Some(backing.path().metadata().unwrap().blocks() * 512)
-        });
-        switch.cli(&format!("target lun grow {DISK} 0 --size 1GiB")).fails(2, "cannot be grown");
-    }
+fn the_backing_file_of_a_running_qemu_cannot_be_written() {
+    let switch = Switch::start("");
+    let [base, overlay] =
+        ["data/disks/base.img", "vm.qcow2"].map(|name| switch.path(name).display().to_string());
+    fs::write(&base, [1; 65536]).unwrap();
+    run(&format!("qemu-img create -f qcow2 -F raw -b {base} {overlay}")).ok();
+    let mut qemu = Command::new("qemu-system-x86_64");
+    qemu.args(["-nodefaults", "-display", "none", "-S", "-drive"]);
+    let _qemu = Process::spawn(qemu.arg(format!("file={overlay},if=virtio,format=qcow2")));
+    let inode = format!(":{} 201 ", fs::metadata(&base).unwrap().ino());
+    wait_for("QEMU's lock", || {
+        fs::read_to_string("/proc/locks").unwrap().contains(&inode).then_some(())
+    });
+    switch
+        .cli(&format!("target add {DISK} --path base.img"))
+        .fails(2, "another program is using it");
+    switch.cli(&format!("target add {DISK} --base base.img")).ok();
 }
 
 #[test]
 #[ignore = "needs peers: tests/run"]
-fn a_full_pool_is_reported_and_recovers() {
-    let dir = tempfile::tempdir().unwrap();
-    fs::create_dir_all(dir.path().join("data/disks")).unwrap();
-    let mut in_small_pool = Command::new("unshare");
-    in_small_pool.args([
-        "--mount",
-        "sh",
-        "-c",
-        "mount -t tmpfs -o size=1M pool data/disks && exec \"$@\"",
-        "sh",
-        &binary(),
-    ]);
-    let switch = Switch::start_by(in_small_pool, dir, "");
-    switch.apply(&disk_table("", FILE_LUN)).ok();
-    let mut host = Host::of(&switch);
-    assert_eq!([host.write(0, &[1; 1 << 20]), host.write(4096, &[1; 512])], [GOOD, "07/27/07"]);
-    assert_eq!(
-        [host.put(&cdb16("9308", 0, 64), &[0; 512]), host.write(4096, &[1; 512])],
-        [GOOD; 2]
-    );
+fn a_pool_that_fills_is_announced_and_recovers() {
+    for format in ["raw", "qcow2"] {
+        let switch = switch_after_mounts("mount -t tmpfs -o size=8M pool data/disks", "");
+        switch.apply(&disk_table("", &format!("{FILE_LUN}\nformat = '{format}'"))).ok();
+        let mut host = Host::of(&switch);
+        let findings = || {
+            let all = switch.get("findings").as_array().unwrap().clone();
+            all.iter().filter(|found| found["event"] == "pool-space").count()
+        };
+        assert_eq!(host.write(0, &[1; 5 << 20]), GOOD);
+        switch.lun(0);
+        assert!(!switch.log().contains("free, and its disks can grow"));
+        assert_eq!(host.write(10_240, &[1; 3 << 19]), GOOD);
+        wait_for("a finding", || (findings() == 1).then_some(()));
+        assert_eq!([host.write(20_480, &[1; 2 << 20]), host.put("35", &[])], ["07/27/07", GOOD]);
+        assert_eq!(
+            [host.put(&cdb16("9308", 0, 10_240), &[0; 512]), host.write(20_480, &[1; 512])],
+            [GOOD; 2]
+        );
+        switch.wait_for_log("free again");
+    }
 }
