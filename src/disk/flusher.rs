@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::medium::{DAMAGED, Medium};
+use crate::medium::{Medium, may_sync_again};
 
 /// Runs the syncs of one unit, one at a time, and remembers if one has failed.
 #[derive(Default)]
@@ -63,8 +63,7 @@ impl Flusher {
         let mut state = self.state.lock();
         match &synced {
             Ok(()) => state.finished += 1,
-            // Such a medium refuses every sync itself, and the unit may get another.
-            Err(error) if error.kind() == DAMAGED => state.started -= 1,
+            Err(error) if may_sync_again(error) => state.started -= 1,
             Err(error) => state.failure = Some((error.kind(), error.to_string())),
         }
         drop(state);

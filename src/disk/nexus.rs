@@ -77,12 +77,8 @@ impl Nexus {
                 unit.state.lock().join(&self.port, self.id);
             }
             let is_mistaken = *known.entry(*lun).or_insert_with(|| unit.naa.clone()) != unit.naa;
-            if old.get(lun).is_none_or(|shown| !Arc::ptr_eq(&shown.unit, unit)) {
-                has_changed = true;
-                if is_mistaken {
-                    unit.state.lock().tell(&self.port, Sense::INQUIRY_DATA_CHANGED);
-                }
-            }
+            // There is no 3F/03 for a mistaken unit. Linux would ask again, and keep its filesystem.
+            has_changed |= old.get(lun).is_none_or(|shown| !Arc::ptr_eq(&shown.unit, unit));
             new.insert(*lun, Shown { unit: unit.clone(), is_mistaken: is_mistaken.into() });
         }
         self.has_inventory_changed.fetch_or(has_changed || old.len() != new.len(), Relaxed);

@@ -94,8 +94,8 @@ impl Medium for ScriptedMedium {
         self.image.deallocate(range)
     }
 
-    fn next_allocated(&self, offset: u64) -> io::Result<Option<Range<u64>>> {
-        self.image.next_allocated(offset)
+    fn next_allocated(&self, within: Range<u64>) -> io::Result<Option<Range<u64>>> {
+        self.image.next_allocated(within)
     }
 
     fn advise(&self, _: Range<u64>, _: Hint) {}

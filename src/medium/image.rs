@@ -6,8 +6,12 @@ use std::num::NonZero;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{
+    AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
@@ -20,6 +24,8 @@ use super::{Direct, Hint, Medium, Provisioning, clear, device, split_aligned};
 use crate::size::Size;
 
 const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
+
+const CHECK_EVERY_MICROSECONDS: u64 = 50;
 
 /// The kind of error that an image gives once it is no longer the one that was opened.
 pub const DAMAGED: io::ErrorKind = io::ErrorKind::StaleNetworkFileHandle;
@@ -49,6 +55,9 @@ pub struct Image {
     changes_begun: AtomicU64,
     changes_ended: AtomicU64,
     damage: OnceLock<String>,
+    opened: Instant,
+    /// In microseconds since then.
+    next_check: AtomicU64,
     /// Held during a sync. The kernel reports lost writes only once, so the first failure is kept.
     sync_failure: Mutex<Option<io::ErrorKind>>,
 }
@@ -73,6 +82,8 @@ impl Image {
             changes_begun: AtomicU64::new(0),
             changes_ended: AtomicU64::new(0),
             damage: OnceLock::new(),
+            opened: Instant::now(),
+            next_check: AtomicU64::new(0),
             sync_failure: Mutex::new(None),
         })
     }
@@ -182,10 +193,22 @@ impl Image {
 
     /// A write would make a file that has been cut longer again, and so hide the loss.
     fn changing(&self, change: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-        if self.kind == Kind::Ram {
-            return change();
-        }
         self.check(true)?;
+        self.counted(change)
+    }
+
+    /// Asking before each write would cost a tenth of the rate on a tmpfs. A write that leaves the end
+    /// of the file alone cannot hide a cut, so one check serves all that follow it closely.
+    fn was_just_checked(&self, write_end: u64) -> bool {
+        let now = u64::try_from(self.opened.elapsed().as_micros()).unwrap_or(u64::MAX);
+        let is_recent = now < self.next_check.load(Relaxed);
+        if !is_recent {
+            self.next_check.store(now.saturating_add(CHECK_EVERY_MICROSECONDS), Relaxed);
+        }
+        is_recent && write_end < self.least_len.load(SeqCst) && self.damage().is_none()
+    }
+
+    fn counted(&self, change: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         self.changes_begun.fetch_add(1, SeqCst);
         let outcome = change();
         self.changes_ended.fetch_add(1, SeqCst);
@@ -259,7 +282,13 @@ impl Medium for Image {
 
     fn write(&self, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
         let len = pieces.iter().map(Bytes::len).sum();
-        self.changing(|| match self.direct.load_full() {
+        if self.kind == Kind::Ram {
+            return self.write_cached(offset, pieces);
+        }
+        if !self.was_just_checked(offset + len as u64) {
+            self.check(true)?;
+        }
+        self.counted(|| match self.direct.load_full() {
             Some(direct) if direct.takes(offset, len) => direct.write(offset, pieces, len),
             _ => self.write_cached(offset, pieces),
         })?;
@@ -279,7 +308,7 @@ impl Medium for Image {
             return Err(io::Error::new(kind, "an earlier sync failed"));
         }
         self.file.sync_data().inspect_err(|error| *failure = Some(error.kind()))?;
-        self.check(true)
+        self.check(self.changes_begun.load(SeqCst) > 0)
     }
 
     fn deallocate(&self, range: Range<u64>) -> io::Result<()> {
@@ -302,7 +331,10 @@ impl Medium for Image {
         edges.into_iter().try_for_each(|edge| clear(self, edge))
     }
 
-    fn next_allocated(&self, offset: u64) -> io::Result<Option<Range<u64>>> {
+    fn next_allocated(
+        &self,
+        Range { start: offset, end }: Range<u64>,
+    ) -> io::Result<Option<Range<u64>>> {
         // On tmpfs, SEEK_HOLE visits every page. Its block count is exact, so use that to skip the
         // search in a file without holes.
         let has_no_holes = |file: fs::Metadata| file.blocks().saturating_mul(512) >= file.len();
@@ -310,6 +342,7 @@ impl Medium for Image {
             return Ok(Some(offset..u64::MAX));
         }
         match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(offset)) {
+            Ok(start) if start >= end => Ok(None),
             Ok(start) => {
                 Ok(Some(start..rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Hole(start))?))
             }

@@ -39,8 +39,8 @@ pub trait Medium: Send + Sync {
     /// Gives the range's space back. [`Provisioning`] says what it reads as afterwards.
     fn deallocate(&self, range: Range<u64>) -> io::Result<()>;
 
-    /// The first run of allocated bytes at or after `offset`. All before it reads as zeros.
-    fn next_allocated(&self, offset: u64) -> io::Result<Option<Range<u64>>>;
+    /// The first run of allocated bytes that starts in the range. All before it reads as zeros.
+    fn next_allocated(&self, within: Range<u64>) -> io::Result<Option<Range<u64>>>;
 
     fn advise(&self, range: Range<u64>, hint: Hint);
 }
@@ -61,6 +61,20 @@ pub enum Provisioning {
 pub enum Hint {
     NeededSoon,
     NotNeeded,
+}
+
+/// Wraps the error of a sync that has lost nothing, so that a later one may succeed.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+struct NothingLost(io::Error);
+
+fn nothing_lost(error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), NothingLost(error))
+}
+
+/// Whether a sync may be tried again after this error. A damaged medium refuses every sync itself.
+pub fn may_sync_again(error: &io::Error) -> bool {
+    error.kind() == DAMAGED || error.get_ref().is_some_and(|inner| inner.is::<NothingLost>())
 }
 
 /// For a length that is known to be that of a buffer.

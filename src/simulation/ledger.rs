@@ -206,7 +206,7 @@ impl Medium for Disk {
         Ok(())
     }
 
-    fn next_allocated(&self, _: u64) -> io::Result<Option<Range<u64>>> {
+    fn next_allocated(&self, _: Range<u64>) -> io::Result<Option<Range<u64>>> {
         Ok(None)
     }
 

@@ -13,6 +13,8 @@ use crate::scsi;
 
 /// How long disks that stop being written get to finish their commands and flush.
 const SETTLE_TIME: Duration = Duration::from_secs(10);
+/// A qcow2 image loses writes if its flush is cut short, while the kernel finishes a raw one's.
+const QCOW2_SETTLE_TIME: Duration = Duration::from_secs(60);
 const MAX_RETIRED: usize = 1024;
 
 /// Removed units that had registrations, with their identities. One that comes back, as by
@@ -66,7 +68,13 @@ fn end_writes(old: &Running, next: &Running, retired: &mut Retired) -> Vec<Strin
     let (after, mut settling) = (by_unit(next), Vec::new());
     for disk in old.disks.values() {
         let Some(unit) = &disk.unit else { continue };
-        let flushing = match after.get(&Arc::as_ptr(unit)) {
+        let new = after.get(&Arc::as_ptr(unit));
+        if let Some(served) =
+            disk.served.as_ref().ok().filter(|_| new.is_none_or(|new| !has_same_volume(disk, new)))
+        {
+            served.watch.end();
+        }
+        let flushing = match new {
             None => {
                 retired.extend(
                     unit.has_reservations().then(|| (disk.config.naa_bytes(), unit.clone())),
@@ -87,9 +95,14 @@ fn end_writes(old: &Running, next: &Running, retired: &mut Retired) -> Vec<Strin
         };
         settling.push((disk, flushing));
     }
-    let (deadline, mut unflushed) = (Instant::now() + SETTLE_TIME, Vec::new());
+    let (start, mut unflushed) = (Instant::now(), Vec::new());
     for (disk, flushing) in settling {
-        let is_durable = flushing.succeeds_by(deadline);
+        let is_qcow2 = disk.volume().is_some_and(|volume| volume.qcow2.is_some());
+        let is_durable =
+            flushing.succeeds_by(start + if is_qcow2 { QCOW2_SETTLE_TIME } else { SETTLE_TIME });
+        if is_durable {
+            disk.verify();
+        }
         close_damaged(disk);
         if is_durable {
             disk.record(true);

@@ -66,9 +66,11 @@ impl Opening<'_> {
         }
         let is_relative = |path: &Option<PathBuf>| path.as_ref().is_some_and(|p| p.is_relative());
         let backing = base.map(|base| {
-            let path = base.files.first().map(|file| file.path.as_path());
+            // The open base may have been renamed since.
+            let path =
+                lun.base.as_ref().and_then(|base| self.resolve(base).ok()).map(|base| base.path);
             let is_relative = is_relative(&lun.path) && is_relative(&lun.base);
-            let name = path.and_then(|path| backing_name(&place.path, path, is_relative));
+            let name = path.and_then(|path| backing_name(&place.path, &path, is_relative));
             name.map(|name| (name, base.format().name()))
                 .ok_or(Invalid::new("base", "its path is not UTF-8"))
         });

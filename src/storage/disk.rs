@@ -125,6 +125,11 @@ impl Disk {
         Some(Mapped { unit: self.unit.clone()?, is_shown_to: Arc::new(is_shown_to) })
     }
 
+    /// Looks at its files now, so that no record is made of what was just done to them.
+    pub fn verify(&self) {
+        self.served.iter().for_each(|served| served.watch.verify(self, &served.volume));
+    }
+
     /// Notes what its identity stands for. `is_at_rest` says that nothing writes the image.
     pub fn record(&self, is_at_rest: bool) {
         let Some(volume) = self.sound_volume().filter(|_| self.config.has_lasting_content()) else {

@@ -54,10 +54,11 @@ fn sample(volume: &Volume, offset: u64, size: u64) -> io::Result<Option<u32>> {
 impl Mark {
     /// Of an image that may be written at any time.
     pub fn in_use(volume: &Volume) -> io::Result<Self> {
-        let id = match volume.id() {
-            Some(Existing::Device(number)) => device::label(number),
-            _ => Some(file_id(volume.image.file())?),
-        };
+        let ids = volume.files.iter().map(|file| match file.id {
+            Existing::Device(number) => Ok(device::label(number)),
+            Existing::File { .. } => file_id(file.image.file()).map(Some),
+        });
+        let id = ids.collect::<io::Result<Option<Vec<_>>>>()?.map(|ids| ids.join(", "));
         Ok(Self { id, size: volume.size()?, modified: None, samples: Vec::new() })
     }
 

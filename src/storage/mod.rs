@@ -7,6 +7,7 @@ mod cautions;
 mod commit;
 mod creating;
 mod disk;
+mod identity;
 mod mark;
 mod opening;
 mod prepare;

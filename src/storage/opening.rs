@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::fs::OFlags;
@@ -65,6 +65,13 @@ impl<'a> Opening<'a> {
 
     pub fn resolve(&self, written: &Path) -> Result<ResolvedPath, String> {
         self.allowed_paths.resolve(written).map_err(|why| why.to_string())
+    }
+
+    /// The name by which an open overlay at `place` knows its base, if that leads elsewhere now.
+    pub fn lost_base(&self, place: &ResolvedPath, overlay: &Volume) -> Option<PathBuf> {
+        let (base, name) = (overlay.base.as_ref()?, Header::read(&overlay.image).ok()?.backing?);
+        let found = self.resolve(&place.path.parent()?.join(&name)).ok();
+        (found.and_then(|found| found.existing) != base.id()).then_some(name)
     }
 
     /// Takes a volume that is open already.

@@ -1,22 +1,25 @@
-//! Opens the disks of a new table, and refuses what would put other blocks under an identity.
+//! Gives each LUN of a new table its unit and its volume.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::disk::{Disk, Served, how_to_accept, lun_name};
+use super::disk::{Disk, Served, lun_name};
+use super::identity::{
+    Wanted, check_against_record, check_content, check_successor, may_create, naa,
+};
 use super::opening::{Opening, Use, cannot};
-use super::record::{self, Record};
+use super::record::Record;
+use super::signatures::refuse_container;
 use super::undo::Undo;
 use super::volume::Volume;
 use super::watch::close_damaged;
-use super::{Accepted, Running, cautions, signatures};
+use super::{Accepted, Running, cautions};
 use crate::data_dir::{AllowedPaths, Existing, ResolvedPath};
 use crate::disk::{Kind, Unit};
+use crate::medium::Direct;
 use crate::pdu::IscsiName;
-use crate::table::{Format, Invalid, Lun, LunType, Size, Table};
+use crate::table::{Format, Invalid, Lun, LunType, Table};
 use crate::target::Target;
-
-const FOR_A_NEW_DISK: &str = "for a new disk, leave out serial and naa";
 
 /// The disks of a new table, open but not yet served. Dropping it undoes the changes to files.
 #[derive(Default)]
@@ -26,31 +29,6 @@ pub struct Prepared {
     pub warnings: Vec<String>,
 }
 
-/// One LUN of the new table, and what is known of it.
-struct Wanted<'a> {
-    target: &'a IscsiName,
-    lun: &'a Lun,
-    /// The running disk that has its identity, or else the one whose image and place it takes.
-    old: Option<&'a Arc<Disk>>,
-    record: Option<Record>,
-    is_accepted: bool,
-}
-
-impl Wanted<'_> {
-    fn has_history(&self) -> bool {
-        self.old.is_some() || self.record.is_some()
-    }
-
-    fn usage(&self) -> Use {
-        if self.lun.is_read_only() { Use::Read } else { Use::Write }
-    }
-
-    /// Whether the table says of its image what it said before.
-    fn is_unchanged(&self) -> bool {
-        self.old.is_some_and(|old| old.config.opens_like(self.lun))
-    }
-}
-
 struct Preparation<'a> {
     opening: Opening<'a>,
     by_naa: HashMap<Vec<u8>, &'a Arc<Disk>>,
@@ -58,10 +36,6 @@ struct Preparation<'a> {
     /// The identities of the new table.
     kept: HashSet<Vec<u8>>,
     warnings: Vec<String>,
-}
-
-fn naa(lun: &Lun) -> Vec<u8> {
-    lun.naa_bytes().unwrap_or_default()
 }
 
 /// A disk that was already offline and still fails only gives a warning, so that it does not block
@@ -74,7 +48,10 @@ pub(super) fn prepare(
     dry_run: bool,
 ) -> Result<Prepared, Invalid> {
     let disks = || current.disks.values();
-    disks().for_each(|disk| close_damaged(disk));
+    for disk in disks() {
+        disk.verify();
+        close_damaged(disk);
+    }
     let volumes = disks()
         .filter_map(|disk| Some((disk.volume().or(disk.damaged.as_ref())?, disk.is_written())));
     let luns = || table.targets.iter().flat_map(|target| &target.luns);
@@ -107,22 +84,6 @@ pub(super) fn prepare(
     Ok(Prepared { next, undo: preparation.opening.undo, warnings: preparation.warnings })
 }
 
-/// The key that would make hosts find other blocks at the same addresses.
-fn changed_geometry(old: &Lun, new: &Lun) -> Option<&'static str> {
-    let differences = [
-        ("type", old.kind != new.kind),
-        ("block_size", old.block_size() != new.block_size()),
-        ("format", old.format() != new.format() && new.kind == LunType::Disk),
-    ];
-    differences.into_iter().find_map(|(key, differs)| differs.then_some(key))
-}
-
-fn fixed_for_life(key: &str) -> Invalid {
-    let message = "a disk keeps it for life, since hosts would find other blocks at the same \
-                   addresses; to change it, remove the LUN, then add it without serial and naa";
-    Invalid::new(key, message)
-}
-
 impl<'a> Preparation<'a> {
     fn disk(
         &mut self,
@@ -137,7 +98,7 @@ impl<'a> Preparation<'a> {
                 && !self.kept.contains(&naa(&old.config))
         };
         let old = same_identity.or(in_place.filter(has_same_medium));
-        old.iter().try_for_each(|old| self.check_successor(old, lun))?;
+        old.iter().try_for_each(|old| check_successor(old, lun))?;
         let identity_file = self.opening.allowed_paths.identity_file(&naa(lun));
         let record = Record::load(&identity_file).or_else(|error| match is_accepted {
             true => Ok(None),
@@ -196,47 +157,14 @@ impl<'a> Preparation<'a> {
         })
     }
 
-    /// Checks a LUN that has the identity or the image of a running disk.
-    fn check_successor(&self, old: &Disk, lun: &Lun) -> Result<(), Invalid> {
-        changed_geometry(&old.config, lun).map_or(Ok(()), |key| Err(fixed_for_life(key)))?;
-        if old.config.ram != lun.ram {
-            let message =
-                format!("its serial and naa belong to a disk with other content; {FOR_A_NEW_DISK}");
-            return Err(Invalid::new(if lun.ram { "ram" } else { "path" }, message));
-        }
-        let is_reserved = old.unit.as_ref().is_some_and(|unit| unit.has_reservations());
-        if is_reserved && naa(&old.config) != naa(lun) {
-            let message = format!(
-                "hosts hold reservations on this disk, which another naa would drop; keep naa = \
-                 \"{}\", or clear them first",
-                hex::encode(naa(&old.config))
-            );
-            return Err(Invalid::new("naa", message));
-        }
-        Ok(())
-    }
-
     /// None only in a dry run, for a file that would be created.
     fn serve(&mut self, wanted: &Wanted) -> Result<Option<Served>, Invalid> {
-        let Wanted { lun, old, record, .. } = wanted;
-        if let Some(record) = record {
-            let differences = [
-                ("type", lun.kind != LunType::Disk),
-                ("block_size", record.block_size != lun.block_size()),
-                ("format", record.format != lun.format()),
-            ];
-            differences.iter().try_for_each(|(key, differs)| {
-                if *differs { Err(fixed_for_life(key)) } else { Ok(()) }
-            })?;
-        }
+        let Wanted { lun, old, .. } = wanted;
+        check_against_record(wanted)?;
         let running =
             old.and_then(|old| old.served.as_ref().ok().filter(|_| old.sound_volume().is_some()));
         let volume = match (&lun.path, running) {
             (None, Some(running)) => running.volume.clone(),
-            (None, None) if record.is_some() => {
-                let message = format!("its serial and naa belong to an image; {FOR_A_NEW_DISK}");
-                return Err(Invalid::new("ram", message));
-            }
             (None, None) => {
                 Arc::new(Volume::in_memory().map_err(|why| Invalid::new("ram", why.to_string()))?)
             }
@@ -247,13 +175,19 @@ impl<'a> Preparation<'a> {
         };
         let running = running.filter(|running| Arc::ptr_eq(&running.volume, &volume));
         if running.is_none() && lun.has_lasting_content() && !wanted.is_accepted {
-            self.check_content(wanted, &volume)?;
+            check_content(wanted, &self.opening.allowed_paths.identity_file(&naa(lun)), &volume)?;
         }
         let size_is_new =
             old.is_none_or(|old| old.config.size != lun.size) || (lun.ram && running.is_none());
         let size = self.opening.fit(lun, &volume, size_is_new)?;
         if lun.preallocate && !lun.is_read_only() {
-            self.opening.preallocate(&volume.image, size)?;
+            match self.opening.preallocate(&volume.image, size) {
+                // A compressing filesystem never shows all of the space as taken.
+                Err(why) if wanted.is_unchanged() => {
+                    self.warnings.push(format!("{}: {}", lun_name(wanted.target, lun), why.message))
+                }
+                outcome => outcome?,
+            }
         }
         let direct = match running.and_then(|running| running.direct.clone()) {
             _ if !lun.direct => None,
@@ -280,23 +214,24 @@ impl<'a> Preparation<'a> {
         let at_path = |why| Invalid::new("path", why);
         let written = lun.path.as_deref().unwrap_or("".as_ref());
         let place = self.opening.resolve(written);
-        // An image that was renamed while in use is still the right one.
+        let found = place.as_ref().ok().and_then(|place| place.existing);
+        // An image or a base that was renamed while in use is still the right one.
         if let Some(Served { volume, .. }) = running
-            && wanted
-                .old
-                .is_some_and(|old| (&old.config.path, &old.config.base) == (&lun.path, &lun.base))
-            && place.as_ref().ok().and_then(|place| place.existing) != volume.id()
+            && wanted.old.is_some_and(|old| old.config.names_same_files(lun))
             && (volume.is_writable || usage == Use::Read)
-            && !wanted.is_accepted
-            && (lun.kind == LunType::Disk
-                || place.as_ref().ok().is_none_or(|place| place.existing.is_none()))
+            && (found.is_none()
+                || found == volume.id()
+                || (lun.kind == LunType::Disk && !wanted.is_accepted))
         {
-            self.warnings.push(format!(
-                "{} is served from an image that is no longer at {}; put it back or correct `path`, \
-                 or the LUN will be offline after a restart",
-                lun_name(wanted.target, lun),
-                volume.name()
-            ));
+            match place.ok().filter(|_| found == volume.id()) {
+                Some(place) => self.warn_of_lost_base(wanted, &place, volume),
+                None => self.warnings.push(format!(
+                    "{} is served from an image that is no longer at {}; put it back or correct \
+                     `path`, or the LUN will be offline after a restart",
+                    lun_name(wanted.target, lun),
+                    written.display()
+                )),
+            }
             return self.opening.keep(volume, usage).map(Some).map_err(at_path);
         }
         let mut place = place.map_err(at_path)?;
@@ -306,7 +241,7 @@ impl<'a> Preparation<'a> {
             Some(id) => {
                 let has_left = |old: &&&Arc<Disk>| !self.kept.contains(&naa(&old.config));
                 let mut earlier = self.by_image.get(&id).into_iter().flatten().filter(has_left);
-                earlier.try_for_each(|old| self.check_successor(old, lun))?;
+                earlier.try_for_each(|old| check_successor(old, lun))?;
             }
             None => {
                 may_create(wanted, &place)?;
@@ -334,7 +269,19 @@ impl<'a> Preparation<'a> {
             );
             return Err(Invalid::new("base", message));
         }
+        self.warn_of_lost_base(wanted, &place, &volume);
         Ok(Some(volume))
+    }
+
+    fn warn_of_lost_base(&mut self, wanted: &Wanted, place: &ResolvedPath, volume: &Volume) {
+        if let Some(name) = self.opening.lost_base(place, volume) {
+            self.warnings.push(format!(
+                "{} names its base as {}, which no longer leads to it, so it will be offline after a \
+                 restart; move the files back, or stop the switch and use `qemu-img rebase -u`",
+                lun_name(wanted.target, wanted.lun),
+                name.display()
+            ));
+        }
     }
 
     fn open_base(&mut self, wanted: &Wanted) -> Result<Option<Arc<Volume>>, Invalid> {
@@ -348,75 +295,9 @@ impl<'a> Preparation<'a> {
         }
         Ok(Some(base))
     }
-
-    /// Checks that a newly opened volume is the one that the LUN's identity stands for.
-    fn check_content(&self, wanted: &Wanted, volume: &Arc<Volume>) -> Result<(), Invalid> {
-        let Wanted { target, lun, old, record, .. } = wanted;
-        let failed =
-            |error| Invalid::new("path", format!("cannot read {}: {error}", volume.name()));
-        let stored = old.filter(|old| naa(&old.config) == naa(lun)).map(|old| &old.config);
-        let size = volume.size().map_err(failed)?;
-        let file = self.opening.allowed_paths.identity_file(&naa(lun));
-        let objection = match (record, stored) {
-            (Some(record), _) => record::home(&file)
-                .and_then(|home| record.objection(volume, &home))
-                .map_err(failed)?,
-            // A disk from before there were records is known only by its entry.
-            (None, Some(stored)) if stored.path != lun.path => {
-                Some(format!("{} is not the path that this disk had", volume.name()))
-            }
-            (None, Some(stored)) => {
-                (stored.bytes().filter(|stored| *stored > size)).map(|stored| {
-                    format!("{} was cut from {} to {}", volume.name(), Size(stored), Size(size))
-                })
-            }
-            (None, None) => None,
-        };
-        let Some(objection) = objection else { return Ok(()) };
-        let advice = match wanted.is_unchanged() {
-            true => how_to_accept(target, lun),
-            false => {
-                format!("{FOR_A_NEW_DISK}; if it is the same disk, use `apply --accept-images`")
-            }
-        };
-        Err(Invalid::new("path", format!("{objection}; {advice}")))
-    }
 }
 
-fn may_create(wanted: &Wanted, place: &ResolvedPath) -> Result<(), Invalid> {
-    let lun = wanted.lun;
-    let is_same_path = wanted.old.is_some_and(|old| old.config.path == lun.path);
-    let advice = match lun.size.is_some() || lun.base.is_some() {
-        _ if lun.kind == LunType::Dvd => "a DVD needs an image".to_owned(),
-        _ if is_same_path => {
-            "put it back and apply the table again, or remove the LUN and add it anew for an empty disk".to_owned()
-        }
-        _ if wanted.has_history() => {
-            format!("its serial and naa belong to a disk that has an image, so correct the path; {FOR_A_NEW_DISK}")
-        }
-        _ if lun.is_read_only() => "a read-only LUN needs an image".to_owned(),
-        false => "give a size to create it".to_owned(),
-        true => return Ok(()),
-    };
-    Err(Invalid::new("path", format!("{} does not exist; {advice}", place.path.display())))
-}
-
-fn refuse_container(key: &str, volume: &Volume) -> Result<(), Invalid> {
-    let found = signatures::container(&volume.image).filter(|_| volume.format() == Format::Raw);
-    let Some(container) = found else { return Ok(()) };
-    let flag = key.replace('_', "-");
-    let advice = match container {
-        "qcow2" => format!("give {key} = \"qcow2\" (--{flag} qcow2)"),
-        _ => "convert it to raw or qcow2 with `qemu-img convert`".to_owned(),
-    };
-    let message = format!(
-        "{} looks like a {container} image; {advice}, or give {key} = \"raw\" to serve its bytes as they are",
-        volume.name()
-    );
-    Err(Invalid::new(key, message))
-}
-
-fn open_direct(lun: &Lun, volume: &Volume) -> Result<crate::medium::Direct, Invalid> {
+fn open_direct(lun: &Lun, volume: &Volume) -> Result<Direct, Invalid> {
     let wrong = |why: String| Invalid::new("direct", format!("{}: {why}", volume.name()));
     let direct = volume.data_image().open_direct(volume.is_writable);
     let direct =

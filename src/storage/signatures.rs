@@ -1,7 +1,9 @@
 //! Recognises the containers of virtual machines' disks. That only refuses a new LUN which names no
 //! format: a host can write any bytes, so the content never decides how an image is read.
 
+use super::volume::Volume;
 use crate::medium::{Image, Medium, qcow2, to_usize};
+use crate::table::{Format, Invalid};
 
 const SECTOR: u64 = 512;
 
@@ -17,7 +19,7 @@ const SIGNATURES: [(&str, usize, &[u8]); 8] = [
     ("QED", 0, b"QED\0"),
 ];
 
-pub fn container(image: &Image) -> Option<&'static str> {
+fn container(image: &Image) -> Option<&'static str> {
     let size = image.size().ok()?;
     let sector = |offset| {
         let mut bytes = vec![0; to_usize(SECTOR.min(size))];
@@ -30,4 +32,20 @@ pub fn container(image: &Image) -> Option<&'static str> {
     // A VHD of fixed size has only a footer.
     let by_footer = || sector(size.checked_sub(SECTOR)?)?.starts_with(b"conectix").then_some("VHD");
     found.map(|(name, ..)| *name).or_else(by_footer)
+}
+
+/// `key` is the one that would state the format.
+pub fn refuse_container(key: &str, volume: &Volume) -> Result<(), Invalid> {
+    let found = container(&volume.image).filter(|_| volume.format() == Format::Raw);
+    let Some(container) = found else { return Ok(()) };
+    let flag = key.replace('_', "-");
+    let advice = match container {
+        "qcow2" => format!("give {key} = \"qcow2\" (--{flag} qcow2)"),
+        _ => "convert it to raw or qcow2 with `qemu-img convert`".to_owned(),
+    };
+    let message = format!(
+        "{} looks like a {container} image; {advice}, or give {key} = \"raw\" to serve its bytes as they are",
+        volume.name()
+    );
+    Err(Invalid::new(key, message))
 }

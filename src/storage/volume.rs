@@ -78,10 +78,7 @@ impl Volume {
     pub fn next_own_data(&self, range: Range<u64>) -> io::Result<Option<u64>> {
         match &self.qcow2 {
             Some(qcow2) => qcow2.next_own_data(range),
-            None => {
-                let data = self.image.next_allocated(range.start)?;
-                Ok(data.map(|data| data.start).filter(|start| *start < range.end))
-            }
+            None => Ok(self.image.next_allocated(range)?.map(|data| data.start)),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -16,12 +16,16 @@ use crate::trace::{Event, Party, Severity};
 /// A host that never flushes loses at most this much of its writes to a qcow2 image in a crash.
 const SAVE_TABLES_EVERY: Duration = Duration::from_secs(5);
 
+/// How long a change of the table waits for a look, which may hang.
+const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+
 /// What the last looks at one disk have found.
 #[derive(Default)]
 pub struct Watch {
     /// Set during a look, which may hang on a dead filesystem.
     pub is_busy: AtomicBool,
     pub space: Mutex<Option<Space>>,
+    has_ended: AtomicBool,
     seen: Mutex<Seen>,
 }
 
@@ -32,6 +36,7 @@ struct Seen {
     /// Our count of changes at the last look, and the image's mark if it has rested since.
     changes: Option<u64>,
     mark: Option<Mark>,
+    file_len: u64,
     unsaved_since: Option<Instant>,
     has_told_offline: bool,
     has_told_flush: bool,
@@ -51,9 +56,23 @@ fn finding(message: String) -> Event {
 impl Watch {
     /// Call it once nothing of ours writes the bases any more.
     pub fn begin(&self, volume: &Arc<Volume>) {
-        let mut seen = self.seen.lock();
-        if seen.bases.is_none() {
+        if let Some(mut seen) =
+            self.seen.try_lock_for(LOCK_PATIENCE).filter(|seen| seen.bases.is_none())
+        {
             seen.bases = volume.chain().skip(1).map(|base| stamp(base).ok()).collect();
+        }
+    }
+
+    /// After this, a look that still has the old table leaves the unit alone.
+    pub fn end(&self) {
+        self.has_ended.store(true, SeqCst);
+        drop(self.seen.try_lock_for(LOCK_PATIENCE));
+    }
+
+    pub fn verify(&self, disk: &Disk, volume: &Arc<Volume>) {
+        if let Some(mut seen) = self.seen.try_lock_for(LOCK_PATIENCE) {
+            // An error here is one of the filesystem, which commands report when they meet it.
+            let _ = seen.check(volume, disk.is_written());
         }
     }
 
@@ -61,9 +80,11 @@ impl Watch {
     pub fn look(&self, disk: &Disk, Served { volume, size, .. }: &Served) -> Vec<Event> {
         let (Some(unit), mut findings) = (&disk.unit, Vec::new()) else { return Vec::new() };
         *self.space.lock() = Space::of(disk, volume, *size).ok();
+        self.verify(disk, volume);
         let mut seen = self.seen.lock();
-        // An error here is one of the filesystem, which commands report when they meet it.
-        let _ = seen.check(volume, disk.is_written());
+        if self.has_ended.load(SeqCst) {
+            return findings;
+        }
         if let Some(why) = disk.why_offline().filter(|_| !seen.has_told_offline) {
             seen.has_told_offline = true;
             unit.take_offline();
@@ -111,7 +132,15 @@ impl Seen {
             return Ok(());
         }
         // Only while we do not write can another's writes be told from ours.
-        let count = || volume.data_image().change_count();
+        let is_saved = || volume.qcow2.as_ref().is_none_or(|qcow2| !qcow2.has_unsaved_tables());
+        let count = || {
+            volume
+                .files
+                .iter()
+                .map(|file| file.image.change_count())
+                .sum::<Option<u64>>()
+                .filter(|_| is_saved())
+        };
         let changes = count();
         if changes.is_none() || std::mem::replace(&mut self.changes, changes) != changes {
             self.mark = None;
@@ -119,10 +148,16 @@ impl Seen {
         }
         let is_overwritten = match &self.mark {
             Some(mark) if mark.modified == mark::modified(volume)? => return Ok(()),
+            // The tables in memory fit only the very file that they came from.
+            Some(mark) if volume.qcow2.is_some() => {
+                self.file_len != volume.image.size()?
+                    || mark.samples_in(volume)? < mark.samples.len()
+            }
             Some(mark) => mark.is_overwritten_in(volume)?,
             None => false,
         };
         let mark = Mark::at_rest(volume)?;
+        self.file_len = volume.image.size()?;
         self.mark = (count() == changes).then_some(mark);
         if is_overwritten && self.mark.is_some() {
             volume.image.set_damage("was overwritten".to_owned());

@@ -131,6 +131,10 @@ impl Lun {
                 || self.chap_user.iter().any(|user| Some(&**user) == account))
     }
 
+    pub fn names_same_files(&self, other: &Self) -> bool {
+        (&self.path, &self.base, self.base_format) == (&other.path, &other.base, other.base_format)
+    }
+
     /// Whether the two differ only in what does not bear on opening the image.
     pub fn opens_like(&self, other: &Self) -> bool {
         let Self { id, write_cache, rotational, physical_block_size, .. } = *other;

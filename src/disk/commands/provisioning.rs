@@ -119,7 +119,7 @@ pub fn get_lba_status(context: &Context) -> Outcome<Plan> {
         while lba < backing.blocks && descriptors.len() < wanted * 16 {
             let data = match backing.provisioning {
                 Provisioning::Full => Ok(Some(0..u64::MAX)),
-                _ => backing.medium.next_allocated(lba * size),
+                _ => backing.medium.next_allocated(lba * size..backing.blocks * size),
             };
             let data = data
                 .map_err(|error| context.unit().failed("find holes", &error, Sense::READ_ERROR))?;

@@ -50,12 +50,18 @@ struct Walk<'a> {
     header: &'a Header,
     writable: bool,
     file_len: u64,
+    data_len: u64,
     used: Clusters,
     /// Several compressed clusters may share one of the file.
     compressed: Clusters,
 }
 
-pub(super) fn check(image: &Image, header: &Header, writable: bool) -> io::Result<()> {
+pub(super) fn check(
+    image: &Image,
+    data: &Image,
+    header: &Header,
+    writable: bool,
+) -> io::Result<()> {
     if writable && header.snapshots > 0 {
         return Err(refused(
             "it has internal snapshots, so it can only be read-only or the base of a clone",
@@ -67,7 +73,8 @@ pub(super) fn check(image: &Image, header: &Header, writable: bool) -> io::Resul
         return Err(too_large());
     }
     let (used, compressed) = (Clusters::new(count), Clusters::new(count));
-    let mut walk = Walk { image, header, writable, file_len, used, compressed };
+    let mut walk =
+        Walk { image, header, writable, file_len, data_len: data.size()?, used, compressed };
     walk.take(0..header.cluster)?;
     walk.mappings()?;
     if writable { walk.refcounts() } else { Ok(()) }
@@ -135,6 +142,9 @@ impl Walk<'_> {
         if self.header.data_file.is_some() {
             let is_mapped = entry & (OFFSET | COPIED) != 0;
             let is_in_place = (entry & OFFSET) / cluster == guest_index && entry & COPIED != 0;
+            if is_mapped && entry & OFFSET >= self.data_len {
+                return Err(cut_short());
+            }
             return match entry & COMPRESSED == 0 && (!is_mapped || is_in_place) {
                 true => Ok(()),
                 false => Err(damaged("a cluster is not at its own place in the data file")),

@@ -11,7 +11,7 @@ use std::ops::Range;
 use super::check::entries;
 use super::header::{Header, REFCOUNT_TABLE_FIELDS};
 use super::held::{SECTOR, Sectors, overlay};
-use crate::medium::{Image, Medium, to_usize};
+use crate::medium::{Image, Medium, nothing_lost, to_usize};
 
 /// The file as it will be with `changed` in it.
 fn read(image: &Image, changed: &Sectors, range: &Range<u64>) -> io::Result<Vec<u8>> {
@@ -39,7 +39,7 @@ pub(super) fn steps(image: &Image, changed: &Sectors) -> io::Result<[Sectors; 7]
         return Ok(steps);
     }
     let (header, blocks) = layout(image, changed)?;
-    let (_, old_blocks) = layout(image, &Sectors::new())?;
+    let (old_header, old_blocks) = layout(image, &Sectors::new())?;
     let stored = |offset: u64| {
         let mut sector = [0; SECTOR];
         image.read_some(offset, &mut sector).map(|_| sector)
@@ -58,7 +58,7 @@ pub(super) fn steps(image: &Image, changed: &Sectors) -> io::Result<[Sectors; 7]
             raised.insert(offset, sector);
         } else if header.refcount_table.contains(&offset) {
             refcount_table.insert(offset, sector);
-        } else if header.l1_table.contains(&offset) {
+        } else if header.l1_table.contains(&offset) || old_header.l1_table.contains(&offset) {
             l1_table.insert(offset, sector);
         } else if cluster == 0 {
             first_cluster.insert(offset, sector);
@@ -90,9 +90,9 @@ pub(super) fn write(image: &Image, sectors: &Sectors) -> io::Result<()> {
 
 /// Makes the image's data durable, and then the changed tables.
 pub(super) fn commit(image: &Image, changed: &Sectors) -> io::Result<()> {
-    for (index, step) in steps(image, changed)?.iter().enumerate() {
+    for (index, step) in steps(image, changed).map_err(nothing_lost)?.iter().enumerate() {
         if index == 0 || !step.is_empty() {
-            write(image, step)?;
+            write(image, step).map_err(nothing_lost)?;
             image.sync()?;
         }
     }

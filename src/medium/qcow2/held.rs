@@ -1,7 +1,8 @@
 //! The file as imago sees it: what imago writes is held in memory, until `commit` writes it out in an
 //! order that survives a crash.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fmt, io};
@@ -9,7 +10,7 @@ use std::{fmt, io};
 use imago::io_buffers::{IoVector, IoVectorMut};
 use imago::storage::PreallocateMode;
 use imago::storage::drivers::CommonStorageHelper;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use crate::medium::{Image, Medium, is_zero, to_usize};
 
@@ -23,6 +24,7 @@ pub(super) type Sectors = BTreeMap<u64, [u8; SECTOR]>;
 pub(super) struct Held {
     pub image: Arc<Image>,
     sectors: RwLock<Sectors>,
+    reserved: Mutex<HashSet<u64>>,
     /// While set, a read that would wait for the disk fails.
     pub must_not_wait: AtomicBool,
     /// Set when imago frees a cluster. The file's tables still point to it, so it must not be used
@@ -42,8 +44,8 @@ pub(super) fn overlay(sectors: &Sectors, offset: u64, buffer: &mut [u8]) {
 
 impl Held {
     pub fn new(image: Arc<Image>) -> Arc<Self> {
-        let (must_not_wait, has_freed) = Default::default();
-        Arc::new(Self { image, sectors: RwLock::default(), must_not_wait, has_freed })
+        let (sectors, reserved, must_not_wait, has_freed) = Default::default();
+        Arc::new(Self { image, sectors, reserved, must_not_wait, has_freed })
     }
 
     pub fn len(&self) -> usize {
@@ -57,6 +59,26 @@ impl Held {
     /// Drops the sectors that are in the file now, unless they have changed again.
     pub fn forget(&self, written: &Sectors) {
         self.sectors.write().retain(|offset, sector| written.get(offset) != Some(sector));
+    }
+
+    pub fn discard(&self, range: Range<u64>) {
+        self.sectors.write().extract_if(range, |_, _| true).for_each(drop);
+    }
+
+    /// A new table gets its space when imago makes it. A full pool then fails that write, and not a
+    /// later flush. Some filesystems refuse even a range that has its space, so each is tried once.
+    fn reserve(&self, table: Range<u64>) -> io::Result<()> {
+        if self.image.is_device() || self.reserved.lock().contains(&table.start) {
+            return Ok(());
+        }
+        match self.image.reserve(table.clone()) {
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => self
+                .image
+                .write(table.start, &[vec![0; to_usize(table.end - table.start)].into()])?,
+            other => other?,
+        }
+        self.reserved.lock().insert(table.start);
+        Ok(())
     }
 
     fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
@@ -80,15 +102,8 @@ impl Held {
         let skipped = to_usize(offset % SECTOR as u64);
         let start = offset - skipped as u64;
         let old = self.read(start, (skipped + bytes.len()).next_multiple_of(SECTOR))?;
-        // A new table gets its space now. A full pool then fails this write, and not a later flush.
-        if is_zero(&old) && !old.is_empty() && !self.image.is_device() {
-            let end = start + old.len() as u64;
-            match self.image.reserve(start..end) {
-                Err(error) if error.kind() == io::ErrorKind::Unsupported => {
-                    self.image.write(start, &[old.clone().into()])?
-                }
-                other => other?,
-            }
+        if bytes.len() >= SECTOR && is_zero(&old) {
+            self.reserve(start..start + old.len() as u64)?;
         }
         let mut new = old.clone();
         new[skipped..][..bytes.len()].copy_from_slice(bytes);

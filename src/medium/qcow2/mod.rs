@@ -4,8 +4,10 @@
 //!
 //! - `header`, `check`: what must hold before an image is given to imago
 //! - `held`, `commit`: its changes stay in memory, and are written in an order that is safe
-//! - this file: moves the data, and copies from the base when a cluster is first written
+//! - `allocate`: copies from the base when a cluster is first written
+//! - this file: finds and moves the data
 
+mod allocate;
 mod check;
 mod commit;
 mod header;
@@ -28,7 +30,9 @@ pub use header::{Header, MAGIC};
 use header::{damaged, refused};
 use held::{Held, HeldStorage};
 
-use super::{Hint, Image, Medium, Provisioning, clear, is_zero, split_aligned, to_usize};
+use super::{
+    Hint, Image, Medium, Provisioning, clear, is_zero, nothing_lost, split_aligned, to_usize,
+};
 
 /// With more changed tables than this in memory, a write commits them.
 const MAX_HELD: usize = 4 << 20;
@@ -112,7 +116,7 @@ impl Qcow2 {
         if writable && image.is_device() {
             return Err(refused("a qcow2 image on a block device can only be read-only"));
         }
-        check::check(&image, header, writable)?;
+        check::check(&image, data_file.as_ref().unwrap_or(&image), header, writable)?;
         let held = Held::new(image.clone());
         let mut opened = guarded(|| {
             imago::qcow2::Qcow2::<HeldStorage>::open_image(HeldStorage::new(&held), writable)
@@ -233,70 +237,6 @@ impl Qcow2 {
         part[filled..].fill(0);
         Ok(true)
     }
-
-    /// Writes the start of `data` into new clusters, and returns how much that was. It is 0 if
-    /// another write has allocated one of them meanwhile.
-    fn write_new(&self, offset: u64, data: &[u8]) -> io::Result<u64> {
-        let (start, end) = (offset - offset % self.cluster, offset + data.len() as u64);
-        let mapped_end = end.next_multiple_of(self.cluster).min(self.size());
-        let mut clusters = vec![0; to_usize(end.next_multiple_of(self.cluster) - start)];
-        let index = |offset| to_usize(offset - start);
-        self.read(start, &mut clusters[..index(offset)])?;
-        self.read(end, &mut clusters[index(end)..index(mapped_end)])?;
-        clusters[index(offset)..index(end)].copy_from_slice(data);
-        self.change(|tables| {
-            let (Place::Compressed | Place::Zeros | Place::Unallocated, len) =
-                place(tables, start, mapped_end - start)?
-            else {
-                return Ok(0);
-            };
-            let mapping = tables.prepare_data_mapping(start, len, true)?;
-            let len = mapping.length();
-            clusters.truncate(to_usize(len.next_multiple_of(self.cluster)));
-            // The data goes first, so that no commit can map a cluster that lacks it.
-            self.data.write(mapping.offset(), &[clusters.into()])?;
-            tables.commit_data_mapping(mapping)?;
-            Ok((start + len).min(end) - offset)
-        })
-    }
-
-    /// For whole clusters. They stay allocated in the tables, and become holes in the file.
-    fn zero_clusters(&self, Range { mut start, end }: Range<u64>) -> io::Result<()> {
-        while start < end {
-            let (place, len) = self.place(start, end - start)?;
-            let has_data = match (place, &self.base) {
-                (Place::Data(_) | Place::Compressed, _) => true,
-                (Place::Unallocated, Some(base)) if start < base.size => {
-                    base.medium.next_allocated(start)?.is_some_and(|data| data.start < start + len)
-                }
-                _ => false,
-            };
-            if has_data {
-                self.change(|tables| tables.write_zeroes(start, len))?;
-            }
-            if let (Place::Data(at), Provisioning::Thin) = (place, self.data.provisioning()) {
-                self.data.deallocate(at..at + len)?;
-            }
-            start += len;
-        }
-        Ok(())
-    }
-
-    /// Like `clear`, and it frees what it can of a cluster that stays in use.
-    fn zero_part(&self, range: Range<u64>) -> io::Result<()> {
-        if range.is_empty() {
-            return Ok(());
-        }
-        let start = range.start - range.start % self.cluster;
-        let whole = start..(start + self.cluster).min(self.size());
-        match self.place(range.start, range.end - range.start)? {
-            (Place::Data(at), len) if self.data.provisioning() == Provisioning::Thin => {
-                self.data.deallocate(at..at + len)
-            }
-            _ if range == whole && self.has_zero_clusters => self.zero_clusters(whole),
-            _ => clear(self, range),
-        }
-    }
 }
 
 impl Medium for Qcow2 {
@@ -331,14 +271,15 @@ impl Medium for Qcow2 {
         let _committing = self.committing.lock();
         let (changed, has_freed) = {
             let tables = self.tables.write();
+            guarded(|| tables.flush()).map_err(nothing_lost)?;
             self.has_unsaved_tables.store(false, Relaxed);
-            guarded(|| tables.flush())?;
             (self.held.snapshot(), self.held.has_freed.load(Relaxed))
         };
         if !Arc::ptr_eq(&self.data, &self.held.image) {
             self.data.sync()?;
         }
-        commit::commit(&self.held.image, &changed)?;
+        commit::commit(&self.held.image, &changed)
+            .inspect_err(|_| self.has_unsaved_tables.store(true, Relaxed))?;
         self.held.forget(&changed);
         // While the flag is set nothing changes, so nothing else can have been freed.
         self.held.has_freed.fetch_and(!has_freed, Relaxed);
@@ -354,8 +295,8 @@ impl Medium for Qcow2 {
         edges.into_iter().try_for_each(|edge| self.zero_part(edge))
     }
 
-    fn next_allocated(&self, mut offset: u64) -> io::Result<Option<Range<u64>>> {
-        let size = self.size();
+    fn next_allocated(&self, within: Range<u64>) -> io::Result<Option<Range<u64>>> {
+        let (mut offset, size) = (within.start, within.end.min(self.size()));
         for _ in 0..MAX_SEARCH {
             if offset >= size {
                 return Ok(None);
@@ -365,7 +306,7 @@ impl Medium for Qcow2 {
             let found = match (place, &self.base) {
                 (Place::Data(_) | Place::Compressed, _) => Some(offset..end),
                 (Place::Unallocated, Some(base)) if offset < base.size => {
-                    let data = base.medium.next_allocated(offset)?;
+                    let data = base.medium.next_allocated(offset..end)?;
                     data.map(|data| data.start..data.end.min(end).min(base.size))
                 }
                 _ => None,

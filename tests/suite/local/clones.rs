@@ -104,3 +104,44 @@ fn a_base_must_lie_in_the_allowed_directories() {
     symlink(outside.path(), switch.path(BASE)).unwrap();
     add().fails(2, "--allow-dir");
 }
+
+#[test]
+fn a_base_that_is_moved_in_use_gives_a_warning_and_blocks_no_change() {
+    let switch = with_clones(1);
+    let mut host = Host::of(&switch);
+    fs::rename(switch.path(BASE), switch.path("data/disks/moved.img")).unwrap();
+    let corrected = switch.cli("export").ok().replace("golden.img", "moved.img");
+    for changed in [switch.cli("route add other --via 127.0.0.1:9"), switch.apply(&corrected)] {
+        assert!(changed.code == 0 && changed.err.contains("qemu-img rebase -u"), "{changed:?}");
+    }
+    assert_eq!([host.put("35", &[]), host.read(0, 1).outcome], [GOOD; 2]);
+    switch.cli(&format!("target lun clone {DISK} --base moved.img")).ok();
+    let switch = switch.restart("");
+    assert_eq!([0, 1].map(|lun| switch.lun(lun)["offline"].is_null()), [false, true]);
+}
+
+#[test]
+fn a_base_that_changes_just_before_a_stop_is_not_taken_for_the_right_one() {
+    let switch = with_clones(1);
+    File::options()
+        .write(true)
+        .open(switch.path(BASE))
+        .unwrap()
+        .write_all_at(&[1], 99_999)
+        .unwrap();
+    let offline = switch.stop_and_start(|_| {}).lun(0)["offline"].to_string();
+    assert!(offline.contains("golden.img has changed"), "{offline}");
+}
+
+#[test]
+fn the_holes_of_a_long_chain_are_found_in_one_pass() {
+    let switch = Switch::start("");
+    switch.cli(&format!("target add {DISK} --path 0 --format qcow2 --size 1TiB")).ok();
+    for layer in 1..5 {
+        switch.cli(&format!("target remove {DISK}")).ok();
+        let base = format!("--base {} --base-format qcow2", layer - 1);
+        switch.cli(&format!("target add {DISK} --path {layer} {base}")).ok();
+    }
+    let status = Host::of(&switch).get("9e12 0000000000000000 00000018 0000", 24).good();
+    assert_eq!(status[16..21], bytes("80000000 01"));
+}

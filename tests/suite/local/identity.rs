@@ -205,7 +205,7 @@ fn a_host_cannot_write_to_another_disk_that_has_taken_a_lun_until_it_has_looked(
     let mut host = Host::of(&switch);
     let applied = switch.apply(&disk_table("", "path = 'dsik.img'\nsize = '64MiB'"));
     assert!(applied.err.contains("is now another disk"), "{applied:?}");
-    assert_eq!(host.attentions(), ["06/29/00", "06/3f/03", "06/3f/0e"]);
+    assert_eq!(host.attentions(), ["06/29/00", "06/3f/0e"]);
     assert_eq!(host.write(0, &[1; 512]), "05/25/00");
     host.get("12 01 83 00ff", 255).good();
     assert_eq!(host.write(0, &[1; 512]), GOOD);

@@ -87,6 +87,24 @@ fn every_kind_of_image_that_qemu_makes_is_read_and_written_as_qemu_would() {
 
 #[test]
 #[ignore = "needs peers: tests/run"]
+fn a_write_to_a_last_cluster_that_is_compressed_and_short_lasts() {
+    let (switch, mut model) = with_base();
+    model.truncate(SIZE - 4096);
+    let make = format!(
+        "truncate -s {} base.img; qemu-img convert -O qcow2 -c base.img a.qcow2",
+        model.len()
+    );
+    in_disks(&switch, &make).ok();
+    switch.cli(&format!("target add {DISK} --path a.qcow2 --format qcow2")).ok();
+    let (mut host, last) = (Host::of(&switch), model.len() - 512);
+    model[last..].fill(0xab);
+    assert_eq!([host.write(last as u64 / 512, &model[last..]), host.put("35", &[])], [GOOD; 2]);
+    switch.cli(&format!("target remove {DISK}")).ok();
+    assert!(content_by_qemu(&switch, "a.qcow2") == model);
+}
+
+#[test]
+#[ignore = "needs peers: tests/run"]
 fn images_that_cannot_be_served_safely_are_refused_with_the_reason() {
     let create = "qemu-img create -f qcow2";
     for (make, reason) in [
@@ -110,6 +128,11 @@ fn images_that_cannot_be_served_safely_are_refused_with_the_reason() {
         ),
         (
             "qemu-img convert -O qcow2 base.img a.qcow2; truncate -s 8M a.qcow2".to_owned(),
+            "may have been cut",
+        ),
+        (
+            "qemu-img convert -O qcow2 -o data_file=data base.img a.qcow2; truncate -s 8M data"
+                .to_owned(),
             "may have been cut",
         ),
         ("cp base.img a.qcow2".to_owned(), "not a qcow2 image"),
