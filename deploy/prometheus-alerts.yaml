@@ -14,6 +14,18 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} cannot reach {{ $labels.next_hop }}"
+      - alert: IscsiSwitchDiskDown
+        expr: iscsi_switch_lun_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.target }} LUN {{ $labels.lun }} is offline or has failed a flush"
+      - alert: IscsiSwitchPoolLow
+        expr: iscsi_switch_lun_filesystem_free_bytes / iscsi_switch_lun_filesystem_size_bytes < 0.1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The filesystem of {{ $labels.target }} LUN {{ $labels.lun }} is 90% full"
       - alert: IscsiSwitchErrors
         expr: sum by (instance, target) (rate(iscsi_switch_errors_total{op!="other"}[5m])) > 0
         for: 5m
