@@ -155,7 +155,7 @@ fn an_open_table_is_warned_of_only_on_the_network() {
     );
 }
 
-/// Each folder of `tests/fixtures` was written by that release, and is never changed.
+/// Each folder of `tests/fixtures` has one format of the data directory, and is never changed.
 #[test]
 fn every_released_data_directory_opens_whole() {
     for fixture in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap() {
@@ -173,6 +173,14 @@ fn every_released_data_directory_opens_whole() {
         host.test_unit_ready();
         assert_eq!(host.read(0, 8).good(), [0x5a; 4096]);
         assert_eq!(host.get("5e 00 0000000000 0040 00", 64).good()[8..], bytes("0000000000001234"));
+        assert!(!switch.cli("target list").ok().contains("offline"));
+        // The first format has only that disk. It reported no rotation rate, and must go on so.
+        if switch.lun(2).is_null() {
+            assert_eq!(host.get("12 01 b1 0040", 64).good()[4..6], [0, 0]);
+        } else {
+            host.use_lun(2);
+            assert_eq!(host.read(0, 2).good(), [[0xa5; 512], [0x11; 512]].concat());
+        }
         for secret in ["token", "trunk.pem", "switch.db"] {
             assert_eq!(
                 fs::metadata(switch.path("data").join(secret)).unwrap().permissions().mode()
