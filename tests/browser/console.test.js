@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
+import { truncateSync } from "node:fs";
 import { connect } from "node:net";
 import { after, before, test } from "node:test";
 import { launch, open, run, Switch } from "./support.js";
@@ -102,6 +103,36 @@ test("a newcomer adds a route and a disk, and follows libiscsi's traffic", async
   await assert.rejects(run(`iscsi-readcapacity16 iscsi://${daemon.portal}/${REMOTE}/0`));
   await page.getByLabel("Hits of no-capacity").getByText("1", { exact: true }).click();
   await page.see("rule=no-capacity");
+});
+
+test("a disk is cloned for one account, and a changed image is accepted", async (t) => {
+  const daemon = await started(t);
+  await daemon.cli(`target add ${DISK} --size 8MiB --path golden.img`);
+  await daemon.cli(`target lun add ${DISK} --size 8MiB --path spare.img`);
+  const page = await opened(t, daemon);
+  await page.visit("Configure");
+  await page.visit("Local targets");
+  await page.press(`Accounts of ${DISK}`);
+  await save(page, "Save", { "CHAP accounts": "pc1%secret-of-pc1\npc2%secret-of-pc2" });
+  await page.press("Edit disk 0");
+  await page.field("Read-only").check();
+  await save(page, "Save");
+  await page.press("Clone disk 0");
+  await page.getByRole("dialog").getByText("More", { exact: true }).click();
+  await page.field("Write cache").selectOption("no");
+  await save(page, "Add", { "Shown to accounts": "pc2" });
+  await page.see("clone of golden.img");
+  await page.press(`Edit target ${DISK}`);
+  await save(page, "Save", { "Initiator addresses": "127.0.0.1" });
+
+  truncateSync(`${daemon.dir}/disks/spare.img`, 4096);
+  await page.reload();
+  await page.see("was cut from 8MiB");
+  await page.press("Accept the image of disk 1");
+  await save(page, "Accept");
+  const [{ chap, lun }] = await daemon.get("targets");
+  assert.deepEqual(chap, [{ user: "pc1" }, { user: "pc2" }]);
+  assert.deepEqual([lun[1].bytes, lun[2].write_cache, lun[2].chap_user], [4096, false, ["pc2"]]);
 });
 
 test("a session shows its keys, can be closed, and says why it ended", async (t) => {
