@@ -6,7 +6,6 @@ use std::process::Command;
 use tempfile::TempDir;
 
 use super::*;
-use crate::sites::RAM_LUN;
 
 const DEPLOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy");
 
@@ -59,7 +58,7 @@ fn the_examples_pass_their_tools_and_name_only_real_metrics() {
     run(&format!("promtool check rules {DEPLOY}/prometheus-alerts.yaml")).ok();
 
     let switch = Switch::with_table(
-        &(disk_table("", RAM_LUN)
+        &(disk_table("", FILE_LUN)
             + "[[sink]]\nname = 's'\nurl = 'file:s.jsonl'\n[[route]]\nname = 'r'\nvia = '127.0.0.1:9'"),
     );
     let mut host = Host::of(&switch);
