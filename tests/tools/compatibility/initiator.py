@@ -27,6 +27,8 @@ class Session:
         header, _ = self.receive()
         if header[1] != 0x87 or header[36]:
             raise Broken(f"the login to {target} gave 0x{header[36:38].hex()}")
+        # A new session may have a unit attention, which REQUEST SENSE fetches.
+        self.command("030000001200", read=18)
 
     def send(self, header: bytes, data: bytes) -> None:
         self.socket.sendall(header + data + bytes(-len(data) % 4))

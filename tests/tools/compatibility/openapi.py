@@ -7,6 +7,9 @@ from typing import Any
 
 from .harness import Checks, Lab, Switch, lost
 
+ONLY_FOR_NEW_TABLES = {".chap": {"array"}}
+"""Types that a target's key has in an answer only after a table that earlier releases refuse."""
+
 
 @dataclass
 class Place:
@@ -85,6 +88,10 @@ def check(lab: Lab, old: Path, new: Path) -> Checks:
         Document(Switch(lab, binary, name).get("/openapi.json")).places
         for name, binary in (("old", old), ("new", new))
     )
+    for where, place in now.items():
+        if where in was and not place.is_input and "target" in where.lower():
+            added = ONLY_FOR_NEW_TABLES.get(where.rpartition("[]")[2], set())
+            place.types -= added - was[where].types
     yield f"methods, paths, parameters and properties ({len(was)})", lost(set(was), set(now))
     yield (
         "types and values",
