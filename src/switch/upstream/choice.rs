@@ -14,7 +14,7 @@ use super::dial::{Dialer, FirstResponse, HOP_TIME, Patience};
 use super::error::{HopError, HopErrorKind};
 use crate::initiator;
 use crate::login::Key;
-use crate::pdu::{Pdu, Stage, text};
+use crate::pdu::{LoginStatus, Pdu, Stage, text};
 use crate::switch::path::Path;
 use crate::table::NextHop;
 use crate::trace::Severity;
@@ -175,6 +175,14 @@ impl Dialer {
                 }
                 failures.push(format!("{hop} answered {status}"));
                 target_error = status.is_target_error().then_some(contact);
+                continue;
+            }
+            let has_others = untried.len() > 0 || !under_way.is_empty();
+            if status == LoginStatus::AUTHORIZATION_FAILURE
+                && has_others
+                && self.lists_elsewhere(&contact.upstream.path)
+            {
+                failures.push(format!("{hop} lists the target only at another portal"));
                 continue;
             }
             let overtaken = under_way.iter().filter(|(other, _)| *other < index);

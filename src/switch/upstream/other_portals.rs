@@ -23,9 +23,12 @@ const RESOLVE_TIME: Duration = Duration::from_millis(500);
 /// How long a login that has failed waits to learn where else its target is.
 const ASKING_TIME: Duration = Duration::from_secs(2);
 
-/// LIO says "unavailable" of a target that it has at another portal. A switch means it.
+/// LIO says "unavailable" of a target that it has at another portal. A switch means it. Arrays
+/// that bind targets to portals by their access lists say "not authorized".
 pub fn may_be_elsewhere(status: LoginStatus, hop: &NextHop) -> bool {
-    status.lacks_target() || (status == LoginStatus::SERVICE_UNAVAILABLE && hop.trunk.is_none())
+    status.lacks_target()
+        || status == LoginStatus::AUTHORIZATION_FAILURE
+        || (status == LoginStatus::SERVICE_UNAVAILABLE && hop.trunk.is_none())
 }
 
 impl Dialer {
@@ -75,11 +78,30 @@ impl Dialer {
         let left = || deadline.saturating_duration_since(Instant::now());
         let _ = timeout(ASKING_TIME.min(left() / 2), join_all(asks)).await;
         let listed = self.listed_paths(target);
-        if listed.iter().all(|path| known.contains(path)) {
+        let is_at_another_hop = answer.is_some_and(|(path, status)| {
+            status == LoginStatus::AUTHORIZATION_FAILURE
+                && self.route.via.len() > 1
+                && self.lists_elsewhere(path)
+        });
+        if !is_at_another_hop && listed.iter().all(|path| known.contains(path)) {
             return outcome;
         }
         drop(outcome);
         self.reach(Plan { listed, ..Plan::within(left()) }, request).await
+    }
+
+    /// Whether this next hop's own discovery has the target only at other portals.
+    pub(super) fn lists_elsewhere(&self, path: &Path) -> bool {
+        let recall = |target| {
+            self.next_hops.other_portals.recall(&path.hop, self.route.name_upstream(target))
+        };
+        path.redirects == 0
+            && self
+                .labels
+                .target
+                .as_ref()
+                .and_then(recall)
+                .is_some_and(|(portals, _)| !portals.is_empty())
     }
 
     fn listed_paths(&self, target: &IscsiName) -> Vec<Path> {

@@ -83,3 +83,38 @@ fn a_slow_controller_at_another_portal_has_the_initiators_time() {
     b.habits().login_delay = std::time::Duration::from_secs(6);
     assert_eq!(status_of(&Switch::to(a.address), "b"), 0);
 }
+
+#[test]
+fn a_target_whose_other_portals_say_not_authorized_is_reached_at_its_own() {
+    let disks = Switch::with_disk("", FILE_LUN);
+    let (first, second) = (unused_address(), unused_address());
+    let at = |name, portal, target| {
+        format!(
+            "[[route]]\nname = '{name}'\nportal = '{portal}'\ntarget = '{target}'\nvia = '{}'\n",
+            disks.portal()
+        )
+    };
+    let table = at("a", first, "iqn.2026-12.test:other") + &at("b", second, DISK);
+    let _array = Switch::with_table_and(&table, &format!("--listen {first} --listen {second}"));
+    let allowed = format!("redirects = '{}'", second.ip());
+    for (table, is_reachable) in [
+        (route(&[first], ""), false),
+        (route(&[first], &allowed), true),
+        (route(&[first, second], ""), true),
+    ] {
+        for discovers_first in [true, false] {
+            let switch = Switch::with_table(&table);
+            if discovers_first {
+                assert_eq!(
+                    switch.connect().discover(HOST).contains(&format!("TargetName={DISK}")),
+                    is_reachable
+                );
+            }
+            assert_eq!(
+                switch.connect().ask(&Pdu::login_to(DISK, "")).login_status() == 0,
+                is_reachable,
+                "{table}"
+            );
+        }
+    }
+}
