@@ -236,7 +236,14 @@ impl Query {
             .await
             .map_err(|_| Failure::outage(format!("{path} did not list its targets in time")))?
             .map_err(|error| Failure {
-                status: if let TargetError::Refused(status) = error { Some(status) } else { None },
+                status: match error {
+                    // The secret that was refused is the switch's, so the initiator is not to blame.
+                    TargetError::Refused(LoginStatus::AUTHENTICATION_FAILURE) if has_account => {
+                        Some(LoginStatus::TARGET_ERROR)
+                    }
+                    TargetError::Refused(status) => Some(status),
+                    _ => None,
+                },
                 reason: format!("{path} {error}"),
             })?;
         log_out(session).await;

@@ -67,3 +67,15 @@ fn an_upstream_that_demands_chap_is_no_failure_and_its_last_list_is_not_for_stra
     tgt.process.kill();
     assert_eq!([list(""), list("remote%the-arrays-secret@")], [[true, false], [true, true]]);
 }
+
+#[test]
+fn a_wrong_upstream_secret_is_not_blamed_on_the_initiator() {
+    let guarded = "chap = { user = 'switch', secret = 'the-arrays-secret' }\ndiscovery_chap = true";
+    let array = Switch::with_disk(guarded, FILE_LUN);
+    let switch = Switch::with_table(&route(
+        &[array.portal()],
+        "upstream_chap = { user = 'switch', secret = 'a-wrong-secret' }",
+    ));
+    let login = Pdu::login(TO_FULL_FEATURE, &format!("InitiatorName={HOST} SessionType=Discovery"));
+    assert_eq!(switch.connect().ask(&login).login_status(), 0x0300);
+}
