@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use crate::scsi::Cdb;
 use crate::trace::{Field, Scope, Value, View};
-use comparison::Test;
+use comparison::{Pattern, Test};
 
 const MAX_CHARS: usize = 8192;
 const MAX_DEPTH: usize = 32;
@@ -171,6 +171,16 @@ impl Filter {
 
     pub fn fields(&self) -> impl Iterator<Item = &'static Field> {
         self.root.tests().into_iter().map(|(field, _)| field)
+    }
+
+    /// The texts without wildcards that it compares a field with, in lower case.
+    pub fn exact_texts(&self, name: &'static str) -> impl Iterator<Item = &str> {
+        let of_field = self.root.tests().into_iter().filter(move |(field, _)| field.name == name);
+        let patterns = of_field
+            .filter_map(|(_, test)| if let Test::Texts(all) = test { Some(all) } else { None });
+        patterns.flatten().filter_map(|pattern| {
+            if let Pattern::Equal(text) = pattern { Some(text.as_str()) } else { None }
+        })
     }
 
     /// Whether it says what a field must not be, and never asks whether the field is there at all.

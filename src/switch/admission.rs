@@ -127,7 +127,11 @@ pub fn admit(
     let name = || route.name.to_string();
     match proof {
         _ if !route.admits(&arrival, Some(target)) => Err(Denial::NotOfItsSession(name())),
-        Some(proof) if !route.serves(proof.chap_user.as_deref()) => {
+        // A session that has shown an account ends with it, also where the route needs none.
+        Some(Proof { chap_user, .. })
+            if !route.serves(chap_user.as_deref())
+                || (chap_user.is_some() && route.chap.is_empty()) =>
+        {
             Err(Denial::NoAccount(format!("route {}", name())))
         }
         Some(proof) if !route.require.iter().all(|wanted| proof.meets.contains(wanted)) => {

@@ -55,7 +55,7 @@ impl Snapshot {
             targets.iter().map(|target| (target.name.clone(), target.clone())).collect();
         let sinks = [&stored.sinks[..], &for_this_run.sinks].concat();
         let routes_by_name =
-            routes.iter().map(|route| (route.name.to_string(), route.clone())).collect();
+            routes.iter().map(|route| (route.name.folded(), route.clone())).collect();
         Self {
             revision,
             stored,
@@ -69,7 +69,33 @@ impl Snapshot {
     }
 
     pub fn route_named(&self, name: &str) -> Option<&Arc<Route>> {
-        self.routes_by_name.get(name)
+        self.routes_by_name.get(&IscsiName::fold(name))
+    }
+
+    /// Warnings for the rules that name a route or a trunk which is not there, unless `old` had the
+    /// same gap. A rename that forgets the rule would lift a policy in silence.
+    pub fn unknown_names(&self, old: &Self) -> Vec<String> {
+        let has = |table: &Self, kind, name: &str| match kind {
+            "route" => table.route_named(name).is_some(),
+            _ => table.stored.trunk(name).is_some(),
+        };
+        let mut warnings = Vec::new();
+        for rule in &self.stored.rules {
+            let Some(filter) = &rule.condition else { continue };
+            let named = ["route", "trunk"]
+                .map(|kind| filter.exact_texts(kind).map(move |name| (kind, name)));
+            for (kind, name) in named.into_iter().flatten() {
+                if !has(self, kind, name)
+                    && (has(old, kind, name) || !old.stored.rules.contains(rule))
+                {
+                    warnings.push(format!(
+                        "rule {} names the {kind} \"{name}\", and there is none",
+                        rule.name
+                    ));
+                }
+            }
+        }
+        warnings
     }
 
     pub fn routes(&self) -> &[Arc<Route>] {

@@ -205,3 +205,30 @@ fn a_policy_that_overlooks_sessions_without_a_field_gets_a_warning() {
         0x0202
     );
 }
+
+#[test]
+fn a_session_ends_with_the_route_or_the_last_account_that_authenticated_it() {
+    let array = array();
+    let (guarded, open) = (route("a", &accounts(&["x"]), &array), route("open", "", &array));
+    let switch = Switch::start("");
+    for without_account in [open.clone(), route("a", "", &array) + &open] {
+        switch.apply(&(guarded.clone() + &open)).ok();
+        let mut host = with_chap(&switch, "x");
+        switch.apply(&without_account).ok();
+        host.wire.expect_closed();
+    }
+}
+
+#[test]
+fn a_route_is_the_same_in_any_case_and_a_rule_that_loses_its_route_gets_a_warning() {
+    let (array, other) = (array(), array());
+    let rule = "[[rule]]\nname = 'ro'\naction = 'read-only'\nmatch = 'route == lab'\n";
+    let switch = Switch::with_table(&(route("lab", "", &array) + rule));
+    let mut host = Host::of(&switch);
+    assert_eq!(switch.apply(&(route("Lab", "", &other) + rule)).err, "");
+    assert_eq!(host.write(0, &[1; 512]), "07/27/00");
+    let renamed = route("lab2", "", &other) + rule;
+    let warns =
+        || switch.apply(&renamed).err.contains("names the route \"lab\", and there is none");
+    assert_eq!([warns(), warns()], [true, false]);
+}
