@@ -20,12 +20,15 @@ class Load:
     def rate(self, server: Server, count: int) -> float:
         each = max(count // self.sessions, 1)
         command = f"qemu-img bench -f raw -t {self.cache} -c {each} -d {self.depth} -s {self.size}"
-        command += f" -w --pattern=90 {server.url}" if self.write else f" {server.url}"
+        command += " -w --pattern=90" if self.write else ""
         runs = [
             subprocess.Popen(
-                command.split(), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+                [*command.split(), server.url_of(session)],
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
             )
-            for _ in range(self.sessions)
+            for session in range(self.sessions)
         ]
         reports = [run.communicate(timeout=300)[0] for run in runs]
         times = re.findall(r"completed in ([\d.]+) seconds", "".join(reports))

@@ -27,6 +27,10 @@ class Server:
     def url(self) -> str:
         return f"iscsi://{self.host}:{self.port}/{TARGET}/1"
 
+    def url_of(self, session: int) -> str:
+        """For one of several sessions at once."""
+        return self.url
+
     def cpu_seconds(self) -> float:
         """User and system time of all its threads, from the kernel's clock for that process."""
         return time.clock_gettime(~self.pid << 3 | 2)
