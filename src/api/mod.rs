@@ -115,7 +115,7 @@ fn catalog() -> Catalog {
     api.add(GET, "/table", table::read, "The stored table; its ETag is the revision").query(&["secrets"]).returns::<Table>();
     api.add(PUT, "/table", table::replace, "Replace the table").query(&["accept_images"]).takes::<Table>().changes();
     api.add(GET, "/history", table::history, "Revisions that can be restored").lists::<Revision>();
-    api.add(POST, "/restore", table::restore, "Bring an earlier table back").query(&["revision"]).changes();
+    api.add(POST, "/restore", table::restore, "Bring an earlier table back").query(&["revision", "accept_images"]).changes();
     api.add(GET, "/explain", table::explain, "The route that a login would take")
         .query(&["initiator", "target", "from", "portal", "trunk"]).returns::<Explanation>();
     api.add(GET, "/routes", entries::routes, "The routes, in order").lists::<Route>();

@@ -162,7 +162,16 @@ pub async fn accept_lun(
         accepted_images: Accepted::One(target.name.clone(), lun),
         ..conditions.because(format!("accept the image of LUN {id} of {name}"))
     };
-    Ok(Json(api.switch.change_table(options, |_| Ok(())).await?))
+    let is_offline =
+        api.switch.table.storage.state(&target.name, lun).is_some_and(|disk| disk.bytes.is_err());
+    // The image has the size that it has now, which `size` may no longer be.
+    let forget_size = move |table: &mut Table| {
+        let luns = luns_of(table, &name)?;
+        let lun = lun_position(luns, &id).map(|index| &mut luns[index])?;
+        lun.size = lun.size.filter(|_| !is_offline || lun.ram);
+        Ok(())
+    };
+    Ok(Json(api.switch.change_table(options, forget_size).await?))
 }
 
 pub async fn remove_lun(

@@ -32,6 +32,9 @@ pub struct Restore {
     /// Print the difference and change nothing
     #[arg(long)]
     dry_run: bool,
+    /// Serve each disk's image as it is, also where it is not the one that the disk had
+    #[arg(long)]
+    accept_images: bool,
 }
 
 impl Restore {
@@ -40,6 +43,8 @@ impl Restore {
         let request = client.request(Method::POST, &["restore"]);
         let request =
             request.query(&[("dry_run", self.dry_run)]).query(&[("revision", self.revision)]);
+        let request =
+            request.query(self.accept_images.then_some(("accept_images", true)).as_slice());
         output::applied(&client.call(request).await?, self.dry_run)
     }
 }

@@ -92,8 +92,12 @@ impl AllowedPaths {
         self.data_dir.join("reservations").join(format!("{}.json", hex::encode(naa)))
     }
 
+    pub fn identities(&self) -> PathBuf {
+        self.data_dir.join("identities")
+    }
+
     pub fn identity_file(&self, naa: &[u8]) -> PathBuf {
-        self.data_dir.join("identities").join(format!("{}.json", hex::encode(naa)))
+        self.identities().join(format!("{}.json", hex::encode(naa)))
     }
 
     /// An overlay names a trusted base by its real path, which may differ from the table's.

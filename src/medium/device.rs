@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
+use std::path::PathBuf;
 
 use rustix::ioctl::{Opcode, Setter, opcode};
 
@@ -45,6 +46,12 @@ pub fn label(device: u64) -> Option<String> {
     let disk = attribute(device, &names)?;
     let start = attribute(device, &["start", "loop/offset"]).unwrap_or_else(|| "0".to_owned());
     Some(format!("{disk} from {start}"))
+}
+
+/// The file that a loop device shows from its start.
+pub fn backing_file(device: u64) -> Option<PathBuf> {
+    let is_whole = attribute(device, &["start", "loop/offset"]).is_some_and(|start| start == "0");
+    attribute(device, &["loop/backing_file"]).filter(|_| is_whole).map(PathBuf::from)
 }
 
 /// The only way to free space on a device that cannot write zeros, such as most SATA SSDs. No

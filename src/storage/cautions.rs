@@ -14,6 +14,16 @@ pub(super) fn of(table: &Table, current: &Running) -> Vec<String> {
                 ram = ram.saturating_add(lun.bytes().unwrap_or(0));
                 has_new_ram |= old.is_none_or(|old| old.config != *lun || old.served.is_err());
             }
+            let is_named_qcow2 = lun
+                .path
+                .as_ref()
+                .is_some_and(|path| path.extension().is_some_and(|it| it == "qcow2"));
+            if old.is_none() && is_named_qcow2 && lun.format.is_none() && lun.base.is_none() {
+                let name = lun_name(&target.name, lun);
+                cautions.push(format!(
+                    "{name} is raw, whatever its file is called; qcow2 needs format = \"qcow2\""
+                ));
+            }
             if old.is_some_and(|old| old.config.naa_bytes() != lun.naa_bytes()) {
                 cautions.push(format!(
                     "{} is now another disk, with another identity; hosts must scan for it again{}",

@@ -138,7 +138,7 @@ fn serve(disk: &Disk, served: &Served, unit: &Arc<Unit>, earlier: Option<&Disk>)
     // Going from exclusive to shared cannot be refused.
     let shared = volume.chain().skip(usize::from(disk.is_written()));
     shared.flat_map(|volume| &volume.files).for_each(|file| drop(file.lock.acquire(true)));
-    watch.begin(volume);
+    watch.begin(disk, volume);
     let backing = disk.backing(served);
     let size_of = |disk: &Disk| disk.served.as_ref().ok().map(|served| served.size);
     if earlier

@@ -155,6 +155,7 @@ impl Disk {
     fn store_record(&self, volume: &Arc<Volume>, is_at_rest: bool) -> io::Result<()> {
         let record = Record {
             path: volume.name().into(),
+            serial: self.config.serial.clone(),
             block_size: self.config.block_size(),
             format: volume.format(),
             hides_rotation: self.hides_rotation,

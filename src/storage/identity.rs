@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::disk::{Disk, how_to_accept};
+use super::disk::{Disk, how_to_accept, lun_name};
 use super::opening::Use;
 use super::record::{self, Record};
 use super::volume::Volume;
@@ -92,8 +92,13 @@ pub fn check_against_record(Wanted { lun, record, .. }: &Wanted) -> Result<(), I
     }
 }
 
-/// Checks that a newly opened volume is the one that the LUN's identity stands for.
-pub fn check_content(wanted: &Wanted, file: &Path, volume: &Arc<Volume>) -> Result<(), Invalid> {
+/// Checks that a newly opened volume is the one that the LUN's identity stands for. It may
+/// return a warning.
+pub fn check_content(
+    wanted: &Wanted,
+    file: &Path,
+    volume: &Arc<Volume>,
+) -> Result<Option<String>, Invalid> {
     let Wanted { target, lun, old, record, .. } = wanted;
     let failed = |error| Invalid::new("path", format!("cannot read {}: {error}", volume.name()));
     let stored = old.filter(|old| naa(&old.config) == naa(lun)).map(|old| &old.config);
@@ -111,12 +116,31 @@ pub fn check_content(wanted: &Wanted, file: &Path, volume: &Arc<Volume>) -> Resu
         }),
         (None, None) => None,
     };
-    let Some(objection) = objection else { return Ok(()) };
+    let name = lun_name(target, lun);
+    let Some(objection) = objection else {
+        let was_touched = |record: &&Record| {
+            record::home(file).is_ok_and(|home| record.was_touched(volume, &home))
+        };
+        return Ok(record.as_ref().filter(was_touched).map(|_| {
+            format!(
+                "{name}: another program has changed or touched {} since it was last served",
+                volume.name()
+            )
+        }));
+    };
     let advice = match wanted.is_unchanged() {
-        true => how_to_accept(target, lun),
-        false => {
-            format!("{FOR_A_NEW_DISK}; if it is the same disk, use `apply --accept-images`")
+        _ if wanted.is_accepted => {
+            return Ok(Some(format!("{name} is served as it is, though {objection}")));
         }
+        true => how_to_accept(target, lun),
+        false if lun.base.is_some() => format!(
+            "for a fresh clone, delete {} and leave out serial and naa; to serve it as it is, give \
+             `apply` or `restore` --accept-images",
+            volume.name()
+        ),
+        false => format!(
+            "{FOR_A_NEW_DISK}; if it is the same disk, give `apply` or `restore` --accept-images"
+        ),
     };
     Err(Invalid::new("path", format!("{objection}; {advice}")))
 }

@@ -12,8 +12,11 @@ use crate::data_dir::Existing;
 use crate::medium::{device, is_zero, parts, to_usize};
 
 /// How many places of an image are read, and how much at each.
-const SAMPLES: u64 = 16;
+const SAMPLES: u64 = 32;
 const SAMPLE_LEN: u64 = 4096;
+
+/// Between the ids of a qcow2 image and its data file.
+pub const SEPARATOR: &str = "; ";
 
 /// What is known of an image at one moment.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -38,6 +41,13 @@ pub fn file_id(file: &File) -> io::Result<String> {
     Ok(format!("inode {} born {}", metadata.ino(), born.map_or(0, |born| born.as_nanos())))
 }
 
+pub fn id_of(file: &File) -> io::Result<Option<String>> {
+    match Existing::of(&file.metadata()?) {
+        Some(Existing::Device(number)) => Ok(device::label(number)),
+        _ => file_id(file).map(Some),
+    }
+}
+
 /// None for a device, whose node says nothing about its content.
 pub fn modified(volume: &Volume) -> io::Result<Option<(i64, i64)>> {
     let metadata = volume.data_image().file().metadata()?;
@@ -54,11 +64,8 @@ fn sample(volume: &Volume, offset: u64, size: u64) -> io::Result<Option<u32>> {
 impl Mark {
     /// Of an image that may be written at any time.
     pub fn in_use(volume: &Volume) -> io::Result<Self> {
-        let ids = volume.files.iter().map(|file| match file.id {
-            Existing::Device(number) => Ok(device::label(number)),
-            Existing::File { .. } => file_id(file.image.file()).map(Some),
-        });
-        let id = ids.collect::<io::Result<Option<Vec<_>>>>()?.map(|ids| ids.join(", "));
+        let ids = volume.files.iter().map(|file| id_of(file.image.file()));
+        let id = ids.collect::<io::Result<Option<Vec<_>>>>()?.map(|ids| ids.join(SEPARATOR));
         Ok(Self { id, size: volume.size()?, modified: None, samples: Vec::new() })
     }
 
@@ -73,18 +80,14 @@ impl Mark {
         Ok(mark)
     }
 
-    /// How many of the samples the volume still has.
-    pub fn samples_in(&self, volume: &Volume) -> io::Result<usize> {
+    /// Whether the volume still has the same data at every place that was sampled.
+    pub fn is_found_in(&self, volume: &Volume) -> io::Result<bool> {
         let size = self.size.min(volume.size()?);
-        let mut found = 0;
         for (offset, sum) in &self.samples {
-            found += usize::from(sample(volume, *offset, size)? == Some(*sum));
+            if sample(volume, *offset, size)? != Some(*sum) {
+                return Ok(false);
+            }
         }
-        Ok(found)
-    }
-
-    /// Whether none of the content is left. Changing some of it, as by mounting the image, is fine.
-    pub fn is_overwritten_in(&self, volume: &Volume) -> io::Result<bool> {
-        Ok(!self.samples.is_empty() && self.samples_in(volume)? == 0)
+        Ok(true)
     }
 }

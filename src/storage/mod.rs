@@ -11,6 +11,7 @@ mod identity;
 mod mark;
 mod opening;
 mod prepare;
+mod recognise;
 mod record;
 mod signatures;
 mod space;
@@ -30,10 +31,11 @@ pub use space::{Filesystem, Space};
 
 use crate::data_dir::AllowedPaths;
 use crate::pdu::IscsiName;
-use crate::table::{Invalid, Table};
+use crate::table::{Invalid, Lun, Table};
 use crate::target::Target;
 use crate::trace::Event;
 use disk::Disk;
+use volume::Volume;
 
 /// The running local targets and their open disks.
 ///
@@ -55,6 +57,14 @@ pub struct Storage {
 struct Running {
     targets: HashMap<IscsiName, Arc<Target>>,
     disks: HashMap<(IscsiName, u16), Arc<Disk>>,
+}
+
+impl Running {
+    /// Each volume that is open, and whether it is written.
+    fn volumes(&self) -> impl Iterator<Item = (&Arc<Volume>, bool)> {
+        let disks = self.disks.values();
+        disks.filter_map(|disk| Some((disk.volume().or(disk.damaged.as_ref())?, disk.is_written())))
+    }
 }
 
 /// The LUNs whose images a change takes as they are now, though they are not what the disks had.
@@ -159,6 +169,11 @@ impl Storage {
         let spaces = current.disks.values().filter_map(|disk| Some((&**disk, space(disk)?)));
         events.append(&mut self.pools.lock().review(spaces));
         events
+    }
+
+    /// Replaces each identity that was just drawn for an image which has had one here before.
+    pub fn recognise(&self, given: &[Lun], table: &mut Table) {
+        recognise::recognise(&self.allowed_paths, &self.current.load_full(), given, table);
     }
 
     pub fn prepare(

@@ -11,7 +11,7 @@ use super::undo::Undo;
 use super::volume::{OpenFile, Volume};
 use crate::data_dir::{AllowedPaths, Existing, ResolvedPath};
 use crate::medium::qcow2::{Base, Header, Qcow2};
-use crate::medium::{Image, ImageLock};
+use crate::medium::{Image, ImageLock, device};
 use crate::table::Format;
 
 /// The most images in one chain of overlays.
@@ -195,6 +195,10 @@ impl<'a> Opening<'a> {
     }
 
     pub fn note_use(&mut self, id: Existing, path: &Path, usage: Use) -> Result<(), String> {
+        // A loop device and its file are one image.
+        let file =
+            if let Existing::Device(number) = id { device::backing_file(number) } else { None };
+        let id = file.and_then(|file| Existing::of(&file.metadata().ok()?)).unwrap_or(id);
         let earlier = self.used.get(&id).copied();
         match (earlier, usage) {
             (Some(Use::Base), Use::Write) | (Some(Use::Write), Use::Base) => Err(format!(

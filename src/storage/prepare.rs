@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::disk::{Disk, Served, lun_name};
+use super::disk::{Disk, Served, how_to_accept, lun_name};
 use super::identity::{
     Wanted, check_against_record, check_content, check_successor, may_create, naa,
 };
@@ -52,11 +52,9 @@ pub(super) fn prepare(
         disk.verify();
         close_damaged(disk);
     }
-    let volumes = disks()
-        .filter_map(|disk| Some((disk.volume().or(disk.damaged.as_ref())?, disk.is_written())));
     let luns = || table.targets.iter().flat_map(|target| &target.luns);
     let mut preparation = Preparation {
-        opening: Opening::new(allowed_paths, volumes, dry_run),
+        opening: Opening::new(allowed_paths, current.volumes(), dry_run),
         by_naa: disks().map(|disk| (naa(&disk.config), disk)).collect(),
         by_image: HashMap::new(),
         kept: luns().map(naa).collect(),
@@ -122,13 +120,18 @@ impl<'a> Preparation<'a> {
         let was_offline = old.is_some_and(|old| old.sound_volume().is_none());
         let served = match opened {
             Err(invalid) if was_offline && wanted.is_unchanged() && !is_accepted => {
-                self.warnings.push(format!(
-                    "{} is offline: {}",
-                    lun_name(target, lun),
-                    invalid.message
-                ));
+                // The data of a deleted file lasts only while the LUN does, and that must stay in sight.
+                let earlier = old
+                    .and_then(|old| old.volume().or(old.damaged.as_ref()))
+                    .filter(|volume| volume.is_deleted())
+                    .and_then(Volume::damage);
+                let why = match earlier {
+                    Some(earlier) => format!("{earlier}; {}", how_to_accept(target, lun)),
+                    None => invalid.message,
+                };
+                self.warnings.push(format!("{} is offline: {why}", lun_name(target, lun)));
                 self.protect_base(lun)?;
-                Err(invalid.message)
+                Err(why)
             }
             other => other?.ok_or_else(String::new),
         };
@@ -174,8 +177,9 @@ impl<'a> Preparation<'a> {
             },
         };
         let running = running.filter(|running| Arc::ptr_eq(&running.volume, &volume));
-        if running.is_none() && lun.has_lasting_content() && !wanted.is_accepted {
-            check_content(wanted, &self.opening.allowed_paths.identity_file(&naa(lun)), &volume)?;
+        if running.is_none() && lun.has_lasting_content() {
+            let file = self.opening.allowed_paths.identity_file(&naa(lun));
+            self.warnings.extend(check_content(wanted, &file, &volume)?);
         }
         let size_is_new =
             old.is_none_or(|old| old.config.size != lun.size) || (lun.ram && running.is_none());
@@ -264,7 +268,7 @@ impl<'a> Preparation<'a> {
                 format!("the {} base {}", base.format().name(), base.name())
             });
             let message = format!(
-                "{} exists and has {has}; for a new clone, give another path",
+                "{} exists and has {has}; correct or remove `base`, or for a new clone give another path",
                 volume.name()
             );
             return Err(Invalid::new("base", message));

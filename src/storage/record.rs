@@ -18,6 +18,7 @@ use crate::table::Format;
 pub struct Record {
     /// Only for messages.
     pub path: PathBuf,
+    pub serial: Option<String>,
     pub block_size: u32,
     pub format: Format,
     /// The disk was first served without a rotation rate, and hosts have tuned themselves to that.
@@ -71,7 +72,7 @@ impl Record {
             // An overlay is only right on exactly the base that it was made on.
             let is_same = base.size()? == was.size
                 && (is_moved || mark::modified(base)? == was.modified)
-                && was.samples_in(base)? == was.samples.len();
+                && was.is_found_in(base)?;
             if !is_same {
                 return Ok(Some(format!("its base {} has changed", base.name())));
             }
@@ -79,7 +80,22 @@ impl Record {
         Ok(None)
     }
 
-    fn objection_to_image(&self, volume: &Volume, is_moved: bool) -> io::Result<Option<String>> {
+    /// Whether another program may have written where no sample was taken.
+    pub fn was_touched(&self, volume: &Volume, home: &str) -> bool {
+        let seconds = |time: Option<(i64, i64)>| time.map(|(seconds, _)| seconds);
+        let (then, now) = (seconds(self.image.modified), mark::modified(volume).map(seconds));
+        self.home == home
+            && !self.image.samples.is_empty()
+            && then.is_some()
+            && now.is_ok_and(|now| now != then)
+    }
+
+    /// The same as [`Record::objection`] for the image alone, as the rest of a sentence about it.
+    pub fn objection_to_image(
+        &self,
+        volume: &Volume,
+        is_moved: bool,
+    ) -> io::Result<Option<String>> {
         let (was, now) = (&self.image, Mark::in_use(volume)?);
         if self.damage.is_some() && now.id == was.id {
             return Ok(self.damage.clone());
@@ -94,14 +110,15 @@ impl Record {
                 (Some(then), Some(now)) => then.0 == now.0 && (then.1 == now.1 || now.1 == 0),
                 _ => !was.samples.is_empty(),
             };
-            let has_same_data = was.samples_in(volume)? == was.samples.len();
+            let has_same_data = was.is_found_in(volume)?;
             io::Result::Ok((is_moved || has_same_time) && has_same_data && now.size == was.size)
         };
         Ok(if now.id != was.id && !is_faithful_copy()? {
-            let path = self.path.display();
-            Some(format!("is not the image that this disk had, which was at {path}"))
+            let is_elsewhere = self.path != Path::new(&volume.name());
+            let place = is_elsewhere.then(|| format!(", which was at {}", self.path.display()));
+            Some(format!("is not the image that this disk had{}", place.unwrap_or_default()))
         } else {
-            was.is_overwritten_in(volume)?.then(|| "was overwritten".to_owned())
+            (!was.is_found_in(volume)?).then(|| "was overwritten".to_owned())
         })
     }
 }

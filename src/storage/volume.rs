@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -80,6 +81,10 @@ impl Volume {
             Some(qcow2) => qcow2.next_own_data(range),
             None => Ok(self.image.next_allocated(range)?.map(|data| data.start)),
         }
+    }
+
+    pub fn is_deleted(&self) -> bool {
+        self.image.file().metadata().is_ok_and(|file| file.nlink() == 0)
     }
 
     /// Why it can no longer be served.

@@ -11,6 +11,7 @@ use super::disk::{Disk, Served};
 use super::mark::{self, Mark};
 use super::space::Space;
 use super::volume::Volume;
+use crate::table::LunType;
 use crate::trace::{Event, Party, Severity};
 
 /// A host that never flushes loses at most this much of its writes to a qcow2 image in a crash.
@@ -31,7 +32,7 @@ pub struct Watch {
 
 #[derive(Default)]
 struct Seen {
-    /// Of each base, from when the disk came into service.
+    /// Of each image that is [`unchanging`], from when the disk came into service.
     bases: Option<Vec<Stamp>>,
     /// Our count of changes at the last look, and the image's mark if it has rested since.
     changes: Option<u64>,
@@ -49,17 +50,25 @@ fn stamp(base: &Volume) -> io::Result<Stamp> {
     Ok((base.image.size()?, mark::modified(base)?))
 }
 
+/// The images that must not change at all: the bases, and a DVD's own.
+fn unchanging<'a>(
+    disk: &Disk,
+    volume: &'a Arc<Volume>,
+) -> impl Iterator<Item = &'a Arc<Volume>> + use<'a> {
+    volume.chain().skip(usize::from(disk.config.kind == LunType::Disk))
+}
+
 fn finding(message: String) -> Event {
     Event::new("disk-failed", Severity::Error, message).by(Party::Switch)
 }
 
 impl Watch {
     /// Call it once nothing of ours writes the bases any more.
-    pub fn begin(&self, volume: &Arc<Volume>) {
+    pub fn begin(&self, disk: &Disk, volume: &Arc<Volume>) {
         if let Some(mut seen) =
             self.seen.try_lock_for(LOCK_PATIENCE).filter(|seen| seen.bases.is_none())
         {
-            seen.bases = volume.chain().skip(1).map(|base| stamp(base).ok()).collect();
+            seen.bases = unchanging(disk, volume).map(|base| stamp(base).ok()).collect();
         }
     }
 
@@ -72,7 +81,7 @@ impl Watch {
     pub fn verify(&self, disk: &Disk, volume: &Arc<Volume>) {
         if let Some(mut seen) = self.seen.try_lock_for(LOCK_PATIENCE) {
             // An error here is one of the filesystem, which commands report when they meet it.
-            let _ = seen.check(volume, disk.is_written());
+            let _ = seen.check(volume, disk);
         }
     }
 
@@ -121,13 +130,13 @@ pub fn close_damaged(disk: &Disk) {
 }
 
 impl Seen {
-    fn check(&mut self, volume: &Arc<Volume>, is_written: bool) -> io::Result<()> {
-        for (base, was) in volume.chain().skip(1).zip(self.bases.iter().flatten()) {
+    fn check(&mut self, volume: &Arc<Volume>, disk: &Disk) -> io::Result<()> {
+        for (base, was) in unchanging(disk, volume).zip(self.bases.iter().flatten()) {
             if stamp(base)? != *was {
                 base.image.set_damage("has changed".to_owned());
             }
         }
-        volume.files.iter().try_for_each(|file| file.image.check(is_written))?;
+        volume.files.iter().try_for_each(|file| file.image.check(disk.is_written()))?;
         if volume.files.is_empty() || volume.image.is_device() {
             return Ok(());
         }
@@ -148,12 +157,9 @@ impl Seen {
         }
         let is_overwritten = match &self.mark {
             Some(mark) if mark.modified == mark::modified(volume)? => return Ok(()),
-            // The tables in memory fit only the very file that they came from.
-            Some(mark) if volume.qcow2.is_some() => {
-                self.file_len != volume.image.size()?
-                    || mark.samples_in(volume)? < mark.samples.len()
-            }
-            Some(mark) => mark.is_overwritten_in(volume)?,
+            // A qcow2 image's tables in memory fit only the very file that they came from.
+            Some(_) if volume.qcow2.is_some() && self.file_len != volume.image.size()? => true,
+            Some(mark) => !mark.is_found_in(volume)?,
             None => false,
         };
         let mark = Mark::at_rest(volume)?;

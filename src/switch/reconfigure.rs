@@ -238,11 +238,13 @@ fn plan(
 ) -> Result<Plan, ChangeError> {
     let mut table = before.stored.clone();
     edit(&mut table)?;
+    let given: Vec<_> = table.targets.iter().flat_map(|target| target.luns.clone()).collect();
     let mut warnings = match table.complete(&before.stored) {
         Err(clash) if is_adopted => vec![clash.to_string()],
         outcome => outcome?,
     };
     table.validate()?;
+    live.storage.recognise(&given, &mut table);
     let accepted = if is_adopted { &table } else { &before.stored };
     warnings.append(&mut live.rules.check(&table.rules, &accepted.rules)?);
     warnings.extend(table.cautions(&before.stored));
@@ -252,6 +254,7 @@ fn plan(
     let prepared = live.storage.prepare(&table, &options.accepted_images, options.dry_run)?;
     let revision = before.revision + i64::from(!changes.is_empty());
     let after = Arc::new(Snapshot::new(revision, table, &live.for_this_run));
+    warnings.extend(after.unknown_names(before));
     Ok(Plan { after, changes, warnings, sinks, prepared })
 }
 

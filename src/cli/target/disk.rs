@@ -69,11 +69,13 @@ impl Disk {
 
     /// `targets` is the switch's list, from which a clone takes what is known of its base.
     pub fn lun(self, target: &str, first_free: u16, targets: &[Value]) -> Lun {
-        let mut luns = targets.iter().filter_map(|target| target["lun"].as_array()).flatten();
-        let original = luns.find(|lun| self.is_clone() && lun["path"] == json!(self.base));
-        let stated = |key| original.map_or(Value::Null, |lun| lun[key].clone());
-        let is_overlay = !stated("base").is_null();
-        let format_of_base = serde_json::from_value(stated("format")).ok();
+        let luns = targets.iter().filter_map(|target| target["lun"].as_array()).flatten();
+        let having = |key| luns.clone().find(|lun| self.is_clone() && lun[key] == json!(self.base));
+        let (original, sibling) = (having("path"), having("base"));
+        let stated = |key| original.or(sibling).map_or(Value::Null, |lun| lun[key].clone());
+        let is_overlay = original.is_some_and(|lun| !lun["base"].is_null());
+        let format_key = if original.is_some() { "format" } else { "base_format" };
+        let format_of_base = serde_json::from_value(stated(format_key)).ok();
         let mut lun = Lun {
             id: self.lun.unwrap_or(first_free),
             kind: self.kind.unwrap_or_default(),

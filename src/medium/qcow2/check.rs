@@ -64,7 +64,8 @@ pub(super) fn check(
 ) -> io::Result<()> {
     if writable && header.snapshots > 0 {
         return Err(refused(
-            "it has internal snapshots, so it can only be read-only or the base of a clone",
+            "it has internal snapshots, so it can only be read-only or the base of a clone; \
+             `qemu-img snapshot -d` deletes one",
         ));
     }
     let file_len = image.size()?;

@@ -145,3 +145,15 @@ fn the_holes_of_a_long_chain_are_found_in_one_pass() {
     let status = Host::of(&switch).get("9e12 0000000000000000 00000018 0000", 24).good();
     assert_eq!(status[16..21], bytes("80000000 01"));
 }
+
+#[test]
+fn an_old_clone_is_not_served_on_a_base_that_was_updated_meanwhile() {
+    let switch = with_clones(1);
+    switch.cli(&format!("target remove {DISK}")).ok();
+    fs::write(switch.path(BASE), vec![8; 4 << 20]).unwrap();
+    let add = || switch.cli(&format!("target add {DISK} --base golden.img --path pc0.qcow2"));
+    add().fails(2, "golden.img has changed; for a fresh clone, delete");
+    fs::remove_file(switch.path("data/disks/pc0.qcow2")).unwrap();
+    add().ok();
+    assert_eq!(Host::of(&switch).read(0, 1).good(), [8; 512]);
+}

@@ -61,3 +61,15 @@ fn another_path_is_another_disc_in_the_same_drive() {
     assert_eq!(host.get("28 00 000000c7 00 0001", 2048).good(), [2; 2048]);
     assert_eq!(switch.lun(0)["serial"], serial);
 }
+
+#[test]
+fn an_image_that_is_rebuilt_in_use_is_taken_out_until_it_is_accepted() {
+    let switch = drive();
+    let mut host = Host::of(&switch);
+    fs::write(switch.path("data/disks/first.iso"), vec![1; 300 * 2048]).unwrap();
+    switch.wait_for_log("is offline");
+    assert_eq!(host.test_unit_ready(), NO_MEDIUM);
+    switch.cli(&format!("target lun accept {DISK} 0")).ok();
+    assert_eq!(host.attentions(), ["06/28/00"]);
+    assert_eq!(host.get("25", 8).good(), bytes("0000012b 00000800"));
+}

@@ -32,6 +32,11 @@ fn overwrite(image: &Path) {
     File::options().write(true).open(image).unwrap().write_all_at(&vec![1; 64 << 20], 0).unwrap();
 }
 
+/// Like a backup that is copied over the image, and differs only in one place.
+fn restore_a_part(image: &Path) {
+    File::options().write(true).open(image).unwrap().write_all_at(&[1; 4096], 0).unwrap();
+}
+
 fn replace(image: &Path) {
     let other = image.with_extension("other");
     File::create(&other).unwrap().set_len(64 << 20).unwrap();
@@ -103,20 +108,25 @@ fn an_image_may_be_renamed_in_use_and_moved_while_stopped() {
         Ran::of(Command::new("sh").args(["-ec", script]).current_dir(dir)).ok();
     });
     assert_eq!(Host::of(&switch).read(0, 1).good(), [9; 512]);
-    // Changing a part, as by mounting the image, leaves it the same disk.
     let switch = switch.stop_and_start(|dir| {
-        let image = File::options().write(true).open(dir.join("data/disks/renamed.img"));
-        image.unwrap().write_all_at(&[3; 512], 0).unwrap();
+        Ran::of(
+            Command::new("touch")
+                .args(["-d", "yesterday", "data/disks/renamed.img"])
+                .current_dir(dir),
+        )
+        .ok();
     });
-    assert_eq!(Host::of(&switch).read(0, 1).good(), [3; 512]);
+    switch.wait_for_log("another program has changed or touched");
+    assert_eq!(Host::of(&switch).read(0, 1).good(), [9; 512]);
 }
 
 type Slip = fn(&Path);
 
-const SLIPS: [(Slip, &str); 3] = [
+const SLIPS: [(Slip, &str); 4] = [
     (|image| cut(image, 8 << 20), "was cut from 64MiB to 8MiB"),
     (overwrite, "was overwritten"),
     (replace, "is not the image"),
+    (restore_a_part, "was overwritten"),
 ];
 
 #[test]
@@ -168,7 +178,7 @@ fn an_idle_image_that_is_overwritten_in_use_goes_offline() {
     let switch = written_disk();
     // Each listing looks at the image. It takes two to see that it rests.
     (0..4).for_each(|_| drop(switch.lun(0)));
-    overwrite(&switch.path(IMAGE));
+    restore_a_part(&switch.path(IMAGE));
     assert_offline(&switch, "was overwritten");
     assert_offline(&switch.restart(""), "was overwritten");
 }
@@ -197,6 +207,35 @@ fn reservations_follow_a_disk_through_every_edit() {
     switch.cli("target remove iqn.2026-12.test:renamed").ok();
     switch.apply(&exported).ok();
     assert_eq!(fenced_write(DISK, 0), CONFLICT);
+}
+
+#[test]
+fn an_image_gets_its_identity_back_from_a_table_that_names_none() {
+    let switch = written_disk();
+    let (mut holder, first) = (Host::named(&switch, "holder"), switch.lun(0));
+    assert_eq!(reserve_out(&mut holder, REGISTER, 0, 0, 7, 1), GOOD);
+    assert_eq!(reserve_out(&mut holder, RESERVE, EXCLUSIVE, 7, 0, 0), GOOD);
+    let assert_same = |switch: &Switch| {
+        assert_eq!(["naa", "serial"].map(|key| switch.lun(0)[key] == first[key]), [true; 2]);
+        assert_eq!(Host::named(switch, "fenced").write(0, &[1; 512]), CONFLICT);
+    };
+    for slip in
+        [disk_table("", "path = 'dsik.img'\nsize = '1MiB'"), format!("[[target]]\nname = '{DISK}'")]
+    {
+        switch.apply(&slip).ok();
+        switch.cli("apply first.toml").ok();
+        assert_same(&switch);
+    }
+    fs::rename(switch.path(IMAGE), switch.path("data/disks/moved.img")).unwrap();
+    let moved = format!("path = '{}'", switch.path("data/disks/moved.img").display());
+    fs::write(switch.path("moved.toml"), disk_table("", &moved)).unwrap();
+    let switch = switch.restart("--config moved.toml");
+    assert_same(&switch);
+
+    switch.cli(&format!("target remove {DISK}")).ok();
+    overwrite(&switch.path("data/disks/moved.img"));
+    switch.cli("apply moved.toml").ok();
+    assert_ne!(switch.lun(0)["naa"], first["naa"], "other content is another disk");
 }
 
 #[test]

@@ -121,6 +121,21 @@ fn another_device_under_the_same_name_is_offline() {
 
 #[test]
 #[ignore = "needs peers: tests/run"]
+fn a_loop_device_and_its_file_count_as_one_image() {
+    let device = Device::new(MIB, 512);
+    let file = device.backing.path().display();
+    let switch = Switch::with_table_and(
+        &disk_table("", &device.lun(512)),
+        &format!("--allow-dir {}", std::env::temp_dir().display()),
+    );
+    switch
+        .cli(&format!("target lun add {DISK} --path {file}"))
+        .fails(2, "another LUN already uses");
+    switch.cli(&format!("target lun clone {DISK} --base {file}")).fails(2, "base of a clone");
+}
+
+#[test]
+#[ignore = "needs peers: tests/run"]
 fn a_failed_flush_is_shown_and_fails_the_stop() {
     // The device's file is on a filesystem of 1 MiB, so its writeback fails.
     let dir = tempfile::tempdir().unwrap();
