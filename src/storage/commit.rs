@@ -1,6 +1,6 @@
 //! Puts a prepared table's disks into service. Nothing here can be refused any more.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,6 +8,7 @@ use super::Running;
 use super::disk::{Disk, Served};
 use super::watch::close_damaged;
 use crate::disk::Unit;
+use crate::pdu::IscsiName;
 use crate::printable::Printable;
 use crate::scsi;
 
@@ -28,6 +29,22 @@ fn by_unit(running: &Running) -> HashMap<*const Unit, &Arc<Disk>> {
 
 fn has_same_volume(old: &Disk, new: &Disk) -> bool {
     old.volume().zip(new.volume()).is_some_and(|(old, new)| Arc::ptr_eq(old, new))
+}
+
+/// The targets of the LUNs that `other` lacks, or shows otherwise. Showing a target's LUNs anew
+/// visits each of its sessions and keeps new ones waiting, so the other targets are left alone.
+fn remapped<'a>(one: &'a Running, other: &'a Running) -> impl Iterator<Item = &'a IscsiName> {
+    let is_alike = |a: &Disk, b: &Disk| {
+        a.unit.as_ref().map(Arc::as_ptr) == b.unit.as_ref().map(Arc::as_ptr)
+            && (&a.config.initiator, &a.config.chap_user)
+                == (&b.config.initiator, &b.config.chap_user)
+    };
+    let differs =
+        move |place, disk| other.disks.get(place).is_none_or(|other| !is_alike(disk, other));
+    one.disks
+        .iter()
+        .filter(move |(place, disk)| differs(*place, disk))
+        .map(|((target, _), _)| target)
 }
 
 /// Returns the names of the disks whose last writes may be lost.
@@ -57,7 +74,8 @@ pub(super) fn commit(old: &Running, next: &Running, retired: &mut Retired) -> Ve
         }
         units.entry(target).or_default().insert(scsi::Lun((*id).into()), mapped);
     }
-    for (name, target) in &next.targets {
+    let changed: HashSet<_> = remapped(old, next).chain(remapped(next, old)).collect();
+    for (name, target) in next.targets.iter().filter(|(name, _)| changed.contains(name)) {
         target.device.set_units(units.remove(name).unwrap_or_default());
     }
     unflushed
