@@ -1,6 +1,7 @@
 mod disk;
 mod list;
 
+use clap::builder::Resettable;
 use reqwest::Method;
 use serde_json::{Value, json};
 
@@ -35,6 +36,7 @@ pub enum LunCommand {
     Add(Box<AddLun>),
     /// Add a disk that starts as a copy of a read-only image, and stores only what is written
     #[command(mut_arg("base", |base| base.required(true)))]
+    #[command(mut_arg("size", |size| size.required_unless_present(Resettable::Reset)))]
     Clone(Box<AddLun>),
     /// Serve an offline disk's image as it is now, after it was replaced, cut or restored
     Accept { target: String, lun: u16 },

@@ -20,6 +20,11 @@ fn with_clones(count: u8) -> Switch {
 #[test]
 fn each_clone_keeps_its_own_writes_and_the_base_none() {
     let switch = with_clones(3);
+    let without_base = switch.cli(&format!("target lun clone {DISK}"));
+    assert!(
+        without_base.err.contains("--base") && !without_base.err.contains("--size"),
+        "{without_base:?}"
+    );
     let mut host = Host::of(&switch);
     for lun in 0..3 {
         host.use_lun(lun);
