@@ -44,7 +44,7 @@ fn qemu_copies_by_offload_and_is_kept_from_the_image() {
     fs::write(&source, random_bytes(64 << 20)).unwrap();
     run(&format!("qemu-img convert -n -f raw -O raw {source} {second}")).ok();
     run(&format!("qemu-img convert -C -n -f raw -O raw {second} {first}")).ok();
-    run(&format!("qemu-img compare -U -f raw -F raw {source} {image}")).ok();
+    run(&format!("qemu-img compare -f raw -F raw {source} {image}")).ok();
     run(&format!("qemu-img resize -f raw {image} 1G")).fails(1, "lock");
 }
 
