@@ -169,6 +169,7 @@ fn ten_thousand_logins_and_two_thousand_sessions_leave_nothing_behind() {
     let round = || {
         (0..5000).for_each(|number| drop(log_out(log_in(&switch, number))));
         let mut crowd: Vec<_> = (0..2000).map(|number| log_in(&switch, number)).collect();
+        crowd.iter_mut().for_each(|host| host.use_lun(0));
         crowd.iter_mut().for_each(|host| assert_eq!(host.read(0, 16).good().len(), 8192));
         assert!(switch.resident_bytes() < 200 << 20);
         crowd.into_iter().for_each(|host| drop(log_out(host)));
