@@ -12,6 +12,7 @@ mod clock;
 mod daemon;
 mod data_dir;
 mod disk;
+mod durable_file;
 mod expiring_map;
 mod filter;
 #[cfg(any(test, feature = "fuzz"))]

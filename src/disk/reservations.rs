@@ -1,14 +1,15 @@
 //! Who may use a unit: RESERVE and RELEASE (SPC-2) and persistent reservations (SPC-4, 5.13).
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::fs;
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::outcome::{Fault, Outcome, require};
+use crate::durable_file;
 use crate::scsi::Sense;
 
 const MAX_REGISTRATIONS: usize = 1024;
@@ -100,20 +101,15 @@ impl Reservations {
         }
     }
 
-    /// After a crash the file is the old one or the new one: it is synced before the rename, and the
-    /// rename before the command's status.
+    /// The change is durable when this returns, and so before the command's status.
     pub fn store(&self, file: &Path) -> io::Result<()> {
-        let directory = file.parent().unwrap_or(Path::new("."));
         if self.persists {
-            let draft = file.with_extension("new");
-            let mut writer = File::create(&draft)?;
-            writer.write_all(&serde_json::to_vec_pretty(self)?)?;
-            writer.sync_all()?;
-            fs::rename(draft, file)?;
-        } else if file.exists() {
+            return durable_file::replace(file, &serde_json::to_vec_pretty(self)?);
+        }
+        if file.exists() {
             fs::remove_file(file)?;
         }
-        File::open(directory)?.sync_all()
+        durable_file::sync_directory_of(file)
     }
 
     pub fn permits(&self, port: &Port, class: Class) -> bool {

@@ -1,6 +1,5 @@
 //! Creates and grows images, in a way that can be undone.
 
-use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -11,6 +10,7 @@ use rustix::fs::OFlags;
 use super::opening::{Opening, cannot};
 use super::volume::Volume;
 use crate::data_dir::ResolvedPath;
+use crate::durable_file;
 use crate::medium::{Image, qcow2};
 use crate::table::{Format, Invalid, Lun, Size};
 
@@ -82,7 +82,7 @@ impl Opening<'_> {
                 qcow2::create(&Arc::new(Image::new(file)?), size, backing)?;
             }
             // Sync the directory. Otherwise a crash could lose the new file, and flushed data with it.
-            place.path.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())
+            durable_file::sync_directory_of(&place.path)
         };
         create().map_err(failed)
     }

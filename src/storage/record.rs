@@ -2,7 +2,7 @@
 //! that `restore` and an old export are checked too.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::mark::{self, Mark};
 use super::volume::Volume;
+use crate::durable_file;
 use crate::size::Size;
 use crate::table::Format;
 
@@ -48,14 +49,8 @@ impl Record {
         }
     }
 
-    /// After a crash the file is the old one or the new one.
     pub fn store(&self, file: &Path) -> io::Result<()> {
-        let draft = file.with_extension("new");
-        let mut writer = File::create(&draft)?;
-        writer.write_all(&serde_json::to_vec(self)?)?;
-        writer.sync_all()?;
-        fs::rename(draft, file)?;
-        File::open(file.parent().unwrap_or(file))?.sync_all()
+        durable_file::replace(file, &serde_json::to_vec(self)?)
     }
 
     /// Why this volume is not the disk that was recorded, if it is not.
