@@ -68,6 +68,11 @@ impl Disk {
         self.served.as_ref().ok().map(|served| &served.volume)
     }
 
+    /// The volume that it holds open, also while it is offline.
+    pub fn open_volume(&self) -> Option<&Arc<Volume>> {
+        self.volume().or(self.damaged.as_ref())
+    }
+
     /// Its volume, if that is still the one that was opened.
     pub fn sound_volume(&self) -> Option<&Arc<Volume>> {
         self.volume().filter(|volume| volume.damage().is_none())
@@ -91,7 +96,7 @@ impl Disk {
             true => Some(false),
             false => is_rotational(volume).filter(|_| !self.hides_rotation),
         };
-        let volume = self.volume().or(self.damaged.as_ref());
+        let volume = self.open_volume();
         Description {
             serial: lun.serial.clone().unwrap_or_default(),
             vendor: lun.vendor.clone().unwrap_or(usual.vendor),

@@ -63,7 +63,7 @@ impl Running {
     /// Each volume that is open, and whether it is written.
     fn volumes(&self) -> impl Iterator<Item = (&Arc<Volume>, bool)> {
         let disks = self.disks.values();
-        disks.filter_map(|disk| Some((disk.volume().or(disk.damaged.as_ref())?, disk.is_written())))
+        disks.filter_map(|disk| Some((disk.open_volume()?, disk.is_written())))
     }
 }
 

@@ -122,7 +122,7 @@ impl<'a> Preparation<'a> {
             Err(invalid) if was_offline && wanted.is_unchanged() && !is_accepted => {
                 // The data of a deleted file lasts only while the LUN does, and that must stay in sight.
                 let earlier = old
-                    .and_then(|old| old.volume().or(old.damaged.as_ref()))
+                    .and_then(|old| old.open_volume())
                     .filter(|volume| volume.is_deleted())
                     .and_then(Volume::damage);
                 let why = match earlier {
@@ -136,7 +136,7 @@ impl<'a> Preparation<'a> {
             other => other?.ok_or_else(String::new),
         };
         let damaged = old.filter(|_| served.is_err());
-        let damaged = damaged.and_then(|old| old.volume().or(old.damaged.as_ref()).cloned());
+        let damaged = damaged.and_then(|old| old.open_volume().cloned());
         let (target, config, unit) = (target.clone(), lun.clone(), unit.ok());
         Ok(Disk { target, config, unit, served, damaged, identity_file, hides_rotation })
     }
