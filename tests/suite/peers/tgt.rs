@@ -29,6 +29,9 @@ impl Tgt {
         let process = Process::spawn(tgtd.args(["-f", "--iscsi", &format!("portal={portal}")]));
         let tgt = Self { process, portal, image, dir };
         wait_for("tgtd", || (tgt.try_admin("--op show --mode target").code == 0).then_some(()));
+        // tgtd carries on without a portal that it cannot bind.
+        let portals = tgt.try_admin("--op show --mode portal").ok();
+        assert!(portals.contains(&portal.to_string()), "tgtd cannot listen on {portal}: {portals}");
         tgt.admin(&format!("--op new --mode target --tid 1 -T {target}"));
         tgt.admin(&format!(
             "--op new --mode logicalunit --tid 1 --lun 1 -b {}",

@@ -4,9 +4,11 @@ mod mock;
 mod switch;
 mod wire;
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::process::{Child, Command, Output};
 use std::time::{Duration, Instant};
+
+use socket2::{Domain, Socket, Type};
 
 pub use array::*;
 pub use host::*;
@@ -36,7 +38,12 @@ pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
 pub fn unused_address() -> SocketAddr {
     let [a, b, c] = rand::random::<[u8; 3]>();
     let ip = std::net::Ipv4Addr::new(127, a.max(1), b, c.clamp(1, 254));
-    TcpListener::bind((ip, 0)).unwrap().local_addr().unwrap()
+    // A child that another thread is starting holds a copy of the socket for a moment. If that copy
+    // listened, the server that is meant to have the address could not bind it.
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.set_reuse_address(true).unwrap();
+    socket.bind(&SocketAddr::from((ip, 0)).into()).unwrap();
+    socket.local_addr().unwrap().as_socket().unwrap()
 }
 
 pub fn random_bytes(len: usize) -> Vec<u8> {

@@ -5,6 +5,7 @@ mod connections;
 mod devices;
 mod trouble;
 
+use std::any::Any;
 use std::thread;
 use std::time::Duration;
 
@@ -156,12 +157,15 @@ fn compare(seen_by: impl Fn(Way) -> Vec<String> + Sync) {
             let (named, seen_by) = (thread::Builder::new().name(format!("{way:?}")), &seen_by);
             named.spawn_scoped(scope, move || seen_by(way)).unwrap()
         };
-        ways.map(start).map(|thread| thread.join().ok())
+        let message = |panic: Box<dyn Any + Send>| {
+            let text = panic.downcast_ref::<&str>().map(ToString::to_string);
+            text.or(panic.downcast_ref::<String>().cloned())
+        };
+        ways.map(start).map(|thread| thread.join().map_err(message))
     });
-    let failed: Vec<_> =
-        ways.iter().zip(&all).filter(|(_, seen)| seen.is_none()).map(|(way, _)| way).collect();
+    let failed: Vec<_> = ways.iter().zip(&all).filter(|(_, seen)| seen.is_err()).collect();
     assert!(failed.is_empty(), "the script did not finish: {failed:?}");
-    let all = all.map(Option::unwrap);
+    let all = all.map(Result::unwrap);
     for (way, seen) in ways.iter().zip(&all).skip(1) {
         for (step, (relayed, direct)) in seen.iter().zip(&all[0]).enumerate() {
             assert_eq!(relayed, direct, "step {step}, {way:?} against direct");
