@@ -6,6 +6,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
+use toml_parser::lexer::TokenKind;
 
 use super::{Invalid, MAX_DOCUMENT, Table};
 
@@ -113,13 +114,36 @@ fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, FileError> {
         let invalid = Invalid::new(key_on_line(&text, offset), message);
         return Err(FileError { line: line_at(text.as_bytes(), offset), invalid });
     }
-    Ok(text)
+    Ok(with_plain_spaces(text))
+}
+
+/// Text that was pasted from a web page or a chat has no-break and zero-width spaces. Outside strings
+/// and comments they become plain ones.
+fn with_plain_spaces(text: Cow<'_, str>) -> Cow<'_, str> {
+    let is_odd = |c: char| {
+        !c.is_ascii() && (c.is_whitespace() || matches!(c, '\u{200b}' | '\u{2060}' | '\u{feff}'))
+    };
+    if !text.contains(is_odd) {
+        return text;
+    }
+    // One space for each byte, so that a token is at the same place in both texts.
+    let mut plain = String::with_capacity(text.len());
+    for c in text.chars() {
+        plain.extend(std::iter::repeat_n(
+            if is_odd(c) { ' ' } else { c },
+            if is_odd(c) { c.len_utf8() } else { 1 },
+        ));
+    }
+    let piece = |token: toml_parser::lexer::Token| {
+        let source = if token.kind() == TokenKind::Whitespace { &plain } else { &*text };
+        source.get(token.span().start()..token.span().end()).unwrap_or_default()
+    };
+    toml_parser::Source::new(&plain).lex().map(piece).collect::<String>().into()
 }
 
 fn undecodable_outside_comments(text: &str) -> Option<usize> {
     let tokens = toml_parser::Source::new(text).lex();
-    let mut meaningful =
-        tokens.filter(|token| token.kind() != toml_parser::lexer::TokenKind::Comment);
+    let mut meaningful = tokens.filter(|token| token.kind() != TokenKind::Comment);
     meaningful.find_map(|token| {
         let start = token.span().start();
         Some(start + text.get(start..token.span().end())?.find(char::REPLACEMENT_CHARACTER)?)
@@ -234,6 +258,26 @@ via = [{ address = "198.51.100.5:3260", bind = "198.51.100.1" }, { address = "b.
         let expected =
             "[[route]]\nname = \"a\"\nfrom = [\"10.0.0.1\"]\nvia = [{ address = \"host:3260\" }]\n";
         assert_eq!(render(&table), expected);
+    }
+
+    #[test]
+    fn reads_pasted_spaces_as_plain_ones_but_leaves_strings_alone() {
+        for odd in ["\u{a0}", "\u{202f}", "\u{3000}", " \u{200b}"] {
+            let pasted = CLEAN.replace(' ', odd).replace('\n', &format!("{odd}\n{odd}"));
+            assert_eq!(render(&parse(pasted.as_bytes()).unwrap()), CLEAN);
+        }
+        let table = parse("[route]\nname =\u{a0}'a\u{a0}b'\nvia = 'a'".as_bytes()).unwrap();
+        assert_eq!(table.routes[0].name.as_str(), "a\u{a0}b");
+    }
+
+    #[test]
+    fn a_table_cannot_grow_past_what_a_file_may_hold_but_may_shrink_toward_it() {
+        let (table, empty) = (parse(CLEAN.as_bytes()).unwrap(), Table::default());
+        let size = CLEAN.len().max(serde_json::to_string(&table).unwrap().len());
+        assert!(table.check_size(&empty, size).is_ok());
+        assert!(table.check_size(&empty, size - 1).is_err());
+        let larger = parse(CLEAN.replace("zürich", "zürich-west").as_bytes()).unwrap();
+        assert!(table.check_size(&larger, 100).is_ok() && larger.check_size(&table, 100).is_err());
     }
 
     #[test]
