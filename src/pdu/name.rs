@@ -36,6 +36,11 @@ impl IscsiName {
         text.chars().flat_map(char::to_lowercase).collect()
     }
 
+    /// The first character other than those that every initiator takes (RFC 3722, 6.2).
+    pub fn unusual_character(&self) -> Option<char> {
+        self.written.chars().find(|c| !c.is_ascii_alphanumeric() && !".-:".contains(*c))
+    }
+
     pub fn as_str(&self) -> &str {
         &self.written
     }

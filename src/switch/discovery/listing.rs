@@ -25,7 +25,10 @@ pub fn reply<'a>(
     tag_at: impl Fn(&IscsiName, &ReachablePortal) -> Option<u16>,
 ) -> Vec<u8> {
     let (mut reply, mut seen) = (Vec::new(), HashSet::new());
-    for name in names.filter(|name| seen.insert(*name)) {
+    let mut names: Vec<_> = names.filter(|name| seen.insert(*name)).collect();
+    // open-iscsi stops reading at a name that it does not like, and loses every later target.
+    names.sort_by_cached_key(|name| name.unusual_character().map(|unusual| unusual.is_ascii()));
+    for name in names {
         let open: Vec<_> = reachable
             .iter()
             .filter_map(|portal| Some((&portal.address, tag_at(name, portal)?)))
