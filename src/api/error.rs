@@ -57,7 +57,9 @@ impl From<ChangeError> for ApiError {
             ChangeError::NotFound(_) => Self::new(StatusCode::NOT_FOUND, error),
             ChangeError::Conflict(_) => Self::new(StatusCode::CONFLICT, error),
             ChangeError::Stale(_) => Self::new(StatusCode::PRECONDITION_FAILED, error),
-            ChangeError::Store(_) => Self::new(StatusCode::INTERNAL_SERVER_ERROR, error),
+            ChangeError::Store(_) | ChangeError::OnlyShared(_) | ChangeError::Unconfirmed(_) => {
+                Self::new(StatusCode::INTERNAL_SERVER_ERROR, error)
+            }
         }
     }
 }

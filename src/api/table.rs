@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use axum::extract::{FromRequestParts, State};
+use axum::extract::{FromRequestParts, Path, State};
 use axum::http::StatusCode;
 use axum::http::header::{ETAG, IF_MATCH};
 use axum::http::request::Parts;
@@ -18,7 +18,7 @@ use crate::pdu::IscsiName;
 use crate::storage::Accepted;
 use crate::store::Revision;
 use crate::switch::{Applied, ChangeError, ChangeOptions};
-use crate::table::{Arrival, Explanation, Invalid, Table};
+use crate::table::{Arrival, Change, Explanation, Invalid, Table, difference};
 
 /// The result of a handler that answers with JSON.
 pub type Answer<T> = Result<Json<T>, ApiError>;
@@ -64,10 +64,10 @@ impl FromRequestParts<Api> for Conditions {
                 })
             });
         Ok(Self(ChangeOptions {
-            reason: String::new(),
             dry_run,
             expected_revision: expected_revision.transpose()?,
             accepted_images: if accept_images { Accepted::All } else { Accepted::None },
+            ..ChangeOptions::default()
         }))
     }
 }
@@ -108,6 +108,26 @@ pub async fn history(State(api): State<Api>) -> Answer<Vec<Revision>> {
     Ok(Json(api.switch.table.store.history().await?))
 }
 
+async fn revision(api: &Api, number: i64) -> Result<Table, ApiError> {
+    let missing = || {
+        let why = format!("there is no revision {number}; `iscsi-switch history` lists them");
+        ChangeError::NotFound(why).into()
+    };
+    api.switch.table.store.revision(number).await?.ok_or_else(missing)
+}
+
+/// What a revision changed in the one before it.
+pub async fn changes_of(State(api): State<Api>, Path(number): Path<u32>) -> Answer<Vec<Change>> {
+    let new = revision(&api, number.into()).await?;
+    let Some(old) = api.switch.table.store.revision(number.saturating_sub(1).into()).await? else {
+        let why =
+            format!("revision {number} is the oldest that is kept, so its changes are not known");
+        return Err(ChangeError::NotFound(why).into());
+    };
+    let changes = tokio::task::spawn_blocking(move || difference(&old, &new)).await;
+    changes.map(Json).map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))
+}
+
 /// The body of a request to restore a revision.
 #[derive(Deserialize)]
 pub struct Wanted {
@@ -119,20 +139,15 @@ pub async fn restore(
     conditions: Conditions,
     Query(wanted): Query<Wanted>,
 ) -> Answer<Applied> {
-    let revision = wanted.revision.unwrap_or(api.switch.table.snapshot().revision - 1);
-    let Some(mut old) = api.switch.table.store.revision(revision).await? else {
-        let what = wanted
-            .revision
-            .map_or("no earlier table".to_owned(), |number| format!("no revision {number}"));
-        return Err(ChangeError::NotFound(format!(
-            "there is {what}; `iscsi-switch history` lists them"
-        ))
-        .into());
-    };
+    let number = wanted.revision.unwrap_or(api.switch.table.snapshot().revision - 1);
+    if wanted.revision.is_none() && number < 0 {
+        return Err(ChangeError::NotFound("there is no earlier table".to_owned()).into());
+    }
+    let mut old = revision(&api, number).await?;
     old.keep_growth(&api.switch.table.snapshot().stored);
     Ok(Json(
         api.switch
-            .replace_table(conditions.because(format!("restore revision {revision}")), old)
+            .replace_table(conditions.because(format!("restore revision {number}")), old)
             .await?,
     ))
 }

@@ -21,8 +21,8 @@ use crate::net::socket::Reserved;
 use crate::net::tls;
 use crate::store::{Store, StoreError};
 use crate::switch::{
-    ChangeError, ChangeOptions, Listeners, LiveTable, Portal, Switch, follow_shared_table,
-    watch_disks, watch_hops,
+    ChangeError, ChangeOptions, Listeners, LiveTable, Portal, Source, Switch, follow_shared_table,
+    take_config, watch_disks, watch_hops,
 };
 use crate::table::{Destination, Table, file};
 use crate::trace::{Event, Severity};
@@ -113,10 +113,14 @@ impl Daemon {
         let managed_by = options.config.as_ref().map(|path| path.display().to_string());
         let change = ChangeOptions {
             reason: format!("--config {}", managed_by.as_deref().unwrap_or_default()),
+            source: Source::ConfigFile,
             ..ChangeOptions::default()
         };
         // The change is made even without --config, because making it opens the table's disks.
-        let given = config.as_ref().map(|source| source.table.clone());
+        let given = config.as_ref().and_then(|source| {
+            let meant = source.replacing(&switch.table.snapshot().stored);
+            meant.inspect_err(|why| tracing::warn!("{why}; the stored table stays")).ok().cloned()
+        });
         let is_shared = switch.table.shared_store.is_some();
         let edit = move |only_disks| {
             let given = given.clone();
@@ -129,7 +133,7 @@ impl Daemon {
         };
         let reason = change.reason.clone();
         let applied = match switch.change_table(change.clone(), edit(false)).await {
-            Err(ChangeError::Store(error)) if is_shared => {
+            Err(ChangeError::Store(error) | ChangeError::Unconfirmed(error)) if is_shared => {
                 tracing::warn!(
                     "--database: {error}; only the targets of --config apply until SIGHUP"
                 );
@@ -200,12 +204,17 @@ impl Daemon {
             paths(&source.table).filter(|path| !trusted.lock().contains(path)).collect();
         trusted.lock().extend(new);
         let reason = format!("--config {}", config.display());
-        let (given, is_shared) = (source.table.clone(), self.switch.table.shared_store.is_some());
+        let given = source.replacing(&self.switch.table.snapshot().stored)?.clone();
+        let is_shared = self.switch.table.shared_store.is_some();
         let edit = move |table: &mut Table| {
             take_config(table, given, is_shared, false);
             Ok(())
         };
-        let change = ChangeOptions { reason: reason.clone(), ..ChangeOptions::default() };
+        let change = ChangeOptions {
+            reason: reason.clone(),
+            source: Source::ConfigFile,
+            ..ChangeOptions::default()
+        };
         let applied = self.switch.change_table(change, edit).await;
         let applied = applied.map_err(|error| match error {
             ChangeError::Invalid(invalid) => ReloadError::File(source.blame(invalid)),
@@ -253,15 +262,6 @@ pub fn stop_signal() -> Result<impl Future<Output = ()>, StartError> {
             _ = interrupt.recv() => {}
         }
     })
-}
-
-/// Replaces the table with that of `--config`. If the table is shared and the file has only
-/// targets, just the targets are replaced, so that the shared entries stay.
-fn take_config(table: &mut Table, given: Table, is_shared: bool, only_disks: bool) {
-    match only_disks || (is_shared && given.shared_part() == Table::default()) {
-        true => table.targets = given.targets,
-        false => *table = given,
-    }
 }
 
 fn paths(table: &Table) -> impl Iterator<Item = PathBuf> {

@@ -132,6 +132,7 @@ impl Options {
         let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
         Settings {
             name: self.name.as_ref().map_or_else(host_name, ToString::to_string),
+            config: self.config.clone(),
             trunk_key,
             trusted_proxies: self.trusted_proxy.clone(),
             path_timeout: self.path_timeout,

@@ -9,10 +9,8 @@ use tokio::signal::unix::Signal;
 
 use super::Daemon;
 use crate::switch::Switch;
-use crate::table::{AddressPattern, NamePattern, Requirement};
+use crate::table::consequences;
 use crate::trace::{Event, Severity};
-
-const MOST_NAMED: usize = 10;
 
 /// Outside systemd there is nobody to tell.
 fn notify(state: NotifyState<'_>) {
@@ -23,51 +21,12 @@ fn warn(switch: &Switch, name: &'static str, message: String) {
     switch.tracer.tell(None, Event::new(name, Severity::Warning, message));
 }
 
-fn admits_any_host(pattern: &NamePattern) -> bool {
-    pattern.matches_everything() || pattern.to_string().to_lowercase().replace('.', "") == "iqn*"
-}
-
-fn is_anyone<'a>(
-    from: &[AddressPattern],
-    names: impl IntoIterator<Item = &'a NamePattern>,
-) -> bool {
-    let mut names = names.into_iter().peekable();
-    let is_everywhere = |pattern: &AddressPattern| {
-        pattern.network().is_none_or(|network| network.prefix_len() == 0)
-    };
-    (from.is_empty() || from.iter().any(is_everywhere))
-        && (names.peek().is_none() || names.any(admits_any_host))
-}
-
 fn warn_of_exposure(switch: &Switch, config: Option<&Path>) {
     let table = switch.table.snapshot();
-    let targets = table
-        .targets()
-        .iter()
-        .filter(|target| target.chap.is_empty() && is_anyone(&target.from, &target.initiator));
-    let routes = table.routes().iter().filter(|route| {
-        route.chap.is_empty()
-            && !route.require.contains(&Requirement::Chap)
-            && route.from_trunk.is_empty()
-            && is_anyone(&route.from, &route.initiator)
-    });
-    let open: Vec<_> = targets
-        .map(|target| format!("target {}", target.name))
-        .chain(routes.map(|route| format!("route {}", route.name)))
-        .collect();
-    if !open.is_empty() && switch.portals.iter().any(|portal| !portal.listen.ip().is_loopback()) {
-        let more = open
-            .get(MOST_NAMED..)
-            .filter(|more| !more.is_empty())
-            .map_or(String::new(), |more| format!(" and {} more", more.len()));
-        warn(
-            switch,
-            "open",
-            format!(
-                "anyone on the network may use {}{more}; restrict that with `from`, `initiator` or `chap`",
-                open[..open.len().min(MOST_NAMED)].join(", ")
-            ),
-        );
+    if let Some(message) = consequences::open_entries(&table)
+        && switch.portals.iter().any(|portal| !portal.listen.ip().is_loopback())
+    {
+        warn(switch, "open", message);
     }
     let is_readable =
         |path: &&Path| path.metadata().is_ok_and(|file| file.permissions().mode() & 0o004 != 0);

@@ -1,5 +1,6 @@
 //! What a comparison demands of one field's value.
 
+use std::fmt;
 use std::ops::RangeInclusive;
 use std::time::SystemTime;
 
@@ -29,7 +30,7 @@ pub enum Test {
 }
 
 /// A way to match text. All ignore case.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub enum Pattern {
     Equal(String),
     Glob(WildMatch),
@@ -45,12 +46,26 @@ impl Pattern {
         }
     }
 
-    fn matches(&self, text: &str) -> bool {
+    /// The one text that matches, in lower case, if there is no wildcard.
+    pub fn exact(&self) -> Option<&str> {
+        if let Self::Equal(text) = self { Some(text) } else { None }
+    }
+
+    pub fn matches(&self, text: &str) -> bool {
         let matches = |text: &str| match self {
             Self::Equal(wanted) => wanted.eq_ignore_ascii_case(text),
             Self::Glob(glob) => glob.matches(text),
         };
         if text.is_ascii() { matches(text) } else { matches(&IscsiName::fold(text)) }
+    }
+}
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Equal(text) => text.fmt(f),
+            Self::Glob(glob) => glob.fmt(f),
+        }
     }
 }
 
@@ -115,7 +130,9 @@ impl Literal {
         {
             return Ok(pattern);
         }
+        let family = operation_family(&self.text, &words).filter(|_| field.name == "scsi.op");
         let hint = match field.name {
+            _ if family.is_some() => family.unwrap_or_default(),
             _ if !self.text.starts_with(|first: char| first.is_ascii_digit()) => {
                 suggestion(&self.text, words.into_iter())
             }
@@ -128,6 +145,21 @@ impl Literal {
             self.column,
             format!("{} is never \"{}\"{hint}", field.name, self.text),
         ))
+    }
+}
+
+/// `WRITE(6)` is the nearest name to "write", but a rule on it would let nearly every write through.
+fn operation_family(text: &str, operations: &[&str]) -> Option<String> {
+    let word = text.trim().to_uppercase();
+    let stem = word.strip_suffix('S').unwrap_or(&word);
+    let is_family =
+        |name: &&&str| name.strip_prefix(stem).is_some_and(|rest| rest.starts_with('('));
+    match stem {
+        "WRITE" | "WRITING" | "MODIFY" => {
+            Some("; write scsi.modifies for every command that changes the medium".to_owned())
+        }
+        _ => (operations.iter().filter(is_family).count() > 1)
+            .then(|| format!("; write \"{stem}(*)\" for all its lengths")),
     }
 }
 
@@ -245,10 +277,7 @@ impl Test {
     /// Whether one of its patterns matches none of these words, and is no code in hexadecimal.
     pub fn names_other_than(&self, words: &[&str]) -> bool {
         let Self::Texts(patterns) = self else { return false };
-        let is_code = |pattern: &Pattern| match pattern {
-            Pattern::Equal(text) => text.starts_with("0x"),
-            Pattern::Glob(glob) => glob.to_string().starts_with("0x"),
-        };
+        let is_code = |pattern: &Pattern| pattern.to_string().starts_with("0x");
         (patterns.iter())
             .any(|pattern| !is_code(pattern) && !words.iter().any(|word| pattern.matches(word)))
     }

@@ -1,6 +1,7 @@
 //! The filter language: typed, compiled once, and judged against a [`View`] of a record.
 
 mod comparison;
+mod implication;
 mod lexer;
 mod parser;
 #[cfg(test)]
@@ -173,14 +174,22 @@ impl Filter {
         self.root.tests().into_iter().map(|(field, _)| field)
     }
 
-    /// The texts without wildcards that it compares a field with, in lower case.
-    pub fn exact_texts(&self, name: &'static str) -> impl Iterator<Item = &str> {
+    /// The texts and globs that it compares a field with.
+    pub fn patterns(&self, name: &'static str) -> impl Iterator<Item = &Pattern> {
         let of_field = self.root.tests().into_iter().filter(move |(field, _)| field.name == name);
         let patterns = of_field
             .filter_map(|(_, test)| if let Test::Texts(all) = test { Some(all) } else { None });
-        patterns.flatten().filter_map(|pattern| {
-            if let Pattern::Equal(text) = pattern { Some(text.as_str()) } else { None }
-        })
+        patterns.flatten()
+    }
+
+    /// Whether it matches only what `other` matches too. It errs toward no.
+    pub fn implies(&self, other: &Self) -> bool {
+        implication::implies(&self.root, &other.root)
+    }
+
+    /// One of these fields, if the filter demands two different values of it at once.
+    pub fn contradiction(&self, fields: &[&str]) -> Option<&'static str> {
+        implication::contradiction(&self.root, fields)
     }
 
     /// Whether it says what a field must not be, and never asks whether the field is there at all.
@@ -245,7 +254,7 @@ impl PartialEq for Filter {
 }
 
 /// ` did you mean "x"?` if one of the candidates is close to `wrong`.
-fn suggestion<'a>(wrong: &str, candidates: impl Iterator<Item = &'a str>) -> String {
+pub fn suggestion<'a>(wrong: &str, candidates: impl Iterator<Item = &'a str>) -> String {
     let wrong = wrong.to_lowercase();
     let likeness = |candidate: &str| {
         let candidate = candidate.to_lowercase();

@@ -26,9 +26,33 @@ impl AddressPattern {
     }
 
     /// As a pattern for a portal, where people write a wildcard address as they do for `--listen`.
-    pub fn matches_portal(&self, portal: SocketAddr) -> bool {
+    pub fn as_portal(&self) -> Self {
         let is_wildcard = |net: &IpNet| net.addr().is_unspecified() && is_one_address(net);
-        Self { network: self.network.filter(|net| !is_wildcard(net)), ..*self }.matches(portal)
+        Self { network: self.network.filter(|net| !is_wildcard(net)), ..*self }
+    }
+
+    /// Whether a connection to a socket that listens there can match it as a portal.
+    pub fn may_match_portal(&self, listen: SocketAddr) -> bool {
+        let network = self.as_portal().network.filter(|_| !listen.ip().is_unspecified());
+        Self { network, ..*self }.matches(listen)
+    }
+
+    /// Whether every address that matches `other` matches this too.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.port.is_none_or(|port| other.port == Some(port))
+            && self.network.is_none_or(|own| other.network.is_some_and(|net| own.contains(&net)))
+    }
+
+    /// The same addresses as a list in which each pattern has a network. An empty list means any.
+    pub fn by_family(patterns: &[Self]) -> Vec<Self> {
+        let any = [Self { network: None, port: None }];
+        let everywhere = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
+        let split = |pattern: &Self| {
+            let networks = pattern.network.map_or(everywhere.to_vec(), |network| vec![network]);
+            let port = pattern.port;
+            networks.into_iter().map(move |network| Self { network: Some(network), port })
+        };
+        if patterns.is_empty() { &any } else { patterns }.iter().flat_map(split).collect()
     }
 }
 

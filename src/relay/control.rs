@@ -1,7 +1,7 @@
 //! How the rest of the switch reaches a running connection, without a lock on its data path.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 use std::time::Duration;
 
@@ -28,6 +28,10 @@ pub struct Policy {
     pub route: Option<Arc<Route>>,
 }
 
+/// The first thing, in its login or since, that the target may have read otherwise than the switch.
+/// No policy can run on the connection after that.
+pub type Doubt = Arc<OnceLock<String>>;
+
 /// A connection's inbox for orders. Any thread may give one, and the relay takes them between reads.
 #[derive(Default)]
 pub struct Control {
@@ -37,6 +41,7 @@ pub struct Control {
     is_held_up: AtomicBool,
     /// In milliseconds, or zero once the driver has taken it.
     ping_patience: AtomicU32,
+    pub doubt: Doubt,
 }
 
 /// What has been asked since the last [`Control::take`].

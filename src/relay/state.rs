@@ -136,13 +136,17 @@ impl Relay {
         );
         session.members.push((key, setup.control.clone()));
         drop(session);
+        let doubt = setup.control.doubt.clone();
+        if let Some(of_login) = setup.doubt {
+            doubt.get_or_init(|| of_login);
+        }
         Self {
             control: setup.control,
             transport,
             digests: agreed.digests(),
             has_rules: false,
             route: None,
-            gate: Box::new(Gate::new(setup.doubt)),
+            gate: Box::new(Gate::new(doubt)),
             session: setup.session,
             key,
             send_targets: setup.send_targets,

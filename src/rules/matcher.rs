@@ -194,6 +194,11 @@ pub fn can_refuse(rule: &Rule) -> bool {
 }
 
 impl Matcher {
+    /// The rules that can concern its connection.
+    pub fn rules(&self) -> &[Arc<ActiveRule>] {
+        &self.rules
+    }
+
     pub fn new(rule_set: &RuleSet, labels: &Labels, now: Instant) -> Self {
         let view = view_of(labels, None);
         let may_apply = |active: &&Arc<ActiveRule>| {

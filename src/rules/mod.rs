@@ -70,56 +70,50 @@ impl Rules {
         Self { allows_faults, rule_set: ArcSwap::default() }
     }
 
-    /// Refuses rules that could never act, and new faults unless they are allowed. Stored ones stay, switched off, with a warning.
+    /// Refuses rules that could never act, and new faults unless they are allowed. Stored ones stay,
+    /// switched off. Returns warnings about the new rules.
     pub fn check(&self, new: &[Rule], stored: &[Rule]) -> Result<Vec<String>, Invalid> {
+        let added = || new.iter().enumerate().filter(|(_, rule)| !stored.contains(rule));
         let is_inert = |rule: &Rule| {
             matches!(rule.action, Action::Deny | Action::ReadOnly | Action::Error)
-                && !stored.contains(rule)
                 && !matcher::can_refuse(rule)
         };
-        if let Some(index) = new.iter().position(is_inert) {
+        if let Some((index, _)) = added().find(|(_, rule)| is_inert(rule)) {
             let why = "it names only PDUs that this action leaves alone; only SCSI commands can fail, and logins and task management can be denied";
             return Err(Invalid::new(format!("rule[{index}].match"), why));
         }
-        let barred = new
-            .iter()
-            .enumerate()
-            .filter(|(_, rule)| rule.action.is_fault() && !self.allows_faults);
-        let overlooked =
-            new.iter().filter(|rule| !stored.contains(rule)).flat_map(overlooked_sessions).map(Ok);
-        barred
-            .map(|(index, rule)| match stored.contains(rule) {
-                true => Ok(format!(
-                    "the fault {} is off, because `run` was not given --allow-faults",
-                    rule.name
-                )),
-                false => Err(Invalid::new(
-                    format!("rule[{index}].action"),
-                    "this is a fault, and faults need `run --allow-faults`",
-                )),
-            })
-            .chain(overlooked)
-            .collect()
+        if let Some((index, _)) =
+            added().find(|(_, rule)| rule.action.is_fault() && !self.allows_faults)
+        {
+            let why = "this is a fault, and faults need `run --allow-faults`";
+            return Err(Invalid::new(format!("rule[{index}].action"), why));
+        }
+        Ok(added().flat_map(|(_, rule)| overlooked_sessions(rule)).collect())
     }
 
-    /// A rule that has not changed keeps its hits and its random numbers.
-    pub fn replace(&self, rules: &[Rule], now: Now) {
+    /// The set for a new table. A rule that has not changed keeps its hits and its random numbers.
+    pub fn prepare(&self, rules: &[Rule], now: Now) -> RuleSet {
         let old = self.rule_set();
-        let mut unclaimed: foldhash::HashMap<_, _> =
+        let by_name: foldhash::HashMap<_, _> =
             old.iter().map(|active| (active.rule.name.as_str(), active)).collect();
-        let activate = |rule: &Rule| match unclaimed
-            .get(rule.name.as_str())
-            .filter(|active| active.rule == *rule)
-        {
-            Some(_) => unclaimed.remove(rule.name.as_str()).cloned(),
-            None => Some(Arc::new(ActiveRule::new(rule.clone(), self.allows_faults, now))),
+        let activate = |rule: &Rule| match by_name.get(rule.name.as_str()) {
+            Some(&active) if active.rule == *rule => active.clone(),
+            _ => Arc::new(ActiveRule::new(rule.clone(), self.allows_faults, now)),
         };
-        let new: Vec<_> = rules.iter().filter_map(activate).collect();
+        let new: Vec<_> = rules.iter().map(activate).collect();
         // The same set tells the connections that they need not look at it again.
-        if !new.iter().map(Arc::as_ptr).eq(old.iter().map(Arc::as_ptr)) {
-            self.rule_set.store(Arc::new(new));
+        match new.iter().map(Arc::as_ptr).eq(old.iter().map(Arc::as_ptr)) {
+            true => old,
+            false => Arc::new(new),
         }
-        unclaimed.values().for_each(|gone| gone.retire());
+    }
+
+    pub fn replace(&self, rules: &[Rule], now: Now) {
+        let new = self.prepare(rules, now);
+        let kept: foldhash::HashSet<_> = new.iter().map(Arc::as_ptr).collect();
+        let old = self.rule_set.swap(new.clone());
+        let gone = old.iter().filter(|active| !kept.contains(&Arc::as_ptr(active)));
+        gone.for_each(|active| active.retire());
     }
 
     pub fn rule_set(&self) -> RuleSet {
@@ -137,13 +131,26 @@ impl Rules {
     }
 
     pub fn active_faults(&self) -> Vec<String> {
-        let is_injected = |active: &&Arc<ActiveRule>| {
-            active.rule.action.is_fault() && active.state(Instant::now()) == "active"
-        };
-        self.rule_set()
-            .iter()
-            .filter(is_injected)
-            .map(|active| active.rule.name.to_string())
-            .collect()
+        faults_in(&self.rule_set(), "active").collect()
     }
+}
+
+fn faults_in<'a>(rules: &'a RuleSet, state: &'a str) -> impl Iterator<Item = String> + 'a {
+    let now = Instant::now();
+    (rules.iter().filter(move |active| active.rule.action.is_fault() && active.state(now) == state))
+        .map(|active| active.rule.name.to_string())
+}
+
+/// What every change says for as long as the table has faults.
+pub fn fault_warnings(rules: &RuleSet) -> Vec<String> {
+    let off = |name| format!("the fault {name} is off, because `run` was not given --allow-faults");
+    let mut warnings: Vec<_> = faults_in(rules, "off").map(off).collect();
+    let active: Vec<_> = faults_in(rules, "active").collect();
+    if !active.is_empty() {
+        warnings.push(format!(
+            "faults are being injected: {}; `iscsi-switch rule reset` ends them",
+            active.join(", ")
+        ));
+    }
+    warnings
 }

@@ -1,7 +1,12 @@
-//! Warnings about disks that are allowed, but seldom meant.
+//! Warnings about a change of the disks: what it loses, what it finds, and what is seldom meant.
+
+use std::collections::HashSet;
+use std::sync::Arc;
 
 use super::Running;
 use super::disk::lun_name;
+use crate::data_dir::{Existing, ResolvedPath};
+use crate::pdu::IscsiName;
 use crate::table::{Lun, Size, Table};
 
 /// For what is new in `table`. At a start, every RAM disk is new.
@@ -49,4 +54,39 @@ pub(super) fn of(table: &Table, current: &Running) -> Vec<String> {
 fn earlier_image(old: &Lun, new: &Lun) -> String {
     let path = old.path.as_ref().filter(|_| old.path != new.path);
     path.map(|path| format!(". The earlier one is {}", path.display())).unwrap_or_default()
+}
+
+/// The content of a RAM disk or of a deleted image lasts only while a LUN holds it open.
+pub(super) fn of_lost_data(current: &Running, next: &Running) -> Vec<String> {
+    let kept: HashSet<_> = next.volumes().map(|(volume, _)| Arc::as_ptr(volume)).collect();
+    let mut lost = Vec::new();
+    for disk in current.disks.values() {
+        let Some(volume) = disk.open_volume().filter(|it| !kept.contains(&Arc::as_ptr(it))) else {
+            continue;
+        };
+        if disk.config.ram {
+            lost.push(format!("{} is a RAM disk, so all its data is lost", disk.name()));
+        } else if volume.is_deleted() {
+            lost.push(format!("the image of {} was deleted, so all its data is lost", disk.name()));
+        }
+    }
+    lost.sort();
+    lost
+}
+
+/// A size or a base is how one asks for a new image, so old data in its place is a surprise.
+pub(super) fn of_found_image(
+    target: &IscsiName,
+    lun: &Lun,
+    place: &ResolvedPath,
+) -> Option<String> {
+    let is_file = !matches!(place.existing, Some(Existing::Device(_)));
+    (is_file && (lun.size.is_some() || lun.base.is_some())).then(|| {
+        format!(
+            "the image {} exists already, so {} has the data that is in it; for an empty disk, \
+             give another path or delete that file first",
+            place.path.display(),
+            lun_name(target, lun)
+        )
+    })
 }

@@ -18,6 +18,7 @@ use crate::data_dir::{AllowedPaths, Existing, ResolvedPath};
 use crate::disk::{Kind, Unit};
 use crate::medium::Direct;
 use crate::pdu::IscsiName;
+use crate::table::consequences::{Concern, Consequence};
 use crate::table::{Format, Invalid, Lun, LunType, Table};
 use crate::target::Target;
 
@@ -26,7 +27,9 @@ use crate::target::Target;
 pub struct Prepared {
     pub(super) next: Running,
     pub(super) undo: Undo,
+    /// Of what is wrong with a disk, whether or not this change is the cause.
     pub warnings: Vec<String>,
+    pub consequences: Vec<Consequence>,
 }
 
 struct Preparation<'a> {
@@ -36,6 +39,8 @@ struct Preparation<'a> {
     /// The identities of the new table.
     kept: HashSet<Vec<u8>>,
     warnings: Vec<String>,
+    /// Of each image that is there already, though its LUN is new.
+    found: Vec<String>,
 }
 
 /// A disk that was already offline and still fails only gives a warning, so that it does not block
@@ -58,7 +63,8 @@ pub(super) fn prepare(
         by_naa: disks().map(|disk| (naa(&disk.config), disk)).collect(),
         by_image: HashMap::new(),
         kept: luns().map(naa).collect(),
-        warnings: cautions::of(table, current),
+        warnings: Vec::new(),
+        found: Vec::new(),
     };
     for disk in disks() {
         let of_path = || allowed_paths.resolve(disk.config.path.as_ref()?).ok()?.existing;
@@ -79,7 +85,13 @@ pub(super) fn prepare(
                 .insert((name.clone(), lun.id), Arc::new(disk.map_err(|why| why.inside(&place))?));
         }
     }
-    Ok(Prepared { next, undo: preparation.opening.undo, warnings: preparation.warnings })
+    let Preparation { opening, warnings, found, .. } = preparation;
+    let consequences = [
+        Concern::Data.tell(cautions::of_lost_data(current, &next)),
+        Concern::Data.tell(found),
+        Concern::Caution.tell(cautions::of(table, current)),
+    ];
+    Ok(Prepared { next, undo: opening.undo, warnings, consequences: consequences.concat() })
 }
 
 impl<'a> Preparation<'a> {
@@ -246,6 +258,9 @@ impl<'a> Preparation<'a> {
                 let has_left = |old: &&&Arc<Disk>| !self.kept.contains(&naa(&old.config));
                 let mut earlier = self.by_image.get(&id).into_iter().flatten().filter(has_left);
                 earlier.try_for_each(|old| check_successor(old, lun))?;
+                if !self.by_image.contains_key(&id) {
+                    self.found.extend(cautions::of_found_image(wanted.target, lun, &place));
+                }
             }
             None => {
                 may_create(wanted, &place)?;

@@ -32,7 +32,10 @@ pub use accept::Listeners;
 pub use disks::watch_disks;
 pub use live_table::LiveTable;
 pub use portal::{Advertise, Portal};
-pub use reconfigure::{Applied, ChangeError, ChangeOptions, follow_shared_table};
+pub use readiness::Unready;
+pub use reconfigure::{
+    Applied, ChangeError, ChangeOptions, Source, follow_shared_table, take_config,
+};
 pub use sessions::view::SessionView;
 pub use settings::Settings;
 pub use state::Switch;

@@ -1,5 +1,6 @@
 //! What `run` fixes for the life of the switch.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::net::AddressPattern;
@@ -8,6 +9,8 @@ use crate::net::trunk::TrunkKey;
 /// The options of `run` that connections obey. `docs/limits.md` has the defaults.
 pub struct Settings {
     pub name: String,
+    /// The file that is applied at each start and reload.
+    pub config: Option<PathBuf>,
     pub trunk_key: TrunkKey,
     pub trusted_proxies: Vec<AddressPattern>,
     pub path_timeout: Duration,

@@ -100,6 +100,13 @@ pub fn difference(old: &Table, new: &Table) -> Vec<Change> {
     changes
 }
 
+impl Change {
+    /// Such as `route lab`.
+    pub fn entry(&self) -> String {
+        format!("{} {}", self.kind, self.name)
+    }
+}
+
 impl fmt::Display for Change {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { kind, name, .. } = self;

@@ -26,6 +26,11 @@ pub enum LoadError {
     Read { path: PathBuf, source: io::Error },
     #[error("{0} is over the limit of {mib} MiB", mib = MAX_DOCUMENT >> 20)]
     TooLarge(PathBuf),
+    #[error(
+        "{0} is empty, as after a failed export, and would remove the whole table; if that is \
+         meant, write `route = []` in it or use `apply --allow-empty`"
+    )]
+    Blank(PathBuf),
     #[error("{path}, {source}")]
     Invalid { path: PathBuf, source: FileError },
 }
@@ -33,11 +38,21 @@ pub enum LoadError {
 /// A table, and the file that it came from.
 pub struct Source {
     pub table: Table,
+    /// It has no key at all, only space and comments.
+    pub is_blank: bool,
     path: PathBuf,
     text: String,
 }
 
 impl Source {
+    /// Its table, unless the file is blank and `current` has something to lose.
+    pub fn replacing(&self, current: &Table) -> Result<&Table, LoadError> {
+        match self.is_blank && *current != Table::default() {
+            true => Err(LoadError::Blank(self.path.clone())),
+            false => Ok(&self.table),
+        }
+    }
+
     /// Adds the file and the line to a fault that was found only when the table was applied.
     pub fn blame(&self, invalid: Invalid) -> LoadError {
         LoadError::Invalid {
@@ -68,11 +83,9 @@ pub fn load(path: &Path) -> Result<Source, LoadError> {
     }
     let table =
         parse(&bytes).map_err(|source| LoadError::Invalid { path: path.to_owned(), source })?;
-    Ok(Source {
-        table,
-        path: path.to_owned(),
-        text: decode(&bytes).unwrap_or_default().into_owned(),
-    })
+    let text = decode(&bytes).unwrap_or_default().into_owned();
+    let is_blank = text.lines().map(str::trim).all(|line| line.is_empty() || line.starts_with('#'));
+    Ok(Source { table, is_blank, path: path.to_owned(), text })
 }
 
 pub fn parse(bytes: &[u8]) -> Result<Table, FileError> {
@@ -247,20 +260,6 @@ via = [{ address = "198.51.100.5:3260", bind = "198.51.100.1" }, { address = "b.
     }
 
     #[test]
-    fn does_not_guess_a_code_page() {
-        let error = parse(b"[[route]]\nname = \"#z\xfcrich\"\nvia = \"a\"").unwrap_err();
-        assert_eq!(error.to_string(), "line 2: name: this is not UTF-8; save the file as UTF-8");
-    }
-
-    #[test]
-    fn takes_one_value_for_a_list() {
-        let table = parse(b"[route]\nname = ' a '\nfrom = ' 10.0.0.1 '\nvia = 'Host'").unwrap();
-        let expected =
-            "[[route]]\nname = \"a\"\nfrom = [\"10.0.0.1\"]\nvia = [{ address = \"host:3260\" }]\n";
-        assert_eq!(render(&table), expected);
-    }
-
-    #[test]
     fn reads_pasted_spaces_as_plain_ones_but_leaves_strings_alone() {
         for odd in ["\u{a0}", "\u{202f}", "\u{3000}", " \u{200b}"] {
             let pasted = CLEAN.replace(' ', odd).replace('\n', &format!("{odd}\n{odd}"));
@@ -278,6 +277,20 @@ via = [{ address = "198.51.100.5:3260", bind = "198.51.100.1" }, { address = "b.
         assert!(table.check_size(&empty, size - 1).is_err());
         let larger = parse(CLEAN.replace("zürich", "zürich-west").as_bytes()).unwrap();
         assert!(table.check_size(&larger, 100).is_ok() && larger.check_size(&table, 100).is_err());
+    }
+
+    #[test]
+    fn does_not_guess_a_code_page() {
+        let error = parse(b"[[route]]\nname = \"#z\xfcrich\"\nvia = \"a\"").unwrap_err();
+        assert_eq!(error.to_string(), "line 2: name: this is not UTF-8; save the file as UTF-8");
+    }
+
+    #[test]
+    fn takes_one_value_for_a_list() {
+        let table = parse(b"[route]\nname = ' a '\nfrom = ' 10.0.0.1 '\nvia = 'Host'").unwrap();
+        let expected =
+            "[[route]]\nname = \"a\"\nfrom = [\"10.0.0.1\"]\nvia = [{ address = \"host:3260\" }]\n";
+        assert_eq!(render(&table), expected);
     }
 
     #[test]

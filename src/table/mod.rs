@@ -1,5 +1,6 @@
 //! The configuration model. The same types serve TOML files, the API, the CLI and the store.
 
+pub mod consequences;
 mod diff;
 pub mod file;
 mod forms;
@@ -30,7 +31,7 @@ pub use lun::{Format, Lun, LunType};
 pub use pattern::{HostPattern, NamePattern};
 pub use route::{Arrival, NextHop, Requirement, Route};
 pub use rule::{Action, DigestKind, Expiry, Per, Rule};
-pub use sink::{Destination, Sink, SyslogFormat};
+pub use sink::{Destination, Framing, Sink, SyslogFormat};
 pub use site::{Peer, Trunk};
 pub use snapshot::{Explanation, Snapshot};
 pub use target::{Credentials, Target};
@@ -41,9 +42,8 @@ const MAX_RULES: usize = 1024;
 const MAX_SINKS: usize = 32;
 const MAX_TRUNKS: usize = 1024;
 const MAX_PEERS: usize = 64;
-const TINY_DISK: u64 = 4096;
-/// The largest table file or API body.
-pub const MAX_DOCUMENT: usize = 16 << 20;
+/// The largest table file or API body. It has room for the most routes, with over 1 KiB each.
+pub const MAX_DOCUMENT: usize = 64 << 20;
 
 /// A switch's whole configuration: routes, targets, rules, sinks, trunks and peers.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -141,42 +141,27 @@ impl Table {
         Ok(())
     }
 
-    /// What is allowed but seldom meant, in the entries that `old` lacks.
-    pub fn cautions(&self, old: &Self) -> Vec<String> {
-        let stranded = self.routes.iter().filter(|route| {
-            route.via.iter().all(|hop| route.is_drained(hop)) && !old.routes.contains(route)
-        });
-        let is_exposed = |url: reqwest::Url| {
-            url.scheme() == "http"
-                && !matches!(url.host_str(), Some(host) if host.starts_with("127.") || ["localhost", "[::1]"].contains(&host))
-        };
-        let exposed = self
-            .peers
-            .iter()
-            .filter(|peer| peer.base().is_ok_and(is_exposed) && !old.peers.contains(peer));
-        let stranded = stranded.map(|route| {
-            format!("every next hop of route {} is drained, so its logins are refused", route.name)
-        });
-        let is_tiny = |lun: &&Lun| {
-            lun.size.is_some_and(|size| size.0 < TINY_DISK)
-                && !old.targets.iter().any(|target| target.luns.contains(lun))
-        };
-        let tiny = self.targets.iter().flat_map(|target| {
-            target.luns.iter().filter(is_tiny).map(|lun| {
+    /// Refuses a table whose export could not be applied, unless it is no larger than `old`.
+    pub fn check_size(&self, old: &Self, limit: usize) -> Result<(), Invalid> {
+        let size = self.size_over(limit);
+        if size.is_some() && size > old.size_over(limit) {
+            return Err(Invalid::new(
+                "",
                 format!(
-                    "{} LUN {} is under 4 KiB; a size without a unit is in bytes",
-                    target.name, lun.id
-                )
-            })
-        });
-        let of_targets = self.targets.iter().flat_map(|target| target.cautions(old));
-        stranded
-            .chain(tiny)
-            .chain(of_targets)
-            .chain(exposed.map(|peer| {
-                format!("the token of peer {} crosses the network without HTTPS", peer.name)
-            }))
-            .collect()
+                    "the table would be over the limit of {} MiB, so its export could not be \
+                     applied; remove entries, or join some with wildcards",
+                    limit >> 20
+                ),
+            ));
+        }
+        Ok(())
+    }
+
+    /// Its size as a file or as an API body, if one of them is over `limit`.
+    fn size_over(&self, limit: usize) -> Option<usize> {
+        // TOML is slow to write. At worst it has a six-byte escape where JSON has one byte.
+        let json = serde_json::to_vec(self).map_or(0, |json| json.len());
+        (json > limit / 6).then(|| json.max(file::render(self).len())).filter(|size| *size > limit)
     }
 
     /// For an earlier table: a disk is never shrunk, so those that have grown since keep their size.
@@ -218,7 +203,8 @@ impl Table {
                 outgoing.chain(route.from_trunk.iter().map(|name| ("from_trunk", name)));
             if let Some((key, name)) = named.find(|(_, name)| self.trunk(name.as_str()).is_none()) {
                 let message = format!(
-                    "route {} needs a trunk named \"{name}\"; `iscsi-switch trunk add` makes one",
+                    "route {} needs a trunk named \"{name}\"; `iscsi-switch trunk add` makes one, and it \
+                     can be removed only after the route",
                     route.name
                 );
                 return Err(Invalid::new(format!("route[{index}].{key}"), message));

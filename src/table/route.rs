@@ -268,7 +268,7 @@ impl Route {
             }
             Portal => {
                 self.portal.is_empty()
-                    || self.portal.iter().any(|p| p.matches_portal(arrival.portal))
+                    || self.portal.iter().any(|p| p.as_portal().matches(arrival.portal))
             }
         };
         [Target, Initiator, From, Portal, Trunk].into_iter().filter(move |key| !passes(key))
@@ -276,6 +276,26 @@ impl Route {
 
     pub fn admits(&self, arrival: &Arrival, target: Option<&IscsiName>) -> bool {
         self.mismatches(arrival, target).next().is_none()
+    }
+
+    /// Whether it surely matches every login from `source` that `other` matches.
+    pub fn covers(&self, other: &Self, source: &AddressPattern) -> bool {
+        let covers_name = |own: &Option<NamePattern>, other: &Option<NamePattern>| {
+            own.as_ref().is_none_or(|own| {
+                own.matches_everything() || other.as_ref().is_some_and(|other| own.covers(other))
+            })
+        };
+        let has_portal = |portal: &AddressPattern| {
+            self.portal.iter().any(|own| own.as_portal().covers(&portal.as_portal()))
+        };
+        let has_trunk = |name: &EntryName| self.from_trunk.iter().any(|own| own.is(name.as_str()));
+        covers_name(&self.target, &other.target)
+            && covers_name(&self.initiator, &other.initiator)
+            && (self.from.is_empty() || self.from.iter().any(|own| own.covers(source)))
+            && (self.portal.is_empty()
+                || (!other.portal.is_empty() && other.portal.iter().all(has_portal)))
+            && (self.from_trunk.is_empty()
+                || (!other.from_trunk.is_empty() && other.from_trunk.iter().all(has_trunk)))
     }
 
     pub fn covers_target(&self, target: &IscsiName) -> bool {

@@ -72,30 +72,32 @@ impl Snapshot {
         self.routes_by_name.get(&IscsiName::fold(name))
     }
 
-    /// Warnings for the rules that name a route or a trunk which is not there, unless `old` had the
-    /// same gap. A rename that forgets the rule would lift a policy in silence.
-    pub fn unknown_names(&self, old: &Self) -> Vec<String> {
-        let has = |table: &Self, kind, name: &str| match kind {
-            "route" => table.route_named(name).is_some(),
-            _ => table.stored.trunk(name).is_some(),
+    /// A route ahead of `position` that takes logins of `route`, if those ahead plainly take them all.
+    pub fn covering_route(&self, route: &Route, position: usize) -> Option<&Route> {
+        // Routes that differ only in their portal or trunk share one list, which may be very long.
+        const MOST_COMPARED: usize = 64;
+        // A route that covers a pattern matches its text, so the index finds it.
+        let text = |pattern: &Option<NamePattern>| {
+            IscsiName::new(&pattern.as_ref().map_or("*".to_owned(), ToString::to_string)).ok()
         };
-        let mut warnings = Vec::new();
-        for rule in &self.stored.rules {
-            let Some(filter) = &rule.condition else { continue };
-            let named = ["route", "trunk"]
-                .map(|kind| filter.exact_texts(kind).map(move |name| (kind, name)));
-            for (kind, name) in named.into_iter().flatten() {
-                if !has(self, kind, name)
-                    && (has(old, kind, name) || !old.stored.rules.contains(rule))
-                {
-                    warnings.push(format!(
-                        "rule {} names the {kind} \"{name}\", and there is none",
-                        rule.name
-                    ));
-                }
-            }
-        }
-        warnings
+        let (initiator, target) = (text(&route.initiator)?, text(&route.target)?);
+        let covering = |from: &AddressPattern| {
+            let address = (from.network()?.network(), 0).into();
+            let arrival = Arrival {
+                from: address,
+                portal: address,
+                initiator: initiator.clone(),
+                trunk: None,
+            };
+            let first_in = |positions: &[usize]| {
+                let ahead = positions.iter().take(MOST_COMPARED).take_while(|at| **at < position);
+                ahead.copied().find(|at| self.routes[*at].covers(route, from))
+            };
+            self.index.candidates(&arrival, &target).filter_map(first_in).min()
+        };
+        let sources = AddressPattern::by_family(&route.from);
+        let first = sources.iter().map(covering).min()??;
+        Some(&self.routes[first])
     }
 
     pub fn routes(&self) -> &[Arc<Route>] {

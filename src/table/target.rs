@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::forms::{self, Period, Scalar, any_number, is_default, one_or_more};
-use super::{AddressPattern, Arrival, Invalid, Lun, NamePattern, Table};
+use super::{AddressPattern, Arrival, Invalid, Lun, NamePattern};
 use crate::login::chap::{Account, Accounts, Secret};
 use crate::login::{Key, Wishes};
 use crate::pdu::IscsiName;
@@ -164,25 +164,6 @@ impl Target {
     /// The key of one account, as it is written.
     pub(super) fn chap_key(&self, index: usize) -> String {
         if self.chap.len() == 1 { "chap".to_owned() } else { format!("chap[{index}]") }
-    }
-
-    /// What is allowed but seldom meant, unless `old` has it already.
-    pub(super) fn cautions(&self, old: &Table) -> Option<String> {
-        let cached = |target: &Self| -> Vec<_> {
-            let is_cached = |lun: &&Lun| lun.has_write_cache() && !lun.is_read_only() && !lun.ram;
-            target.luns.iter().filter(|_| target.esxi).filter(is_cached).map(|lun| lun.id).collect()
-        };
-        let now = cached(self);
-        let earlier = || old.targets.iter().find(|earlier| earlier.name == self.name).map(cached);
-        (!now.is_empty() && earlier().is_none_or(|earlier| earlier != now)).then(|| {
-            let ids: Vec<_> = now.iter().map(u16::to_string).collect();
-            format!(
-                "{} is for ESXi, which sends no flushes, so a power cut can lose its writes to LUN \
-                 {}; give write_cache = false",
-                self.name,
-                ids.join(", ")
-            )
-        })
     }
 
     pub fn wishes(&self) -> Result<Wishes, Invalid> {

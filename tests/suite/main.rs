@@ -5,7 +5,9 @@
 mod access;
 mod bad_input;
 mod capture;
+mod changes;
 mod check;
+mod command_line;
 mod discovery;
 mod health;
 mod layout;

@@ -74,7 +74,7 @@ impl Gate {
             | Form::Unsafe(what)
             | Form::Malformed(what) => {
                 if !self.matcher.has_policy {
-                    self.doubt.get_or_insert_with(|| format!("it has sent {what}"));
+                    self.doubt.get_or_init(|| format!("it has sent {what}"));
                 }
             }
         }

@@ -10,6 +10,7 @@ use crate::monitor::ConnectionMonitor;
 use crate::pdu::{AsyncEvent, Digests, Direction, Header, Opcode, Pdu, PerDirection, Sn, Tag};
 use crate::relay::aborts::{AbortCount, Aborts};
 use crate::relay::bursts::Bursts;
+use crate::relay::control::Doubt;
 use crate::relay::form::Form;
 use crate::relay::key_policy::Guard;
 use crate::relay::numbering::Numbers;
@@ -43,7 +44,7 @@ pub struct Gate {
     pub(super) dropped: Vec<(Header, AbortCount)>,
     pub bursts: Bursts,
     /// Why the target may no longer frame requests as we do. A policy that comes later must know.
-    pub(super) doubt: Option<String>,
+    pub(super) doubt: Doubt,
     outputs: PerDirection<OutputQueue>,
     stalls: Holds,
     /// To be sent once the PDU that called for it is in the trace.
@@ -75,15 +76,14 @@ impl PduContext<'_> {
 }
 
 impl Gate {
-    /// `doubt` is what was found in the login.
-    pub fn new(doubt: Option<String>) -> Self {
+    pub fn new(doubt: Doubt) -> Self {
         Self { doubt, ..Self::default() }
     }
 
     pub fn set_rules(&mut self, matcher: Matcher, is_strict: bool, at: &mut PduContext<'_>) {
         (self.matcher, self.is_strict) = (matcher, is_strict);
         let objection = Guard::of(&self.matcher)
-            .objection(&at.monitor.negotiated.parameters, self.doubt.as_deref());
+            .objection(&at.monitor.negotiated.parameters, self.doubt.get().map(String::as_str));
         if let Some(active) = self.matcher.denied_by.clone() {
             active.count_hit();
             self.end(Party::Switch, format!("rule {} denies this session", active.rule.name));

@@ -8,7 +8,7 @@ use crate::monitor::Journal;
 use crate::pdu::{IscsiName, Isid};
 use crate::relay::session::SessionState;
 use crate::rules::RuleSet;
-use crate::switch::admission::{Placement, Proof};
+use crate::switch::admission::{Applicant, Placement, Proof};
 use crate::switch::path::Path;
 use crate::table::{Arrival, Route};
 use crate::trace::Labels;
@@ -97,6 +97,12 @@ impl ConnectionInfo {
             state: self.state.clone(),
             placement: self.placement(),
         })
+    }
+
+    /// The same host, were it to start its session anew.
+    pub fn as_new_login(&self) -> Applicant<'_> {
+        let Self { labels, identity, proof, .. } = self;
+        Applicant { labels, identity, proof: proof.as_ref(), session: None }
     }
 
     pub fn placement(&self) -> Placement {

@@ -2,6 +2,7 @@
 
 pub mod activity;
 mod control;
+pub mod forecast;
 mod history;
 pub mod info;
 mod query;

@@ -16,15 +16,15 @@ use crate::table::Route;
 use crate::trace::{Labels, Party, Trunked};
 
 /// A connection that may stay, as the table now names things.
-struct Update {
+pub(super) struct Update {
     labels: Arc<Labels>,
-    route: Option<Arc<Route>>,
-    path: Option<Path>,
+    pub route: Option<Arc<Route>>,
+    pub path: Option<Path>,
     /// None if its relay has not begun, or if nothing that concerns the relay has changed.
-    policy: Option<Policy>,
+    pub policy: Option<Policy>,
 }
 
-fn decide(
+pub(super) fn decide(
     info: &ConnectionInfo,
     InForce { table, rules }: &InForce,
 ) -> Result<Option<Update>, Denial> {
@@ -32,12 +32,7 @@ fn decide(
     let Some(target) = &identity.target else {
         return admission::keeps_discovery(table, labels, info.path.as_ref()).map(|()| None);
     };
-    let applicant = Applicant {
-        labels,
-        identity,
-        proof: info.proof.as_ref(),
-        session: Some(&info.placement()),
-    };
+    let applicant = Applicant { session: Some(&info.placement()), ..info.as_new_login() };
     let route = match admission::admit(table, target, &applicant)? {
         Destination::Local(_) => None,
         Destination::Routed(route) => Some(route),

@@ -71,3 +71,20 @@ fn switches_share_all_but_their_disks_and_outlast_the_database() {
     assert_eq!(two.get("routes").as_array().unwrap().len(), 20);
     assert_eq!(two.get("targets").as_array().unwrap().len(), 1);
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_change_that_only_the_shared_database_took_is_not_called_unmade() {
+    let database = Postgres::start();
+    let [one, two] = [(); 2].map(|()| Switch::start(&format!("--database {}", database.url)));
+    // SQLite cannot write without its journal.
+    let journal = one.path("data/switch.db-journal");
+    std::os::unix::fs::symlink("/nowhere/journal", &journal).unwrap();
+    let ran = one.cli("route add r --via 127.0.0.1:9");
+    assert!(!ran.err.contains("unchanged"), "{ran:?}");
+    ran.fails(1, "the shared database took the change");
+    wait_for_routes(&two, 1);
+    wait_for_routes(&one, 0);
+    std::fs::remove_file(journal).unwrap();
+    wait_for_routes(&one, 1);
+}

@@ -158,7 +158,7 @@ impl Switch {
         let request =
             headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
         let mut response = config.new_agent().run(request.body(body).unwrap()).unwrap();
-        (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
+        (response.status().as_u16(), response.body_mut().with_config().read_to_string().unwrap())
     }
 
     /// The status and JSON answer of a request to the API with this token.

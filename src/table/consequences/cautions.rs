@@ -1,0 +1,92 @@
+//! What is allowed in a table, but seldom meant.
+
+use super::Surroundings;
+use crate::pdu::IscsiName;
+use crate::table::{Lun, Peer, Route, Snapshot, Target};
+
+const TINY_DISK: u64 = 4096;
+
+pub(super) fn of(old: &Snapshot, new: &Snapshot, here: &Surroundings) -> Vec<String> {
+    let mut cautions = Vec::new();
+    for route in new.routes() {
+        let earlier = old.route_named(route.name.as_str());
+        if is_stranded(route) && earlier != Some(route) {
+            cautions.push(format!(
+                "every next hop of route {} is drained, so its logins are refused",
+                route.name
+            ));
+        }
+        let is_new = |name: &&IscsiName| earlier.is_none_or(|old| old.only_target() != Some(name));
+        cautions.extend(route.only_target().filter(is_new).and_then(unusual_name));
+    }
+    for target in new.targets() {
+        let earlier = old.local_target(&target.name).map(|earlier| &**earlier);
+        cautions.extend(unusual_name(&target.name).filter(|_| earlier.is_none()));
+        cautions.extend(tiny_disks(target, earlier));
+        cautions.extend(cached_for_esxi(target, earlier));
+    }
+    for peer in new.stored.peers.iter().filter(|peer| !old.stored.peers.contains(peer)) {
+        cautions.extend(
+            is_unencrypted(peer).then(|| {
+                format!("the token of peer {} crosses the network without HTTPS", peer.name)
+            }),
+        );
+    }
+    if let Some(trunk) = new.stored.trunk_with_key(&here.trunk_key)
+        && old.stored.trunk_with_key(&here.trunk_key).is_none()
+    {
+        cautions.push(format!(
+            "trunk {} has this switch's own key, so it admits no other switch by it; give it what \
+             `iscsi-switch trunk key` prints at the other switch",
+            trunk.name
+        ));
+    }
+    cautions
+}
+
+fn is_stranded(route: &Route) -> bool {
+    route.via.iter().all(|hop| route.is_drained(hop))
+}
+
+fn unusual_name(name: &IscsiName) -> Option<String> {
+    name.unusual_character().map(|character| {
+        format!(
+            "the name {name} has \"{character}\", and open-iscsi stops reading a discovery at such a \
+             name; it is listed last, and Linux hosts may not find it. Use only a to z, digits, \
+             \".\", \"-\" and \":\""
+        )
+    })
+}
+
+fn tiny_disks(target: &Target, earlier: Option<&Target>) -> Vec<String> {
+    let is_tiny = |lun: &&Lun| {
+        lun.size.is_some_and(|size| size.0 < TINY_DISK)
+            && earlier.is_none_or(|earlier| !earlier.luns.contains(lun))
+    };
+    let caution = |lun: &Lun| {
+        format!("{} LUN {} is under 4 KiB; a size without a unit is in bytes", target.name, lun.id)
+    };
+    target.luns.iter().filter(is_tiny).map(caution).collect()
+}
+
+fn cached_for_esxi(target: &Target, earlier: Option<&Target>) -> Option<String> {
+    let cached = |target: &Target| -> Vec<_> {
+        let is_cached = |lun: &&Lun| lun.has_write_cache() && !lun.is_read_only() && !lun.ram;
+        let luns = target.luns.iter().filter(|_| target.esxi).filter(is_cached);
+        luns.map(|lun| lun.id.to_string()).collect()
+    };
+    let now = cached(target);
+    (!now.is_empty() && earlier.is_none_or(|earlier| cached(earlier) != now)).then(|| {
+        format!(
+            "{} is for ESXi, which sends no flushes, so a power cut can lose its writes to LUN {}; \
+             give write_cache = false",
+            target.name,
+            now.join(", ")
+        )
+    })
+}
+
+fn is_unencrypted(peer: &Peer) -> bool {
+    let is_local = |host: &str| host.starts_with("127.") || ["localhost", "[::1]"].contains(&host);
+    peer.base().is_ok_and(|url| url.scheme() == "http" && !url.host_str().is_some_and(is_local))
+}
