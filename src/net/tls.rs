@@ -4,7 +4,7 @@ use std::fmt;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
@@ -12,6 +12,7 @@ use rustls::crypto::{self, CryptoProvider};
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{
     ClientConfig, ConfigBuilder, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
     ServerConfig, SignatureScheme, WantsVerifier,
@@ -25,8 +26,15 @@ const MAX_PEM_FILE: u64 = 4 << 20;
 /// Why TLS settings or a key cannot be made.
 #[derive(Debug, thiserror::Error)]
 pub enum TlsError {
-    #[error("cannot read a PEM certificate from {0}")]
+    #[error(
+        "cannot read a PEM certificate from {0}; is it there, and may the switch's user read it?"
+    )]
     NoCertificate(PathBuf),
+    #[error(
+        "cannot read a PEM private key without a passphrase from {0}; is it there, and may the \
+         switch's user read it?"
+    )]
+    NoClientKey(PathBuf),
     #[error("cannot read a PEM private key from {path}: {source}")]
     NoKey { path: PathBuf, source: pem::Error },
     #[error("{path} does not fit the certificate: {source}")]
@@ -49,14 +57,19 @@ pub(super) fn client() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, Tls
         .map_err(TlsError::Versions)
 }
 
-/// Reads the certificates in a PEM file. Every failure gives the same error, so that an API caller
-/// cannot find out which files exist.
-pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+/// Empty if it cannot be read. Every failure then gives the same error, so that an API caller cannot
+/// find out which files exist.
+fn read_pem(path: &Path) -> Vec<u8> {
     let mut pem = Vec::new();
     if path.is_file() {
         let _ = std::fs::File::open(path)
             .and_then(|file| file.take(MAX_PEM_FILE).read_to_end(&mut pem));
     }
+    pem
+}
+
+pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+    let pem = read_pem(path);
     let found: Vec<_> = CertificateDer::pem_slice_iter(&pem).filter_map(Result::ok).collect();
     if found.is_empty() { Err(TlsError::NoCertificate(path.to_owned())) } else { Ok(found) }
 }
@@ -72,6 +85,25 @@ pub fn trusting(ca: Option<&Path>) -> Result<ClientConfig, TlsError> {
         .map_err(|_| TlsError::NoAuthority)?;
     let verifier = Arc::new(Trusting { by_authority, trusted, provider: provider() });
     Ok(client()?.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
+}
+
+/// Makes a client show a certificate to a server that asks for one.
+pub fn with_certificate(
+    mut config: ClientConfig,
+    chain: Vec<CertificateDer<'static>>,
+    key: &Path,
+) -> Result<ClientConfig, TlsError> {
+    let secret = PrivateKeyDer::from_pem_slice(&read_pem(key))
+        .map_err(|_| TlsError::NoClientKey(key.to_owned()))?;
+    let certified = CertifiedKey::from_der(chain, secret, &provider())
+        .map_err(|source| TlsError::KeyMismatch { path: key.to_owned(), source })?;
+    config.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(certified));
+    Ok(config)
+}
+
+/// The failure of TLS that is behind an error of a stream.
+pub fn failure(error: &std::io::Error) -> Option<&Error> {
+    error.get_ref()?.downcast_ref()
 }
 
 /// Trusts the holders of these certificates, under any name.
@@ -125,19 +157,23 @@ impl fmt::Display for Fingerprint {
 #[derive(Debug)]
 pub(super) struct Pinned {
     trusted: Vec<Fingerprint>,
+    /// The first that was shown and is not trusted.
+    pub stranger: OnceLock<Fingerprint>,
     provider: Arc<CryptoProvider>,
 }
 
 impl Pinned {
     pub fn to(certificates: Vec<Fingerprint>) -> Arc<Self> {
-        Arc::new(Self { trusted: certificates, provider: provider() })
+        Arc::new(Self { trusted: certificates, stranger: OnceLock::new(), provider: provider() })
     }
 
     fn check(&self, shown: &[u8]) -> Result<(), Error> {
-        self.trusted
-            .contains(&Fingerprint::of(shown))
-            .then_some(())
-            .ok_or(rustls::CertificateError::UnknownIssuer.into())
+        let shown = Fingerprint::of(shown);
+        if !self.trusted.contains(&shown) {
+            self.stranger.get_or_init(|| shown);
+            return Err(rustls::CertificateError::UnknownIssuer.into());
+        }
+        Ok(())
     }
 }
 

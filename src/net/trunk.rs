@@ -108,22 +108,48 @@ impl TrunkKey {
         Some(Self { fingerprint, certified: Arc::new(certified.into()) })
     }
 
+    /// What to do if the other switch does not know this one.
+    pub fn how_to_be_trusted(&self) -> String {
+        format!("run there: iscsi-switch trunk add NAME {}", self.fingerprint)
+    }
+
+    /// TLS speaks of authorities, which trunks do not have.
+    fn explain(&self, error: io::Error, pinned: &Pinned) -> io::Error {
+        io::Error::other(match (pinned.stranger.get(), tls::failure(&error)) {
+            (Some(key), _) if *key == self.fingerprint => {
+                "it has this switch's own key; give the other switch's address, or delete a copied \
+                 trunk.pem"
+                    .to_owned()
+            }
+            (Some(key), _) => format!(
+                "its key is {key}, which is not trusted for that; if `iscsi-switch trunk key` prints \
+                 the same there, run here: iscsi-switch trunk add NAME {key}"
+            ),
+            (_, Some(rustls::Error::AlertReceived(_))) => {
+                format!("it does not trust this switch; {}", self.how_to_be_trusted())
+            }
+            _ => format!("{error}; is it an iscsi-switch, and is that its portal?"),
+        })
+    }
+
     pub async fn call(
         &self,
         tcp: TcpStream,
         trusted: Vec<Fingerprint>,
         introduction: &Introduction,
     ) -> io::Result<(Stream, Fingerprint)> {
+        let pinned = Pinned::to(trusted);
         let builder = tls::client()
             .map_err(io::Error::other)?
             .dangerous()
-            .with_custom_certificate_verifier(Pinned::to(trusted));
+            .with_custom_certificate_verifier(pinned.clone());
         let mut config = builder.with_client_cert_resolver(self.certified.clone());
         config.alpn_protocols = vec![PROTOCOL.to_vec()];
         let name = ServerName::from(tcp.peer_addr()?.ip());
         let handshake = TlsConnector::from(Arc::new(config))
             .connect(name, BufReader::with_capacity(READ_AHEAD, tcp));
-        let mut stream = TlsStream::from(handshake.await?);
+        let mut stream =
+            TlsStream::from(handshake.await.map_err(|error| self.explain(error, &pinned))?);
         let json = serde_json::to_vec(introduction)?;
         let len = u16::try_from(json.len()).map_err(io::Error::other)?;
         stream.write_all(&[&len.to_be_bytes()[..], &json].concat()).await?;
@@ -139,13 +165,15 @@ impl TrunkKey {
         let builder = ServerConfig::builder_with_provider(tls::provider())
             .with_protocol_versions(&[&version::TLS13])
             .map_err(io::Error::other)?;
+        let pinned = Pinned::to(trusted);
         let mut config = builder
-            .with_client_cert_verifier(Pinned::to(trusted))
+            .with_client_cert_verifier(pinned.clone())
             .with_cert_resolver(self.certified.clone());
         (config.alpn_protocols, config.send_tls13_tickets) = (vec![PROTOCOL.to_vec()], 0);
         let handshake =
             TlsAcceptor::from(Arc::new(config)).accept(BufReader::with_capacity(READ_AHEAD, tcp));
-        let mut stream = TlsStream::from(handshake.await?);
+        let mut stream =
+            TlsStream::from(handshake.await.map_err(|error| self.explain(error, &pinned))?);
         let (key, introduction) = (shown_by(&stream)?, Introduction::read(&mut stream).await?);
         Ok((Stream::secure(stream), key, introduction))
     }

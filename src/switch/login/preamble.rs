@@ -48,11 +48,7 @@ pub async fn read_preamble(
 async fn answer_trunk(switch: &Switch, tcp: TcpStream) -> io::Result<Accepted> {
     let table = switch.table.snapshot();
     let trunks = &table.stored.trunks;
-    let failed = |error| {
-        io::Error::other(format!(
-            "its trunk failed ({error}); each switch needs `trunk add` with the other's `trunk key`"
-        ))
-    };
+    let failed = |error| io::Error::other(format!("its trunk failed: {error}"));
     let trusted = trunks.iter().flat_map(|trunk| trunk.key.clone()).collect();
     let (stream, key, introduction) =
         switch.settings.trunk_key.answer(tcp, trusted).await.map_err(failed)?;

@@ -97,9 +97,8 @@ impl Upstream {
             introduction,
         ))
         .await;
-        let (stream, key) = called.map_err(|error| {
-            format!("{path} failed the handshake ({error}); is that trunk's key its `trunk key`?")
-        })?;
+        let (stream, key) =
+            called.map_err(|error| format!("{path} failed the handshake: {error}"))?;
         path.key = Some(key);
         Ok(Self { link: Link::new(stream, text::MAX_TEXT), path })
     }

@@ -140,7 +140,11 @@ impl Dialer {
                         TargetError::Link(_) => HopErrorKind::HungUp,
                         _ => HopErrorKind::Refusing,
                     },
-                    message: format!("{} {error}", upstream.path),
+                    message: format!(
+                        "{} {}",
+                        upstream.path,
+                        self.next_hops.why_hung_up(hop, &error)
+                    ),
                 })?);
                 if !response.header().login_status().is_redirect() {
                     return Ok(FirstResponse { upstream, response });

@@ -4,16 +4,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::error::HopError;
-use super::health::HopHealth;
+use super::health::{HopHealth, Outlook};
 use super::listings::{LastListings, OtherPortals};
 use super::probes::Probes;
 use super::resolver::Resolver;
+use crate::initiator::TargetError;
+use crate::net::{LinkError, tls};
 use crate::pdu::LoginStatus;
 use crate::switch::live_table::LiveTable;
 use crate::switch::path::PathCache;
 use crate::switch::sessions::registry::Sessions;
 use crate::switch::settings::Settings;
-use crate::table::NextHop;
+use crate::table::{NextHop, Snapshot};
 use crate::trace::{Event, Party, Severity, Tracer};
 
 /// Without probes nothing else would ever give a hop that was down another try.
@@ -31,6 +33,10 @@ pub struct NextHops {
     pub last_listings: LastListings,
     pub(super) probes: Probes,
     pub(super) resolver: Resolver,
+}
+
+fn is_alert(error: &rustls::Error) -> bool {
+    matches!(error, rustls::Error::AlertReceived(_))
 }
 
 impl NextHops {
@@ -58,6 +64,28 @@ impl NextHops {
     pub(super) fn costly_error(&self, hop: &NextHop) -> Option<HopError> {
         let is_recent = self.settings.probes || self.health.last_try(hop)?.0 < UNPROBED_ERROR_TIME;
         self.health.last_error(hop).filter(|error| is_recent && error.is_costly())
+    }
+
+    pub fn outlook(&self, table: &Snapshot) -> Outlook {
+        let error_time = if self.settings.probes { Duration::MAX } else { UNPROBED_ERROR_TIME };
+        self.health.outlook(table, error_time)
+    }
+
+    /// Why a first request got no answer. Under TLS 1.3, a caller learns only then that its key was
+    /// refused, and a reset may overtake the alert.
+    pub(super) fn why_hung_up(&self, hop: &NextHop, error: &TargetError) -> String {
+        let remedy = || self.settings.trunk_key.how_to_be_trusted();
+        match error {
+            TargetError::Link(LinkError::Io(error))
+                if tls::failure(error).is_some_and(is_alert) =>
+            {
+                format!("does not trust this switch; {}", remedy())
+            }
+            TargetError::Link(LinkError::Io(_)) if hop.trunk.is_some() => {
+                format!("{error}; if it does not trust this switch yet, {}", remedy())
+            }
+            _ => error.to_string(),
+        }
     }
 
     /// Records what a probe or a ping found, and tells of a change.

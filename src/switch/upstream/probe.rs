@@ -146,7 +146,9 @@ impl Probe {
         let (hop, limit) = (&self.hop, self.next_hops.settings.path_timeout);
         let is_down = self.state.borrow().has_answered
             || hop.trunk.is_some()
+            || hop.trunk.is_some()
             || !matches!(error, TargetError::Link(_));
+        let error = self.next_hops.why_hung_up(hop, error);
         match is_down {
             true => self.next_hops.note_health(hop, Err(format!("{hop} {error}").into())),
             false => self.next_hops.health.forget_error(hop),
