@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use syslog::{Formatter3164, Formatter5424, LogFormat};
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use syslog::{Formatter5424, LogFormat};
 
 use crate::printable::Printable;
-use crate::table::{Sink, SyslogFormat};
+use crate::table::{Destination, Sink, SyslogFormat};
 use crate::trace::{Field, Record, Severity, Value, Words, who};
 
 const APP_NAME: &str = "iscsi-switch";
@@ -18,11 +20,17 @@ const MAX_VALUE: usize = 1024;
 const MAX_DATA: usize = 5500;
 /// RFC 3164, 4.1.
 const MAX_3164: usize = 1024;
+/// RFC 5424, 6.4: text other than ASCII starts with it.
+const BYTE_ORDER_MARK: &str = "\u{feff}";
 
 /// Formats records as syslog messages, by RFC 5424 or RFC 3164.
-pub enum Formatter {
-    Rfc5424(Formatter5424),
-    Rfc3164(Formatter3164),
+pub struct Formatter {
+    format: SyslogFormat,
+    /// A local daemon adds the host's name itself, and would take ours for the tag.
+    is_local: bool,
+    header: Formatter5424,
+    /// The switch's name, if it is not the host's.
+    own_name: Option<String>,
 }
 
 fn printable(text: impl std::fmt::Display, most: usize) -> String {
@@ -67,21 +75,23 @@ fn parameters(record: &Record) -> BTreeMap<String, String> {
 }
 
 impl Formatter {
-    pub fn new(sink: &Sink) -> Self {
-        let Formatter3164 { hostname, pid, .. } = Formatter3164::default();
-        let (facility, process) = (sink.syslog_facility().unwrap_or_default(), APP_NAME.to_owned());
-        // A local daemon adds the host's name itself, and would take ours for the tag.
-        let is_local = matches!(sink.url, crate::table::Destination::Unix(_));
-        match sink.format.unwrap_or(SyslogFormat::Rfc5424) {
-            SyslogFormat::Rfc5424 => {
-                Self::Rfc5424(Formatter5424 { facility, hostname, process, pid })
-            }
-            SyslogFormat::Rfc3164 => Self::Rfc3164(Formatter3164 {
-                facility,
-                hostname: hostname.filter(|_| !is_local),
-                process,
-                pid,
-            }),
+    pub fn new(sink: &Sink, switch_name: &str) -> Self {
+        let is_local = matches!(sink.url, Destination::Unix(_));
+        let usual = if is_local { SyslogFormat::Rfc3164 } else { SyslogFormat::Rfc5424 };
+        // A collector takes anything else for the end of the name, or for a sign that there is none.
+        let in_host_name =
+            |c: char| if c.is_ascii_alphanumeric() || ".-_".contains(c) { c } else { '-' };
+        let is_hosts = rustix::system::uname().nodename().to_string_lossy() == switch_name;
+        Self {
+            format: sink.format.unwrap_or(usual),
+            is_local,
+            header: Formatter5424 {
+                facility: sink.syslog_facility().unwrap_or_default(),
+                hostname: Some(switch_name.chars().map(in_host_name).collect()),
+                process: APP_NAME.to_owned(),
+                pid: std::process::id(),
+            },
+            own_name: (!is_hosts).then(|| switch_name.to_owned()),
         }
     }
 
@@ -93,46 +103,62 @@ impl Formatter {
             Some(Severity::Info) => syslog::Severity::LOG_INFO,
             _ => syslog::Severity::LOG_DEBUG,
         };
+        match self.format {
+            SyslogFormat::Rfc5424 => self.rfc5424(record, severity),
+            SyslogFormat::Rfc3164 => self.rfc3164(record, severity).into_bytes(),
+        }
+    }
+
+    fn rfc5424(&self, record: &Record, severity: syslog::Severity) -> Vec<u8> {
+        let id = record.event().map_or(1, |event| if event.is_finding() { 3 } else { 2 });
+        let data = BTreeMap::from([(SD_ID.to_owned(), parameters(record))]);
+        let mut text = in_ascii_units(printable(Words(record), MAX_WORDS));
+        if !text.is_ascii() {
+            text.insert_str(0, BYTE_ORDER_MARK);
+        }
         let mut message = Vec::with_capacity(1024);
         // Writing to a Vec cannot fail.
-        match self {
-            Self::Rfc5424(formatter) => {
-                let id = record.event().map_or(1, |event| if event.is_finding() { 3 } else { 2 });
-                let data = BTreeMap::from([(SD_ID.to_owned(), parameters(record))]);
-                let _ = formatter.format(
-                    &mut message,
-                    severity,
-                    (id, data, printable(Words(record), MAX_WORDS)),
-                );
-                // The formatter stamps the present, but a record may have waited long for its collector.
-                let mut spaces = (0..message.len()).filter(|at| message[*at] == b' ');
-                if let (Some(start), Some(end)) = (spaces.next(), spaces.next()) {
-                    message.splice(
-                        start + 1..end,
-                        humantime::format_rfc3339_micros(record.time).to_string().into_bytes(),
-                    );
-                }
-            }
-            Self::Rfc3164(formatter) => {
-                let subject =
-                    record.labels.as_ref().map_or(String::new(), |labels| who(labels) + ": ");
-                let _ = formatter.format(
-                    &mut message,
-                    severity,
-                    printable(format_args!("{subject}{}", Words(record)), MAX_3164 - 128),
-                );
-                // The formatter pads the day with a zero, and the RFC with a space.
-                let day = message
-                    .iter()
-                    .position(|byte| *byte == b' ')
-                    .and_then(|space| message.get_mut(space + 1));
-                if let Some(tens @ b'0') = day {
-                    *tens = b' ';
-                }
-            }
+        let _ = self.header.format(&mut message, severity, (id, data, text));
+        // The formatter stamps the present, but a record may have waited long for its collector.
+        let mut spaces = (0..message.len()).filter(|at| message[*at] == b' ');
+        if let (Some(start), Some(end)) = (spaces.next(), spaces.next()) {
+            let stamp = humantime::format_rfc3339_micros(record.time).to_string();
+            message.splice(start + 1..end, stamp.into_bytes());
         }
         message
     }
+
+    /// The syslog crate cannot find the time zone of a process that has threads, and writes UTC.
+    fn rfc3164(&self, record: &Record, severity: syslog::Severity) -> String {
+        let Formatter5424 { facility, hostname, pid, .. } = &self.header;
+        let time = Timestamp::try_from(record.time)
+            .unwrap_or_default()
+            .to_zoned_datetime(TimeZone::system());
+        let (host, name) = match self.is_local {
+            true => (None, self.own_name.as_ref().map(|name| format!("{name}: "))),
+            false => (hostname.as_ref().map(|host| format!("{host} ")), None),
+        };
+        let mut message = format!(
+            "<{}>{} {}{APP_NAME}[{pid}]: ",
+            *facility as u8 | severity as u8,
+            time.strftime("%b %e %H:%M:%S"),
+            host.unwrap_or_default(),
+        );
+        let subject = record.labels.as_ref().map(|labels| who(labels) + ": ");
+        let text = format_args!(
+            "{}{}{}",
+            name.unwrap_or_default(),
+            subject.unwrap_or_default(),
+            Words(record)
+        );
+        message += &in_ascii_units(printable(text, MAX_3164.saturating_sub(message.len())));
+        message
+    }
+}
+
+/// Short times are written with "µs", which is all that keeps most messages from being ASCII.
+fn in_ascii_units(text: String) -> String {
+    if text.is_ascii() { text } else { text.replace("µs", "us") }
 }
 
 #[cfg(test)]

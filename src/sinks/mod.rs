@@ -1,6 +1,7 @@
 //! Ships records to syslog and to files. Each sink has a thread and a queue of its own, so that one
 //! that is dead or slow holds up nothing else.
 
+mod collector;
 mod cpu_throttle;
 mod file;
 mod message;
@@ -17,7 +18,7 @@ use serde::Serialize;
 use tokio::sync::watch;
 
 use crate::data_dir::{AllowedPaths, PathError};
-use crate::net::tls::{self, TlsError};
+use crate::net::tls::TlsError;
 use crate::table::{Destination, EntryName, Invalid, Sink};
 use crate::trace::{Event, Interest, Record, Severity, Subscription, TooManySubscribers, Tracer};
 
@@ -59,7 +60,8 @@ struct Running {
 pub struct Plan {
     sink: Sink,
     file: Option<PathBuf>,
-    tls: Option<Arc<rustls::ClientConfig>>,
+    /// What the switch calls itself in messages.
+    switch_name: String,
     broken: Option<String>,
 }
 
@@ -112,14 +114,21 @@ pub fn plan(
     sinks: &[Sink],
     known: &[Sink],
     allowed_paths: &AllowedPaths,
+    switch_name: &str,
 ) -> Result<Vec<Plan>, Invalid> {
     let mut plans: Vec<Plan> = Vec::new();
     for (index, sink) in sinks.iter().enumerate() {
-        let mut plan = Plan { sink: sink.clone(), file: None, tls: None, broken: None };
+        let mut plan = Plan {
+            sink: sink.clone(),
+            file: None,
+            switch_name: switch_name.to_owned(),
+            broken: None,
+        };
         let checked = match &sink.url {
-            Destination::Tls(_) => tls::trusting(sink.ca.as_deref())
-                .map(|tls| plan.tls = Some(tls.into()))
-                .map_err(|why| ("ca", SinkError::Tls(why))),
+            // Its files are read again for each connection, so a known one mends by itself.
+            Destination::Tls(_) if !known.contains(sink) => collector::tls_settings(sink)
+                .map(drop)
+                .map_err(|(key, why)| (key, SinkError::Tls(why))),
             Destination::File(path) => {
                 let unshared =
                     |file| match plans.iter().find(|other| other.file.as_ref() == Some(&file)) {

@@ -1,172 +1,159 @@
-//! Carries syslog messages over UDP, TCP, TLS and the local socket, and reconnects.
+//! Delivers syslog messages, and reconnects.
+//!
+//! Syslog has no acknowledgements, and a write succeeds long before a refusal comes back. So a message
+//! is kept until TCP has acknowledged it and the collector has had time to refuse it. Only then does it
+//! count as sent. After a failure, those that are still kept are sent again.
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpStream, UdpSocket, UnixDatagram, UnixStream};
+use futures_util::FutureExt;
+use tokio::time::{Instant, sleep_until, timeout};
 
+use super::collector::{self, Collector};
 use super::cpu_throttle::CpuThrottle;
 use super::message::Formatter;
 use super::{Plan, Shipment};
-use crate::net::{Host, HostPort, socket};
-use crate::table::Destination;
+use crate::table::{Destination, Sink};
 
-const PROVING_TIME: Duration = Duration::from_millis(500);
 const CONNECT_TIME: Duration = Duration::from_secs(5);
-const DEAD_COLLECTOR_TIME: Duration = Duration::from_secs(30);
+/// How long a refusal may take: of a message, of a new connection, and of a client certificate, which
+/// under TLS 1.3 is checked after our handshake is complete.
+const REFUSAL_TIME: Duration = Duration::from_millis(100);
+const PROVING_TIME: Duration = Duration::from_millis(500);
+const TLS_PROVING_TIME: Duration = Duration::from_secs(2);
+/// Past this, no more records are taken until some have been confirmed.
+const MAX_KEPT_BYTES: usize = 8 << 20;
 
-trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
-
-enum Connection {
-    Udp(UdpSocket),
-    Local(UnixDatagram),
-    /// Messages end with a newline.
-    LocalStream(Box<dyn Stream>),
-    /// Messages start with their length (RFC 6587, 3.4.1).
-    Counted(Box<dyn Stream>),
+/// The messages that are not known to have arrived, oldest first.
+#[derive(Default)]
+struct Kept {
+    messages: VecDeque<Vec<u8>>,
+    bytes: usize,
+    /// How many of them the present connection has been given, and in which writes.
+    written: usize,
+    writes: VecDeque<Write>,
 }
 
-async fn tcp(address: &HostPort) -> io::Result<TcpStream> {
-    let stream = TcpStream::connect(address.to_string()).await?;
-    socket::tune(&stream, DEAD_COLLECTOR_TIME).map(|()| stream)
+struct Write {
+    count: usize,
+    /// See [`Collector::written`].
+    end: u64,
+    time: Instant,
 }
 
-impl Connection {
-    async fn open(plan: &Plan) -> io::Result<Self> {
-        Ok(match (&plan.sink.url, &plan.tls) {
-            (Destination::Udp(address), _) => {
-                let peer = tokio::net::lookup_host(address.to_string())
-                    .await?
-                    .min_by_key(SocketAddr::is_ipv6)
-                    .ok_or(io::ErrorKind::NotFound)?;
-                let any = if peer.is_ipv4() {
-                    SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0))
-                } else {
-                    (Ipv6Addr::UNSPECIFIED, 0).into()
-                };
-                let socket = UdpSocket::bind(any).await?;
-                socket.connect(peer).await.map(|()| Self::Udp(socket))?
-            }
-            (Destination::Tcp(address), _) => Self::Counted(Box::new(tcp(address).await?)),
-            (Destination::Tls(address), Some(config)) => {
-                let name = match &address.host {
-                    Host::Ip(ip) => ServerName::from(*ip),
-                    Host::Name(name) => {
-                        ServerName::try_from(name.to_string()).map_err(io::Error::other)?
-                    }
-                };
-                Self::Counted(Box::new(
-                    tokio_rustls::TlsConnector::from(config.clone())
-                        .connect(name, tcp(address).await?)
-                        .await?,
-                ))
-            }
-            (Destination::Unix(path), _) => {
-                let socket = UnixDatagram::unbound()?;
-                match socket.connect(path) {
-                    Ok(()) => Self::Local(socket),
-                    Err(_) => Self::LocalStream(Box::new(UnixStream::connect(path).await?)),
-                }
-            }
-            _ => return Err(io::ErrorKind::Unsupported.into()),
-        })
+impl Kept {
+    fn push(&mut self, message: Vec<u8>) {
+        self.bytes += message.len();
+        self.messages.push_back(message);
     }
 
-    /// Takes what it has sent off `messages`. After an error, a stream's are all sent again.
-    async fn send(&mut self, messages: &mut VecDeque<Vec<u8>>) -> io::Result<()> {
-        let is_counted = matches!(self, Self::Counted(_));
-        while let Some(message) = messages.front() {
-            match self {
-                Self::Udp(socket) => socket.send(message).await?,
-                Self::Local(socket) => socket.send(message).await?,
-                Self::LocalStream(stream) | Self::Counted(stream) => {
-                    let frame = |message: &Vec<u8>| match is_counted {
-                        true => [format!("{} ", message.len()).as_bytes(), message].concat(),
-                        false => [message, &b"\n"[..]].concat(),
-                    };
-                    stream
-                        .write_all(&messages.iter().map(frame).collect::<Vec<_>>().concat())
-                        .await?;
-                    return stream.flush().await.map(|()| messages.clear());
-                }
-            };
-            messages.pop_front();
+    async fn send(&mut self, collector: &mut Collector) -> io::Result<()> {
+        while self.written < self.messages.len() {
+            let count = collector.send(self.messages.range(self.written..)).await?;
+            self.written += count;
+            self.writes.push_back(Write { count, end: collector.written(), time: Instant::now() });
         }
         Ok(())
     }
 
-    /// Waits for the collector to close the connection. Otherwise the first records after its
-    /// restart would be written to a dead socket and lost.
-    async fn closed(&mut self) -> io::Error {
-        let (Self::LocalStream(stream) | Self::Counted(stream)) = self else {
-            return std::future::pending().await;
-        };
-        while stream.read(&mut [0; 512]).await.is_ok_and(|count| count > 0) {}
-        io::Error::other("the collector closed the connection")
+    /// Counts the messages that were written by `time` and have been acknowledged. Returns whether any were.
+    fn confirm(&mut self, collector: &Collector, time: Instant, shipment: &Shipment) -> bool {
+        let (acknowledged, before) = (collector.acknowledged(), self.written);
+        while let Some(Write { count, .. }) =
+            self.writes.pop_front_if(|write| write.time <= time && write.end <= acknowledged)
+        {
+            self.bytes -= self.messages.drain(..count).map(|message| message.len()).sum::<usize>();
+            self.written -= count;
+            shipment.count_sent(count);
+        }
+        self.written < before
     }
 }
 
-async fn deliver(
-    plan: &Plan,
-    shipment: &Shipment,
-    unsent: &mut VecDeque<Vec<u8>>,
-    has_news: &mut bool,
-) -> io::Result<()> {
-    let (formatter, mut cpu_throttle) = (Formatter::new(&plan.sink), CpuThrottle::default());
-    let mut connection = tokio::time::timeout(CONNECT_TIME, Connection::open(plan)).await??;
-    // Only a second datagram learns that the first was refused, and a stream may be closed at once.
-    let (is_udp, mut is_proven) = (matches!(connection, Connection::Udp(_)), false);
-    let mut has_lasted = std::pin::pin!(tokio::time::sleep(PROVING_TIME));
-    loop {
-        let count = unsent.len();
-        let sent = connection.send(unsent).await;
-        shipment.count_sent(count - unsent.len());
-        if sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
-            && is_udp
-            // A lost gap report is not counted as a loss. That would cause another report, without
-            // end.
-            && std::mem::take(has_news)
-        {
-            shipment.sent.fetch_sub(1, Relaxed);
-            shipment.records.lose(1);
-        }
-        sent?;
-        if is_proven {
-            shipment.succeed();
-        }
-        is_proven |= is_udp && count > 0;
-        let batch = tokio::select! {
-            biased;
-            error = connection.closed() => return Err(error),
-            () = &mut has_lasted, if !is_udp && !is_proven => {
-                is_proven = true;
-                continue;
+/// One connection's turn at the messages.
+struct Attempt<'a> {
+    sink: &'a Sink,
+    shipment: &'a Shipment,
+    kept: &'a mut Kept,
+    collector: Collector,
+    /// From when it counts as accepted, if it is still open.
+    proven_at: Instant,
+}
+
+impl Attempt<'_> {
+    async fn run(&mut self, formatter: &Formatter) -> io::Result<()> {
+        let (mut cpu_throttle, mut next_check) = (CpuThrottle::default(), Some(self.proven_at));
+        loop {
+            if let Err(error) = self.kept.send(&mut self.collector).await {
+                // A write fails with "broken pipe", while the cause waits to be read.
+                let cause = self.collector.ended().now_or_never().and_then(Result::err);
+                return Err(self.after_end(Err(cause.unwrap_or(error))));
             }
-            batch = shipment.records.next() => batch,
-        };
-        let Some(batch) = batch else { break };
-        *has_news |= batch.iter().any(|record| !record.is_gap());
-        cpu_throttle
-            .work(batch.len(), || {
-                unsent.extend(batch.iter().map(|record| formatter.format(record)))
-            })
-            .await;
+            if !self.kept.writes.is_empty() {
+                next_check.get_or_insert_with(|| Instant::now() + REFUSAL_TIME);
+            }
+            let batch = tokio::select! {
+                biased;
+                end = self.collector.ended() => return Err(self.after_end(end)),
+                () = sleep_until(next_check.unwrap_or(self.proven_at)), if next_check.is_some() => {
+                    next_check = None;
+                    self.confirm();
+                    continue;
+                }
+                batch = self.shipment.records.next(), if self.kept.bytes < MAX_KEPT_BYTES => batch,
+            };
+            let Some(batch) = batch else { return self.collector.close().await };
+            let format =
+                || batch.iter().for_each(|record| self.kept.push(formatter.format(record)));
+            cpu_throttle.work(batch.len(), format).await;
+        }
     }
-    match &mut connection {
-        Connection::LocalStream(stream) | Connection::Counted(stream) => stream.shutdown().await,
-        _ => Ok(()),
+
+    fn confirm(&mut self) {
+        let has_arrived =
+            self.kept.confirm(&self.collector, Instant::now() - REFUSAL_TIME, self.shipment);
+        // Until a datagram is sent, nothing can be said of a UDP collector.
+        if has_arrived
+            || (self.kept.writes.is_empty() && !matches!(self.collector, Collector::Udp(_)))
+        {
+            self.shipment.succeed();
+        }
     }
+
+    /// Counts what the collector has surely taken, and returns the error to report.
+    fn after_end(&mut self, end: io::Result<()>) -> io::Error {
+        let is_tls = matches!(self.sink.url, Destination::Tls(_));
+        if is_tls && Instant::now() < self.proven_at {
+            // Some collectors drop a stranger without an alert.
+            let is_alert = |error: &io::Error| error.kind() == io::ErrorKind::InvalidData;
+            let why = collector::likely_refusal(self.sink);
+            let dropped = format!("the collector closed the connection at once; perhaps {why}");
+            return end.err().filter(is_alert).unwrap_or(io::Error::other(dropped));
+        }
+        // A collector that leaves data unread resets the connection. A local socket has no such gap.
+        if end.is_ok() || matches!(self.collector, Collector::Local(_)) {
+            self.kept.confirm(&self.collector, Instant::now(), self.shipment);
+        }
+        end.err().unwrap_or(io::Error::other("the collector closed the connection"))
+    }
+}
+
+async fn deliver(plan: &Plan, shipment: &Shipment, kept: &mut Kept) -> io::Result<()> {
+    let (sink, formatter) = (&plan.sink, Formatter::new(&plan.sink, &plan.switch_name));
+    kept.written = 0;
+    kept.writes.clear();
+    let collector = timeout(CONNECT_TIME, Collector::open(sink)).await??;
+    let is_tls = matches!(sink.url, Destination::Tls(_));
+    let proven_at = Instant::now() + if is_tls { TLS_PROVING_TIME } else { PROVING_TIME };
+    Attempt { sink, shipment, kept, collector, proven_at }.run(&formatter).await
 }
 
 pub async fn ship(plan: &Plan, shipment: &Shipment) {
-    let (mut unsent, mut has_news) = (VecDeque::new(), false);
-    while let Err(error) = deliver(plan, shipment, &mut unsent, &mut has_news).await {
-        shipment.fail(format!("cannot deliver to {}: {error}", plan.sink.url)).await;
+    let mut kept = Kept::default();
+    while let Err(error) = deliver(plan, shipment, &mut kept).await {
+        let cause = collector::explain(&plan.sink, &error);
+        shipment.fail(format!("cannot deliver to {}: {cause}", plan.sink.url)).await;
     }
 }

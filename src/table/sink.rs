@@ -31,6 +31,16 @@ pub struct Sink {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<String>)]
     pub ca: Option<PathBuf>,
+    /// A PEM file of the certificate chain with which the switch proves itself.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub cert: Option<PathBuf>,
+    /// A PEM file of its private key, unless that is in `cert`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub key: Option<PathBuf>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub framing: Option<Framing>,
     /// Of all its files together.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_size: Option<Size>,
@@ -44,7 +54,19 @@ pub enum SyslogFormat {
     Rfc3164,
 }
 
-super::forms::written_as_word!(SyslogFormat);
+/// How messages are told apart in a stream (RFC 6587, 3.4).
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum, utoipa::ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Framing {
+    /// Each starts with its length
+    #[value(alias = "octet-counted")]
+    OctetCounting,
+    /// Each ends with a newline
+    #[value(alias = "non-transparent", alias = "lf")]
+    Newline,
+}
+
+super::forms::written_as_word!(SyslogFormat, Framing);
 
 /// Where a sink delivers, as its URL says.
 #[derive(Clone, Debug, PartialEq)]
@@ -60,20 +82,39 @@ written_as_string!(Destination);
 
 impl Sink {
     pub fn of_everything(name: EntryName, url: Destination) -> Self {
-        Self { name, url, filter: None, format: None, facility: None, ca: None, max_size: None }
+        Self {
+            name,
+            url,
+            filter: None,
+            format: None,
+            facility: None,
+            ca: None,
+            cert: None,
+            key: None,
+            framing: None,
+            max_size: None,
+        }
     }
 
     pub fn validate(&self) -> Result<(), Invalid> {
         let is_file = matches!(self.url, Destination::File(_));
+        let is_tls = matches!(self.url, Destination::Tls(_));
+        let is_stream = is_tls || matches!(self.url, Destination::Tcp(_));
         for (key, is_misplaced, kind) in [
             ("format", self.format.is_some() && is_file, "syslog"),
             ("facility", self.facility.is_some() && is_file, "syslog"),
-            ("ca", self.ca.is_some() && !matches!(self.url, Destination::Tls(_)), "tls://"),
+            ("ca", self.ca.is_some() && !is_tls, "tls://"),
+            ("cert", self.cert.is_some() && !is_tls, "tls://"),
+            ("key", self.key.is_some() && !is_tls, "tls://"),
+            ("framing", self.framing.is_some() && !is_stream, "tcp:// or tls://"),
             ("max_size", self.max_size.is_some() && !is_file, "file:"),
         ] {
             if is_misplaced {
                 return Err(Invalid::new(key, format!("only a {kind} sink takes it")));
             }
+        }
+        if self.key.is_some() && self.cert.is_none() {
+            return Err(Invalid::new("key", "it needs cert too"));
         }
         if self.max_size.is_some_and(|size| size.0 < LEAST_MAX_SIZE) {
             return Err(Invalid::new("max_size", format!("give {} or more", Size(LEAST_MAX_SIZE))));

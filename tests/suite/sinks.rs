@@ -1,9 +1,10 @@
-//! Sinks, against collectors that the tests play. `peers/rsyslog.rs` has a real one.
+//! Sinks, against collectors that the tests play. `peers/collectors` has real ones.
 
 use std::fs;
 use std::io::{BufRead, BufReader, Read};
 use std::net::{TcpListener, UdpSocket};
 use std::os::unix::net::UnixDatagram;
+use std::process::Command;
 
 use crate::support::*;
 
@@ -71,6 +72,58 @@ fn the_local_socket_gets_rfc_3164_of_what_the_filter_selects() {
     );
 }
 
+/// The first message with `text` that a sink with these flags sends about a host of that name.
+fn datagram(switch: &Switch, flags: &str, host: &str, text: &str) -> String {
+    let collector = UdpSocket::bind("127.0.0.1:0").unwrap();
+    collector.set_read_timeout(Some(PATIENCE)).unwrap();
+    let address = collector.local_addr().unwrap();
+    switch.cli(&format!("sink add s{} udp://{address} {flags}", address.port())).ok();
+    Host::named(switch, host).read(1 << 40, 1);
+    let next = || {
+        let mut message = [0; 8192];
+        let len = collector.recv(&mut message).unwrap();
+        String::from_utf8(message[..len].to_vec()).unwrap()
+    };
+    std::iter::repeat_with(next).find(|message| message.contains(text)).unwrap()
+}
+
+#[test]
+fn messages_have_local_time_the_switchs_name_and_a_mark_before_what_is_not_ascii() {
+    let mut command = Command::new(binary());
+    command.env("TZ", "JST-9");
+    let switch = Switch::start_by(command, tempfile::tempdir().unwrap(), "--name site/1");
+    switch.apply(&disk_table("", RAM)).ok();
+    let hour = || {
+        Ran::of(Command::new("date").env("TZ", "JST-9").env("LC_ALL", "C").arg("+%b %e %H:")).ok()
+    };
+    let (before, old, after) =
+        (hour(), datagram(&switch, "--format rfc3164", HOST, "READ(16)"), hour());
+    assert!([before, after].iter().any(|hour| old[4..].starts_with(hour.trim_end())), "{old}");
+    assert!(old[19..].starts_with(" site-1 iscsi-switch["), "{old}");
+
+    let new = datagram(&switch, "", HOST, "block address out of range");
+    assert!(new.is_ascii() && new.split(' ').nth(2) == Some("site-1"), "{new}");
+    let foreign = datagram(&switch, "", "iqn.2026-12.test:zürich", "InitiatorName=");
+    assert!(foreign.contains("] \u{feff}"), "{foreign}");
+}
+
+#[test]
+fn what_a_collector_refuses_is_not_counted_and_is_sent_again() {
+    let (switch, address) = (Switch::with_disk("", RAM), unused_address());
+    switch.cli(&format!("sink add s udp://{address} --filter event==login")).ok();
+    let _other = Host::named(&switch, "iqn.2026-12.test:other");
+    let state = || switch.get("sinks")[0].clone();
+    wait_for("the refusal", || state()["error"].is_string().then_some(()));
+    assert_eq!(state()["sent"], 0);
+
+    let datagrams = UdpSocket::bind(address).unwrap();
+    datagrams.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut message = [0; 8192];
+    let len = datagrams.recv(&mut message).unwrap();
+    assert!(String::from_utf8_lossy(&message[..len]).contains("test:other"));
+    wait_for("the count", || (state()["sent"] == 1 && state()["error"].is_null()).then_some(()));
+}
+
 #[test]
 fn a_stuck_collector_loses_pdus_but_no_event_and_learns_of_the_gap() {
     let collector = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -129,6 +182,9 @@ fn a_wrong_sink_is_refused_with_its_key() {
         ("url = 'file:disks/a.jsonl'", "--allow-dir"),
         ("url = 'file:link.jsonl'", "not a plain file"),
         ("url = 'tls://localhost'\nca = '/nowhere'", "cannot read a PEM certificate"),
+        ("url = 'tls://localhost'\ncert = '/nowhere'", "sink[0].cert"),
+        ("url = 'tls://localhost'\nkey = '/nowhere'", "it needs cert too"),
+        ("url = 'udp://localhost'\nframing = 'newline'", "only a tcp:// or tls:// sink"),
         ("url = 'udp://localhost'\nmax_size = '1G'", "only a file: sink"),
         ("url = 'udp://localhost'\nfilter = 'latncy > 1ms'", "did you mean \"latency\""),
     ] {

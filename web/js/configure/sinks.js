@@ -7,6 +7,7 @@ import { add, entryTools } from "./changes.js";
 /** @import { Entry } from "../types.js" */
 
 const isFile = (/** @type {Entry} */ { url = "" }) => /^file:/i.test(url);
+const isTls = (/** @type {Entry} */ { url = "" }) => /^tls:/i.test(url);
 
 /** @type {import("./changes.js").Kind} */
 const SINK = {
@@ -25,11 +26,15 @@ const SINK = {
     { key: "format", label: "Format", control: ["", "rfc5424", "rfc3164"], when: (sink) => !isFile(sink) },
     { key: "facility", label: "Facility", example: "daemon", when: (sink) => !isFile(sink) },
     {
-      key: "ca",
-      label: "Authority file",
-      example: "the system's",
-      when: ({ url = "" }) => /^tls:/i.test(url),
+      key: "framing",
+      label: "Framing",
+      control: ["", "octet-counting", "newline"],
+      hint: "syslog-ng's network() source needs newline",
+      when: ({ url = "" }) => /^(tcp|tls):/i.test(url),
     },
+    { key: "ca", label: "Authority file", example: "the system's", when: isTls },
+    { key: "cert", label: "Client certificate file", example: "none", when: isTls },
+    { key: "key", label: "Its key file", example: "the certificate's file", when: isTls },
     { key: "max_size", label: "Most size on disk", example: "1GiB", when: isFile },
   ],
 };

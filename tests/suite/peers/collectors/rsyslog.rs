@@ -1,35 +1,34 @@
 //! A real rsyslog receives and parses the records.
 
-use std::fs;
-
 use super::*;
 
 #[test]
 #[ignore = "needs peers: tests/run"]
 fn rsyslog_parses_udp_tcp_and_tls_across_its_restart() {
-    let switch = Switch::with_disk("", "ram = true\nsize = '8MiB'");
+    let switch = Switch::with_disk("", RAM_LUN);
     let dir = switch.dir.path().display();
-    for name in ["ours", "stranger"] {
-        let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
-        fs::write(switch.path(&format!("{name}.pem")), made.cert.pem()).unwrap();
-        fs::write(switch.path(&format!("{name}.key")), made.signing_key.serialize_pem()).unwrap();
-    }
-    let [udp, tcp, tls] = [(); 3].map(|()| unused_address().port());
+    let [udp, tcp, tls] = [(); 3].map(|()| unused_address());
+    ["ours", "stranger"].iter().for_each(|name| make_certificate(&switch, name, tls));
+    let [at_udp, at_tcp, at_tls] =
+        [udp, tcp, tls].map(|at| format!(r#"address="{}" port="{}""#, at.ip(), at.port()));
     let config = format!(
         r#"global(workDirectory="{dir}" defaultNetstreamDriverCAFile="{dir}/ours.pem"
              defaultNetstreamDriverCertFile="{dir}/ours.pem" defaultNetstreamDriverKeyFile="{dir}/ours.key")
            module(load="imudp") module(load="imtcp") module(load="imptcp") module(load="mmpstrucdata")
-           input(type="imudp" address="127.0.0.1" port="{udp}" name="udp")
-           input(type="imptcp" address="127.0.0.1" port="{tcp}" name="tcp")
-           input(type="imtcp" address="127.0.0.1" port="{tls}" name="tls" streamDriver.name="gtls" streamDriver.mode="1" streamDriver.authMode="anon")
+           input(type="imudp" {at_udp} name="udp")
+           input(type="imptcp" {at_tcp} name="tcp")
+           input(type="imtcp" {at_tls} name="tls" streamDriver.name="gtls" streamDriver.mode="1" streamDriver.authMode="x509/certvalid")
            template(name="line" type="string" string="%inputname% %app-name% %syslogseverity-text% %$!rfc5424-sd%\n")
            action(type="mmpstrucdata") action(type="omfile" file="{dir}/received" template="line")"#
     );
     fs::write(switch.path("rsyslog.conf"), config).unwrap();
-    switch.cli(&format!("sink add udp udp://127.0.0.1:{udp}")).ok();
-    switch.cli(&format!("sink add tcp tcp://127.0.0.1:{tcp}")).ok();
-    switch.cli(&format!("sink add tls tls://localhost:{tls} --ca ours.pem")).ok();
-    switch.cli(&format!("sink add fooled tls://localhost:{tls} --ca stranger.pem")).ok();
+    switch.cli(&format!("sink add udp udp://{udp}")).ok();
+    switch.cli(&format!("sink add tcp tcp://{tcp}")).ok();
+    switch
+        .cli(&format!("sink add tls tls://{tls} --ca ours.pem --cert ours.pem --key ours.key"))
+        .ok();
+    switch.cli(&format!("sink add fooled tls://{tls} --ca stranger.pem")).ok();
+    switch.cli(&format!("sink add nameless tls://{tls} --ca ours.pem")).ok();
 
     let name = "iqn.2026-12.test:\"quoted]\\";
     let mut host = Host::named(&switch, name);
@@ -61,10 +60,11 @@ fn rsyslog_parses_udp_tcp_and_tls_across_its_restart() {
         wait_for("records over UDP", || {
             (host.write(round + 1, &[0; 512]) == "GOOD" && received("udp", round + 1)).then_some(())
         });
+        assert_refused(&switch, "fooled", "give the sink `ca`");
+        assert_refused(&switch, "nameless", "client certificate");
         drop(rsyslog);
         wait_for("the sinks to notice", || {
             (1..3).all(|index| switch.get("sinks")[index]["error"].is_string()).then_some(())
         });
     }
-    assert_eq!(switch.get("sinks")[3]["sent"], 0);
 }
