@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use super::Api;
 use super::error::{Body, Query};
 use super::table::{Answer, Conditions, Created};
+use crate::filter::suggestion;
 use crate::net::HostPort;
 use crate::switch::{Applied, ChangeError};
 use crate::table::{EntryName, Invalid, Peer, Route, Rule, Sink, Table, Trunk};
@@ -116,7 +117,7 @@ pub async fn drain<const DRAINED: bool>(
         let mut routes = table.routes.iter_mut().filter(is_meant).peekable();
         routes.peek().ok_or_else(|| {
             ChangeError::NotFound(format!(
-                "no stored route{} has the next hop {address}",
+                "no stored route{} has the next hop {address}; `iscsi-switch route hops` shows them",
                 if only.is_some() { " of that name" } else { "" }
             ))
         })?;
@@ -146,6 +147,14 @@ pub async fn sinks(State(api): State<Api>) -> Json<Vec<Value>> {
     Json(api.switch.table.snapshot().sinks.iter().map(|sink| listed(sink, state(sink))).collect())
 }
 
+/// Says that there is no such entry, and what was perhaps meant.
+pub fn missing<'a>(kind: &str, name: &str, names: impl Iterator<Item = &'a str>) -> String {
+    let hint = Some(suggestion(name, names)).filter(|hint| !hint.is_empty());
+    let command = kind.trim_start_matches("local ");
+    let hint = hint.unwrap_or(format!("; `iscsi-switch {command} list` shows them"));
+    format!("there is no {kind} named \"{name}\"{hint}")
+}
+
 fn position<E: Entry>(entries: &[E], name: &str) -> Result<usize, ChangeError> {
     entries.iter().position(|entry| entry.name().is(name)).ok_or_else(|| {
         ChangeError::NotFound(match name.starts_with("--") {
@@ -153,7 +162,7 @@ fn position<E: Entry>(entries: &[E], name: &str) -> Result<usize, ChangeError> {
                 "the {} {name} comes from the command line of `run`, and lasts until that stops",
                 E::KIND
             ),
-            false => format!("there is no {} named \"{name}\"", E::KIND),
+            false => missing(E::KIND, name, entries.iter().map(|entry| entry.name().as_str())),
         })
     })
 }
@@ -176,7 +185,8 @@ pub async fn add<E: Entry>(
         let entries = E::all_in(table);
         if position(entries, entry.name().as_str()).is_ok() {
             return Err(ChangeError::Conflict(format!(
-                "there is already a {} named \"{}\"",
+                "there is already a {} named \"{}\"; choose another name, or change it with \
+                 `iscsi-switch export` and `apply`",
                 E::KIND,
                 entry.name()
             )));

@@ -102,7 +102,7 @@ pub fn described(api: &Api, id: &str) -> Result<(SessionView, Vec<Record>), ApiE
     found.ok_or_else(|| {
         ApiError::new(
             StatusCode::NOT_FOUND,
-            format!("there is no session {id}, live or in the history"),
+            format!("there is no session {id}, live or in the history; `iscsi-switch sessions` shows them"),
         )
     })
 }
@@ -122,7 +122,9 @@ pub async fn dismiss<const POLITELY: bool>(
     match id.parse().map_or(0, |id| api.switch.sessions.dismiss(id, POLITELY)) {
         0 => Err(ApiError::new(
             StatusCode::NOT_FOUND,
-            format!("there is no live session or connection {id}"),
+            format!(
+                "there is no live session or connection {id}; `iscsi-switch sessions` shows them"
+            ),
         )),
         count => Ok(Json(json!({ "connections": count }))),
     }

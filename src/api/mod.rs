@@ -30,7 +30,9 @@ use serde_json::Value;
 use crate::auth_failures::AuthFailures;
 use crate::store::{AuditEntry, Revision, StoreError, Token};
 use crate::switch::{HopView, SessionView, Switch};
-use crate::table::{Explanation, Lun, MAX_DOCUMENT, Peer, Route, Rule, Sink, Table, Target, Trunk};
+use crate::table::{
+    Change, Explanation, Lun, MAX_DOCUMENT, Peer, Route, Rule, Sink, Table, Target, Trunk,
+};
 use catalog::Catalog;
 use error::ApiError;
 
@@ -115,6 +117,7 @@ fn catalog() -> Catalog {
     api.add(GET, "/table", table::read, "The stored table; its ETag is the revision").query(&["secrets"]).returns::<Table>();
     api.add(PUT, "/table", table::replace, "Replace the table").query(&["accept_images"]).takes::<Table>().changes();
     api.add(GET, "/history", table::history, "Revisions that can be restored").lists::<Revision>();
+    api.add(GET, "/history/{revision}", table::changes_of, "What a revision changed").lists::<Change>();
     api.add(POST, "/restore", table::restore, "Bring an earlier table back").query(&["revision", "accept_images"]).changes();
     api.add(GET, "/explain", table::explain, "The route that a login would take")
         .query(&["initiator", "target", "from", "portal", "trunk"]).returns::<Explanation>();

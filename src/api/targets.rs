@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use utoipa::openapi::{RefOr, Schema};
 
 use super::Api;
+use super::entries::missing;
 use super::error::Body;
 use super::table::{Answer, Conditions, Created};
 use crate::pdu::IscsiName;
@@ -72,7 +73,8 @@ pub async fn list(State(api): State<Api>) -> Json<Vec<Value>> {
 fn position(table: &Table, name: &str) -> Result<usize, ChangeError> {
     let folded = IscsiName::fold(name.trim());
     let found = table.targets.iter().position(|target| target.name.folded() == folded);
-    found.ok_or_else(|| ChangeError::NotFound(format!("there is no local target named \"{name}\"")))
+    let names = table.targets.iter().map(|target| target.name.as_str());
+    found.ok_or_else(|| ChangeError::NotFound(missing("local target", name, names)))
 }
 
 fn luns_of<'a>(table: &'a mut Table, name: &str) -> Result<&'a mut Vec<Lun>, ChangeError> {
@@ -80,9 +82,11 @@ fn luns_of<'a>(table: &'a mut Table, name: &str) -> Result<&'a mut Vec<Lun>, Cha
 }
 
 fn lun_position(luns: &[Lun], id: &str) -> Result<usize, ChangeError> {
-    luns.iter()
-        .position(|lun| id.parse() == Ok(lun.id))
-        .ok_or_else(|| ChangeError::NotFound(format!("the target has no LUN {id}")))
+    luns.iter().position(|lun| id.parse() == Ok(lun.id)).ok_or_else(|| {
+        ChangeError::NotFound(format!(
+            "the target has no LUN {id}; `iscsi-switch target list` shows them"
+        ))
+    })
 }
 
 pub async fn add(

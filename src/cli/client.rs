@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use reqwest::header::{ETAG, HeaderValue};
 use reqwest::{Method, RequestBuilder, Response, StatusCode, Url};
 use serde::de::DeserializeOwned;
 
@@ -12,9 +13,9 @@ use serde_json::Value;
 use super::{Failure, Outcome, output};
 use crate::api::ErrorBody;
 use crate::api::client::{self, cause};
-use crate::data_dir::DataDir;
-use crate::net::{Fingerprint, tls};
-use crate::table::Invalid;
+use crate::data_dir::{DataDir, DataDirError};
+use crate::net::{Fingerprint, ISCSI_PORT, tls};
+use crate::table::{Invalid, Table};
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 const ANSWER_TIME: Duration = Duration::from_secs(60);
@@ -40,12 +41,32 @@ pub struct Place {
     peer: Option<String>,
 }
 
+/// A group of commands that change the table, with the option that they share.
+#[derive(clap::Args)]
+pub struct Changing<T: clap::Subcommand> {
+    /// Without one, it lists.
+    #[command(subcommand)]
+    command: Option<T>,
+    /// Say what the change would do, and change nothing
+    #[arg(long, short = 'n', global = true)]
+    dry_run: bool,
+}
+
+impl<T: clap::Subcommand> Changing<T> {
+    /// The command that was given, or else `list`, and a client for it.
+    pub fn open(self, place: &Place, list: T) -> Result<(T, Client), Failure> {
+        Ok((self.command.unwrap_or(list), place.client()?.with_dry_run(self.dry_run)))
+    }
+}
+
 /// Calls the API of one running switch.
 #[derive(Clone)]
 pub struct Client {
     http: reqwest::Client,
     base: Url,
     token: String,
+    /// Every request that could change something then asks for a dry run.
+    pub dry_run: bool,
 }
 
 impl Place {
@@ -54,11 +75,33 @@ impl Place {
     }
 
     pub fn client(&self) -> Result<Client, Failure> {
-        let (address, certificate) = self
-            .url
-            .clone()
-            .map_or_else(|| self.data_dir().console(), |url| Ok((url, Vec::new())))
-            .map_err(Failure::failed)?;
+        let client = self.nearest()?;
+        Ok(self.peer.as_ref().map_or(client.clone(), |peer| client.of_peer(peer)))
+    }
+
+    /// The link that signs in to the console. A peer is in the menu of that console.
+    pub fn link(&self) -> Result<String, Failure> {
+        let Client { base, token, .. } = self.nearest()?;
+        Ok(format!("{base}#token={token}"))
+    }
+
+    fn local_console(&self) -> Result<(String, Vec<u8>), Failure> {
+        self.data_dir().console().map_err(|error| {
+            // A user who forgot sudo must not be told to start a second switch.
+            let of_system = DataDir::of_system().filter(|_| self.data_dir.is_none());
+            match (error, of_system.map(|system| system.console())) {
+                (DataDirError::NotRunning(_), Some(Err(closed @ DataDirError::Closed(_)))) => {
+                    Failure::failed(closed)
+                }
+                (error, _) => Failure::failed(error),
+            }
+        })
+    }
+
+    /// The switch that is called, which passes requests for a peer on.
+    fn nearest(&self) -> Result<Client, Failure> {
+        let (address, certificate) =
+            self.url.clone().map_or_else(|| self.local_console(), |url| Ok((url, Vec::new())))?;
         let with_scheme =
             if address.contains("://") { address } else { format!("http://{address}") };
         let mut base = Url::parse(&with_scheme)
@@ -71,7 +114,9 @@ impl Place {
             // The local token is not sent to another switch unless its directory is named too.
             None if self.url.is_some() && self.data_dir.is_none() => {
                 return Err(Failure::BadInput(
-                    "--url needs a token: set ISCSI_SWITCH_TOKEN or give --token".into(),
+                    "--url needs a token: set ISCSI_SWITCH_TOKEN or give --token, or use the link \
+                     that `iscsi-switch console` prints there"
+                        .into(),
                 ));
             }
             None => self.data_dir().token().map_err(Failure::failed)?,
@@ -83,12 +128,15 @@ impl Place {
             _ => tls::pinned(vec![Fingerprint::of(&certificate)]).map_err(Failure::failed)?,
         };
         let http = client::new(tls, CONNECT_TIME).map_err(Failure::failed)?;
-        let client = Client { http, base, token };
-        Ok(self.peer.as_ref().map_or(client.clone(), |peer| client.of_peer(peer)))
+        Ok(Client { http, base, token, dry_run: false })
     }
 }
 
 impl Client {
+    pub fn with_dry_run(self, dry_run: bool) -> Self {
+        Self { dry_run, ..self }
+    }
+
     pub fn of_peer(&self, name: &str) -> Self {
         Self { base: self.url(&["peers", name]), ..self.clone() }
     }
@@ -103,7 +151,8 @@ impl Client {
 
     /// A request for the path under `/api/v1/` that has these segments.
     pub fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
-        self.http.request(method, self.url(path)).bearer_auth(&self.token)
+        let dry_run = (self.dry_run && method != Method::GET).then_some(("dry_run", true));
+        self.http.request(method, self.url(path)).bearer_auth(&self.token).query(dry_run.as_slice())
     }
 
     pub fn get(&self, path: &str) -> RequestBuilder {
@@ -132,6 +181,12 @@ impl Client {
             | StatusCode::NOT_FOUND
             | StatusCode::CONFLICT
             | StatusCode::PAYLOAD_TOO_LARGE => Failure::BadInput(error),
+            // The switch's own words are for somebody who writes HTTP requests.
+            StatusCode::UNAUTHORIZED => Failure::Failed(format!(
+                "the token is wrong for the switch at {}; set ISCSI_SWITCH_TOKEN to one that \
+                 `iscsi-switch token add NAME --role admin` prints there",
+                self.base
+            )),
             _ => Failure::Failed(error),
         })
     }
@@ -143,13 +198,26 @@ impl Client {
         })
     }
 
+    /// The table, and its revision for `If-Match`.
+    pub async fn table(&self) -> Result<(Table, HeaderValue), Failure> {
+        let response = self.open(self.get("table").timeout(ANSWER_TIME)).await?;
+        let revision = response.headers().get(ETAG).cloned();
+        let table = response.json().await.map_err(|error| self.unreachable(&error))?;
+        Ok((table, revision.unwrap_or(HeaderValue::from_static("*"))))
+    }
+
+    /// Sends a change of the table, and prints what it does.
+    pub async fn change(&self, request: RequestBuilder) -> Outcome {
+        output::applied(&self.call(request).await?)
+    }
+
     pub async fn add(&self, list: &str, entry: &impl Serialize, before: Option<String>) -> Outcome {
         let request = self.request(Method::POST, &[list]).query(&[("before", before)]);
-        output::applied(&self.call(request.json(entry)).await?, false)
+        self.change(request.json(entry)).await
     }
 
     pub async fn remove(&self, list: &str, name: &str) -> Outcome {
-        output::applied(&self.call(self.request(Method::DELETE, &[list, name])).await?, false)
+        self.change(self.request(Method::DELETE, &[list, name])).await
     }
 
     pub async fn list<const N: usize>(
@@ -174,6 +242,12 @@ impl Client {
             _ if cause.contains("certificate") => "does --console-ca fit it?",
             _ if cause.contains("HTTP version") => "does it need https://?",
             _ if cause.contains("corrupt message") => "does it need http://?",
+            _ if error.is_timeout() && !error.is_connect() => {
+                "a change may still take effect, so see `iscsi-switch history` before you repeat it"
+            }
+            _ if self.base.port() == Some(ISCSI_PORT) => {
+                "that is the port for initiators, and the console's is usually 8326"
+            }
             _ => "is it running?",
         };
         format!("cannot reach the switch at {}: {cause}; {hint}", self.base).into()

@@ -1,12 +1,16 @@
 use reqwest::Method;
 
+use super::apply::Replacing;
 use super::client::Place;
 use super::{Outcome, output};
 use crate::store::Revision;
+use crate::table::Change;
 
 /// The arguments of `history`.
 #[derive(clap::Args)]
 pub struct History {
+    /// Show what this revision changed
+    revision: Option<u32>,
     /// Print a JSON array
     #[arg(long)]
     json: bool,
@@ -15,6 +19,11 @@ pub struct History {
 impl History {
     pub async fn run(self, place: &Place) -> Outcome {
         let client = place.client()?;
+        if let Some(revision) = self.revision {
+            let request = client.request(Method::GET, &["history", &revision.to_string()]);
+            let changes: Vec<Change> = client.call(request).await?;
+            return if self.json { output::json(&changes) } else { output::changes(&changes) };
+        }
         let revisions: Vec<Revision> = client.call(client.get("history")).await?;
         if self.json {
             return output::json(&revisions);
@@ -29,22 +38,13 @@ impl History {
 pub struct Restore {
     /// A revision from `history` [default: the one before the last change]
     revision: Option<u32>,
-    /// Print the difference and change nothing
-    #[arg(long)]
-    dry_run: bool,
-    /// Serve each disk's image as it is, also where it is not the one that the disk had
-    #[arg(long)]
-    accept_images: bool,
+    #[command(flatten)]
+    replacing: Replacing,
 }
 
 impl Restore {
     pub async fn run(self, place: &Place) -> Outcome {
-        let client = place.client()?;
-        let request = client.request(Method::POST, &["restore"]);
-        let request =
-            request.query(&[("dry_run", self.dry_run)]).query(&[("revision", self.revision)]);
-        let request =
-            request.query(self.accept_images.then_some(("accept_images", true)).as_slice());
-        output::applied(&client.call(request).await?, self.dry_run)
+        let (client, request) = self.replacing.start(place, Method::POST, "restore")?;
+        client.change(request.query(&[("revision", self.revision)])).await
     }
 }

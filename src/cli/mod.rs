@@ -5,10 +5,12 @@ mod apply;
 mod audit;
 mod check;
 mod client;
+mod console;
 mod demo;
 mod dissect;
 mod export;
 mod fields;
+mod habits;
 mod history;
 mod log;
 mod manual;
@@ -24,13 +26,13 @@ mod token;
 mod trace;
 mod trunk;
 
-use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::daemon::StartError;
-use crate::printable::Printable;
+use client::Changing;
 
 #[derive(Parser)]
 #[command(version, about)]
@@ -48,32 +50,28 @@ enum Command {
     /// Run the switch
     #[command(mut_args = run::also_from_environment)]
     Run(Box<crate::daemon::Options>),
+    /// Print the link that signs in to the console
+    Console(console::Console),
     /// Make the table equal to a file, and print the difference
     Apply(apply::Apply),
     /// Print the table as a file that apply takes
     Export(export::Export),
-    /// List the table's recent revisions
+    /// List the table's recent revisions, or show what one changed
     History(history::History),
     /// Bring an earlier table back
     Restore(history::Restore),
     /// Add, list, remove and explain routes; show and drain their next hops
-    #[command(subcommand)]
-    Route(route::RouteCommand),
+    Route(Changing<route::RouteCommand>),
     /// Add, list and remove the targets that the switch serves itself
-    #[command(subcommand)]
-    Target(target::TargetCommand),
+    Target(Changing<target::TargetCommand>),
     /// Add, list and remove policies and faults
-    #[command(subcommand)]
-    Rule(rule::RuleCommand),
+    Rule(Changing<rule::RuleCommand>),
     /// Add, list and remove the places that records are shipped to
-    #[command(subcommand)]
-    Sink(sink::SinkCommand),
+    Sink(Changing<sink::SinkCommand>),
     /// Add, list and remove the switches that sessions may cross to and from over TLS
-    #[command(subcommand)]
-    Trunk(trunk::TrunkCommand),
+    Trunk(Changing<trunk::TrunkCommand>),
     /// Add, list and remove the switches that this console and these commands reach
-    #[command(subcommand)]
-    Peer(peer::PeerCommand),
+    Peer(Changing<peer::PeerCommand>),
     /// Show this switch and its peers, with the health of their links
     Topology(peer::Topology),
     /// List sessions, or show or end one
@@ -137,6 +135,12 @@ impl From<StartError> for Failure {
 
 type Outcome = Result<(), Failure>;
 
+/// The switch opens the file, and its working directory is not ours.
+fn absolute(flag: &str, path: Option<PathBuf>) -> Result<Option<PathBuf>, Failure> {
+    let absolute = path.map(std::path::absolute).transpose();
+    absolute.map_err(|error| Failure::BadInput(format!("{flag}: {error}")))
+}
+
 /// Templates for containers and units set variables to nothing to mean "not given".
 fn without_empty_variables(command: clap::Command) -> clap::Command {
     let is_empty = |name| std::env::var_os(name).is_some_and(|value| value.is_empty());
@@ -148,7 +152,7 @@ fn without_empty_variables(command: clap::Command) -> clap::Command {
 
 /// Runs the `iscsi-switch` command with the process's arguments.
 pub fn main() -> ExitCode {
-    let matches = without_empty_variables(Cli::command()).get_matches();
+    let matches = habits::with_synonyms(without_empty_variables(Cli::command())).get_matches();
     let Cli { place, command } =
         Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let outcome = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
@@ -163,9 +167,11 @@ pub fn main() -> ExitCode {
         Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,
         Err(Failure::Failed(message)) => (1, message),
         Err(Failure::BadInput(message)) => (2, message),
-        Err(Failure::BadKey(invalid)) => (2, invalid.to_string()),
+        Err(Failure::BadKey(invalid)) => {
+            (2, habits::in_terms_of_flags(&invalid, &Cli::command(), &matches))
+        }
     };
-    let _ = writeln!(io::stderr(), "iscsi-switch: {}", Printable(message));
+    output::remark(message);
     ExitCode::from(status)
 }
 
@@ -173,25 +179,26 @@ impl Command {
     async fn run(self, place: &client::Place) -> Outcome {
         match self {
             Self::Run(options) => run::run(*options, place.data_dir()).await,
+            Self::Console(console) => console.run(place).await,
             Self::Apply(apply) => apply.run(place).await,
             Self::Export(export) => export.run(place).await,
-            Self::Trunk(trunk) => trunk.run(place).await,
-            Self::Peer(peer) => peer.run(place).await,
+            Self::Trunk(given) => trunk::TrunkCommand::run(given, place).await,
+            Self::Peer(given) => peer::PeerCommand::run(given, place).await,
             Self::Topology(topology) => topology.run(place).await,
-            Self::Rule(rule) => rule.run(place).await,
+            Self::Rule(given) => rule::RuleCommand::run(given, place).await,
             Self::Token(token) => token.run(place).await,
             Self::Audit(audit) => audit.run(place).await,
-            Self::Sink(sink) => sink.run(place).await,
+            Self::Sink(given) => sink::SinkCommand::run(given, place).await,
             Self::Dissect(dissect) => dissect.run(),
             Self::Fields(fields) => fields.run(),
             Self::Completions(completions) => completions.run(),
             Self::Manual(manual) => manual.run(),
             Self::Check(check) => check.run(),
             Self::Demo(demo) => demo.run().await,
-            Self::Target(target) => target.run(place).await,
+            Self::Target(given) => target::TargetCommand::run(given, place).await,
             Self::History(history) => history.run(place).await,
             Self::Restore(restore) => restore.run(place).await,
-            Self::Route(route) => route.run(place).await,
+            Self::Route(given) => route::RouteCommand::run(given, place).await,
             Self::Sessions(sessions) => sessions.run(place).await,
             Self::Trace(trace) => trace.run(place).await,
         }

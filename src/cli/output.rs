@@ -8,6 +8,7 @@ use serde_json::Value;
 use super::{Failure, Outcome};
 use crate::printable::{self, Printable};
 use crate::switch::Applied;
+use crate::table::Change;
 
 /// Writes bytes that are already safe for a terminal.
 pub fn raw(bytes: &[u8]) -> Outcome {
@@ -82,27 +83,72 @@ pub fn health(hop: &Value) -> String {
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
+/// The user names of one CHAP account or of a list.
+pub fn accounts(chap: &Value) -> String {
+    const MOST_NAMED: usize = 3;
+    match chap {
+        Value::Null => "-".to_owned(),
+        Value::Array(list) if list.len() > MOST_NAMED => format!("{} accounts", list.len()),
+        Value::Array(list) => list.iter().map(accounts).collect::<Vec<_>>().join(","),
+        one => cell(&one["user"]),
+    }
+}
+
+/// What keeps strangers from a route or a target, besides the keys that are in `shown`.
+pub fn guards(entry: &Value, shown: &[&str]) -> Vec<String> {
+    let keys = [
+        "from",
+        "initiator",
+        "from_trunk",
+        "chap",
+        "mutual_chap",
+        "discovery_chap",
+        "require",
+        "strict",
+        "upstream_chap",
+    ];
+    let guard = |key: &str| match &entry[key] {
+        Value::Null => None,
+        Value::Bool(_) => Some(key.to_owned()),
+        chap if key.ends_with("chap") => Some(format!("{key}={}", accounts(chap))),
+        other => Some(format!("{key}={}", cell(other).replace(", ", ","))),
+    };
+    keys.into_iter().filter(|key| !shown.contains(key)).filter_map(guard).collect()
+}
+
+/// One cell for several words.
+pub fn words(words: &[String], when_empty: &str) -> String {
+    if words.is_empty() { when_empty.to_owned() } else { words.join(" ") }
+}
+
 pub fn entry_name(entry: &Value, name: String) -> String {
     if entry["stored"] == false { name + " (this run)" } else { name }
 }
 
 pub fn warnings(applied: &Applied) {
-    for warning in &applied.warnings {
-        let _ = writeln!(io::stderr(), "iscsi-switch: warning: {}", Printable(warning));
-    }
+    applied.warnings.iter().for_each(|warning| remark(format_args!("warning: {warning}")));
 }
 
-pub fn applied(applied: &Applied, dry_run: bool) -> Outcome {
+/// A line for the user that is no part of the output.
+pub fn remark(text: impl std::fmt::Display) {
+    let _ = writeln!(io::stderr(), "iscsi-switch: {}", Printable(text));
+}
+
+pub fn changes(changes: &[Change]) -> Outcome {
+    changes.iter().try_for_each(|change| change.to_string().lines().try_for_each(line))
+}
+
+pub fn applied(applied: &Applied) -> Outcome {
+    // The warnings come after the difference, so that a long one does not scroll them away.
+    let printed = changes(&applied.changes);
     warnings(applied);
-    for change in &applied.changes {
-        change.to_string().lines().try_for_each(line)?;
-    }
+    printed?;
     let count = match applied.changes.len() {
         0 => return line("No changes."),
         1 => "1 change".to_owned(),
         many => format!("{many} changes"),
     };
-    match dry_run {
+    match applied.dry_run {
         true => line(format_args!("Dry run: {count} not applied.")),
         false => {
             line(format_args!("{count} applied; the table is at revision {}.", applied.revision))

@@ -2,8 +2,8 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use super::client::{Client, Place};
-use super::{Failure, Outcome, output};
+use super::client::{Changing, Client, Place};
+use super::{Failure, Outcome, absolute, output};
 use crate::api::Site;
 use crate::login::chap::Secret;
 use crate::table::{EntryName, Peer};
@@ -51,9 +51,9 @@ async fn sites(client: &Client) -> Result<Vec<Site>, Failure> {
 }
 
 impl PeerCommand {
-    pub async fn run(self, place: &Place) -> Outcome {
-        let client = place.client()?;
-        match self {
+    pub async fn run(given: Changing<Self>, place: &Place) -> Outcome {
+        let (command, client) = given.open(place, Self::List { json: false })?;
+        match command {
             Self::Add { name, address, peer_token, ca } => {
                 let (url, in_link) = address
                     .split_once("#token=")
@@ -66,10 +66,7 @@ impl PeerCommand {
                             .to_owned(),
                     ));
                 }
-                let ca = ca
-                    .map(std::path::absolute)
-                    .transpose()
-                    .map_err(|error| Failure::BadInput(format!("--ca: {error}")))?;
+                let ca = absolute("--ca", ca)?;
                 client
                     .add(
                         "peers",

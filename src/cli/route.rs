@@ -1,8 +1,8 @@
 use reqwest::Method;
 use serde_json::Value;
 
-use super::account::AccountReader;
-use super::client::{Client, Place};
+use super::account::{self, AccountReader};
+use super::client::{Changing, Client, Place};
 use super::{Failure, Outcome, output};
 use crate::net::{Bind, HostPort};
 use crate::parse_error::ParseError;
@@ -68,10 +68,10 @@ pub struct Add {
     #[arg(long, value_name = "USER[%SECRET]", requires = "chap")]
     mutual_chap: Option<String>,
     /// Log in upstream with this account
-    #[arg(long, value_name = "USER[%SECRET]")]
+    #[arg(long, value_name = "USER%SECRET")]
     upstream_chap: Option<String>,
     /// The account with which the upstream must prove itself
-    #[arg(long, value_name = "USER[%SECRET]", requires = "upstream_chap")]
+    #[arg(long, value_name = "USER%SECRET", requires = "upstream_chap")]
     upstream_mutual_chap: Option<String>,
     /// The initiator's address or network [default: any]
     #[arg(long, value_name = "CIDR[:PORT]", value_delimiter = ',')]
@@ -135,9 +135,9 @@ fn key_and_value(text: &str) -> Result<(String, Scalar), ParseError> {
 }
 
 impl RouteCommand {
-    pub async fn run(self, place: &Place) -> Outcome {
-        let client = place.client()?;
-        match self {
+    pub async fn run(given: Changing<Self>, place: &Place) -> Outcome {
+        let (command, client) = given.open(place, Self::List { json: false })?;
+        match command {
             Self::Add(add) => add.run(&client).await,
             Self::List { json } => list(&client, json).await,
             Self::Remove { name } => client.remove("routes", &name).await,
@@ -151,7 +151,7 @@ impl RouteCommand {
                     if undo { Method::DELETE } else { Method::POST },
                     &["hops", &hop.to_string(), "drain"],
                 );
-                output::applied(&client.call(request.query(&[("route", route)])).await?, false)
+                client.change(request.query(&[("route", route)])).await
             }
         }
     }
@@ -170,7 +170,6 @@ impl Add {
             trunk: self.trunk.get(index).or(self.trunk.first()).cloned(),
         };
         let mut accounts = AccountReader::default();
-        let mut read = |account| accounts.read(account);
         let route = Route {
             name: self.name,
             from: self.from,
@@ -185,13 +184,16 @@ impl Add {
             require: self.require,
             cap: self.cap.into_iter().collect(),
             strict: self.strict,
-            chap: self.chap.into_iter().map(&mut read).collect(),
-            mutual_chap: self.mutual_chap.map(&mut read),
-            upstream_chap: self.upstream_chap.map(&mut read),
-            upstream_mutual_chap: self.upstream_mutual_chap.map(&mut read),
+            chap: accounts.read("--chap", self.chap)?,
+            mutual_chap: accounts.read("--mutual-chap", self.mutual_chap)?.pop(),
+            upstream_chap: account::of_upstream("--upstream-chap", self.upstream_chap)?,
+            upstream_mutual_chap: account::of_upstream(
+                "--upstream-mutual-chap",
+                self.upstream_mutual_chap,
+            )?,
         };
         client.add("routes", &route, self.before).await?;
-        accounts.print_made()
+        accounts.print_made(client)
     }
 }
 
@@ -204,11 +206,22 @@ async fn list(client: &Client, json: bool) -> Outcome {
             true => target,
             false => format!("{target} -> {}", output::cell(&route["upstream_target"])),
         };
-        [output::entry_name(route, name), from, initiator, target, portal, via]
+        let guards = output::words(&output::guards(route, &["from", "initiator"]), "-");
+        let via = match &route["drained"] {
+            Value::Null => via,
+            drained => format!("{via} (drained: {})", output::cell(drained)),
+        };
+        [output::entry_name(route, name), from, initiator, target, portal, via, guards]
     };
     let none = "No routes, so no initiator is relayed. Add one with `iscsi-switch route add NAME --via HOST`.";
     client
-        .list("routes", json, ["NAME", "FROM", "INITIATOR", "TARGET", "PORTAL", "VIA"], row, none)
+        .list(
+            "routes",
+            json,
+            ["NAME", "FROM", "INITIATOR", "TARGET", "PORTAL", "VIA", "GUARDS"],
+            row,
+            none,
+        )
         .await
 }
 

@@ -1,7 +1,7 @@
 use reqwest::Method;
 use serde_json::Value;
 
-use super::client::Place;
+use super::client::{Changing, Place};
 use super::{Outcome, output};
 use crate::table::Rule;
 
@@ -46,9 +46,9 @@ fn row(rule: &Value) -> [String; 6] {
 }
 
 impl RuleCommand {
-    pub async fn run(self, place: &Place) -> Outcome {
-        let client = place.client()?;
-        match self {
+    pub async fn run(given: Changing<Self>, place: &Place) -> Outcome {
+        let (command, client) = given.open(place, Self::List { json: false })?;
+        match command {
             Self::Add { rule, before } => client.add("rules", &rule, before).await,
             Self::List { json } => {
                 client
@@ -62,10 +62,7 @@ impl RuleCommand {
                     .await
             }
             Self::Remove { name } => client.remove("rules", &name).await,
-            Self::Reset => output::applied(
-                &client.call(client.request(Method::DELETE, &["faults"])).await?,
-                false,
-            ),
+            Self::Reset => client.change(client.request(Method::DELETE, &["faults"])).await,
         }
     }
 }

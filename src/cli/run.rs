@@ -49,5 +49,7 @@ fn announce(daemon: &Daemon, data_dir: &DataDir) {
     // A pipe or a file may be a log, and the token never goes into one.
     if io::stdout().is_terminal() {
         let _ = output::line(format_args!("Console: {}", daemon.console_link()));
+    } else {
+        tracing::info!("`iscsi-switch console` prints the link that signs in");
     }
 }

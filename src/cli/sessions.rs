@@ -16,6 +16,12 @@ pub struct Sessions {
     /// Print JSON
     #[arg(long, global = true)]
     json: bool,
+    #[command(flatten)]
+    which: Which,
+}
+
+#[derive(clap::Args)]
+struct Which {
     /// Include discovery sessions and logins under way
     #[arg(long)]
     all: bool,
@@ -26,6 +32,8 @@ pub struct Sessions {
 
 #[derive(clap::Subcommand)]
 enum SessionCommand {
+    /// List the sessions, as `sessions` alone does
+    List(Which),
     /// Show a live or ended session: its keys, findings and last PDUs
     Show {
         id: u64,
@@ -57,15 +65,21 @@ impl Sessions {
             Some(SessionCommand::Logout { id }) => {
                 dismiss(&client, id, "logout", "Asked for a logout on").await
             }
-            None => self.list(&client).await,
+            Some(SessionCommand::List(Which { all, ended })) => {
+                let which = Which { all: all || self.which.all, ended: ended || self.which.ended };
+                which.list(&client, self.json).await
+            }
+            None => self.which.list(&client, self.json).await,
         }
     }
+}
 
-    async fn list(&self, client: &Client) -> Outcome {
+impl Which {
+    async fn list(&self, client: &Client, json: bool) -> Outcome {
         let sessions: Vec<SessionView> = client
             .call(client.get("sessions").query(&[("all", self.all), ("ended", self.ended)]))
             .await?;
-        if self.json {
+        if json {
             return output::json(&sessions);
         }
         if self.ended {

@@ -2,9 +2,9 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 
-use super::client::Place;
-use super::{Failure, Outcome, fields, output};
-use crate::table::{Destination, EntryName, Sink, Size, SyslogFormat};
+use super::client::{Changing, Client, Place};
+use super::{Outcome, absolute, fields, output};
+use crate::table::{Destination, EntryName, Framing, Sink, Size, SyslogFormat};
 
 /// The subcommands of `sink`.
 #[derive(clap::Subcommand)]
@@ -30,8 +30,8 @@ pub struct Add {
     /// Ship only what matches [default: everything]
     #[arg(long, value_name = "EXPR")]
     filter: Option<String>,
-    /// The syslog format [default: rfc5424]
-    #[arg(long)]
+    /// The syslog format [default: rfc5424, or rfc3164 for unix://]
+    #[arg(long, ignore_case = true)]
     format: Option<SyslogFormat>,
     /// The syslog facility [default: daemon]
     #[arg(long)]
@@ -39,52 +39,54 @@ pub struct Add {
     /// The authorities to trust for TLS, as a PEM file on the switch's host [default: the system's]
     #[arg(long, value_name = "FILE")]
     ca: Option<PathBuf>,
+    /// The switch's certificate chain, as a PEM file on its host, for a collector that demands one
+    #[arg(long, value_name = "FILE")]
+    cert: Option<PathBuf>,
+    /// Its private key [default: in the certificate's file]
+    #[arg(long, value_name = "FILE", requires = "cert")]
+    key: Option<PathBuf>,
+    /// For tcp:// and tls://; syslog-ng's network() needs newline [default: octet-counting]
+    #[arg(long, ignore_case = true)]
+    framing: Option<Framing>,
     /// The most that a file sink keeps [default: 256MiB]
     #[arg(long, value_name = "SIZE")]
     max_size: Option<Size>,
 }
 
 impl SinkCommand {
-    pub async fn run(self, place: &Place) -> Outcome {
-        match self {
-            Self::Add(add) => {
-                let Add { name, destination: url, filter, format, facility, ca, max_size } = *add;
-                let filter = fields::compile(filter.as_deref())?;
-                let ca = ca
-                    .map(std::path::absolute)
-                    .transpose()
-                    .map_err(|error| Failure::BadInput(format!("--ca: {error}")))?;
-                place
-                    .client()?
-                    .add("sinks", &Sink { name, url, filter, format, facility, ca, max_size }, None)
-                    .await
-            }
-            Self::Remove { name } => place.client()?.remove("sinks", &name).await,
+    pub async fn run(given: Changing<Self>, place: &Place) -> Outcome {
+        let (command, client) = given.open(place, Self::List { json: false })?;
+        match command {
+            Self::Add(add) => add.run(&client).await,
+            Self::Remove { name } => client.remove("sinks", &name).await,
             Self::List { json } => {
-                let row = |sink: &Value| {
-                    let [name, url, filter, sent, dropped, error] =
-                        ["name", "url", "filter", "sent", "dropped", "error"]
-                            .map(|key| output::cell(&sink[key]));
-                    [
-                        output::entry_name(sink, name),
-                        url,
-                        filter,
-                        sent,
-                        dropped,
-                        if sink["error"].is_null() { "ok".to_owned() } else { error },
-                    ]
-                };
-                place
-                    .client()?
-                    .list(
-                        "sinks",
-                        json,
-                        ["NAME", "URL", "FILTER", "SENT", "DROPPED", "STATE"],
-                        row,
-                        "No sinks.",
-                    )
-                    .await
+                let titles = ["NAME", "URL", "FILTER", "SENT", "DROPPED", "STATE"];
+                client.list("sinks", json, titles, row, "No sinks.").await
             }
         }
     }
+}
+
+impl Add {
+    async fn run(self, client: &Client) -> Outcome {
+        let sink = Sink {
+            filter: fields::compile(self.filter.as_deref())?,
+            format: self.format,
+            facility: self.facility,
+            ca: absolute("--ca", self.ca)?,
+            cert: absolute("--cert", self.cert)?,
+            key: absolute("--key", self.key)?,
+            framing: self.framing,
+            max_size: self.max_size,
+            ..Sink::of_everything(self.name, self.destination)
+        };
+        client.add("sinks", &sink, None).await
+    }
+}
+
+fn row(sink: &Value) -> [String; 6] {
+    let [name, url, filter, sent, dropped] =
+        ["name", "url", "filter", "sent", "dropped"].map(|key| output::cell(&sink[key]));
+    let state = sink["error"].as_str().unwrap_or("ok").to_owned();
+    [output::entry_name(sink, name), url, filter, sent, dropped, state]
 }

@@ -1,12 +1,12 @@
 use reqwest::Method;
-use reqwest::header::{ETAG, IF_MATCH};
+use reqwest::header::IF_MATCH;
 use serde_json::Value;
 
-use super::client::{Client, Place};
+use super::client::{Changing, Client, Place};
 use super::{Failure, Outcome, output};
 use crate::api::Site;
 use crate::net::Fingerprint;
-use crate::table::{EntryName, Table, Trunk};
+use crate::table::{EntryName, Trunk};
 
 /// The subcommands of `trunk`.
 #[derive(clap::Subcommand)]
@@ -48,25 +48,28 @@ async fn ensure(client: &Client, trunk: Trunk) -> Outcome {
 
 /// A trunk that is there gains the keys.
 async fn add(client: &Client, trunk: Trunk) -> Outcome {
-    let response = client.open(client.get("table")).await?;
-    let revision = response.headers().get(ETAG).cloned();
-    let mut table: Table = response.json().await.map_err(|error| client.unreachable(&error))?;
-    let Some((known, revision)) =
-        table.trunks.iter_mut().find(|known| known.name.is(trunk.name.as_str())).zip(revision)
+    let (mut table, revision) = client.table().await?;
+    let Some(known) = table.trunks.iter_mut().find(|known| known.name.is(trunk.name.as_str()))
     else {
         return client.add("trunks", &trunk, None).await;
     };
     known.key.extend(trunk.key);
     let request = client.request(Method::PUT, &["table"]).header(IF_MATCH, revision);
-    output::applied(&client.call(request.json(&table)).await?, false)
+    client.change(request.json(&table)).await
 }
 
 impl TrunkCommand {
-    pub async fn run(self, place: &Place) -> Outcome {
-        let client = place.client()?;
-        match self {
+    pub async fn run(given: Changing<Self>, place: &Place) -> Outcome {
+        let (command, client) = given.open(place, Self::List { json: false })?;
+        match command {
             Self::Key => output::line(trunk_to(&client).await?.key[0]),
             Self::Add { name, key } if key.is_empty() => {
+                if !client.table().await?.0.peers.iter().any(|peer| peer.name.is(name.as_str())) {
+                    return Err(Failure::BadInput(format!(
+                        "there is no peer named \"{name}\", so give its key too: run `iscsi-switch \
+                         trunk key` there, and `iscsi-switch trunk add {name} KEY` here"
+                    )));
+                }
                 let peer = client.of_peer(name.as_str());
                 let (ours, theirs) = (trunk_to(&client).await?, trunk_to(&peer).await?);
                 output::line(format_args!("At {name}:"))?;
@@ -74,7 +77,19 @@ impl TrunkCommand {
                 output::line("Here:")?;
                 ensure(&client, Trunk { name, ..theirs }).await
             }
-            Self::Add { name, key } => add(&client, Trunk { name, key }).await,
+            Self::Add { name, key } => {
+                let ours = trunk_to(&client).await?;
+                let is_ours = key == ours.key;
+                add(&client, Trunk { name: name.clone(), key }).await?;
+                if !is_ours && !client.dry_run {
+                    output::remark(format_args!(
+                        "{name} must trust this switch too; unless it does, run there: iscsi-switch \
+                         trunk add {} {}",
+                        ours.name, ours.key[0]
+                    ));
+                }
+                Ok(())
+            }
             Self::List { json } => {
                 let row = |trunk: &Value| ["name", "key"].map(|key| output::cell(&trunk[key]));
                 client.list("trunks", json, ["NAME", "KEY"], row, "No trunks.").await

@@ -12,6 +12,7 @@ use crate::net::tls::TlsError;
 use crate::net::trunk::TrunkKey;
 pub use allowed_paths::{AllowedPaths, Existing, PathError, ResolvedPath};
 
+const OF_SYSTEM: &str = "/var/lib/iscsi-switch";
 const PRIVATE_FILE: u32 = 0o600;
 const PRIVATE_DIRECTORY: u32 = 0o700;
 
@@ -30,6 +31,11 @@ pub enum DataDirError {
          name it with --data-dir or --url"
     )]
     NotRunning(PathBuf),
+    #[error(
+        "the switch's data directory {0} is closed to this user; use sudo, or give --url and a \
+         token in ISCSI_SWITCH_TOKEN"
+    )]
+    Closed(PathBuf),
     #[error("{0} is not a certificate with its key; remove it to get a new one")]
     BadTrunkKey(PathBuf),
     #[error(transparent)]
@@ -60,8 +66,13 @@ impl DataDir {
             let of_user =
                 variable("XDG_DATA_HOME").or_else(|| Some(variable("HOME")?.join(".local/share")));
             let base = of_user.filter(|_| !rustix::process::geteuid().is_root());
-            base.unwrap_or_else(|| "/var/lib".into()).join("iscsi-switch")
+            base.map_or(OF_SYSTEM.into(), |base| base.join("iscsi-switch"))
         }))
+    }
+
+    /// The service's, if this machine has one.
+    pub fn of_system() -> Option<Self> {
+        Path::new(OF_SYSTEM).is_dir().then(|| Self(OF_SYSTEM.into()))
     }
 
     pub fn path(&self) -> &Path {
@@ -169,6 +180,9 @@ impl DataDir {
                 let (address, certificate) =
                     line.trim().split_once(' ').unwrap_or((line.trim(), ""));
                 Ok((address.to_owned(), hex::decode(certificate).unwrap_or_default()))
+            }
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                Err(DataDirError::Closed(self.0.clone()))
             }
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 Err(DataDirError::NotRunning(self.0.clone()))

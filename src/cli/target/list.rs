@@ -5,9 +5,6 @@ use serde_json::Value;
 use crate::cli::client::Client;
 use crate::cli::{Outcome, output};
 
-/// More accounts than this are only counted.
-const MOST_NAMED: usize = 3;
-
 fn text(value: &Value) -> String {
     let number = || value.as_u64().map_or("-".to_owned(), |number| number.to_string());
     value.as_str().map_or_else(number, str::to_owned)
@@ -15,14 +12,6 @@ fn text(value: &Value) -> String {
 
 fn size(value: &Value) -> String {
     value.as_u64().map_or("-".to_owned(), output::size)
-}
-
-fn accounts(chap: &Value) -> String {
-    match chap.as_array() {
-        None => text(&chap["user"]),
-        Some(list) if list.len() > MOST_NAMED => format!("{} accounts", list.len()),
-        Some(list) => list.iter().map(|one| text(&one["user"])).collect::<Vec<_>>().join(","),
-    }
 }
 
 fn image(lun: &Value) -> String {
@@ -52,7 +41,7 @@ fn state(lun: &Value) -> String {
     }
 }
 
-fn row(target: &Value, lun: &Value) -> [String; 8] {
+fn row(target: &Value, lun: &Value) -> [String; 9] {
     [
         text(&target["name"]),
         text(&lun["id"]),
@@ -60,7 +49,8 @@ fn row(target: &Value, lun: &Value) -> [String; 8] {
         size(&lun["allocated_bytes"]),
         size(&lun["filesystem"]["free_bytes"]),
         image(lun),
-        accounts(&target["chap"]),
+        output::accounts(&target["chap"]),
+        output::words(&output::guards(target, &["chap"]), "-"),
         state(lun),
     ]
 }
@@ -75,6 +65,7 @@ pub async fn run(client: &Client, json: bool) -> Outcome {
         luns.cloned().unwrap_or(vec![Value::Null]).into_iter().map(move |lun| row(target, &lun))
     });
     let none = "No local targets. Add one with `iscsi-switch target add NAME --size 10GiB`.";
-    let heads = ["TARGET", "LUN", "SIZE", "ALLOCATED", "POOL FREE", "IMAGE", "CHAP", "STATE"];
+    let heads =
+        ["TARGET", "LUN", "SIZE", "ALLOCATED", "POOL FREE", "IMAGE", "CHAP", "GUARDS", "STATE"];
     output::table(heads, rows, none)
 }

@@ -6,7 +6,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::account::AccountReader;
-use super::client::{Client, Place};
+use super::client::{Changing, Client, Place};
 use super::{Failure, Outcome, output};
 use crate::switch::Applied;
 use crate::table::{AddressPattern, NamePattern, Size, parse_target_name};
@@ -89,12 +89,12 @@ pub struct Add {
 }
 
 impl TargetCommand {
-    pub async fn run(self, place: &Place) -> Outcome {
-        let client = place.client()?;
+    pub async fn run(given: Changing<Self>, place: &Place) -> Outcome {
+        let (command, client) = given.open(place, Self::List { json: false })?;
         let lun_request = |method, target: &str, lun: u16| {
             client.request(method, &["targets", target, "luns", &lun.to_string()])
         };
-        let request = match self {
+        let request = match command {
             Self::Add(add) => return add.run(&client).await,
             Self::List { json } => return list::run(&client, json).await,
             Self::Remove { name } => client.request(Method::DELETE, &["targets", &name]),
@@ -109,7 +109,10 @@ impl TargetCommand {
                 let path = ["targets", &target, "luns", &lun.to_string(), "accept"];
                 let applied: Applied = client.call(client.request(Method::POST, &path)).await?;
                 output::warnings(&applied);
-                return output::line(format_args!("LUN {lun} is online."));
+                return output::line(match applied.dry_run {
+                    true => format!("Dry run: LUN {lun} would be online."),
+                    false => format!("LUN {lun} is online."),
+                });
             }
             Self::Lun(LunCommand::Grow { target, lun, size }) => {
                 lun_request(Method::PATCH, &target, lun).json(&json!({ "size": size }))
@@ -118,7 +121,7 @@ impl TargetCommand {
                 lun_request(Method::DELETE, &target, lun)
             }
         };
-        output::applied(&client.call(request).await?, false)
+        client.change(request).await
     }
 }
 
@@ -146,19 +149,19 @@ impl Add {
             }
         }
         let mut accounts = AccountReader::default();
-        let chap: Vec<_> = self.chap.into_iter().map(|account| accounts.read(account)).collect();
+        let chap = accounts.read("--chap", self.chap)?;
         match &chap[..] {
             [] => {}
             [only] => target["chap"] = json!(only),
             _ => target["chap"] = json!(chap),
         }
-        if let Some(account) = self.mutual_chap {
-            target["mutual_chap"] = json!(accounts.read(account));
+        if let Some(account) = accounts.read("--mutual-chap", self.mutual_chap)?.pop() {
+            target["mutual_chap"] = json!(account);
         }
         if self.discovery_chap {
             target["discovery_chap"] = true.into();
         }
         client.add("targets", &target, None).await?;
-        accounts.print_made()
+        accounts.print_made(client)
     }
 }

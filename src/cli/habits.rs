@@ -1,0 +1,48 @@
+//! Makes the command line take what people type from habit, and answer in its own terms.
+
+use clap::{ArgMatches, Command};
+
+use crate::table::Invalid;
+
+/// Each command, with the words that other programs have for it.
+const SYNONYMS: [(&str, &[&str]); 15] = [
+    ("list", &["ls"]),
+    ("add", &["create", "new"]),
+    ("remove", &["rm", "del", "delete"]),
+    ("close", &["kill"]),
+    ("grow", &["resize"]),
+    ("restore", &["undo", "rollback"]),
+    ("route", &["routes"]),
+    ("target", &["targets"]),
+    ("lun", &["luns", "disk"]),
+    ("rule", &["rules"]),
+    ("sink", &["sinks"]),
+    ("trunk", &["trunks"]),
+    ("peer", &["peers"]),
+    ("token", &["tokens"]),
+    ("sessions", &["session"]),
+];
+
+pub fn with_synonyms(command: Command) -> Command {
+    let synonyms = SYNONYMS.iter().find(|(name, _)| *name == command.get_name());
+    let synonyms = synonyms.map(|(_, synonyms)| *synonyms).unwrap_or_default();
+    command.aliases(synonyms).mut_subcommands(with_synonyms)
+}
+
+/// The switch names a key of the table, such as `target[3].lun[0].block_size`. Somebody who typed a
+/// command knows it as `--block-size`.
+pub fn in_terms_of_flags(invalid: &Invalid, command: &Command, given: &ArgMatches) -> String {
+    if let Some((name, given)) = given.subcommand()
+        && let Some(command) = command.find_subcommand(name)
+    {
+        return in_terms_of_flags(invalid, command, given);
+    }
+    const ENTRIES: [&str; 7] = ["route[", "target[", "lun[", "rule[", "sink[", "trunk[", "peer["];
+    let is_entry = |part: &&str| ENTRIES.iter().any(|entry| part.starts_with(entry));
+    let own_key = invalid.key.split('.').find(|part| !is_entry(part)).unwrap_or_default();
+    let flag = own_key.split('[').next().unwrap_or_default().replace('_', "-");
+    match command.get_arguments().any(|argument| argument.get_long() == Some(&flag)) {
+        true => format!("--{flag}: {}", invalid.message),
+        false => invalid.to_string(),
+    }
+}
