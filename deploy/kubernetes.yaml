@@ -1,5 +1,6 @@
 # Set the image, and ISCSI_SWITCH_ADVERTISE to the service's outside address.
-# The console: kubectl port-forward iscsi-switch-0 8326, with the token in /data/switch/token.
+# The console: kubectl port-forward iscsi-switch-0 8326, and open the link that
+# kubectl exec iscsi-switch-0 -- iscsi-switch console prints.
 apiVersion: v1
 kind: Service
 metadata:
@@ -42,8 +43,9 @@ spec:
           ports:
             - { name: iscsi, containerPort: 3260 }
             - { name: console, containerPort: 8326 }
+          # The pod gets initiators only while a next hop or a disk can serve, so not with an empty table.
           readinessProbe:
-            httpGet: { path: /healthz, port: console }
+            httpGet: { path: /readyz, port: console }
             periodSeconds: 1
           resources:
             requests: { cpu: 500m, memory: 256Mi }

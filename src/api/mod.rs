@@ -9,6 +9,7 @@ mod guard;
 mod live;
 mod metrics;
 mod peers;
+mod probes;
 mod recent;
 mod server;
 mod sites;
@@ -51,6 +52,7 @@ pub struct Api {
     traffic: Arc<traffic::Traffic>,
     clients: Arc<peers::Clients>,
     attempts: Arc<AuthFailures>,
+    pub probes: Arc<probes::Probes>,
     started: SystemTime,
 }
 
@@ -77,6 +79,7 @@ impl Api {
             traffic: Arc::default(),
             clients: Arc::default(),
             attempts: Arc::default(),
+            probes: Arc::default(),
             started: SystemTime::now(),
         })
     }
@@ -173,6 +176,12 @@ fn router(api: Api) -> Router {
         .layer(middleware::map_response(error::in_our_shape))
         .fallback(web::file)
         .layer(middleware::from_fn_with_state(api.clone(), guard::against_other_sites))
-        .route("/healthz", get(async || "ok\n"))
+        .merge(probes::routes())
         .with_state(api)
+}
+
+/// What an HTTPS console answers in plain HTTP, so that a probe needs no certificate.
+fn plain_router(api: Api) -> Router {
+    let refuse = async || ApiError::new(StatusCode::BAD_REQUEST, "this console needs https://");
+    probes::routes().fallback(refuse).with_state(api)
 }

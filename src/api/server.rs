@@ -1,6 +1,5 @@
 //! Accepts the console's connections, with TLS or without.
 
-use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::Duration;
 
@@ -12,11 +11,12 @@ use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use super::{Api, router};
-use crate::net::socket;
+use super::{Api, plain_router, router};
+use crate::net::{socket, trunk};
 
 /// The time limit for a TLS handshake and for each request's headers, so that silent clients do not
 /// use up the connection limit.
@@ -49,6 +49,7 @@ async fn converse(
 /// At `stop`, it closes its port and finishes the requests under way.
 pub async fn serve(api: Api, tcp: TcpListener, stop: CancellationToken) {
     let (app, mut connections) = (router(api.clone()), JoinSet::new());
+    let plain = plain_router(api.clone());
     let accept = async {
         loop {
             let Ok((stream, from)) = tcp.accept().await else {
@@ -61,16 +62,19 @@ pub async fn serve(api: Api, tcp: TcpListener, stop: CancellationToken) {
             {
                 continue;
             }
-            let app = Router::new().fallback_service(app.clone()).layer(Extension(ConnectInfo::<
-                SocketAddr,
-            >(
-                from
-            )));
-            let (tls, stop) = (api.settings.tls.clone(), stop.clone());
+            let app =
+                Router::new().fallback_service(app.clone()).layer(Extension(ConnectInfo(from)));
+            let (plain, tls, stop) = (plain.clone(), api.settings.tls.clone(), stop.clone());
             connections.spawn(async move {
                 let Some(tls) = tls else { return converse(stream, app, stop).await };
+                let mut first = [0];
+                if timeout(HEADER_TIME, stream.peek(&mut first)).await.is_err() {
+                    return;
+                } else if first != [trunk::FIRST_BYTE] {
+                    return converse(stream, plain, stop).await;
+                }
                 if let Ok(Ok(stream)) =
-                    tokio::time::timeout(HEADER_TIME, TlsAcceptor::from(tls).accept(stream)).await
+                    timeout(HEADER_TIME, TlsAcceptor::from(tls).accept(stream)).await
                 {
                     converse(stream, app, stop).await;
                 }

@@ -50,6 +50,7 @@ pub struct Daemon {
     background_tasks: JoinSet<std::convert::Infallible>,
     stop_api: CancellationToken,
     api: JoinHandle<()>,
+    api_state: Api,
     _lock: Lock,
 }
 
@@ -179,7 +180,7 @@ impl Daemon {
         }
         let api = Api::new(switch.clone(), settings).await.map_err(in_database)?;
         let stop_api = CancellationToken::new();
-        let serving = api::serve(api, console, stop_api.clone());
+        let serving = api::serve(api.clone(), console, stop_api.clone());
         let mut background_tasks = JoinSet::new();
         background_tasks.spawn(watch_hops(switch.next_hops.clone()).map_err(StartError::Workers)?);
         background_tasks.spawn(watch_disks(switch.clone()));
@@ -192,6 +193,7 @@ impl Daemon {
             listeners,
             stop_api,
             api: tokio::spawn(serving),
+            api_state: api,
             _lock: lock,
         })
     }
@@ -235,8 +237,10 @@ impl Daemon {
     /// Fails if a disk may have lost writes.
     pub async fn stop(self) -> Result<(), String> {
         drop(self.background_tasks);
-        self.stop_api.cancel();
+        // The console outlasts the sessions, to tell whoever asks that the switch is stopping.
+        self.api_state.probes.note_stopping();
         self.listeners.stop().await;
+        self.stop_api.cancel();
         self.switch.tracer.finish();
         let _ = tokio::time::timeout(API_STOP_TIME, self.api).await;
         match &self.switch.close_table().await[..] {

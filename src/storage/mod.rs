@@ -150,6 +150,17 @@ impl Storage {
         })
     }
 
+    /// It never waits for a disk.
+    pub fn has_disk_online(&self) -> bool {
+        let has_failed =
+            |disk: &Disk| disk.unit.as_ref().is_none_or(|unit| unit.flush_failure().is_some());
+        self.current
+            .load()
+            .disks
+            .values()
+            .any(|disk| disk.why_offline().is_none() && !has_failed(disk))
+    }
+
     /// Looks at every disk, and returns what is to be told. It leaves out a disk on which an earlier
     /// call still hangs.
     pub fn look(&self) -> Vec<Event> {

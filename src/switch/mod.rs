@@ -22,6 +22,7 @@ mod live_table;
 mod login;
 mod path;
 mod portal;
+mod readiness;
 mod reconfigure;
 mod sessions;
 mod settings;

@@ -16,6 +16,7 @@ mod local;
 mod login;
 mod metrics;
 mod peers;
+mod readiness;
 mod relay;
 mod rules;
 mod security;

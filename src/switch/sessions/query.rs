@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use super::history::{Entry, Kind};
 use super::info::ConnectionInfo;
-use super::registry::{Registration, Sessions};
+use super::registry::{Connection, Registration, Sessions};
 use super::view::SessionView;
 use crate::monitor::ConnectionMonitor;
 use crate::trace::{Event, Record, Severity};
@@ -26,6 +26,13 @@ impl Sessions {
         let live =
             self.live(|info| all || (info.negotiated.is_some() && info.identity.target.is_some()));
         SessionView::merged(live.iter().map(|info| entry(info).view))
+    }
+
+    /// Whether any normal session is logged in at a next hop.
+    pub fn has_relayed(&self) -> bool {
+        let registry = self.0.lock();
+        let mut live = registry.connections.values().filter_map(Connection::live);
+        live.any(|info| info.route.is_some() && info.proof.is_some())
     }
 
     /// The latest to end comes first.

@@ -16,6 +16,16 @@ pub struct HopHealth {
     health: Mutex<HashMap<NextHop, Health>>,
     /// When somebody last asked, which makes hops without a backup worth probing sooner.
     last_look: Mutex<Option<Instant>>,
+    /// When the switch's readiness last rested on its next hops alone.
+    last_outlook: Mutex<Option<Instant>>,
+}
+
+/// The best state among the next hops that take logins.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Outlook {
+    Up,
+    Unknown,
+    Down,
 }
 
 #[derive(Clone)]
@@ -136,6 +146,30 @@ impl HopHealth {
 
     pub fn is_looked_at(&self, within: Duration) -> bool {
         self.last_look.lock().is_some_and(|time| time.elapsed() < within)
+    }
+
+    /// A failure counts for `error_time`.
+    pub fn outlook(&self, table: &Snapshot, error_time: Duration) -> Outlook {
+        *self.last_outlook.lock() = Some(Instant::now());
+        let mut best = Outlook::Down;
+        let routes = table.routes().iter();
+        for hop in routes.flat_map(|route| route.via.iter().filter(|hop| !route.is_drained(hop))) {
+            match self.last_try(hop) {
+                Some((_, false)) => return Outlook::Up,
+                Some((age, true)) if age < error_time => {}
+                _ => best = Outlook::Unknown,
+            }
+        }
+        best
+    }
+
+    /// Whether somebody keeps asking for the outlook, and no hop has answered `within` that time.
+    pub fn is_outlook_stale(&self, asked_within: Duration, within: Duration) -> bool {
+        let is_fresh = |health: &Health| {
+            health.outcome.is_ok() && health.tried.elapsed().is_ok_and(|age| age <= within)
+        };
+        self.last_outlook.lock().is_some_and(|time| time.elapsed() < asked_within)
+            && !self.health.lock().values().any(is_fresh)
     }
 
     pub fn forget_others(&self, table: &Snapshot, has_changed: impl Fn(&str) -> bool) {

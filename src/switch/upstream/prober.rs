@@ -30,6 +30,7 @@ const LONGEST_TICK: Duration = Duration::from_millis(250);
 const TICKS_PER_ROUTINE: u64 = 2;
 /// Probes for silent sessions do not count against this, nor do those that have timed out and wait on.
 const ROUTINE_AT_ONCE: usize = 64;
+const READINESS_AT_ONCE: usize = 8;
 /// In path time-outs, the longest pause between two examinations of the same sessions.
 const LONGEST_PAUSE: u32 = 24;
 
@@ -201,6 +202,9 @@ impl Prober {
         while self.routine.try_join_next().is_some() {}
         let (health, limit) = (&self.next_hops.health, self.limit);
         let is_looked_at = health.is_looked_at(limit);
+        // One hop that answers makes the switch ready, so a few at a time are enough to ask.
+        let is_stale = health.is_outlook_stale(limit * ROUTINE_FACTOR, limit);
+        let mut for_readiness = if is_stale { READINESS_AT_ONCE } else { 0 };
         for (hop, listed) in &self.hops {
             if self.routine.len() >= ROUTINE_AT_ONCE {
                 return;
@@ -212,6 +216,10 @@ impl Prober {
                 (_, Some(age)) if health.dial_error(hop).is_some() => age > limit / 2,
                 _ if with_sessions.contains(hop) => false,
                 (_, Some(_)) => true,
+                _ if for_readiness > 0 && !self.next_hops.probes.is_resting(hop, None) => {
+                    for_readiness -= 1;
+                    true
+                }
                 (Some((age, _)), _) => age > limit * ROUTINE_FACTOR,
                 (None, _) => {
                     let factor = if listed.has_backup { 1 } else { ROUTINE_FACTOR };
