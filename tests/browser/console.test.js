@@ -31,7 +31,7 @@ async function submit(page, action, values = {}) {
 
 async function save(page, action, values) {
   await submit(page, action, values);
-  await page.getByRole("dialog").waitFor({ state: "detached" });
+  await page.getByRole("dialog").first().waitFor({ state: "detached" });
 }
 
 test("a newcomer adds a route and a disk, and follows libiscsi's traffic", async (t) => {
@@ -195,6 +195,8 @@ test("two editors do not overwrite each other", async (t) => {
   await pages[1].see("Someone else has changed");
 
   await pages[0].press("Move route two up");
+  await pages[0].see("Route one can never match");
+  await save(pages[0], "Go ahead");
   await pages[0].locator("tbody tr:first-child", { hasText: "two" }).waitFor();
   const routes = (await daemon.get("routes")).map(({ name, target, initiator }) => [name, target, initiator]);
   assert.deepEqual(routes, [
@@ -234,6 +236,56 @@ test("an edit asks before it replaces another's secret or ends sessions", async 
   await submit(second, "Save", { Name: REMOTE });
   await second.see("initiators must log in to the new name");
   assert.equal((await daemon.get("targets"))[0].name, DISK);
+});
+
+test("a change shows what it does before it is made, and the history undoes it", async (t) => {
+  const daemon = await started(t);
+  await daemon.cli("route add all --via 127.0.0.1:9");
+  await daemon.cli(`target add ${DISK} --size 8MiB --ram`);
+  const load = spawn("iscsi-perf", ["-m", "1", `iscsi://${daemon.portal}/${DISK}/0`], { stdio: "ignore" });
+  t.after(() => load.kill("SIGKILL"));
+  const page = await opened(t, daemon);
+  await page.getByRole("table").getByRole("link", { name: "iscsi-perf" }).waitFor();
+  await page.visit("Configure");
+  await page.press("Add route");
+  await submit(page, "Add", { Name: "late", "Next hops": "127.0.0.1:10" });
+  await page.see("Route late can never match");
+  assert.equal((await daemon.get("routes")).length, 1);
+  await save(page, "Go ahead");
+  assert.equal((await daemon.get("routes")).length, 2);
+
+  await page.visit("Local targets");
+  await page.press(`Remove target ${DISK}`);
+  await page.see(/This ends 1 session .*iscsi-perf/);
+  await page.see("is a RAM disk, so all its data is lost");
+  await page.press("Cancel");
+
+  await page.visit("History");
+  await page.press("Changes of revision 3");
+  await page.see("+ route late");
+  await page.press("Close");
+  await page.press("Undo revision 3");
+  await page.see("- route late");
+  await save(page, "Undo");
+  await page.see("restore revision 2");
+  assert.equal((await daemon.get("routes")).length, 1);
+});
+
+test("a slow answer never puts an older table over a newer one", async (t) => {
+  const daemon = await started(t);
+  await daemon.cli(`target add ${DISK} --size 1MiB`);
+  const page = await opened(t, daemon);
+  await page.visit("Configure");
+  await page.visit("Local targets");
+  await page.press(`Edit target ${DISK}`);
+  const held = new Promise((resolve) => page.route("**/api/v1/targets", resolve, { times: 1 }));
+  const slow = await held;
+  await submit(page, "Save", { "Initiator addresses": "192.0.2.7" });
+  await page.see("Saved");
+  await slow.continue();
+  await page.getByRole("dialog").waitFor({ state: "detached" });
+  await page.press(`Edit target ${DISK}`);
+  assert.equal(await page.field("Initiator addresses").inputValue(), "192.0.2.7");
 });
 
 test("many trace tabs leave the browser a connection", async (t) => {

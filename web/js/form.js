@@ -122,10 +122,10 @@ function control(field, value) {
 
 /**
  * Keys that the form has no field for keep their values.
- * @param {{title: string, action?: string, fields: FormField[], entry?: Entry, save: (entry: Entry) => Promise<unknown>, place?: RegExp}} form
+ * @param {{title: string, action?: string, fields: FormField[], entry?: Entry, note?: string, save: (entry: Entry) => Promise<unknown>, place?: RegExp}} form
  *   `place` matches the part of an error's key that leads to the entry.
  */
-export function edit({ title, action = "Save", fields, entry = {}, save, place = /^\w+\[\d+\]\.?/ }) {
+export function edit({ title, action = "Save", fields, entry = {}, note, save, place = /^\w+\[\d+\]\.?/ }) {
   const controls = fields.map((field) => control(field, get(entry, field.key)));
   const those = (/** @type {boolean} */ rare) =>
     controls.filter(({ field }) => Boolean(field.rare) === rare).map(({ element }) => element);
@@ -177,7 +177,7 @@ export function edit({ title, action = "Save", fields, entry = {}, save, place =
   return dialog({
     title,
     action,
-    content: [el("div", { class: "fields", onchange: collect }, those(false), more)],
+    content: [el("div", { class: "fields", onchange: collect }, those(false), more), note && small(note)],
     submit,
     explain,
   });

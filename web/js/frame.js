@@ -1,10 +1,11 @@
 // The bar and the banners above every page.
 
-import { call, currentSite, token } from "./api.js";
+import { currentSite, token } from "./api.js";
+import { confirmChange } from "./configure/preview.js";
 import { byId, el, update } from "./dom.js";
 import { sentence } from "./format.js";
 import { link, place, state } from "./state.js";
-import { adminButton, badge, button, confirm, tabs } from "./widgets.js";
+import { adminButton, badge, button, tabs } from "./widgets.js";
 
 const THEME_KEY = "iscsi-switch-theme";
 const root = document.documentElement;
@@ -23,11 +24,11 @@ function signOut() {
 }
 
 function endFaults() {
-  return confirm(
+  return confirmChange(
     "End all faults?",
     "Every fault rule is removed from the table. Policies stay.",
     "End faults",
-    () => call("faults", { method: "DELETE" }),
+    async () => ["faults", { method: "DELETE" }],
   );
 }
 
@@ -106,7 +107,7 @@ export function drawFrame(pages, current, trouble) {
       banner(
         "accent",
         "A file manages this table.",
-        `The next start applies ${status.managed_by} again, and undoes changes made here.`,
+        `The next reload or start applies ${status.managed_by} again, and undoes changes made here.`,
       ),
   );
 }

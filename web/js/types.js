@@ -81,6 +81,16 @@
 /** A route, target, LUN, rule or sink, with the keys of the table file. @typedef {Record<string, any>} Entry */
 /** @typedef {Record<string, Entry[]>} Table */
 
+/** @typedef {{kind: string, name: string, action: string, position?: number, removed: string[], added: string[]}} Change */
+
+/**
+ * @typedef {object} Applied What a change of the table did, or would do.
+ * @property {number} revision
+ * @property {Change[]} changes
+ * @property {string[]} warnings
+ * @property {{kind: string, message: string}[]} [consequences]
+ */
+
 /**
  * @typedef {object} View What a page is given.
  * @property {HTMLElement} root

@@ -1,8 +1,10 @@
 // Changes to the table that never undo what someone else did meanwhile.
 
-import { ApiError, call, currentSite, send } from "../api.js";
+import { ApiError, send } from "../api.js";
 import { edit } from "../form.js";
-import { adminButton, badge, confirm, toast } from "../widgets.js";
+import { state } from "../state.js";
+import { adminButton, badge } from "../widgets.js";
+import { confirmChange, makeChange } from "./preview.js";
 
 /** @import { Entry, Table } from "../types.js" */
 
@@ -37,20 +39,22 @@ function idOf(entry) {
   return String(entry.name ?? entry.id);
 }
 
-/** Edits the list as it is now. @param {Kind} kind @param {(list: Entry[], revision: string) => unknown} alter */
-async function change(kind, alter) {
-  const site = currentSite();
-  const { table, revision } = await readTable();
-  alter(kind.list(table), revision);
-  const { warnings } = await call("table", {
-    site,
-    method: "PUT",
-    body: table,
-    headers: { "If-Match": revision },
-  });
-  toast("good", "saved");
-  for (const warning of warnings) toast("warning", warning);
-  dispatchEvent(new Event("table-changed"));
+/**
+ * The request that edits the list as it is then.
+ * @param {Kind} kind @param {(list: Entry[], revision: string) => unknown} alter
+ * @returns {import("./preview.js").Request}
+ */
+function altering(kind, alter) {
+  return async () => {
+    const { table, revision } = await readTable();
+    alter(kind.list(table), revision);
+    return ["table", { method: "PUT", body: table, headers: { "If-Match": revision } }];
+  };
+}
+
+function noteOfConfigFile() {
+  const file = state.status?.managed_by;
+  return file ? `The next reload or start applies ${file} again, and undoes this.` : undefined;
 }
 
 /** Where the entry is, provided that it is still as the user saw it. @param {Kind} kind @param {Entry[]} list @param {Entry} seen */
@@ -71,7 +75,8 @@ export function add(kind, entry, complete = (filled) => filled) {
     title: `Add a ${kind.noun}`,
     action: "Add",
     entry,
-    save: (filled) => change(kind, (list) => list.push(complete(filled))),
+    note: noteOfConfigFile(),
+    save: (filled) => makeChange(altering(kind, (list) => list.push(complete(filled)))),
   });
 }
 
@@ -79,10 +84,7 @@ export function add(kind, entry, complete = (filled) => filled) {
 export async function editEntry(kind, entry, title) {
   let { revision: seen } = await readTable();
   const save = async (/** @type {Entry} */ edited) => {
-    const isRenamed = kind.ofRenaming && idOf(edited) !== idOf(entry);
-    if (isRenamed && !(await confirm("Rename it?", kind.ofRenaming ?? "", "Rename", async () => {})))
-      throw new ApiError(0, "nothing was saved");
-    await change(kind, (list, revision) => {
+    const request = altering(kind, (list, revision) => {
       const index = indexOf(kind, list, entry);
       // Secrets cannot be read, so only the revision tells that another may have been set.
       if (revision !== seen && /"(secret|token)":/.test(JSON.stringify(edited))) {
@@ -94,20 +96,21 @@ export async function editEntry(kind, entry, title) {
       }
       list[index] = kind.tidy?.(edited) ?? edited;
     });
+    await makeChange(request, { question: idOf(edited) === idOf(entry) ? undefined : kind.ofRenaming });
   };
-  return edit({ ...kind, title, entry, save });
+  return edit({ ...kind, title, entry, note: noteOfConfigFile(), save });
 }
 
 /** The buttons of one entry. @param {Kind} kind @param {Entry | undefined} entry None if it comes from the command line. */
 export function entryTools(kind, entry) {
   if (!entry) return [badge("neutral", "this run only")];
   const name = `${kind.noun} ${idOf(entry)}`;
-  const remove = () => change(kind, (list) => list.splice(indexOf(kind, list, entry), 1));
+  const remove = altering(kind, (list) => list.splice(indexOf(kind, list, entry), 1));
   return [
     adminButton("Edit", () => editEntry(kind, entry, `Edit ${name}`), {
       "aria-label": `Edit ${name}`,
     }),
-    adminButton("Remove", () => confirm(`Remove ${name}?`, kind.consequence, "Remove", remove), {
+    adminButton("Remove", () => confirmChange(`Remove ${name}?`, kind.consequence, "Remove", remove), {
       "aria-label": `Remove ${name}`,
     }),
   ];
@@ -118,14 +121,13 @@ export function orderedTools(kind, seen, index) {
   const entry = seen[index];
   const mover = (/** @type {string} */ arrow, /** @type {string} */ way, /** @type {number} */ step) => {
     const label = `Move ${kind.noun} ${idOf(entry)} ${way}`;
-    const move = async () => {
-      await change(kind, (list) => {
-        const at = indexOf(kind, list, entry);
-        if (list[at + step]?.name !== seen[index + step].name)
-          throw new ApiError(412, "someone else has changed the order; nothing was saved");
-        [list[at], list[at + step]] = [list[at + step], list[at]];
-      });
-    };
+    const swap = altering(kind, (list) => {
+      const at = indexOf(kind, list, entry);
+      if (list[at + step]?.name !== seen[index + step].name)
+        throw new ApiError(412, "someone else has changed the order; nothing was saved");
+      [list[at], list[at + step]] = [list[at + step], list[at]];
+    });
+    const move = () => makeChange(swap);
     return adminButton(arrow, move, { "aria-label": label, title: label, disabled: !seen[index + step] });
   };
   return [...(entry ? [mover("↑", "up", -1), mover("↓", "down", 1)] : []), ...entryTools(kind, entry)];

@@ -1,11 +1,12 @@
 // The disks of a local target: their form and their table.
 
-import { ApiError, call } from "../api.js";
+import { ApiError } from "../api.js";
 import { el } from "../dom.js";
 import { LIST, NUMBER, YES_OR_NO } from "../form.js";
 import { bytes } from "../format.js";
-import { adminButton, badge, confirm, small, table } from "../widgets.js";
+import { adminButton, badge, small, table } from "../widgets.js";
 import { add, entryTools } from "./changes.js";
+import { confirmChange } from "./preview.js";
 
 /** @import { Entry } from "../types.js" */
 /** @import { FormField } from "../form.js" */
@@ -107,12 +108,13 @@ function cloneButton(target, { id, path, base, format, block_size }) {
 
 /** @param {string} target @param {number} id */
 function acceptButton(target, id) {
-  const accept = async () => {
-    await call(`targets/${encodeURIComponent(target)}/luns/${id}/accept`, { method: "POST" });
-    dispatchEvent(new Event("table-changed"));
-  };
+  const path = `targets/${encodeURIComponent(target)}/luns/${id}/accept`;
   const consequence = "Hosts will take whatever the image holds now for the disk that they knew.";
-  const ask = () => confirm(`Serve disk ${id} as it is?`, consequence, "Accept", accept);
+  const ask = () =>
+    confirmChange(`Serve disk ${id} as it is?`, consequence, "Accept", async () => [
+      path,
+      { method: "POST" },
+    ]);
   return adminButton("Accept", ask, { "aria-label": `Accept the image of disk ${id}` });
 }
 

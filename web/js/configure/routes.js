@@ -3,8 +3,9 @@ import { el, update } from "../dom.js";
 import { ACCOUNTS, edit, LIST, PAIRS } from "../form.js";
 import { count } from "../format.js";
 import { hopLine, hopName } from "../hops.js";
-import { adminButton, badge, button, card, confirm, dialog, small, table } from "../widgets.js";
+import { adminButton, badge, button, card, dialog, small, table } from "../widgets.js";
 import { add, orderedTools } from "./changes.js";
+import { confirmChange, makeChange } from "./preview.js";
 import { accountFields } from "./targets.js";
 
 /** @import { Entry, Hop } from "../types.js" */
@@ -28,16 +29,19 @@ const HOPS = {
 
 /** @param {Entry} route @param {string} address @param {boolean} isDrained */
 function drainer({ name }, address, isDrained) {
-  const ask = (/** @type {string} */ method) =>
-    call(`hops/${encodeURIComponent(address)}/drain`, { method, query: { route: name } });
+  /** @type {import("./preview.js").Request} */
+  const toggle = async () => [
+    `hops/${encodeURIComponent(address)}/drain`,
+    { method: isDrained ? "DELETE" : "POST", query: { route: name } },
+  ];
   const drain = () =>
-    confirm(
+    confirmChange(
       `Drain ${address}?`,
       `Route ${name} sends no more logins there, and its sessions are asked to log in again.`,
       "Drain",
-      () => ask("POST"),
+      toggle,
     );
-  return adminButton(isDrained ? "Use again" : "Drain", isDrained ? () => ask("DELETE") : drain, {
+  return adminButton(isDrained ? "Use again" : "Drain", isDrained ? () => makeChange(toggle) : drain, {
     "aria-label": `${isDrained ? "Use" : "Drain"} ${address}`,
   });
 }

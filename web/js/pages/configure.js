@@ -1,5 +1,7 @@
 import { poll } from "../api.js";
 import { readTable } from "../configure/changes.js";
+import { history } from "../configure/history.js";
+import { onTableChange } from "../configure/preview.js";
 import { routes } from "../configure/routes.js";
 import { rules } from "../configure/rules.js";
 import { sinks } from "../configure/sinks.js";
@@ -11,8 +13,8 @@ import { tabs } from "../widgets.js";
 
 /** @typedef {{title: string, add: () => unknown, draw: (root: Element, stored: import("../types.js").Table) => Promise<void>}} Section */
 
-/** @type {Record<string, Section>} */
-const SECTIONS = { routes, targets, rules, sinks, sites };
+/** @type {Record<string, Omit<Section, "add"> & Partial<Section>>} */
+const SECTIONS = { routes, targets, rules, sinks, sites, history };
 
 /** @param {import("../types.js").View} view */
 export function showConfigure({ root, path, query, signal }) {
@@ -28,8 +30,9 @@ export function showConfigure({ root, path, query, signal }) {
   /** @type {Awaited<ReturnType<typeof readTable>> | null} */
   let stored = null;
 
-  async function draw() {
-    if (stored?.revision !== `"${state.status?.revision}"`) stored = await readTable();
+  /** @param {boolean} hasChanged */
+  async function draw(hasChanged) {
+    if (hasChanged || stored?.revision !== `"${state.status?.revision}"`) stored = await readTable();
     // A moved entry is drawn anew, and its button keeps the keyboard.
     const focused = content.contains(document.activeElement) && document.activeElement?.ariaLabel;
     await SECTIONS[name].draw(content, stored.table);
@@ -37,12 +40,13 @@ export function showConfigure({ root, path, query, signal }) {
       [...content.querySelectorAll("button")].find(({ ariaLabel }) => ariaLabel === focused)?.focus();
   }
 
-  const redraw = () => {
-    stored = null;
-    draw();
-  };
-  addEventListener("table-changed", redraw, { signal });
-  poll(signal, draw);
-  if (query.has("add") && isAdmin()) SECTIONS[name].add();
+  // One at a time, or a slow answer would put an older table over a newer one.
+  let latest = Promise.resolve();
+  const drawInTurn = (hasChanged = false) => (latest = latest.catch(() => {}).then(() => draw(hasChanged)));
+  const redraw = () => drawInTurn(true);
+  onTableChange.add(redraw);
+  signal.addEventListener("abort", () => onTableChange.delete(redraw));
+  poll(signal, drawInTurn);
+  if (query.has("add") && isAdmin()) SECTIONS[name].add?.();
   remember({ add: null });
 }
