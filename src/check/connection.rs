@@ -16,6 +16,8 @@ use crate::trace::summary;
 /// No case needs more, so a target that floods us cannot keep one going.
 const MAX_PDUS: usize = 100_000;
 const MAX_BYTES: usize = 256 << 20;
+/// The logout after a case is not judged, so it gets little time.
+const LOGOUT_WAIT: Duration = Duration::from_millis(300);
 const CLOSED: &str = "closed the connection";
 
 /// A logged-in connection on which a case plays the initiator.
@@ -261,7 +263,7 @@ impl Drop for Station<'_> {
         if self
             .stream
             .write_all(&wire)
-            .and_then(|()| self.stream.set_read_timeout(Some(self.lab.options.quiet)))
+            .and_then(|()| self.stream.set_read_timeout(Some(LOGOUT_WAIT)))
             .is_ok()
         {
             let _ = self.stream.read(&mut [0; 4096]);

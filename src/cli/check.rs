@@ -1,5 +1,4 @@
 use std::path::PathBuf;
-use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
@@ -39,13 +38,13 @@ pub struct Check {
     /// How long to wait for a PDU that is due
     #[arg(long, value_name = "TIME", default_value = "5s")]
     timeout: Period,
+    /// How long to listen for a PDU that must not come
+    #[arg(long, value_name = "TIME", default_value = "300ms")]
+    quiet_wait: Period,
     /// How long a slow case waits for the target's timer
     #[arg(long, value_name = "TIME", default_value = "2m")]
     slow_wait: Period,
 }
-
-/// How long to listen for a PDU that must not come. A failure is seen within a round trip.
-const QUIET: Duration = Duration::from_millis(300);
 
 impl Check {
     pub fn run(self) -> Outcome {
@@ -64,6 +63,7 @@ impl Check {
             json,
             initiator,
             timeout: Period(timeout),
+            quiet_wait: Period(quiet),
             slow_wait: Period(slow_wait),
             ..
         } = self;
@@ -79,7 +79,7 @@ impl Check {
             allow_writes,
             slow,
             timeout,
-            quiet: QUIET,
+            quiet,
             slow_wait,
         };
         let lab = Lab::open(options).map_err(Failure::failed)?;
