@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 
-use super::{Lab, Step, Stop, ensure, fail};
+use super::{CLOSED, Lab, Step, Stop, ensure, fail};
 use crate::login::{Joiner, Offer, Parameters, Requester};
 use crate::pdu::{AsyncEvent, Direction, Framer, Header, Opcode, Pdu, Sn, Tag, TaskFunction, flag};
 use crate::trace::summary;
@@ -18,7 +18,17 @@ const MAX_PDUS: usize = 100_000;
 const MAX_BYTES: usize = 256 << 20;
 /// The logout after a case is not judged, so it gets little time.
 const LOGOUT_WAIT: Duration = Duration::from_millis(300);
-const CLOSED: &str = "closed the connection";
+/// The task tag of the ping in [`Station::optional_answer`]. No case uses it.
+const PROBE: Tag = Tag(0x7fff_fffe);
+
+fn is_unprompted(pdu: &Pdu) -> bool {
+    pdu.header().itt() == Tag::RESERVED
+        && matches!(pdu.opcode(), Opcode::NOP_IN | Opcode::ASYNC_MESSAGE)
+}
+
+fn answers_probe(pdu: &Pdu) -> bool {
+    (pdu.opcode(), pdu.header().itt()) == (Opcode::NOP_IN, PROBE)
+}
 
 /// A logged-in connection on which a case plays the initiator.
 ///
@@ -217,10 +227,27 @@ impl<'a> Station<'a> {
         let deadline = Instant::now() + time;
         loop {
             match self.receive_any(&expected, deadline)? {
-                Some(pdu)
-                    if pdu.header().itt() == Tag::RESERVED
-                        && matches!(pdu.opcode(), Opcode::NOP_IN | Opcode::ASYNC_MESSAGE) => {}
+                Some(pdu) if is_unprompted(&pdu) || answers_probe(&pdu) => {}
                 other => return Ok(other),
+            }
+        }
+    }
+
+    /// The answer to a request that the target may ignore. If none comes soon, a ping tells a target
+    /// that ignored it from one that is slow or has hung.
+    pub fn optional_answer(&mut self, expected: impl Display) -> Step<Option<Pdu>> {
+        if let Some(answer) = self.receive_within(&expected, self.lab.options.quiet * 3)? {
+            return Ok(Some(answer));
+        }
+        let ping = Header::new(Opcode::NOP_OUT).with_immediate(true);
+        self.send(ping.with_itt(PROBE).with_ttt(Tag::RESERVED))?;
+        let expected = format!("{expected}, or else the echo of a ping");
+        let deadline = Instant::now() + self.lab.options.timeout;
+        loop {
+            match self.receive_any(&expected, deadline)? {
+                Some(pdu) if is_unprompted(&pdu) => {}
+                Some(pdu) => return Ok(Some(pdu).filter(|pdu| !answers_probe(pdu))),
+                None => return Err(self.silent(expected)),
             }
         }
     }

@@ -3,11 +3,13 @@
 //! A case is a function that plays an initiator on a [`connection::Station`] and returns early with a
 //! [`Stop`]. It uses blocking sockets with time-outs, so that it reads like a transcript.
 
+mod answer;
 mod cases;
 mod connection;
 mod lab;
 mod report;
 mod requests;
+mod text_exchange;
 mod url;
 
 use std::fmt::Display;
@@ -55,6 +57,8 @@ pub enum Stop {
     },
 }
 
+const CLOSED: &str = "closed the connection";
+
 /// The result of a step in a case. `?` ends the case with the [`Stop`].
 pub type Step<T = ()> = Result<T, Stop>;
 
@@ -77,12 +81,18 @@ fn equal<T: PartialEq + Display>(what: &str, got: T, expected: T) -> Step {
 /// What a case makes of a target that ends the connection.
 trait IfEnded {
     fn or_ended(self) -> Step;
+    /// For where asking for a logout is not enough.
+    fn or_closed(self) -> Step;
     fn unsupported_if_ended(self) -> Self;
 }
 
 impl<T> IfEnded for Step<T> {
     fn or_ended(self) -> Step {
         if matches!(self, Err(Stop::Ended { .. })) { Ok(()) } else { self.map(drop) }
+    }
+
+    fn or_closed(self) -> Step {
+        if matches!(self, Err(Stop::Ended { how: CLOSED, .. })) { Ok(()) } else { self.map(drop) }
     }
 
     fn unsupported_if_ended(self) -> Self {

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::answer::{Answer, sense_of};
 use super::connection::Station;
 use super::{Step, ensure, equal, fail};
 use crate::pdu::{
@@ -11,64 +12,6 @@ use crate::pdu::{
 };
 use crate::scsi::{Sense, Status, number};
 use crate::trace::summary;
-
-const UNIT_ATTENTION: u8 = 6;
-
-/// All that came for one command.
-#[derive(Default)]
-pub struct Answer {
-    pub r2ts: Vec<Header>,
-    pub data_in: Vec<Pdu>,
-    /// The PDU with the status.
-    pub last: Option<Pdu>,
-}
-
-pub fn sense_of(response: &Pdu) -> Option<Sense> {
-    response
-        .data()
-        .get(2..)
-        .and_then(Sense::parse)
-        .filter(|_| response.opcode() == Opcode::SCSI_RESPONSE)
-}
-
-impl Answer {
-    pub fn status(&self) -> Header {
-        self.last.as_ref().map_or(Header::new(Opcode::REJECT), |pdu| *pdu.header())
-    }
-
-    pub fn sense(&self) -> Option<Sense> {
-        self.last.as_ref().and_then(sense_of)
-    }
-
-    pub fn is_good(&self) -> bool {
-        self.status().has_scsi_status()
-            && self.status().response() == 0
-            && Status(self.status().scsi_status()).is_good()
-    }
-
-    pub fn good(self) -> Step<Self> {
-        let got =
-            self.last.as_ref().map(|pdu| summary(Direction::ToInitiator, pdu)).unwrap_or_default();
-        ensure(self.is_good(), "status GOOD", got).map(|()| self)
-    }
-
-    /// A new session's first command may meet a unit attention.
-    pub fn good_or_attention(self) -> Step<Self> {
-        if self.sense().is_some_and(|sense| sense.key == UNIT_ATTENTION) {
-            Ok(self)
-        } else {
-            self.good()
-        }
-    }
-
-    pub fn data(&self) -> Vec<u8> {
-        self.data_in.iter().flat_map(|pdu| pdu.data()).copied().collect()
-    }
-
-    pub fn longest_segment(&self) -> usize {
-        self.data_in.iter().map(|pdu| pdu.data().len()).max().unwrap_or(0)
-    }
-}
 
 /// The bytes that a write carries at these offsets.
 pub fn filler(range: Range<u32>) -> Bytes {
@@ -250,12 +193,12 @@ impl Station<'_> {
 
     pub fn run_read(&mut self, bytes: u32) -> Step<Answer> {
         let read = self.read(bytes);
-        self.run(read)?.good()
+        self.run(read)?.good()?.whole(read.expected_length())
     }
 
     pub fn run_write(&mut self, blocks: u32) -> Step<Answer> {
         let write = self.write(blocks);
-        self.run(write)?.good()
+        self.run(write)?.good()?.solicited(write.expected_length())
     }
 
     pub fn inquire(&mut self, allocation: u16, expected: u32) -> Step<Answer> {

@@ -36,6 +36,7 @@ fn outside_the_window(lab: &Lab) -> Step {
 /// Sends writes with CmdSNs this far from the next one. Of two with one number, either may be ignored.
 fn shuffled(mut station: Station, steps: &[u32]) -> Step {
     let first = station.cmd_sn;
+    let may_meet_attention = !station.history.iter().any(Header::has_scsi_status);
     let writes: Vec<Pdu> = steps
         .iter()
         .map(|step| {
@@ -51,6 +52,7 @@ fn shuffled(mut station: Station, steps: &[u32]) -> Step {
     station.send_as_is(&writes, |_| {})?;
 
     let (mut served, mut finished) = (std::collections::HashMap::new(), 0);
+    let mut r2ts: Vec<Header> = Vec::new();
     while finished < numbers {
         let pdu = station.receive("every write to go on to its status").unsupported_if_ended()?;
         let itt = pdu.header().itt();
@@ -62,9 +64,18 @@ fn shuffled(mut station: Station, steps: &[u32]) -> Step {
             Opcode::REJECT => {
                 return unsupported("the target rejects commands that are out of order");
             }
-            Opcode::R2T if is_first_of_its_number => station.supply_from(pdu.header(), 0, 0)?,
+            Opcode::R2T if is_first_of_its_number => {
+                r2ts.push(*pdu.header());
+                station.supply_from(pdu.header(), 0, 0)?;
+            }
             Opcode::SCSI_RESPONSE if is_first_of_its_number => {
-                Answer { last: Some(pdu), ..Answer::default() }.good_or_attention()?;
+                let r2ts = r2ts.iter().filter(|r2t| r2t.itt() == itt).copied().collect();
+                let answer = Answer { r2ts, last: Some(pdu), ..Answer::default() };
+                if may_meet_attention && !answer.is_good() {
+                    answer.good_or_attention()?;
+                } else {
+                    answer.good()?.solicited(2 * station.lab.block)?;
+                }
                 finished += 1;
             }
             _ => return fail("no answer to the duplicate", summary(Direction::ToInitiator, &pdu)),

@@ -13,16 +13,19 @@ fn refuses(mut station: Station, request: impl FnOnce(&mut Station) -> Header) -
     let request = station.send(request)?;
     let answer = station.receive("the connection to be closed");
     let rejected = |pdu: Pdu| match pdu.opcode() {
-        Opcode::REJECT => check_reject(&pdu, &request),
+        Opcode::REJECT => {
+            check_reject(&pdu, &request)?;
+            station.expect_silence("nothing after the Reject")
+        }
         _ => fail("the connection to be closed", summary(Direction::ToInitiator, &pdu)),
     };
-    answer.and_then(rejected).or_ended()
+    answer.and_then(rejected).or_closed()
 }
 
 fn refuses_abort(lab: &Lab) -> Step {
     let mut station = lab.discovery()?;
     let cmd_sn = station.cmd_sn;
-    g17_text::send_targets(&mut station, "All")?;
+    send_targets(&mut station, "All")?;
     let text = station.last().itt();
     refuses(station, |station| {
         station

@@ -20,21 +20,21 @@ fn in_r2t(lab: &Lab) -> Step {
 
 fn in_data_in(lab: &Lab) -> Step {
     let answer = lab.ready("ErrorRecoveryLevel=1 MaxRecvDataSegmentLength=1024")?.run_read(4096)?;
-    answer
-        .data_in
-        .iter()
-        .map(Pdu::header)
-        .filter(|header| !header.has(flag::ACKNOWLEDGE))
-        .try_for_each(|header| {
-            ensure(
-                header.ttt() == Tag::RESERVED,
-                "transfer tag 0xffffffff",
-                format_args!("{:#x}", header.ttt().0),
-            )?;
-            ensure(
-                header.lun().0 == 0,
-                "a LUN field of zeros, as it is reserved",
-                format_args!("{:#018x}", header.lun().0),
-            )
-        })
+    let headers = answer.data_in.iter().map(Pdu::header);
+    let plain: Vec<_> = headers.filter(|header| !header.has(flag::ACKNOWLEDGE)).collect();
+    if plain.is_empty() {
+        return unsupported("every Data-In has the A bit");
+    }
+    plain.iter().try_for_each(|header| {
+        ensure(
+            header.ttt() == Tag::RESERVED,
+            "transfer tag 0xffffffff",
+            format_args!("{:#x}", header.ttt().0),
+        )?;
+        ensure(
+            header.lun().0 == 0,
+            "a LUN field of zeros, as it is reserved",
+            format_args!("{:#018x}", header.lun().0),
+        )
+    })
 }

@@ -57,21 +57,32 @@ fn beside_an_immediate_command(lab: &Lab) -> Step {
     })
 }
 
-/// Sends a read, the request and a ping together. Returns all that comes until the last two are answered.
-fn after_a_read(station: &mut Station, request: Header) -> Step<Vec<Header>> {
+/// Sends a read, the request and a ping together, and waits for the last two to be answered.
+/// `judge` sees each PDU with the request's response, once that has come. Returns that response.
+fn after_a_read(
+    station: &mut Station,
+    request: Header,
+    mut judge: impl FnMut(&Header, Option<Header>) -> Step,
+) -> Step<Header> {
     let (read, ping) = (station.read(4096), station.ping(false));
     let pdus = [read, request.with_immediate(true), ping].map(|header| station.number(header));
     station.send_as_is(&pdus, |_| {})?;
-    let mut came: Vec<Header> = Vec::new();
-    while ![request, ping].iter().all(|sent| came.iter().any(|header| header.itt() == sent.itt())) {
-        came.push(*station.receive("answers to the abort and to the ping")?.header());
+    let (mut response, mut has_echo) = (None, false);
+    loop {
+        let pdu = station.receive("answers to the abort and to the ping")?;
+        let (header, got) = (*pdu.header(), summary(Direction::ToInitiator, &pdu));
+        if header.itt() == request.itt() {
+            ensure(header.opcode() == Opcode::TASK_RESPONSE, Opcode::TASK_RESPONSE, got)?;
+            response = Some(header);
+        } else if header.itt() == ping.itt() {
+            ensure(header.opcode() == Opcode::NOP_IN, "a NOP-In for the ping", got)?;
+            has_echo = true;
+        }
+        judge(&header, response)?;
+        if let Some(response) = response.filter(|_| has_echo) {
+            return Ok(response);
+        }
     }
-    while let Some(late) =
-        station.receive_within("the connection to stay open", station.lab.options.quiet)?
-    {
-        came.push(*late.header());
-    }
-    Ok(came)
 }
 
 /// At level 0 a target may end the connection to carry out an abort.
@@ -82,18 +93,22 @@ fn or_ended_at_level_0(station: &Station, outcome: Step) -> Step {
 fn task_set(lab: &Lab) -> Step {
     let mut station = lab.ready(RECOVERING)?;
     let request = station.manage(TaskFunction::ABORT_TASK_SET);
-    let outcome = after_a_read(&mut station, request).and_then(|came| {
-        let mut from_response =
-            came.iter().skip_while(|header| header.opcode() != Opcode::TASK_RESPONSE);
-        let Some(response) = from_response.next() else {
-            return fail(Opcode::TASK_RESPONSE, "another PDU with its tag");
-        };
-        let late = from_response
-            .find(|header| matches!(header.opcode(), Opcode::DATA_IN | Opcode::SCSI_RESPONSE));
-        let late = late.filter(|_| response.task_response() == TaskResponse::COMPLETE);
-        late.map_or(Ok(()), |late| {
-            fail("nothing for the read after the abort's response", late.opcode())
-        })
+    let judge = |header: &Header, response: Option<Header>| {
+        let Some(response) = response else { return Ok(()) };
+        if is_declined(&response) {
+            return unsupported("the target declines ABORT TASK SET");
+        }
+        equal("response", response.task_response(), TaskResponse::COMPLETE)?;
+        let is_late = matches!(header.opcode(), Opcode::DATA_IN | Opcode::SCSI_RESPONSE);
+        ensure(!is_late, "nothing for the read after the abort's response", header.opcode())
+    };
+    let outcome = after_a_read(&mut station, request, judge).and_then(|response| {
+        while let Some(late) =
+            station.receive_within("the connection to stay open", lab.options.quiet)?
+        {
+            judge(late.header(), Some(response))?;
+        }
+        Ok(())
     });
     or_ended_at_level_0(&station, outcome)
 }
@@ -104,13 +119,13 @@ fn missing_task(lab: &Lab) -> Step {
         .manage(TaskFunction::ABORT_TASK)
         .with_ttt(Tag(0x7654_3210))
         .with_ref_cmd_sn(station.cmd_sn.minus(100_000));
-    let outcome = after_a_read(&mut station, request).and_then(|came| {
-        let response = came.iter().find(|header| header.opcode() == Opcode::TASK_RESPONSE);
-        let Some(response) = response else {
-            return fail(Opcode::TASK_RESPONSE, "another PDU with its tag");
-        };
+    let mut is_answered = false;
+    let note_status = |header: &Header, _| {
+        is_answered |= header.has_scsi_status();
+        Ok(())
+    };
+    let outcome = after_a_read(&mut station, request, note_status).and_then(|response| {
         equal("response", response.task_response(), TaskResponse::NO_SUCH_TASK)?;
-        let mut is_answered = came.iter().any(Header::has_scsi_status);
         while !is_answered {
             is_answered = station.receive("the read's status")?.header().has_scsi_status();
         }
@@ -153,7 +168,7 @@ fn cold_reset(lab: &Lab) -> Step {
         match station.receive(Opcode::TASK_RESPONSE) {
             Ok(pdu) if pdu.header().itt() == read.itt() => {}
             Ok(pdu) => break pdu,
-            Err(stop) => return Err::<(), _>(stop).or_ended(),
+            Err(stop) => return Err::<(), _>(stop).or_closed(),
         }
     };
     ensure(

@@ -24,14 +24,17 @@ fn answer_to(station: &mut Station, snack: Header) -> Step<(Pdu, Pdu)> {
     if station.agreed[Key::ErrorRecoveryLevel] > 0 {
         return Ok((station.receive("an answer to the SNACK")?, snack));
     }
-    match station.receive_within("an answer to the SNACK", station.lab.options.quiet) {
+    match station.optional_answer("an answer to the SNACK") {
         Ok(Some(pdu))
             if pdu.opcode() != Opcode::REJECT
                 || pdu.header().reject_reason() == RejectReason::PROTOCOL_ERROR =>
         {
             Ok((pdu, snack))
         }
-        _ => unsupported("the target has ErrorRecoveryLevel 0 and does not act on a SNACK"),
+        Ok(_) | Err(Stop::Ended { .. }) => {
+            unsupported("the target has ErrorRecoveryLevel 0 and does not act on a SNACK")
+        }
+        Err(stop) => Err(stop),
     }
 }
 
@@ -75,7 +78,8 @@ fn data(lab: &Lab, beg_run: u32, run_length: u32) -> Step {
     let mut station = recovering(lab)?;
     station.withheld = Some(station.exp_stat_sn);
     let read = station.read(4096);
-    let sent = station.run(read)?.good()?.data_in;
+    let sent = station.run(read)?.good()?.whole(read.expected_length())?.data_in;
+    ensure(sent.len() >= 3, "three Data-In PDUs or more", sent.len())?;
     advance_window(&mut station)?;
     let mut first =
         Some(answer_to(&mut station, snack(SnackType::DATA_OR_R2T, &read, beg_run, run_length))?.0);

@@ -16,7 +16,7 @@ fn log_out(station: &mut Station, reason: LogoutReason, cid: u16) -> Step<Pdu> {
 
 fn recovery_in_discovery(lab: &Lab) -> Step {
     let mut station = lab.discovery()?;
-    g17_text::send_targets(&mut station, "All")?;
+    send_targets(&mut station, "All")?;
     let request = log_out(&mut station, LogoutReason::RECOVERY, 0)?;
     let judge = |answer: Pdu| match answer.opcode() {
         Opcode::LOGOUT_RESPONSE => equal(
@@ -28,7 +28,7 @@ fn recovery_in_discovery(lab: &Lab) -> Step {
         Opcode::REJECT => check_reject(&answer, &request),
         _ => fail(Opcode::LOGOUT_RESPONSE, summary(Direction::ToInitiator, &answer)),
     };
-    station.receive(Opcode::LOGOUT_RESPONSE).and_then(judge).or_ended()
+    station.receive(Opcode::LOGOUT_RESPONSE).and_then(judge).or_closed()
 }
 
 fn session(lab: &Lab) -> Step {

@@ -10,7 +10,7 @@ fn stray_data_out(lab: &Lab) -> Step {
     let mut station = lab.ready(SOLICITED)?;
     let (write, r2t) = station.start_write(2)?;
     let stray = station.send(data_out(&r2t.with_itt(Tag(0x7654_3210)), 0, 0..lab.block, false))?;
-    let Ok(Some(reject)) = station.receive_within(Opcode::REJECT, lab.options.quiet * 3) else {
+    let Some(reject) = station.optional_answer(Opcode::REJECT).unsupported_if_ended()? else {
         return unsupported("the target does not reject the Data-Out");
     };
     ensure(
@@ -22,11 +22,8 @@ fn stray_data_out(lab: &Lab) -> Step {
     equal("ExpCmdSN", reject.header().exp_cmd_sn().0, station.cmd_sn.0)?;
     station.expect_silence("no status before the last Data-Out")?;
     station.supply_from(&r2t, 0, 0)?;
-    equal(
-        "StatSN",
-        station.finish(&write)?.good()?.status().stat_sn().0,
-        reject.header().stat_sn().plus(1).0,
-    )
+    station.finish(&write)?.good()?;
+    station.check_stat_sns()
 }
 
 fn wrong_data_ack(lab: &Lab) -> Step {
@@ -53,10 +50,9 @@ fn snack_at_level_0(lab: &Lab) -> Step {
     let mut station = lab.ready(SOLICITED)?;
     let (_, r2t) = station.start_write(2)?;
     let snack = station.send(snack(SnackType::DATA_OR_R2T, &r2t, 0, 1))?;
-    // Recovery beyond the agreed level may fail in any way (7.1.5), so only a Reject is judged.
-    let answer = match station.receive_within(Opcode::REJECT, lab.options.quiet * 3) {
-        Ok(Some(answer)) => answer,
-        other => return other.map(drop).or_ended(),
+    // Recovery beyond the agreed level may fail (7.1.5). Without a Reject there is nothing to judge.
+    let Some(answer) = station.optional_answer(Opcode::REJECT).unsupported_if_ended()? else {
+        return unsupported("the target ignores the SNACK");
     };
     match answer.opcode() {
         Opcode::R2T => unsupported("the target serves a SNACK even at ErrorRecoveryLevel 0"),

@@ -36,14 +36,22 @@ fn echo(mut station: Station, immediate: bool, length: u32) -> Step {
 fn long_echo(lab: &Lab, immediate: bool) -> Step {
     let station = lab.normal("MaxRecvDataSegmentLength=512")?;
     let length = station.agreed.target_segment;
+    if length <= 512 {
+        return unsupported("the target takes no ping longer than 512 bytes");
+    }
     echo(station, immediate, length)
 }
 
 /// A NOP-In that the target sends by itself shows the next StatSN without taking it.
-fn check_unsolicited(station: &mut Station, nop: &Header) -> Step {
+fn check_unsolicited(station: &Station, index: usize) -> Step {
+    let mut from_nop = station.history.iter().skip(index);
+    let (Some(nop), Some(status)) = (from_nop.next(), from_nop.find(|next| next.takes_stat_sn()))
+    else {
+        return fail("a status after the NOP-In", "none");
+    };
     equal("task tag", nop.itt().0, Tag::RESERVED.0)?;
     equal("a data length of", nop.data_len(), 0)?;
-    equal("the same StatSN,", next_stat_sn(station)?, nop.stat_sn().0)
+    equal("the same StatSN,", status.stat_sn().0, nop.stat_sn().0)
 }
 
 fn targets_ping(lab: &Lab) -> Step {
@@ -61,7 +69,9 @@ fn targets_ping(lab: &Lab) -> Step {
         "a NOP-In with a transfer tag",
         summary(Direction::ToInitiator, &ping),
     )?;
-    check_unsolicited(&mut station, ping.header())
+    let index = station.history.len() - 1;
+    next_stat_sn(&mut station)?;
+    check_unsolicited(&station, index)
 }
 
 fn window_update(lab: &Lab) -> Step {
@@ -80,14 +90,11 @@ fn window_update(lab: &Lab) -> Step {
         |header: &Header| header.opcode() == Opcode::NOP_IN && header.ttt() == Tag::RESERVED;
     let deadline = Instant::now() + lab.options.quiet * 3;
     while !is_update(&station.last()) && station.receive_any("a NOP-In", deadline)?.is_some() {}
-    let Some(index) = station.history.iter().rposition(is_update).filter(|index| *index >= start)
-    else {
+    let updates: Vec<_> =
+        (start..station.history.len()).filter(|at| is_update(&station.history[*at])).collect();
+    if updates.is_empty() {
         return unsupported("the target sent no NOP-In about its window");
-    };
-    let update = station.history[index];
-    let following = station.history[index..].iter().find(|header| header.takes_stat_sn()).copied();
-    following.map_or_else(
-        || check_unsolicited(&mut station, &update),
-        |status| equal("the same StatSN,", status.stat_sn().0, update.stat_sn().0),
-    )
+    }
+    next_stat_sn(&mut station)?;
+    updates.into_iter().try_for_each(|index| check_unsolicited(&station, index))
 }

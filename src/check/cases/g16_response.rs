@@ -32,6 +32,7 @@ fn check_residual(answer: &Answer, bit: u8, count: usize) -> Step {
 
 fn inquiry_underflow(lab: &Lab) -> Step {
     let answer = lab.normal("")?.inquire(4096, 4096)?.good()?;
+    ensure(!answer.data().is_empty(), "INQUIRY data", "none")?;
     check_residual(&answer, flag::UNDERFLOW, 4096usize.saturating_sub(answer.data().len()))
 }
 
@@ -52,9 +53,11 @@ fn inquiry_overflow(lab: &Lab) -> Step {
     let mut station = lab.normal("")?;
     let (answer, whole) =
         (station.inquire(255, 4)?, station.inquire(255, 255)?.good()?.data().len());
-    if !answer.is_good() && answer.data_in.is_empty() {
+    if answer.sense().is_some() && answer.data_in.is_empty() {
         return unsupported("the target refuses the command");
     }
+    ensure(whole > 4, "more than 4 bytes of INQUIRY data", whole)?;
+    let answer = answer.good()?;
     equal("a data length of", answer.data().len(), 4)?;
     check_residual(&answer, flag::OVERFLOW, whole.saturating_sub(4))
 }
@@ -106,7 +109,8 @@ fn start_unsolicited(lab: &Lab, blocks: u32, sent: u32) -> Step<(Station<'_>, Pd
 
 fn unsolicited(lab: &Lab) -> Step {
     let (mut station, write) = start_unsolicited(lab, 2, 2)?;
-    station.finish(&write)?.good().map(drop)
+    let r2ts = station.finish(&write)?.good()?.r2ts;
+    ensure(r2ts.is_empty(), "no R2T for data that was sent", r2ts.len())
 }
 
 fn short_first_burst(lab: &Lab) -> Step {
@@ -129,7 +133,7 @@ fn repeated(lab: &Lab, amid_data: bool) -> Step {
 
 fn status_waits_for_final(lab: &Lab) -> Step {
     let mut station = lab.ready(SOLICITED)?;
-    let (_, r2t) = station.start_write(4)?;
+    let (write, r2t) = station.start_write(4)?;
     let quarter = r2t.desired_length().min(4 * lab.block) / 4;
     let piece = |tags: &Header, index: u32| {
         data_out(tags, index, index * quarter..(index + 1) * quarter, index == 3)
@@ -147,7 +151,19 @@ fn status_waits_for_final(lab: &Lab) -> Step {
         Ok(())
     };
     listen().unsupported_if_ended()?;
-    station.send(piece(&r2t, 3)).map(drop)
+    station.send(piece(&r2t, 3))?;
+    // A target that never ends the write would pass so far. It must recover or fail it (7.9).
+    let only_rejects = |pdu: Pdu| {
+        let got = summary(Direction::ToInitiator, &pdu);
+        ensure(pdu.opcode() == Opcode::REJECT, "the write's status", got)
+    };
+    let answers = station.finish_with(&[write.header().itt()], only_rejects);
+    let answer = answers.unsupported_if_ended()?.pop().unwrap_or_default();
+    ensure(
+        !answer.is_good() || answer.r2ts.iter().any(|r2t| r2t.buffer_offset() == 0),
+        "an R2T for the lost data, or a failure",
+        "status GOOD",
+    )
 }
 
 fn unknown_operation(lab: &Lab) -> Step {
@@ -159,6 +175,7 @@ fn unknown_operation(lab: &Lab) -> Step {
     match station.expect_sense(&command, Sense::INVALID_OPERATION) {
         Err(Stop::Fail { .. })
             if station.last().has_scsi_status()
+                && station.last().itt() == command.header().itt()
                 && Status(station.last().scsi_status()) != Status::CHECK_CONDITION =>
         {
             unsupported("the target does not answer with CHECK CONDITION")

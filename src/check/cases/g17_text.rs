@@ -1,18 +1,17 @@
 use super::*;
-use crate::initiator::parse_listing;
 
 cases! {
     "17.1.1" Nothing |lab| left_open(&mut lab.discovery()?, "SendTargets=All").map(drop), "11.11" "An open exchange in discovery has the right tags";
     "17.1.2" Nothing declare_in_two_steps, "11.11" "An exchange in a normal session has the right tags, and takes effect";
     "17.2.1" Nothing |lab| left_open(&mut lab.discovery()?, "SendTargets=All").map(drop), "11.11.1" "Discovery does not end an exchange that the initiator keeps open";
     "17.2.2" Nothing |lab| left_open(&mut lab.normal(UNDECLARED)?, SMALL).map(drop), "11.11.1" "A normal session does not end an exchange that the initiator keeps open";
-    "17.3.1" Nothing |lab| lists(lab.discovery()?, "All", 0..=usize::MAX), "appendix C" "SendTargets=All lists names and addresses only";
-    "17.3.2" Nothing |lab| lists(lab.discovery()?, "", 0..=1), "appendix C" "An empty SendTargets in discovery lists one target at most";
+    "17.3.1" Nothing lists_all, "appendix C" "SendTargets=All lists names and addresses only";
+    "17.3.2" Nothing lists_one_at_most, "appendix C" "An empty SendTargets in discovery lists one target at most";
     "17.3.3" Nothing all_in_a_session, "appendix C" "SendTargets=All is refused in a normal session";
-    "17.3.4" Nothing |lab| lists(lab.normal("")?, "", 1..=1), "appendix C" "An empty SendTargets in a normal session lists its own target";
-    "17.3.5" Nothing |lab| lists(lab.discovery()?, lab.options.url.target.as_str(), 1..=1), "appendix C" "SendTargets with a name lists that target only";
+    "17.3.4" Nothing |lab| lists_own(lab.normal("")?, ""), "appendix C" "An empty SendTargets in a normal session lists its own target";
+    "17.3.5" Nothing |lab| lists_own(lab.discovery()?, lab.options.url.target.as_str()), "appendix C" "SendTargets with a name lists that target only";
     "17.4" Nothing other_key_in_discovery, "4.3" "Discovery rejects keys other than SendTargets";
-    "17.5" Nothing |lab| change_task_tag(&mut lab.normal(UNDECLARED)?).map(drop).or_ended(), "11.10.3" "A Reject for a changed task tag is well formed";
+    "17.5" Nothing changed_task_tag, "11.10.3" "A Reject for a changed task tag is well formed";
     "17.6" Nothing declared_twice, "6.4" "A key declared twice is rejected, and the initiator can start again";
     "17.7.1" Nothing reset, "11.10.4" "Transfer tag 0xffffffff starts a negotiation again";
     "17.7.2" Time time_out, "11.10.4" "A negotiation that times out has no effect";
@@ -25,106 +24,8 @@ cases! {
 
 const UNDECLARED: &str = "MaxRecvDataSegmentLength=";
 const SMALL: &str = "MaxRecvDataSegmentLength=512";
+const REFUSED: &[u8] = b"SendTargets=Reject\0";
 const MEDIUM: &str = "MaxRecvDataSegmentLength=1024";
-const OPEN: u8 = 0;
-
-fn start(station: &mut Station) -> Header {
-    station.task(Opcode::TEXT_REQUEST).with_ttt(Tag::RESERVED)
-}
-
-fn following(response: &Pdu) -> Header {
-    let header = response.header();
-    Header::new(Opcode::TEXT_REQUEST)
-        .with_lun(header.lun())
-        .with_itt(header.itt())
-        .with_ttt(header.ttt())
-}
-
-/// Sends `text` as it is, and returns the request with its answer: a Text Response or a Reject.
-fn exchange(station: &mut Station, header: Header, flags: u8, text: String) -> Step<(Pdu, Pdu)> {
-    let request = station.send(Pdu::new(header.with_flags(flags), text.into_bytes()))?;
-    let answer = station.receive("an answer to the Text Request")?;
-    if answer.opcode() == Opcode::REJECT {
-        // Targets differ on whether a rejected request has used up its CmdSN, and say so here.
-        station.cmd_sn = answer.header().exp_cmd_sn();
-        return check_reject(&answer, &request).map(|()| (request, answer));
-    }
-    ensure(
-        answer.opcode() == Opcode::TEXT_RESPONSE,
-        Opcode::TEXT_RESPONSE,
-        summary(Direction::ToInitiator, &answer),
-    )
-    .map(|()| (request, answer))
-}
-
-fn terminated(pair: &str) -> String {
-    if pair.is_empty() { String::new() } else { format!("{pair}\0") }
-}
-
-/// One request, which must get a well-formed Text Response.
-fn say_raw(station: &mut Station, header: Header, flags: u8, text: String) -> Step<Pdu> {
-    let (_, response) = exchange(station, header, flags, text)?;
-    let got = response.header();
-    ensure(
-        got.opcode() == Opcode::TEXT_RESPONSE,
-        Opcode::TEXT_RESPONSE,
-        summary(Direction::ToInitiator, &response),
-    )?;
-    equal("task tag", got.itt().0, header.itt().0)?;
-    ensure(
-        !got.is_final() || flags & flag::FINAL != 0,
-        "no F bit, as the request had none",
-        "the F bit",
-    )?;
-    let expected = if got.is_final() {
-        "transfer tag 0xffffffff with the F bit"
-    } else {
-        "a transfer tag, as the F bit is clear"
-    };
-    ensure(
-        got.is_final() == (got.ttt() == Tag::RESERVED),
-        expected,
-        format_args!("{:#x}", got.ttt().0),
-    )?;
-    ensure(
-        got.data_len() <= station.agreed.initiator_segment(),
-        "a segment within our limit",
-        got.data_len(),
-    )
-    .map(|()| response)
-}
-
-fn say(station: &mut Station, header: Header, flags: u8, pair: &str) -> Step<Pdu> {
-    say_raw(station, header, flags, terminated(pair))
-}
-
-fn left_open(station: &mut Station, pair: &str) -> Step<Pdu> {
-    let header = start(station);
-    say(station, header, OPEN, pair)
-}
-
-/// Asks with the F bit until the target ends the exchange. Returns the text of those responses.
-fn conclude(station: &mut Station, mut response: Pdu) -> Step<Vec<u8>> {
-    let mut text = response.data().to_vec();
-    for _ in 0..1000 {
-        if response.header().is_final() {
-            return Ok(text);
-        }
-        response = say(station, following(&response), flag::FINAL, "")?;
-        text.extend_from_slice(response.data());
-    }
-    fail("the exchange to end", "1000 responses without the F bit")
-}
-
-fn negotiate(station: &mut Station, pair: &str) -> Step<Vec<u8>> {
-    let header = start(station);
-    let response = say(station, header, flag::FINAL, pair)?;
-    conclude(station, response)
-}
-
-pub fn send_targets(station: &mut Station, value: &str) -> Step<Vec<u8>> {
-    negotiate(station, &format!("SendTargets={value}"))
-}
 
 fn longest_data_in(station: &mut Station) -> Step<usize> {
     station.become_ready()?;
@@ -150,35 +51,55 @@ fn declare_in_two_steps(lab: &Lab) -> Step {
     declare_small(station, header)
 }
 
-fn lists(mut station: Station, value: &str, count: std::ops::RangeInclusive<usize>) -> Step {
-    let reply = send_targets(&mut station, value)?;
-    let other =
-        text::pairs(&reply).find(|pair| !matches!(&*pair.key, "TargetName" | "TargetAddress"));
-    // A target may decline the one form that is optional.
-    if let Some(other) =
-        other.filter(|other| !(*count.end() == 1 && *count.start() == 0 && other.value == "Reject"))
-    {
-        return fail(
-            "only TargetName and TargetAddress",
-            format_args!("{}={}", other.key, other.value),
-        );
+/// The names in a reply to SendTargets, which may hold nothing but names and addresses.
+fn names_in(reply: &[u8]) -> Step<Vec<IscsiName>> {
+    let mut names = Vec::new();
+    for text::Pair { key, value } in text::pairs(reply) {
+        match (&*key, IscsiName::new(&value)) {
+            ("TargetName", Ok(name)) if name.folded() != "iscsi" => names.push(name),
+            ("TargetName", _) => return fail("a real name", format_args!("\"{value}\"")),
+            ("TargetAddress", _) => {}
+            _ => return fail("only TargetName and TargetAddress", format_args!("{key}={value}")),
+        }
     }
-    let (records, own) = (parse_listing(&reply), &station.lab.options.url.target);
+    Ok(names)
+}
+
+fn check_only_own(lab: &Lab, names: &[IscsiName]) -> Step {
+    let own = &lab.options.url.target;
+    match names {
+        [name] => ensure(name == own, format_args!("only {own}"), name),
+        _ => fail("a list of 1", format_args!("{} targets", names.len())),
+    }
+}
+
+/// This initiator has logged in to the target under test, so the list must have that one.
+fn lists_all(lab: &Lab) -> Step {
+    let names = names_in(&send_targets(&mut lab.discovery()?, "All")?)?;
+    let own = &lab.options.url.target;
     ensure(
-        count.contains(&records.len()),
-        format_args!("a list of {}", count.end()),
-        format_args!("{} targets", records.len()),
-    )?;
-    records.iter().try_for_each(|record| match value {
-        "All" => ensure(record.name.folded() != "iscsi", "a real name", &record.name),
-        _ => ensure(record.name == *own, format_args!("only {own}"), &record.name),
-    })
+        names.contains(own),
+        format_args!("a list with {own}"),
+        format_args!("{} targets without it", names.len()),
+    )
+}
+
+/// This form is optional in discovery, so the target may refuse it or list nothing.
+fn lists_one_at_most(lab: &Lab) -> Step {
+    let reply = send_targets(&mut lab.discovery()?, "")?;
+    let names = names_in(reply.strip_prefix(REFUSED).unwrap_or(&reply))?;
+    if names.is_empty() { Ok(()) } else { check_only_own(lab, &names) }
+}
+
+fn lists_own(mut station: Station, value: &str) -> Step {
+    let reply = send_targets(&mut station, value)?;
+    check_only_own(station.lab, &names_in(&reply)?)
 }
 
 fn all_in_a_session(lab: &Lab) -> Step {
     let reply = send_targets(&mut lab.normal("")?, "All")?;
     let got = format!("\"{}\"", String::from_utf8_lossy(&reply).replace('\0', " ").trim_end());
-    ensure(reply == b"SendTargets=Reject\0", "SendTargets=Reject", got)
+    ensure(reply == REFUSED, "SendTargets=Reject", got)
 }
 
 fn other_key_in_discovery(lab: &Lab) -> Step {
@@ -192,12 +113,21 @@ fn other_key_in_discovery(lab: &Lab) -> Step {
     )
 }
 
-/// Goes on with an exchange under another task tag. Returns the first tag.
-fn change_task_tag(station: &mut Station) -> Step<Tag> {
+/// Goes on with an exchange under another task tag. Returns the first tag, and the answer.
+/// The target may end the connection at that point, which leaves nothing to judge.
+fn change_task_tag(station: &mut Station) -> Step<(Tag, Pdu)> {
     let response = left_open(station, SMALL)?;
     let changed = following(&response).with_itt(start(station).itt());
-    exchange(station, changed, flag::FINAL, terminated("InitiatorAlias=tester"))
-        .map(|_| response.header().itt())
+    let (_, answer) = exchange(station, changed, flag::FINAL, terminated("InitiatorAlias=tester"))
+        .unsupported_if_ended()?;
+    Ok((response.header().itt(), answer))
+}
+
+fn changed_task_tag(lab: &Lab) -> Step {
+    match change_task_tag(&mut lab.normal(UNDECLARED)?)?.1.opcode() {
+        Opcode::REJECT => Ok(()),
+        _ => unsupported("the target accepts the changed task tag"),
+    }
 }
 
 fn declared_twice(lab: &Lab) -> Step {
@@ -216,11 +146,8 @@ fn declared_twice(lab: &Lab) -> Step {
 }
 
 fn reset(lab: &Lab) -> Step {
-    let station = &mut lab.normal("")?;
-    let itt = match change_task_tag(station) {
-        Ok(itt) => itt,
-        Err(stop) => return Err::<(), _>(stop).or_ended(),
-    };
+    let station = &mut lab.normal(UNDECLARED)?;
+    let (itt, _) = change_task_tag(station)?;
     let again = start(station).with_itt(itt);
     declare_small(station, again)
 }
@@ -257,9 +184,12 @@ fn failure(lab: &Lab) -> Step {
 fn continued(station: &mut Station, cut: &str, rest: &str) -> Step<Vec<u8>> {
     let first = format!(
         "InitiatorAlias={}\0X-com.example.first={}\0{cut}",
-        "a".repeat(200),
-        "b".repeat(200)
+        "a".repeat(240),
+        "b".repeat(250)
     );
+    if first.len() > station.agreed.target_segment as usize {
+        return unsupported(format_args!("the target takes no segment of {} bytes", first.len()));
+    }
     let header = start(station);
     let response = say_raw(station, header, flag::CONTINUE, first)?;
     equal("an answer to the first part of length", response.data().len(), 0)?;
@@ -278,6 +208,14 @@ fn continued_value(lab: &Lab) -> Step {
     })
 }
 
+/// A limit of 512 bytes shows only in a target that sent more before.
+fn require_longer_segments(longest: usize) -> Step {
+    match longest {
+        0..=512 => unsupported("the target's segments are so short that no change could show"),
+        _ => Ok(()),
+    }
+}
+
 fn continued_and_final(lab: &Lab) -> Step {
     let station = &mut lab.normal(MEDIUM)?;
     let (before, header) = (longest_data_in(station)?, start(station));
@@ -285,6 +223,7 @@ fn continued_and_final(lab: &Lab) -> Step {
     let judge = |(_, answer): (Pdu, Pdu)| match check_segments(station, before..=before) {
         // A Reject is enough for the case, whatever becomes of the connection.
         Err(Stop::Silent { .. }) if answer.opcode() == Opcode::REJECT => Ok(()),
+        Ok(()) if answer.opcode() != Opcode::REJECT => require_longer_segments(before),
         other => other,
     };
     answered.and_then(judge).or_ended()
@@ -292,9 +231,11 @@ fn continued_and_final(lab: &Lab) -> Step {
 
 fn continued_key(lab: &Lab) -> Step {
     let station = &mut lab.normal(MEDIUM)?;
-    check_segments(station, 1..=1024)?;
+    let before = longest_data_in(station)?;
+    ensure(before <= 1024, "segments of 1024 bytes at most", before)?;
     continued(station, "MaxRecvDataSegment", "Length=512")?;
-    check_segments(station, 1..=512)
+    check_segments(station, 1..=512)?;
+    require_longer_segments(before)
 }
 
 fn six_exchanges(lab: &Lab) -> Step {

@@ -24,11 +24,17 @@ fn missing_header_digest(lab: &Lab) -> Step {
     let ping = station.number(ping);
     station.send_as_is(&[write, ping], |wire| drop(wire.drain(Header::LEN..Header::LEN + 4)))?;
     let expected = "no answer to the write";
-    let judge = |pdu: Option<Pdu>| {
-        pdu.filter(|pdu| pdu.opcode() != Opcode::REJECT)
-            .map_or(Ok(()), |pdu| fail(expected, summary(Direction::ToInitiator, &pdu)))
+    let mut listen = || {
+        while let Some(pdu) = station.receive_within(expected, lab.options.quiet * 3)? {
+            ensure(
+                pdu.opcode() == Opcode::REJECT,
+                expected,
+                summary(Direction::ToInitiator, &pdu),
+            )?;
+        }
+        Ok(())
     };
-    station.receive_within(expected, lab.options.quiet * 3).and_then(judge).or_ended()
+    listen().or_ended()
 }
 
 fn in_a_command(lab: &Lab) -> Step {
@@ -67,11 +73,10 @@ fn in_a_data_out(lab: &Lab) -> Step {
         let answer = station.finish(&write)?;
         match answer.sense() {
             Some(sense) => equal("sense", sense, Sense::PROTOCOL_SERVICE_CRC_ERROR),
-            None => ensure(
-                answer.r2ts.iter().any(|r2t| r2t.buffer_offset() == 0),
-                "a recovery R2T or CHECK CONDITION",
-                "neither",
-            ),
+            None if answer.r2ts.iter().any(|r2t| r2t.buffer_offset() == 0) => {
+                answer.good().map(drop)
+            }
+            None => fail("a recovery R2T or CHECK CONDITION", "neither"),
         }
     };
     judge().or_ended()

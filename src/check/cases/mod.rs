@@ -26,8 +26,10 @@ mod g16_response;
 mod g17_text;
 mod g18_digests;
 
+use super::answer::Answer;
 use super::connection::Station;
 use super::requests::*;
+use super::text_exchange::*;
 use super::{Case, IfEnded, Lab, Needs, Step, Stop, ensure, equal, fail, unsupported};
 use crate::login::Key;
 use crate::pdu::*;
