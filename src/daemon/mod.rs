@@ -1,6 +1,7 @@
 //! Starts and stops one switch with its console, for `run` and `demo`.
 
 mod error;
+mod notify;
 mod options;
 pub mod service;
 

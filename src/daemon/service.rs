@@ -4,18 +4,12 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::time::Duration;
 
-use sd_notify::NotifyState;
 use tokio::signal::unix::Signal;
 
-use super::Daemon;
+use super::{Daemon, notify};
 use crate::switch::Switch;
 use crate::table::consequences;
 use crate::trace::{Event, Severity};
-
-/// Outside systemd there is nobody to tell.
-fn notify(state: NotifyState<'_>) {
-    let _ = sd_notify::notify(&[state]);
-}
 
 fn warn(switch: &Switch, name: &'static str, message: String) {
     switch.tracer.tell(None, Event::new(name, Severity::Warning, message));
@@ -52,13 +46,13 @@ pub async fn keep_running(
     mut hangups: Signal,
 ) -> Result<(), String> {
     warn_of_exposure(&daemon.switch, config);
-    notify(NotifyState::Ready);
     let feed_watchdog = async {
-        let period = sd_notify::watchdog_enabled().map_or(Duration::MAX, |limit| limit / 3);
+        notify::ready().await;
+        let period = notify::watchdog_limit().map_or(Duration::MAX, |limit| limit / 3);
         loop {
             tokio::time::sleep(period).await;
             daemon.listeners.heartbeat().await;
-            notify(NotifyState::Watchdog);
+            notify::alive().await;
         }
     };
     let reload = async {
@@ -79,7 +73,6 @@ pub async fn keep_running(
         () = reload => {}
         () = stopped => {}
     }
-    notify(NotifyState::Stopping);
     tracing::info!("shutting down");
-    daemon.stop().await
+    notify::stopping(daemon.stop()).await
 }

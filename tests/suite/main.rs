@@ -15,6 +15,7 @@ mod limits;
 mod local;
 mod login;
 mod metrics;
+mod notify;
 mod peers;
 mod readiness;
 mod relay;
