@@ -1,4 +1,7 @@
 # For a scrape job named iscsi-switch, whose `authorization` has a read-only token.
+#
+# increase() misses what a counter held at its first scrape. So a counter that began within the range
+# is taken whole, which needs the clocks of the switch and of Prometheus to agree.
 groups:
   - name: iscsi-switch
     rules:
@@ -27,7 +30,11 @@ groups:
         annotations:
           summary: "The filesystem of {{ $labels.target }} LUN {{ $labels.lun }} is 90% full"
       - alert: IscsiSwitchErrors
-        expr: sum by (instance, target) (rate(iscsi_switch_errors_total{op!="other"}[5m])) > 0
+        expr: |
+          sum by (instance, target) (
+            (iscsi_switch_errors_total{op!="other"} and ignoring (op) time() - iscsi_switch_first_command_time_seconds < 300)
+            or increase(iscsi_switch_errors_total{op!="other"}[5m])
+          ) > 0
         for: 5m
         labels: { severity: warning }
         annotations:
@@ -39,7 +46,12 @@ groups:
         annotations:
           summary: "One command in a hundred to {{ $labels.target }} takes over 500 ms"
       - alert: IscsiSwitchFindings
-        expr: increase(iscsi_switch_findings_total{finding=~"header-digest|data-digest|unanswered|unsafe-backup"}[10m]) > 0
+        expr: |
+          (
+            (iscsi_switch_findings_total{finding=~"header-digest|data-digest|unanswered|unsafe-backup"}
+              and ignoring (finding, side) time() - iscsi_switch_start_time_seconds < 600)
+            or increase(iscsi_switch_findings_total{finding=~"header-digest|data-digest|unanswered|unsafe-backup"}[10m])
+          ) > 0
         for: 0m
         labels: { severity: warning }
         annotations:

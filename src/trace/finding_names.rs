@@ -1,6 +1,6 @@
 //! The kinds of finding.
 
-use super::Severity;
+use super::{Party, Severity};
 
 macro_rules! findings {
     ($($kind:ident $name:literal $severity:ident $clause:literal;)*) => {
@@ -53,4 +53,10 @@ pub fn finding_names() -> Vec<&'static str> {
     names.sort_unstable();
     names.dedup();
     names
+}
+
+/// Each finding and side that a running switch may count. The rest come only from reading a capture.
+pub fn live_findings() -> impl Iterator<Item = (&'static str, Party)> {
+    let names = finding_names().into_iter().filter(|name| *name != "capture-gap");
+    names.flat_map(|name| [Party::Initiator, Party::Target, Party::Switch].map(|side| (name, side)))
 }

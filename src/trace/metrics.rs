@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 
+use super::finding_names::live_findings;
 use super::{Event, Labels, Party, PduRecord};
 use crate::pdu::Opcode;
 use crate::scsi::Lun;
@@ -40,26 +42,49 @@ pub struct Totals {
     latency_sum: f64,
 }
 
-type Series = Arc<[Tally; OPERATIONS.len()]>;
+/// The counters of one LUN.
+struct Series {
+    /// In seconds since 1970.
+    first_command: f64,
+    tallies: [Tally; OPERATIONS.len()],
+}
+
+fn seconds_since_1970() -> f64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
+}
 
 #[derive(Default)]
 struct Registry {
     /// By route and target, then by LUN.
-    series: BTreeMap<(String, String), BTreeMap<Option<Lun>, Series>>,
+    series: BTreeMap<(String, String), BTreeMap<Option<Lun>, Arc<Series>>>,
     count: usize,
 }
 
 /// The switch's counters. A connection adds to them through its [`Meter`].
-#[derive(Default)]
+///
+/// Prometheus sees no increase in a series' first sample. So counters whose labels are known start at
+/// zero, and two gauges say when counters began, for what they count before their first scrape.
 pub struct Metrics {
+    /// In seconds since 1970.
+    started: f64,
     registry: Mutex<Registry>,
     findings: Mutex<BTreeMap<(&'static str, Party), u64>>,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self {
+            started: seconds_since_1970(),
+            registry: Mutex::default(),
+            findings: Mutex::new(live_findings().map(|finding| (finding, 0)).collect()),
+        }
+    }
 }
 
 /// One connection's way to its series, so that it seldom takes the registry's lock.
 #[derive(Default)]
 pub struct Meter {
-    by_lun: foldhash::HashMap<Lun, Series>,
+    by_lun: foldhash::HashMap<Lun, Arc<Series>>,
 }
 
 impl Meter {
@@ -70,7 +95,7 @@ impl Meter {
         }
         let series =
             self.by_lun.entry(command.lun).or_insert_with(|| metrics.series(labels, command.lun));
-        let tally = &series[if command.is_read() {
+        let tally = &series.tallies[if command.is_read() {
             0
         } else if command.is_write() {
             1
@@ -100,7 +125,7 @@ impl Meter {
 }
 
 impl Metrics {
-    fn series(&self, labels: &Labels, lun: Lun) -> Series {
+    fn series(&self, labels: &Labels, lun: Lun) -> Arc<Series> {
         let Registry { series, count } = &mut *self.registry.lock();
         let target = labels.target.as_ref().map_or("", |name| name.folded());
         let mut place = (labels.route.clone().unwrap_or_default(), target.to_owned());
@@ -113,7 +138,8 @@ impl Metrics {
             luns.contains_key(&Some(*lun)) || (!is_full && luns.len() < MAX_LUNS_OF_TARGET)
         });
         *count += usize::from(!luns.contains_key(&lun));
-        luns.entry(lun).or_default().clone()
+        let new = || Series { first_command: seconds_since_1970(), tallies: Default::default() };
+        luns.entry(lun).or_insert_with(|| Arc::new(new())).clone()
     }
 
     pub fn count_finding(&self, event: &Event) {
@@ -126,7 +152,7 @@ impl Metrics {
     pub fn totals(&self) -> [Totals; OPERATIONS.len()] {
         let mut totals = [Totals::default(); OPERATIONS.len()];
         for series in self.registry.lock().series.values().flat_map(BTreeMap::values) {
-            for (total, tally) in totals.iter_mut().zip(series.iter()) {
+            for (total, tally) in totals.iter_mut().zip(&series.tallies) {
                 total.completed +=
                     tally.buckets.iter().map(|bucket| bucket.load(Relaxed)).sum::<u64>();
                 total.bytes += tally.bytes.load(Relaxed);
@@ -136,20 +162,32 @@ impl Metrics {
         totals
     }
 
-    /// Each route, target, LUN and kind of operation that has been used.
-    fn each_tally(&self, mut visit: impl FnMut([(&str, &str); 4], &Tally)) {
+    /// Each route, target and LUN that has been used.
+    fn each_series(&self, mut visit: impl FnMut([(&str, &str); 3], &Series)) {
         let series = self.registry.lock().series.clone();
         for ((route, target), luns) in &series {
-            for (lun, tallies) in luns {
+            for (lun, series) in luns {
                 let lun = lun.map_or(OTHER.to_owned(), |lun| lun.0.to_string());
-                for (op, tally) in OPERATIONS.iter().zip(tallies.iter()) {
-                    visit([("route", route), ("target", target), ("lun", &lun), ("op", op)], tally);
-                }
+                visit([("route", route), ("target", target), ("lun", &lun)], series);
             }
         }
     }
 
+    /// The same, for each kind of operation.
+    fn each_tally(&self, mut visit: impl FnMut([(&str, &str); 4], &Tally)) {
+        self.each_series(|[route, target, lun], series| {
+            for (op, tally) in OPERATIONS.iter().zip(&series.tallies) {
+                visit([route, target, lun, ("op", op)], tally);
+            }
+        });
+    }
+
     pub fn expose(&self, out: &mut Exposition) {
+        out.family("start_time_seconds", "gauge", "When the switch started.");
+        out.sample("", &[], self.started);
+        out.family("first_command_time_seconds", "gauge", "When a LUN's counters began.");
+        self.each_series(|labels, series| out.sample("", &labels, series.first_command));
+
         let mut counter = |name, help, read: fn(&Tally) -> &AtomicU64| {
             out.family(name, "counter", help);
             self.each_tally(|labels, tally| out.sample("", &labels, read(tally).load(Relaxed)));

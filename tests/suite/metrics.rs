@@ -1,5 +1,7 @@
 //! `/metrics`.
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use crate::support::*;
 
 #[test]
@@ -59,4 +61,28 @@ fn labels_from_the_wire_are_escaped_and_bounded() {
         257
     );
     assert_eq!(switch.metric(&["operations_total", r#"target="a\"b\\c\\nd""#]), 1000.0);
+}
+
+#[test]
+fn findings_start_at_zero_and_the_gauges_say_when_counters_began() {
+    let now = || SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs_f64();
+    let before_start = now();
+    let switch = Switch::with_disk("", "ram = true\nsize = '8MiB'");
+    let before_command = now();
+    let text = switch.text("/metrics");
+    let fields = switch.get("fields");
+    let field = fields.as_array().unwrap().iter().find(|field| field["name"] == "finding").unwrap();
+    for name in field["values"].as_array().unwrap().iter().filter(|name| *name != "capture-gap") {
+        for side in ["initiator", "target", "switch"] {
+            let zero = format!("findings_total{{finding={name},side=\"{side}\"}} 0\n");
+            assert!(text.contains(&zero), "{zero}");
+        }
+    }
+
+    let mut host = Host::of(&switch);
+    let after_command = now();
+    host.read(0, 1).good();
+    assert!((before_start..before_command).contains(&switch.metric(&["start_time_seconds"])));
+    let first_command = switch.metric(&["first_command_time_seconds", DISK]);
+    assert!((before_command..after_command).contains(&first_command));
 }

@@ -74,8 +74,10 @@ fn the_examples_pass_their_tools_and_name_only_real_metrics() {
     {
         assert!(metrics.lines().any(|line| line.starts_with(name)), "{name}");
     }
-    let dashboard: serde_json::Value =
-        serde_json::from_str(&dashboard.replace("$__rate_interval", "1m")).unwrap();
+    let dashboard: serde_json::Value = serde_json::from_str(
+        &dashboard.replace("$__rate_interval_ms", "60000").replace("$__rate_interval", "1m"),
+    )
+    .unwrap();
     let queries: Vec<_> = dashboard["panels"].as_array().unwrap().iter().map(|panel| serde_json::json!({ "record": format!("panel{}", panel["id"]), "expr": panel["targets"][0]["expr"] })).collect();
     fs::write(
         switch.path("rules.json"),

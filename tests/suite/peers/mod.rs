@@ -1,5 +1,6 @@
 //! Tests against software that we did not write. A missing peer fails them; `tests/run` installs all.
 
+mod alerts;
 mod block_devices;
 mod boot;
 mod browser;
