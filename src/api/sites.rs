@@ -173,14 +173,15 @@ pub async fn topology(
     Json(sites)
 }
 
-/// The identifiers that a session keeps at every hop, by which a peer finds it.
+/// The identifiers that a session keeps at every hop, by which a peer finds it. Without `target` or
+/// `tsih`, they stand for the first session that has the others.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Nexus {
     initiator: String,
     isid: String,
-    target: String,
-    tsih: u16,
+    target: Option<String>,
+    tsih: Option<u16>,
     #[serde(default)]
     ended: bool,
 }
@@ -188,16 +189,26 @@ pub struct Nexus {
 impl Nexus {
     pub fn of(session: SessionView) -> Self {
         let SessionView { initiator, isid, target, tsih, ended, .. } = session;
-        Self { initiator, isid, target: target.unwrap_or_default(), tsih, ended: ended.is_some() }
+        let (target, tsih) = (Some(target.unwrap_or_default()), Some(tsih));
+        Self { initiator, isid, target, tsih, ended: ended.is_some() }
+    }
+
+    fn fits(&self, session: &SessionView) -> bool {
+        let Some(target) = &session.target else { return false };
+        (&session.initiator, &session.isid) == (&self.initiator, &self.isid)
+            && self.target.as_ref().is_none_or(|wanted| wanted == target)
+            && self.tsih.is_none_or(|wanted| wanted == session.tsih)
+    }
+
+    /// Takes what was left out from a session that fits, so that no other session fits any more.
+    fn narrow_to(&mut self, session: &SessionView) {
+        (self.target, self.tsih) = (session.target.clone(), Some(session.tsih));
     }
 
     fn find(&self, Api { switch, .. }: &Api) -> Option<SessionView> {
         let sessions =
             if self.ended { switch.sessions.list_ended() } else { switch.sessions.list(false) };
-        sessions.into_iter().find(|session| {
-            (&session.initiator, &session.isid, session.target.as_ref(), session.tsih)
-                == (&self.initiator, &self.isid, Some(&self.target), self.tsih)
-        })
+        sessions.into_iter().find(|session| self.fits(session))
     }
 }
 
@@ -209,11 +220,11 @@ pub async fn part(State(api): State<Api>, Query(nexus): Query<Nexus>) -> Json<Ve
 pub async fn stages(
     State(api): State<Api>,
     Extension(caller): Extension<Caller>,
-    Query(nexus): Query<Nexus>,
+    Query(mut nexus): Query<Nexus>,
 ) -> Json<Vec<Stage>> {
+    let own = nexus.find(&api).inspect(|session| nexus.narrow_to(session));
     let answers = ask_peers::<Vec<SessionView>>(&api, &caller, "nexus", &nexus).await;
-    let mut stages: Vec<_> =
-        nexus.find(&api).map(|session| Stage { peer: None, session }).into_iter().collect();
+    let mut stages: Vec<_> = own.map(|session| Stage { peer: None, session }).into_iter().collect();
     for (peer, answer) in answers {
         let place = |session: &SessionView| {
             (session.id, session.from, session.via.clone(), session.path.clone())
@@ -222,7 +233,9 @@ pub async fn stages(
         let theirs = answer
             .into_iter()
             .flatten()
-            .find(|theirs| stages.iter().all(|known| place(&known.session) != place(theirs)));
+            .filter(|theirs| nexus.fits(theirs))
+            .find(|theirs| stages.iter().all(|known| place(&known.session) != place(theirs)))
+            .inspect(|theirs| nexus.narrow_to(theirs));
         stages.extend(theirs.map(|session| Stage { peer: Some(peer.name.to_string()), session }));
     }
     // Over trunks, a session's path lists the switches before it, which gives the order. Plain hops

@@ -25,6 +25,7 @@ mod service;
 mod simulation;
 mod sinks;
 mod sites;
+mod stages;
 mod support;
 mod table;
 mod trace;
