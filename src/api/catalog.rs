@@ -19,6 +19,7 @@ pub struct Catalog {
 }
 
 /// The OpenAPI description of one method on one path, while it is being built.
+#[must_use = "say what it answers"]
 pub struct Operation<'a> {
     described: &'a mut Value,
     schemas: &'a mut Map<String, Value>,
@@ -36,13 +37,16 @@ fn content(schema: Value) -> Value {
     json!({ "application/json": { "schema": schema } })
 }
 
-fn parameter(name: &str, place: &str) -> Value {
-    let kind = match name {
-        "all" | "ended" | "events" | "data" | "secrets" | "dry_run" | "accept_images" => "boolean",
-        "id" | "count" | "revision" | "tsih" => "integer",
-        _ => "string",
+fn parameter(name: &str, place: &str, is_required: bool) -> Value {
+    let schema = match name {
+        "all" | "ended" | "events" | "data" | "secrets" | "dry_run" | "accept_images" => {
+            json!({ "type": "boolean" })
+        }
+        "id" | "count" | "revision" | "tsih" => json!({ "type": "integer" }),
+        "format" => json!({ "type": "string", "examples": ["json", "detailed", "text", "pcapng"] }),
+        _ => json!({ "type": "string" }),
     };
-    json!({ "name": name, "in": place, "required": place == "path" || matches!(name, "initiator" | "isid"), "schema": { "type": kind } })
+    json!({ "name": name, "in": place, "required": is_required, "schema": schema })
 }
 
 impl Catalog {
@@ -50,6 +54,7 @@ impl Catalog {
         &mut self,
         method: Method,
         path: &str,
+        operation_id: &str,
         handler: impl Handler<T, Api>,
         summary: &str,
     ) -> Operation<'_> {
@@ -60,9 +65,10 @@ impl Catalog {
         let described =
             &mut self.paths.entry(path).or_insert(json!({}))[method.as_str().to_lowercase()];
         *described = json!({
+            "operationId": operation_id,
             "summary": summary,
-            "parameters": names.map(|name| parameter(name, "path")).collect::<Vec<_>>(),
-            "responses": { "200": { "description": "Records, in the format that was asked for" }, "default": error },
+            "parameters": names.map(|name| parameter(name, "path", true)).collect::<Vec<_>>(),
+            "responses": { "default": error },
         });
         Operation { described, schemas: &mut self.schemas }
     }
@@ -81,15 +87,21 @@ impl Catalog {
 }
 
 impl Operation<'_> {
-    fn with_parameters(self, names: &[&str], place: &str) -> Self {
+    fn with_parameters(self, names: &[&str], place: &str, are_required: bool) -> Self {
         if let Value::Array(parameters) = &mut self.described["parameters"] {
-            parameters.extend(names.iter().map(|name| parameter(name, place)));
+            parameters.extend(names.iter().map(|name| parameter(name, place, are_required)));
         }
         self
     }
 
+    /// Query parameters that must be given.
+    pub fn needs(self, names: &[&str]) -> Self {
+        self.with_parameters(names, "query", true)
+    }
+
+    /// Query parameters that may be left out.
     pub fn query(self, names: &[&str]) -> Self {
-        self.with_parameters(names, "query")
+        self.with_parameters(names, "query", false)
     }
 
     pub fn takes<T: ToSchema>(self) -> Self {
@@ -98,30 +110,45 @@ impl Operation<'_> {
         self
     }
 
-    fn succeeds_with(self, status: StatusCode, schema: Value) {
-        let error = self.described["responses"]["default"].take();
-        self.described["responses"] = json!({ status.as_str(): { "description": "Done", "content": content(schema) }, "default": error });
+    fn succeeds_with(self, status: StatusCode, description: &str, content: Value) {
+        self.described["responses"][status.as_str()] =
+            json!({ "description": description, "content": content });
     }
 
     pub fn answers<T: ToSchema>(self, status: StatusCode) {
         let schema = schema_of::<T>(self.schemas);
-        self.succeeds_with(status, schema);
+        self.succeeds_with(status, "Done", content(schema));
     }
 
     pub fn returns<T: ToSchema>(self) {
         self.answers::<T>(StatusCode::OK);
     }
 
-    /// A list may give its entries more keys than they are stored with.
     pub fn lists<T: ToSchema>(self) {
-        let mut items = json!(T::schema());
-        schema_of::<T>(self.schemas);
-        items.as_object_mut().and_then(|keys| keys.remove("additionalProperties"));
-        self.succeeds_with(StatusCode::OK, json!({ "type": "array", "items": items }));
+        let list = json!({ "type": "array", "items": schema_of::<T>(self.schemas) });
+        self.succeeds_with(StatusCode::OK, "Done", content(list));
+    }
+
+    pub fn gives_records(self) {
+        let text = json!({ "schema": { "type": "string" } });
+        let formats = json!({
+            "application/x-ndjson": text,
+            "text/plain": text,
+            "application/x-pcapng": { "schema": { "type": "string", "format": "binary" } },
+        });
+        let description = "One `Record` a line for the formats `json`, which is the default, and \
+                           `detailed`. Lines of words for `text`, and a capture for `pcapng`.";
+        self.succeeds_with(StatusCode::OK, description, formats);
+    }
+
+    pub fn gives_events(self) {
+        let stream = json!({ "text/event-stream": { "schema": { "type": "string" } } });
+        let description = "The data of each event is a JSON array of `Record`.";
+        self.succeeds_with(StatusCode::OK, description, stream);
     }
 
     fn conditional(self) -> Self {
-        self.query(&["dry_run"]).with_parameters(&["If-Match"], "header")
+        self.query(&["dry_run"]).with_parameters(&["If-Match"], "header", false)
     }
 
     /// It changes the table.

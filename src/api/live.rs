@@ -25,6 +25,7 @@ pub struct Status {
     started: String,
     version: &'static str,
     /// Each has `listen` and `advertise`.
+    #[schema(value_type = Vec<super::schemas::PortalAddresses>)]
     portals: Vec<serde_json::Value>,
     revision: i64,
     /// The file that `--config` applied at start.

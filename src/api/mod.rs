@@ -11,6 +11,7 @@ mod metrics;
 mod peers;
 mod probes;
 mod recent;
+mod schemas;
 mod server;
 mod sites;
 mod table;
@@ -26,7 +27,6 @@ use axum::extract::DefaultBodyLimit;
 use axum::http::{Method, StatusCode};
 use axum::routing::{any, get};
 use axum::{Router, middleware};
-use serde_json::Value;
 
 use crate::auth_failures::AuthFailures;
 use crate::store::{AuditEntry, Revision, StoreError, Token};
@@ -85,10 +85,12 @@ impl Api {
     }
 }
 
-const NEXUS: &[&str] = &["initiator", "isid", "target", "tsih", "ended"];
+const NEXUS: &[&str] = &["initiator", "isid"];
+const NEXUS_DETAILS: &[&str] = &["target", "tsih", "ended"];
 const RECORDS: &[&str] = &["format", "filter", "count"];
 
 /// Every request under `/api/v1`. The router and the OpenAPI document are both made from this.
+/// Generated clients name their functions by the word after the path, so that never changes.
 #[rustfmt::skip]
 fn catalog() -> Catalog {
     const GET: Method = Method::GET;
@@ -97,67 +99,96 @@ fn catalog() -> Catalog {
     const PATCH: Method = Method::PATCH;
     const DELETE: Method = Method::DELETE;
     let mut api = Catalog::default();
-    api.add(GET, "/status", live::status, "The switch, and who is asking").returns::<live::Status>();
-    api.add(GET, "/sessions", live::sessions, "Live normal sessions, all live ones, or ended ones")
+    api.add(GET, "/status", "get_status", live::status, "The switch, and who is asking").returns::<live::Status>();
+    api.add(GET, "/sessions", "list_sessions", live::sessions, "Live normal sessions, all live ones, or ended ones")
         .query(&["all", "ended"]).lists::<SessionView>();
-    api.add(GET, "/sessions/{id}", live::session, "A live or ended session").returns::<SessionView>();
-    api.add(GET, "/sessions/{id}/trace", trace::of_session, "Its last PDUs and events").query(RECORDS);
-    api.add(POST, "/sessions/{id}/close", live::dismiss::<false>, "Cut a session or connection").returns::<Value>();
-    api.add(POST, "/sessions/{id}/logout", live::dismiss::<true>, "Ask it to log out").returns::<Value>();
-    api.add(GET, "/hops", live::hops, "The health of each next hop").lists::<HopView>();
-    api.add(POST, "/hops/{address}/drain", entries::drain::<true>, "Move sessions off a next hop").query(&["route"]).changes();
-    api.add(DELETE, "/hops/{address}/drain", entries::drain::<false>, "Use it again").query(&["route"]).changes();
-    api.add(GET, "/traffic", traffic::samples, "Totals, once a second for five minutes").lists::<traffic::Sample>();
+    api.add(GET, "/sessions/{id}", "get_session", live::session, "A live or ended session").returns::<SessionView>();
+    api.add(GET, "/sessions/{id}/trace", "get_session_trace", trace::of_session, "Its last PDUs and events")
+        .query(RECORDS).gives_records();
+    api.add(POST, "/sessions/{id}/close", "close_session", live::dismiss::<false>, "Cut a session or connection")
+        .returns::<schemas::Dismissed>();
+    api.add(POST, "/sessions/{id}/logout", "log_out_session", live::dismiss::<true>, "Ask it to log out")
+        .returns::<schemas::Dismissed>();
+    api.add(GET, "/hops", "list_hops", live::hops, "The health of each next hop").lists::<HopView>();
+    api.add(POST, "/hops/{address}/drain", "drain_hop", entries::drain::<true>, "Move sessions off a next hop")
+        .query(&["route"]).changes();
+    api.add(DELETE, "/hops/{address}/drain", "undrain_hop", entries::drain::<false>, "Use it again")
+        .query(&["route"]).changes();
+    api.add(GET, "/traffic", "list_traffic", traffic::samples, "Totals, once a second for five minutes")
+        .lists::<traffic::Sample>();
 
-    api.add(GET, "/trace", trace::stream, "Every record from now on").query(RECORDS).query(&["events", "data"]);
-    api.add(GET, "/events", recent::events, "Recent and new records in batches, as server-sent events").query(&["filter"]);
-    api.add(GET, "/recent", recent::records, "The records kept for consoles").query(RECORDS);
-    api.add(GET, "/findings", trace::findings, "The latest findings").query(&["count"]).lists::<Value>();
-    api.add(GET, "/fields", trace::fields, "The fields of records and filters").lists::<Value>();
-    api.add(GET, "/filter", trace::check_filter, "What is wrong with a filter, if anything")
+    api.add(GET, "/trace", "stream_trace", trace::stream, "Every record from now on")
+        .query(RECORDS).query(&["events", "data"]).gives_records();
+    api.add(GET, "/events", "stream_events", recent::events, "Recent and new records in batches, as server-sent events")
+        .query(&["filter"]).gives_events();
+    api.add(GET, "/recent", "get_recent_records", recent::records, "The records kept for consoles")
+        .query(RECORDS).gives_records();
+    api.add(GET, "/findings", "list_findings", trace::findings, "The latest findings")
+        .query(&["count"]).lists::<schemas::Record>();
+    api.add(GET, "/fields", "list_fields", trace::fields, "The fields of records and filters")
+        .lists::<schemas::RecordField>();
+    api.add(GET, "/filter", "check_filter", trace::check_filter, "What is wrong with a filter, if anything")
         .query(&["filter"]).returns::<trace::FilterCheck>();
 
-    api.add(GET, "/table", table::read, "The stored table; its ETag is the revision").query(&["secrets"]).returns::<Table>();
-    api.add(PUT, "/table", table::replace, "Replace the table").query(&["accept_images"]).takes::<Table>().changes();
-    api.add(GET, "/history", table::history, "Revisions that can be restored").lists::<Revision>();
-    api.add(GET, "/history/{revision}", table::changes_of, "What a revision changed").lists::<Change>();
-    api.add(POST, "/restore", table::restore, "Bring an earlier table back").query(&["revision", "accept_images"]).changes();
-    api.add(GET, "/explain", table::explain, "The route that a login would take")
-        .query(&["initiator", "target", "from", "portal", "trunk"]).returns::<Explanation>();
-    api.add(GET, "/routes", entries::routes, "The routes, in order").lists::<Route>();
-    api.add(POST, "/routes", entries::add::<Route>, "Add a route").query(&["before"]).creates::<Route>();
-    api.add(DELETE, "/routes/{name}", entries::remove::<Route>, "Remove a route").changes();
-    api.add(GET, "/rules", entries::rules, "The rules in order, with `hits`, `state` and `fault`").lists::<Rule>();
-    api.add(POST, "/rules", entries::add::<Rule>, "Add a rule").query(&["before"]).creates::<Rule>();
-    api.add(DELETE, "/rules/{name}", entries::remove::<Rule>, "Remove a rule").changes();
-    api.add(DELETE, "/faults", entries::remove_faults, "Remove every fault").changes();
-    api.add(GET, "/sinks", entries::sinks, "The sinks, with `sent`, `dropped` and `error`").lists::<Sink>();
-    api.add(POST, "/sinks", entries::add::<Sink>, "Add a sink").creates::<Sink>();
-    api.add(DELETE, "/sinks/{name}", entries::remove::<Sink>, "Remove a sink").changes();
-    api.add(GET, "/targets", targets::list, "Local targets; each LUN has `bytes` and its space, or `offline`").lists::<targets::Described>();
-    api.add(POST, "/targets", targets::add, "Add a local target").creates::<Target>();
-    api.add(DELETE, "/targets/{name}", targets::remove, "Remove it; its images stay").changes();
-    api.add(POST, "/targets/{name}/luns", targets::add_lun, "Add a disk").creates::<Lun>();
-    api.add(PATCH, "/targets/{name}/luns/{id}", targets::grow_lun, "Grow a disk").takes::<targets::Growth>().changes();
-    api.add(POST, "/targets/{name}/luns/{id}/accept", targets::accept_lun, "Serve an offline disk's image as it is now").changes();
-    api.add(DELETE, "/targets/{name}/luns/{id}", targets::remove_lun, "Remove a disk; its image stays").changes();
+    api.add(GET, "/table", "get_table", table::read, "The stored table; its ETag is the revision")
+        .query(&["secrets"]).returns::<Table>();
+    api.add(PUT, "/table", "replace_table", table::replace, "Replace the table")
+        .query(&["accept_images"]).takes::<Table>().changes();
+    api.add(GET, "/history", "list_revisions", table::history, "Revisions that can be restored").lists::<Revision>();
+    api.add(GET, "/history/{revision}", "get_revision", table::changes_of, "What a revision changed")
+        .lists::<Change>();
+    api.add(POST, "/restore", "restore_revision", table::restore, "Bring an earlier table back")
+        .query(&["revision", "accept_images"]).changes();
+    api.add(GET, "/explain", "explain_route", table::explain, "The route that a login would take")
+        .needs(&["initiator"]).query(&["target", "from", "portal", "trunk"]).returns::<Explanation>();
+    api.add(GET, "/routes", "list_routes", entries::routes, "The routes, in order").lists::<schemas::ListedRoute>();
+    api.add(POST, "/routes", "add_route", entries::add::<Route>, "Add a route").query(&["before"]).creates::<Route>();
+    api.add(DELETE, "/routes/{name}", "remove_route", entries::remove::<Route>, "Remove a route").changes();
+    api.add(GET, "/rules", "list_rules", entries::rules, "The rules in order, with `hits`, `state` and `fault`")
+        .lists::<schemas::ListedRule>();
+    api.add(POST, "/rules", "add_rule", entries::add::<Rule>, "Add a rule").query(&["before"]).creates::<Rule>();
+    api.add(DELETE, "/rules/{name}", "remove_rule", entries::remove::<Rule>, "Remove a rule").changes();
+    api.add(DELETE, "/faults", "remove_faults", entries::remove_faults, "Remove every fault").changes();
+    api.add(GET, "/sinks", "list_sinks", entries::sinks, "The sinks, with `sent`, `dropped` and `error`")
+        .lists::<schemas::ListedSink>();
+    api.add(POST, "/sinks", "add_sink", entries::add::<Sink>, "Add a sink").creates::<Sink>();
+    api.add(DELETE, "/sinks/{name}", "remove_sink", entries::remove::<Sink>, "Remove a sink").changes();
+    api.add(GET, "/targets", "list_targets", targets::list, "Local targets; each LUN has `bytes` and its space, or `offline`")
+        .lists::<targets::Described>();
+    api.add(POST, "/targets", "add_target", targets::add, "Add a local target").creates::<Target>();
+    api.add(DELETE, "/targets/{name}", "remove_target", targets::remove, "Remove it; its images stay").changes();
+    api.add(POST, "/targets/{name}/luns", "add_lun", targets::add_lun, "Add a disk").creates::<Lun>();
+    api.add(PATCH, "/targets/{name}/luns/{id}", "grow_lun", targets::grow_lun, "Grow a disk")
+        .takes::<targets::Growth>().changes();
+    api.add(POST, "/targets/{name}/luns/{id}/accept", "accept_lun", targets::accept_lun, "Serve an offline disk's image as it is now")
+        .changes();
+    api.add(DELETE, "/targets/{name}/luns/{id}", "remove_lun", targets::remove_lun, "Remove a disk; its image stays")
+        .changes();
 
-    api.add(GET, "/trunks", entries::trunks, "The switches that may carry sessions to and from this one").lists::<Trunk>();
-    api.add(POST, "/trunks", entries::add::<Trunk>, "Add a trunk").creates::<Trunk>();
-    api.add(DELETE, "/trunks/{name}", entries::remove::<Trunk>, "Remove a trunk and end its sessions").changes();
-    api.add(GET, "/peers", entries::peers, "The peers; each one's API is under /peers/{name}/api/v1/").lists::<Peer>();
-    api.add(POST, "/peers", entries::add::<Peer>, "Add a peer").creates::<Peer>();
-    api.add(DELETE, "/peers/{name}", entries::remove::<Peer>, "Remove a peer").changes();
-    api.add(GET, "/site", sites::site, "This switch's trunk key and links").returns::<Site>();
-    api.add(GET, "/topology", sites::topology, "The same of this switch and every peer").lists::<Site>();
-    api.add(GET, "/stages", sites::stages, "A session at each switch that carries it").query(NEXUS).lists::<Stage>();
-    api.add(GET, "/nexus", sites::part, "This switch's part in a session").query(NEXUS).lists::<SessionView>();
+    api.add(GET, "/trunks", "list_trunks", entries::trunks, "The switches that may carry sessions to and from this one")
+        .lists::<Trunk>();
+    api.add(POST, "/trunks", "add_trunk", entries::add::<Trunk>, "Add a trunk").creates::<Trunk>();
+    api.add(DELETE, "/trunks/{name}", "remove_trunk", entries::remove::<Trunk>, "Remove a trunk and end its sessions")
+        .changes();
+    api.add(GET, "/peers", "list_peers", entries::peers, "The peers; each one's API is under /peers/{name}/api/v1/")
+        .lists::<Peer>();
+    api.add(POST, "/peers", "add_peer", entries::add::<Peer>, "Add a peer").creates::<Peer>();
+    api.add(DELETE, "/peers/{name}", "remove_peer", entries::remove::<Peer>, "Remove a peer").changes();
+    api.add(GET, "/site", "get_site", sites::site, "This switch's trunk key and links").returns::<Site>();
+    api.add(GET, "/topology", "get_topology", sites::topology, "The same of this switch and every peer")
+        .lists::<Site>();
+    api.add(GET, "/stages", "list_stages", sites::stages, "A session at each switch that carries it")
+        .needs(NEXUS).query(NEXUS_DETAILS).lists::<Stage>();
+    api.add(GET, "/nexus", "find_session", sites::part, "This switch's part in a session")
+        .needs(NEXUS).query(NEXUS_DETAILS).lists::<SessionView>();
 
-    api.add(GET, "/tokens", access::list, "The tokens, for an admin").lists::<Token>();
-    api.add(POST, "/tokens", access::create, "Make a token, which is shown this once")
+    api.add(GET, "/tokens", "list_tokens", access::list, "The tokens, for an admin").lists::<Token>();
+    api.add(POST, "/tokens", "create_token", access::create, "Make a token, which is shown this once")
         .takes::<access::Wanted>().answers::<access::Made>(StatusCode::CREATED);
-    api.add(DELETE, "/tokens/{name}", access::revoke, "Revoke a token and end its streams").returns::<Token>();
-    api.add(GET, "/audit", access::log, "The latest changes, for an admin").query(&["count"]).lists::<AuditEntry>();
+    api.add(DELETE, "/tokens/{name}", "revoke_token", access::revoke, "Revoke a token and end its streams")
+        .returns::<Token>();
+    api.add(GET, "/audit", "list_audit_entries", access::log, "The latest changes, for an admin")
+        .query(&["count"]).lists::<AuditEntry>();
     api
 }
 

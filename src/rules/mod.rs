@@ -34,7 +34,7 @@ pub struct Rules {
 }
 
 /// What the API adds to a rule.
-#[derive(Serialize)]
+#[derive(Serialize, utoipa::ToSchema)]
 pub struct RuleState {
     pub hits: u64,
     pub fault: bool,

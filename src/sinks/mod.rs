@@ -75,7 +75,7 @@ struct Shipment {
 }
 
 /// A sink's counters and present error, as the API shows them.
-#[derive(Default, Serialize)]
+#[derive(Default, Serialize, utoipa::ToSchema)]
 pub struct SinkState {
     pub sent: u64,
     pub dropped: u64,

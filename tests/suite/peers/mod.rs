@@ -1,6 +1,7 @@
 //! Tests against software that we did not write. A missing peer fails them; `tests/run` installs all.
 
 mod alerts;
+mod api_client;
 mod block_devices;
 mod boot;
 mod browser;
