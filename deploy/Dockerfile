@@ -1,7 +1,7 @@
 # From the project's root: docker build -f deploy/Dockerfile -t iscsi-switch .
 FROM rust:1.95-bookworm AS build
 COPY . /source
-RUN cargo install --locked --path /source --root /built && strip /built/bin/iscsi-switch
+RUN cargo install --locked --path /source --root /built
 
 FROM debian:bookworm-slim
 COPY --from=build /built/bin/iscsi-switch /usr/bin/
