@@ -40,6 +40,13 @@ fn announce(daemon: &Daemon, data_dir: &DataDir) {
         daemon.console,
         Printable(data_dir.path().display())
     );
+    if data_dir.belongs_to_another_user() {
+        tracing::warn!(
+            "the data directory belongs to another user, who cannot open the disks that are made now; \
+             before the service runs again: chown -R --reference={0} {0}",
+            Printable(data_dir.path().display())
+        );
+    }
     let table = daemon.switch.table.snapshot();
     if table.routes().is_empty() && table.targets().is_empty() {
         tracing::info!(

@@ -31,7 +31,8 @@ fn warn_of_exposure(switch: &Switch, config: Option<&Path>) {
             switch,
             "open",
             format!(
-                "every user may read {}; if the table's secrets are in it, give it mode 0600",
+                "every user may read {}; if the table's secrets are in it, give it mode 0600, or \
+                 0640 and the switch's group",
                 path.display()
             ),
         );

@@ -5,7 +5,7 @@ mod allowed_paths;
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::net::SocketAddr;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use crate::net::tls::TlsError;
@@ -77,6 +77,12 @@ impl DataDir {
 
     pub fn path(&self) -> &Path {
         &self.0
+    }
+
+    /// Whether its owner, such as the service's user, could not use the files that this process makes.
+    pub fn belongs_to_another_user(&self) -> bool {
+        let own = rustix::process::geteuid().as_raw();
+        fs::metadata(&self.0).is_ok_and(|directory| ![own, 0].contains(&directory.uid()))
     }
 
     fn failed(&self, action: &'static str, name: &str) -> impl FnOnce(io::Error) -> DataDirError {
