@@ -21,7 +21,13 @@ const REUSE_TIME: Duration = Duration::from_millis(50);
 #[derive(Default)]
 pub struct Probes {
     is_stopping: AtomicBool,
-    last: Mutex<Option<(Instant, i64, Result<(), Unready>)>>,
+    last: Mutex<Option<Verdict>>,
+}
+
+struct Verdict {
+    time: Instant,
+    revision: i64,
+    state: Result<(), Unready>,
 }
 
 impl Probes {
@@ -45,13 +51,14 @@ async fn readiness(Api { switch, probes, .. }: &Api) -> Result<(), Unready> {
     probes.running()?;
     let mut last = probes.last.lock().await;
     let revision = switch.table.snapshot().revision;
-    match *last {
-        Some((time, of, state)) if of == revision && time.elapsed() < REUSE_TIME => state,
-        _ => {
-            let state = switch.readiness().await;
-            last.insert((Instant::now(), revision, state)).2
-        }
+    let is_current =
+        |last: &&Verdict| last.revision == revision && last.time.elapsed() < REUSE_TIME;
+    if let Some(verdict) = last.as_ref().filter(is_current) {
+        return verdict.state;
     }
+    let state = switch.readiness().await;
+    *last = Some(Verdict { time: Instant::now(), revision, state });
+    state
 }
 
 pub fn routes() -> Router<Api> {
