@@ -70,3 +70,28 @@ fn a_switch_that_waits_for_a_command_before_it_stops_says_so() {
     array.process.signal(Signal::CONT);
     assert_eq!(switch.process.exit_code(), Some(0));
 }
+
+#[test]
+fn a_hop_that_refuses_probes_does_not_vouch_for_a_lost_network() {
+    let (used, guarded) = (Array::with(&[DISK]), Array::with(&[DISK]));
+    guarded.habits().refusal = 0x0201;
+    let table = route(&[used.address, guarded.address], "");
+    let switch = Switch::with_table_and(&table, "--path-timeout 1s");
+    (0..2).for_each(|hop| wait_for_hop(&switch, hop, "up"));
+    assert_eq!(status(&switch, "/readyz"), 200);
+    drop((used, guarded));
+    wait_for_readiness(&switch, 503);
+}
+
+#[test]
+fn an_array_that_starts_to_hang_up_on_probes_does_not_keep_logins_away_for_good() {
+    let array = Array::with(&[DISK]);
+    let switch = Switch::with_table_and(&route(&[array.address], ""), "--path-timeout 400ms");
+    wait_for_hop(&switch, 0, "up");
+    array.habits().is_down = true;
+    wait_for_readiness(&switch, 503);
+    wait_for("the switch to leave it to logins", || {
+        (status(&switch, "/readyz") == 200 && switch.get("hops")[0]["state"] == "unknown")
+            .then_some(())
+    });
+}

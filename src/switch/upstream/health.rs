@@ -23,6 +23,7 @@ pub struct HopHealth {
 /// The best state among the next hops that take logins.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Outlook {
+    /// It answered, or it refuses probes and so cannot be asked.
     Up,
     Unknown,
     Down,
@@ -149,7 +150,12 @@ impl HopHealth {
     }
 
     /// A failure counts for `error_time`.
-    pub fn outlook(&self, table: &Snapshot, error_time: Duration) -> Outlook {
+    pub fn outlook(
+        &self,
+        table: &Snapshot,
+        error_time: Duration,
+        refuses_probes: impl Fn(&NextHop) -> bool,
+    ) -> Outlook {
         *self.last_outlook.lock() = Some(Instant::now());
         let mut best = Outlook::Down;
         let routes = table.routes().iter();
@@ -157,10 +163,15 @@ impl HopHealth {
             match self.last_try(hop) {
                 Some((_, false)) => return Outlook::Up,
                 Some((age, true)) if age < error_time => {}
+                _ if refuses_probes(hop) => return Outlook::Up,
                 _ => best = Outlook::Unknown,
             }
         }
         best
+    }
+
+    pub fn has_failure(&self) -> bool {
+        self.health.lock().values().any(|health| health.outcome.is_err())
     }
 
     /// Whether somebody keeps asking for the outlook, and no hop has answered `within` that time.

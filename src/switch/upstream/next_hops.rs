@@ -68,7 +68,7 @@ impl NextHops {
 
     pub fn outlook(&self, table: &Snapshot) -> Outlook {
         let error_time = if self.settings.probes { Duration::MAX } else { UNPROBED_ERROR_TIME };
-        self.health.outlook(table, error_time)
+        self.health.outlook(table, error_time, |hop| self.probes.is_refused(hop))
     }
 
     /// Why a first request got no answer. Under TLS 1.3, a caller learns only then that its key was

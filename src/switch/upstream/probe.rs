@@ -23,6 +23,9 @@ use crate::net::{Bind, Link};
 use crate::pdu::{IscsiName, Pdu};
 use crate::table::NextHop;
 
+/// The probes in a row that a hop may hang up on and still count as down.
+const MOST_HANG_UPS: u32 = 8;
+
 /// A switch answers this name itself.
 pub const PROBE_NAME: &str = "iqn.2026-12.iscsi-switch:probe";
 /// In path time-outs, how long the first probe of a silent hop waits. Each later one waits four times as long.
@@ -142,10 +145,11 @@ impl Probe {
     }
 
     /// A hop that has never answered a probe may only dislike them, so its logins must tell its health.
+    /// So must those of one that keeps hanging up: its discovery may have been given CHAP since.
     fn hung_up(&self, error: &TargetError) {
         let (hop, limit) = (&self.hop, self.next_hops.settings.path_timeout);
-        let is_down = self.state.borrow().has_answered
-            || hop.trunk.is_some()
+        let is_down = (self.state.borrow().has_answered
+            && self.state.borrow().failures < MOST_HANG_UPS)
             || hop.trunk.is_some()
             || !matches!(error, TargetError::Link(_));
         let error = self.next_hops.why_hung_up(hop, error);

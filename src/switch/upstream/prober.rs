@@ -30,7 +30,8 @@ const LONGEST_TICK: Duration = Duration::from_millis(250);
 const TICKS_PER_ROUTINE: u64 = 2;
 /// Probes for silent sessions do not count against this, nor do those that have timed out and wait on.
 const ROUTINE_AT_ONCE: usize = 64;
-const READINESS_AT_ONCE: usize = 8;
+/// In path time-outs, the longest rest from probes while the switch's readiness hangs on them.
+const REST_IN_DOUBT: u32 = 3;
 /// In path time-outs, the longest pause between two examinations of the same sessions.
 const LONGEST_PAUSE: u32 = 24;
 
@@ -38,6 +39,8 @@ const LONGEST_PAUSE: u32 = 24;
 #[derive(Default)]
 struct Listed {
     has_backup: bool,
+    /// Some route has not drained it.
+    takes_logins: bool,
     /// A route that has an account there.
     with_account: Option<Arc<Route>>,
 }
@@ -86,6 +89,7 @@ fn hops_of(table: &Snapshot) -> HashMap<NextHop, Listed> {
         for hop in &route.via {
             let listed = hops.entry(hop.clone()).or_default();
             listed.has_backup |= route.via.len() > 1;
+            listed.takes_logins |= !route.is_drained(hop);
             if route.upstream_chap.is_some() {
                 listed.with_account.get_or_insert_with(|| route.clone());
             }
@@ -200,11 +204,13 @@ impl Prober {
 
     fn probe_routinely(&mut self, with_sessions: &HashSet<NextHop>) {
         while self.routine.try_join_next().is_some() {}
-        let (health, limit) = (&self.next_hops.health, self.limit);
+        let (health, probes, limit) = (&self.next_hops.health, &self.next_hops.probes, self.limit);
         let is_looked_at = health.is_looked_at(limit);
-        // One hop that answers makes the switch ready, so a few at a time are enough to ask.
-        let is_stale = health.is_outlook_stale(limit * ROUTINE_FACTOR, limit);
-        let mut for_readiness = if is_stale { READINESS_AT_ONCE } else { 0 };
+        // One hop that answers makes the switch ready, so it is enough to ask one at a time.
+        let mut is_unproven = health.is_outlook_stale(limit * ROUTINE_FACTOR, limit);
+        // A switch that is not ready gets no logins, so only probes can show that a hop is back. And
+        // what took one hop down may have taken those that refuse probes too.
+        let is_in_doubt = is_unproven && health.has_failure();
         for (hop, listed) in &self.hops {
             if self.routine.len() >= ROUTINE_AT_ONCE {
                 return;
@@ -216,9 +222,8 @@ impl Prober {
                 (_, Some(age)) if health.dial_error(hop).is_some() => age > limit / 2,
                 _ if with_sessions.contains(hop) => false,
                 (_, Some(_)) => true,
-                _ if for_readiness > 0 && !self.next_hops.probes.is_resting(hop, None) => {
-                    for_readiness -= 1;
-                    true
+                _ if is_unproven && listed.takes_logins && !probes.is_resting(hop, None) => {
+                    std::mem::take(&mut is_unproven)
                 }
                 (Some((age, _)), _) => age > limit * ROUTINE_FACTOR,
                 (None, _) => {
@@ -226,7 +231,11 @@ impl Prober {
                     is_looked_at || self.changed.elapsed() > limit * factor
                 }
             };
-            if is_due && !self.next_hops.probes.is_resting(hop, failed_ago) {
+            let is_overdue = is_in_doubt
+                && listed.takes_logins
+                && !with_sessions.contains(hop)
+                && probes.has_rested(hop, limit * REST_IN_DOUBT);
+            if is_overdue || (is_due && !probes.is_resting(hop, failed_ago)) {
                 let (next_hops, hop) = (self.next_hops.clone(), hop.clone());
                 let accounts =
                     listed.with_account.as_ref().and_then(|route| route.upstream_accounts());

@@ -72,6 +72,14 @@ impl Probes {
         })
     }
 
+    /// Whether no probe is under way, and the last one ended at least that long ago.
+    pub fn has_rested(&self, hop: &NextHop, time: Duration) -> bool {
+        self.0.lock().get(hop).is_some_and(|state| {
+            let state = state.borrow();
+            state.started.is_none() && state.last.is_some_and(|(last, _)| last.elapsed() >= time)
+        })
+    }
+
     /// Whether it refuses discovery by strangers.
     pub fn is_refused(&self, hop: &NextHop) -> bool {
         self.0.lock().get(hop).is_some_and(|state| {

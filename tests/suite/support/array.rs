@@ -22,6 +22,8 @@ pub struct Habits {
     pub is_paused: bool,
     /// It hangs up on every request.
     pub is_down: bool,
+    /// It answers every login with this status, unless that is 0.
+    pub refusal: u16,
     /// Every request so far.
     pub heard: Vec<Pdu>,
 }
@@ -102,6 +104,7 @@ fn answer(request: &Pdu, stat_sn: u32, habits: &Habits) -> Option<Pdu> {
     let method = request.value("AuthMethod").map_or("", |_| "AuthMethod=None");
     Some(match (request.opcode(), request.value("TargetName"), habits.redirect_to) {
         _ if habits.is_down => return None,
+        _ if habits.refusal != 0 => response.with_login_status(habits.refusal),
         (TEXT, ..) => response.keys(&habits.listing),
         (_, Some(_), Some(other)) => {
             response.with_login_status(0x0101).keys(&format!("TargetAddress={other},1"))
