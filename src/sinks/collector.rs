@@ -90,6 +90,7 @@ impl Collector {
                 Self::Stream { stream: Box::new(stream), framing, tcp: Some(progress) }
             }
             Destination::Tls(address) => {
+                let (stream, progress) = tcp(address).await?;
                 // Reading them each time lets a renewed certificate take effect.
                 let config = tls_settings(sink).map_err(|(_, why)| io::Error::other(why))?;
                 let name = match &address.host {
@@ -98,7 +99,6 @@ impl Collector {
                         ServerName::try_from(name.to_string()).map_err(io::Error::other)?
                     }
                 };
-                let (stream, progress) = tcp(address).await?;
                 let connector = tokio_rustls::TlsConnector::from(Arc::new(config));
                 let stream = Box::new(connector.connect(name, stream).await?);
                 Self::Stream { stream, framing, tcp: Some(progress) }
@@ -117,14 +117,21 @@ impl Collector {
         })
     }
 
-    /// Sends the first of `messages`, or on a stream several. Returns how many.
-    pub async fn send(&mut self, messages: impl Iterator<Item = &Vec<u8>>) -> io::Result<usize> {
-        const MOST_AT_ONCE: usize = 256;
-        let mut messages = messages.take(MOST_AT_ONCE).peekable();
-        let Some(first) = messages.peek() else { return Ok(0) };
+    pub fn is_tcp(&self) -> bool {
+        matches!(self, Self::Stream { tcp: Some(_), .. })
+    }
+
+    /// The most messages that [`Self::send`] takes.
+    pub fn at_once(&self) -> usize {
+        if matches!(self, Self::Stream { .. }) { 64 } else { 1 }
+    }
+
+    pub async fn send(&mut self, messages: impl Iterator<Item = &Vec<u8>>) -> io::Result<()> {
+        let mut messages = messages.peekable();
+        let Some(first) = messages.peek() else { return Ok(()) };
         match self {
-            Self::Udp(socket) => socket.send(first).await.map(|_| 1),
-            Self::Local(socket) => socket.send(first).await.map(|_| 1),
+            Self::Udp(socket) => socket.send(first).await.map(drop),
+            Self::Local(socket) => socket.send(first).await.map(drop),
             Self::Stream { stream, framing, .. } => {
                 let frame = |message: &Vec<u8>| match framing {
                     Framing::OctetCounting => {
@@ -134,7 +141,7 @@ impl Collector {
                 };
                 let frames: Vec<_> = messages.map(frame).collect();
                 stream.write_all(&frames.concat()).await?;
-                stream.flush().await.map(|()| frames.len())
+                stream.flush().await
             }
         }
     }
@@ -202,6 +209,11 @@ pub fn explain(sink: &Sink, error: &io::Error) -> String {
         Some(rustls::Error::InvalidMessage(_)) => Some("if it does not speak TLS, write tcp://"),
         _ if error.kind() == io::ErrorKind::ConnectionRefused => {
             Some("is the collector listening there?")
+        }
+        _ if error.kind() == io::ErrorKind::ConnectionReset
+            && matches!(sink.url, Destination::Tcp(_)) =>
+        {
+            Some("if that lasts, it may want tls:// or another `framing`")
         }
         _ => None,
     };

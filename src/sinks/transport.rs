@@ -2,14 +2,16 @@
 //!
 //! Syslog has no acknowledgements, and a write succeeds long before a refusal comes back. So a message
 //! is kept until TCP has acknowledged it and the collector has had time to refuse it. Only then does it
-//! count as sent. After a failure, those that are still kept are sent again.
+//! count as sent. After a failure, those that are still kept are sent again, but not without end:
+//! a collector may be closing the connection because of one of them.
 
 use std::collections::VecDeque;
 use std::io;
+use std::ops::Range;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use super::collector::{self, Collector};
 use super::cpu_throttle::CpuThrottle;
@@ -34,12 +36,14 @@ struct Kept {
     /// How many of them the present connection has been given, and in which writes.
     written: usize,
     writes: VecDeque<Write>,
+    /// How many of them reached a collector which then broke the connection.
+    suspects: usize,
 }
 
 struct Write {
     count: usize,
     /// See [`Collector::written`].
-    end: u64,
+    bytes: Range<u64>,
     time: Instant,
 }
 
@@ -51,9 +55,16 @@ impl Kept {
 
     async fn send(&mut self, collector: &mut Collector) -> io::Result<()> {
         while self.written < self.messages.len() {
-            let count = collector.send(self.messages.range(self.written..)).await?;
-            self.written += count;
-            self.writes.push_back(Write { count, end: collector.written(), time: Instant::now() });
+            let (start, count) = (collector.written(), collector.at_once());
+            let count = count.min(self.messages.len() - self.written);
+            let sent = collector.send(self.messages.range(self.written..).take(count)).await;
+            // A stream may have passed on a part of a write that fails.
+            let end = if sent.is_ok() { collector.written() } else { u64::MAX };
+            if sent.is_ok() || collector.is_tcp() {
+                self.written += count;
+                self.writes.push_back(Write { count, bytes: start..end, time: Instant::now() });
+            }
+            sent?;
         }
         Ok(())
     }
@@ -62,13 +73,29 @@ impl Kept {
     fn confirm(&mut self, collector: &Collector, time: Instant, shipment: &Shipment) -> bool {
         let (acknowledged, before) = (collector.acknowledged(), self.written);
         while let Some(Write { count, .. }) =
-            self.writes.pop_front_if(|write| write.time <= time && write.end <= acknowledged)
+            self.writes.pop_front_if(|write| write.time <= time && write.bytes.end <= acknowledged)
         {
-            self.bytes -= self.messages.drain(..count).map(|message| message.len()).sum::<usize>();
-            self.written -= count;
+            self.forget(count);
             shipment.count_sent(count);
         }
         self.written < before
+    }
+
+    fn forget(&mut self, count: usize) {
+        self.bytes -= self.messages.drain(..count).map(|message| message.len()).sum::<usize>();
+        self.written -= count;
+        self.suspects = self.suspects.saturating_sub(count);
+    }
+
+    /// For a connection that broke. Drops the messages with which that has now happened twice.
+    fn blame(&mut self, collector: &Collector, shipment: &Shipment) {
+        let acknowledged = collector.acknowledged();
+        let arrived = self.writes.iter().take_while(|write| write.bytes.start < acknowledged);
+        let arrived: usize = arrived.map(|write| write.count).sum();
+        let dropped = arrived.min(self.suspects);
+        self.suspects = self.suspects.max(arrived);
+        self.forget(dropped);
+        shipment.records.lose(dropped as u64);
     }
 }
 
@@ -83,6 +110,15 @@ struct Attempt<'a> {
 }
 
 impl Attempt<'_> {
+    /// After a failure nothing is sent until the connection has lasted. A collector that refuses the
+    /// switch itself then gets no message that could be blamed for it.
+    async fn await_proof(&mut self) -> io::Result<()> {
+        match timeout_at(self.proven_at, self.collector.ended()).await {
+            Ok(end) => Err(self.after_end(end)),
+            Err(_) => Ok(()),
+        }
+    }
+
     async fn run(&mut self, formatter: &Formatter) -> io::Result<()> {
         let (mut cpu_throttle, mut next_check) = (CpuThrottle::default(), Some(self.proven_at));
         loop {
@@ -133,8 +169,13 @@ impl Attempt<'_> {
             return end.err().filter(is_alert).unwrap_or(io::Error::other(dropped));
         }
         // A collector that leaves data unread resets the connection. A local socket has no such gap.
+        let now = Instant::now();
         if end.is_ok() || matches!(self.collector, Collector::Local(_)) {
-            self.kept.confirm(&self.collector, Instant::now(), self.shipment);
+            self.kept.confirm(&self.collector, now, self.shipment);
+        }
+        let has_stalled = end.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::TimedOut);
+        if self.collector.is_tcp() && now >= self.proven_at && !has_stalled {
+            self.kept.blame(&self.collector, self.shipment);
         }
         end.err().unwrap_or(io::Error::other("the collector closed the connection"))
     }
@@ -147,7 +188,11 @@ async fn deliver(plan: &Plan, shipment: &Shipment, kept: &mut Kept) -> io::Resul
     let collector = timeout(CONNECT_TIME, Collector::open(sink)).await??;
     let is_tls = matches!(sink.url, Destination::Tls(_));
     let proven_at = Instant::now() + if is_tls { TLS_PROVING_TIME } else { PROVING_TIME };
-    Attempt { sink, shipment, kept, collector, proven_at }.run(&formatter).await
+    let mut attempt = Attempt { sink, shipment, kept, collector, proven_at };
+    if attempt.collector.is_tcp() && shipment.error.lock().is_some() {
+        attempt.await_proof().await?;
+    }
+    attempt.run(&formatter).await
 }
 
 pub async fn ship(plan: &Plan, shipment: &Shipment) {

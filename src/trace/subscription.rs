@@ -138,6 +138,10 @@ impl Subscription {
     }
 
     /// Counts records that the reader took and could not pass on.
+    pub fn lose(&self, count: u64) {
+        self.0.queue.lock().lose(count);
+    }
+
     pub fn give_up(&self, records: &[Record]) {
         let mut queue = self.0.queue.lock();
         for record in records {

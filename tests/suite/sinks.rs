@@ -1,7 +1,7 @@
 //! Sinks, against collectors that the tests play. `peers/collectors` has real ones.
 
 use std::fs;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, ErrorKind};
 use std::net::{TcpListener, UdpSocket};
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
@@ -125,6 +125,27 @@ fn what_a_collector_refuses_is_not_counted_and_is_sent_again() {
 }
 
 #[test]
+fn a_record_that_makes_the_collector_hang_up_does_not_hold_back_the_rest() {
+    let collector = TcpListener::bind("127.0.0.1:0").unwrap();
+    let switch = Switch::with_disk("", RAM);
+    let address = collector.local_addr().unwrap();
+    switch.cli(&format!("sink add s tcp://{address} --framing newline --filter event==login")).ok();
+    let _host = Host::named(&switch, "iqn.poison");
+    for attempt in 0.. {
+        let wire = Wire::new(collector.accept().unwrap().0);
+        let mut lines = BufReader::new(&wire.stream).lines().map(Result::unwrap);
+        if !lines.next().unwrap().contains("iqn.poison") {
+            let _next = Host::named(&switch, "iqn.next");
+            assert!(lines.any(|line| line.contains("iqn.next")));
+            break;
+        }
+        assert!(attempt < 3);
+        wire.reset();
+    }
+    assert_eq!(switch.get("sinks")[0]["dropped"], 1);
+}
+
+#[test]
 fn a_stuck_collector_loses_pdus_but_no_event_and_learns_of_the_gap() {
     let collector = TcpListener::bind("127.0.0.1:0").unwrap();
     let switch = Switch::with_disk("", RAM);
@@ -136,20 +157,31 @@ fn a_stuck_collector_loses_pdus_but_no_event_and_learns_of_the_gap() {
     }
     drop(host);
 
-    let mut stream = BufReader::new(collector.accept().unwrap().0);
-    stream.get_ref().set_read_timeout(Some(PATIENCE)).unwrap();
     let (mut has_gap, mut has_ending) = (false, false);
+    // On a slow machine, the switch has given up its first connection by now.
     while !(has_gap && has_ending) {
-        let (mut len, mut message) = (Vec::new(), String::new());
-        stream.read_until(b' ', &mut len).unwrap();
-        stream
-            .by_ref()
-            .take(String::from_utf8(len).unwrap().trim().parse().unwrap())
-            .read_to_string(&mut message)
-            .unwrap();
-        has_gap |= message.contains(" dropped=\"");
-        has_ending |= message.contains("event=\"closed\"");
+        let mut stream = BufReader::new(Wire::new(collector.accept().unwrap().0).stream);
+        while !(has_gap && has_ending)
+            && let Some(message) = counted_message(&mut stream)
+        {
+            has_gap |= message.contains(" dropped=\"");
+            has_ending |= message.contains("event=\"closed\"");
+        }
     }
+}
+
+/// None if the connection ends first.
+fn counted_message(stream: &mut impl BufRead) -> Option<String> {
+    let mut len = Vec::new();
+    let read = stream.read_until(b' ', &mut len);
+    assert!(
+        !read.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock),
+        "no message came"
+    );
+    read.ok().filter(|_| len.ends_with(b" "))?;
+    let mut message = vec![0; String::from_utf8(len).unwrap().trim().parse().unwrap()];
+    stream.read_exact(&mut message).ok()?;
+    Some(String::from_utf8(message).unwrap())
 }
 
 #[test]
