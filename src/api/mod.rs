@@ -213,6 +213,7 @@ fn router(api: Api) -> Router {
 
 /// What an HTTPS console answers in plain HTTP, so that a probe needs no certificate.
 fn plain_router(api: Api) -> Router {
-    let refuse = async || ApiError::new(StatusCode::BAD_REQUEST, "this console needs https://");
+    let refuse =
+        async || ApiError::new(StatusCode::UPGRADE_REQUIRED, "this console needs https://");
     probes::routes().fallback(refuse).with_state(api)
 }

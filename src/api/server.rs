@@ -16,7 +16,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::{Api, plain_router, router};
-use crate::net::{socket, trunk};
+use crate::net::{socket, tls};
 
 /// The time limit for a TLS handshake and for each request's headers, so that silent clients do not
 /// use up the connection limit.
@@ -70,7 +70,7 @@ pub async fn serve(api: Api, tcp: TcpListener, stop: CancellationToken) {
                 let mut first = [0];
                 if timeout(HEADER_TIME, stream.peek(&mut first)).await.is_err() {
                     return;
-                } else if first != [trunk::FIRST_BYTE] {
+                } else if first != [tls::FIRST_BYTE] {
                     return converse(stream, plain, stop).await;
                 }
                 if let Ok(Ok(stream)) =

@@ -181,6 +181,9 @@ impl Client {
             | StatusCode::NOT_FOUND
             | StatusCode::CONFLICT
             | StatusCode::PAYLOAD_TOO_LARGE => Failure::BadInput(error),
+            StatusCode::UPGRADE_REQUIRED => {
+                Failure::Failed(format!("cannot reach the switch at {}: {error}", self.base))
+            }
             // The switch's own words are for somebody who writes HTTP requests.
             StatusCode::UNAUTHORIZED => Failure::Failed(format!(
                 "the token is wrong for the switch at {}; set ISCSI_SWITCH_TOKEN to one that \
@@ -243,7 +246,7 @@ impl Client {
             _ if cause.contains("HTTP version") => "does it need https://?",
             _ if cause.contains("corrupt message") => "does it need http://?",
             _ if error.is_timeout() && !error.is_connect() => {
-                "a change may still take effect, so see `iscsi-switch history` before you repeat it"
+                "if this was a change, it may still take effect, so see `iscsi-switch history`"
             }
             _ if self.base.port() == Some(ISCSI_PORT) => {
                 "that is the port for initiators, and the console's is usually 8326"

@@ -1,5 +1,6 @@
 //! Makes the command line take what people type from habit, and answer in its own terms.
 
+use clap::error::ErrorKind;
 use clap::{ArgMatches, Command};
 
 use crate::table::Invalid;
@@ -27,6 +28,29 @@ pub fn with_synonyms(command: Command) -> Command {
     let synonyms = SYNONYMS.iter().find(|(name, _)| *name == command.get_name());
     let synonyms = synonyms.map(|(_, synonyms)| *synonyms).unwrap_or_default();
     command.aliases(synonyms).mut_subcommands(with_synonyms)
+}
+
+/// clap's message, without a secret that it would quote, and with the order of the arguments.
+pub fn usage_error(error: &clap::Error, mut command: Command, arguments: &[String]) -> String {
+    let mut message = error.to_string();
+    for three in arguments.windows(3).filter(|three| three[0].ends_with("chap")) {
+        let stray = format!("unexpected argument '{}' found", three[2]);
+        if !three[2].starts_with("--") {
+            message =
+                message.replace(&stray, &format!("write {} USER%SECRET as one word", three[0]));
+        }
+    }
+    for (_, rest) in arguments.iter().filter_map(|argument| argument.split_once('%')) {
+        let secret = rest.rsplit_once('@').map_or(rest, |(secret, _)| secret);
+        message = message.replace(&format!("%{secret}"), "%***");
+    }
+    if error.kind() == ErrorKind::ValueValidation && !message.contains(" for '--") {
+        command.build();
+        let deepest = (arguments.iter())
+            .fold(&command, |command, word| command.find_subcommand(word).unwrap_or(command));
+        message = message.replace("\n\n", &format!("\n\n{}\n\n", deepest.clone().render_usage()));
+    }
+    message
 }
 
 /// The switch names a key of the table, such as `target[3].lun[0].block_size`. Somebody who typed a

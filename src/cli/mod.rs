@@ -26,12 +26,14 @@ mod token;
 mod trace;
 mod trunk;
 
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::daemon::StartError;
+use crate::printable::Printable;
 use client::Changing;
 
 #[derive(Parser)]
@@ -152,7 +154,18 @@ fn without_empty_variables(command: clap::Command) -> clap::Command {
 
 /// Runs the `iscsi-switch` command with the process's arguments.
 pub fn main() -> ExitCode {
-    let matches = habits::with_synonyms(without_empty_variables(Cli::command())).get_matches();
+    let parser = || habits::with_synonyms(without_empty_variables(Cli::command()));
+    let matches = match parser().try_get_matches() {
+        Ok(matches) => matches,
+        Err(error) if !error.use_stderr() => error.exit(),
+        Err(error) => {
+            let arguments: Vec<_> =
+                std::env::args_os().map(|word| word.to_string_lossy().into_owned()).collect();
+            let message = habits::usage_error(&error, parser(), &arguments);
+            message.lines().for_each(|line| drop(writeln!(io::stderr(), "{}", Printable(line))));
+            return ExitCode::from(2);
+        }
+    };
     let Cli { place, command } =
         Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let outcome = match tokio::runtime::Builder::new_current_thread().enable_all().build() {

@@ -211,14 +211,14 @@ async fn list(client: &Client, json: bool) -> Outcome {
             Value::Null => via,
             drained => format!("{via} (drained: {})", output::cell(drained)),
         };
-        [output::entry_name(route, name), from, initiator, target, portal, via, guards]
+        [output::entry_name(route, name), from, initiator, target, portal, guards, via]
     };
     let none = "No routes, so no initiator is relayed. Add one with `iscsi-switch route add NAME --via HOST`.";
     client
         .list(
             "routes",
             json,
-            ["NAME", "FROM", "INITIATOR", "TARGET", "PORTAL", "VIA", "GUARDS"],
+            ["NAME", "FROM", "INITIATOR", "TARGET", "PORTAL", "GUARDS", "VIA"],
             row,
             none,
         )

@@ -1,6 +1,7 @@
 //! The options of `run`.
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::num::NonZero;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -89,6 +90,11 @@ pub struct Options {
 }
 
 fn local_address(text: &str, default_port: u16) -> Result<SocketAddr, ParseError> {
+    if let Ok(port) = text.trim().parse::<NonZero<u16>>() {
+        return Err(ParseError::new(format!(
+            "write 127.0.0.1:{port}, or 0.0.0.0:{port} for the network"
+        )));
+    }
     let (host, port) = Host::with_optional_port(text)?;
     let port = port.unwrap_or(default_port);
     match host {

@@ -21,6 +21,9 @@ use sha2::{Digest, Sha256};
 
 use crate::parse_error::ParseError;
 
+/// The first byte of a TLS handshake. No iSCSI login or HTTP request starts with it, so one port can
+/// serve both.
+pub const FIRST_BYTE: u8 = 0x16;
 const MAX_PEM_FILE: u64 = 4 << 20;
 
 /// Why TLS settings or a key cannot be made.
@@ -31,8 +34,8 @@ pub enum TlsError {
     )]
     NoCertificate(PathBuf),
     #[error(
-        "cannot read a PEM private key without a passphrase from {0}; is it there, and may the \
-         switch's user read it?"
+        "cannot read a PEM private key without a passphrase from {0}; name its file in `key`, \
+         and let the switch's user read it"
     )]
     NoClientKey(PathBuf),
     #[error("cannot read a PEM private key from {path}: {source}")]

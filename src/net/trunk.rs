@@ -19,9 +19,6 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 use super::stream::Stream;
 use super::tls::{self, Fingerprint, Pinned, TlsError};
 
-/// The first byte of a TLS handshake. No iSCSI login starts with it, so one port serves both trunks
-/// and initiators.
-pub const FIRST_BYTE: u8 = 0x16;
 const PROTOCOL: &[u8] = b"iscsi-switch/1";
 const MAX_INTRODUCTION: usize = 8192;
 /// rustls asks for 4 KiB at a time, which would be a system call each.
@@ -128,7 +125,10 @@ impl TrunkKey {
             (_, Some(rustls::Error::AlertReceived(_))) => {
                 format!("it does not trust this switch; {}", self.how_to_be_trusted())
             }
-            _ => format!("{error}; is it an iscsi-switch, and is that its portal?"),
+            _ => format!(
+                "{error}; is it an iscsi-switch? A route to an array takes no trunk, and one for \
+                 logins that come over a trunk takes `from_trunk`"
+            ),
         })
     }
 

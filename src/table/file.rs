@@ -94,8 +94,14 @@ pub fn parse(bytes: &[u8]) -> Result<Table, FileError> {
         let offset = error.span().map_or(0, |span| span.start);
         let is_curly =
             text.get(offset..).is_some_and(|rest| rest.starts_with(['“', '”', '„', '‘', '’']));
-        let message =
-            if is_curly { "these are typographic quotes; write \" or '" } else { error.message() };
+        let message = match error.message() {
+            _ if is_curly => "these are typographic quotes; write \" or '",
+            // A bare word is taken for the boolean or the number that starts like it.
+            guess if guess.starts_with("invalid boolean") || guess.starts_with("invalid float") => {
+                "write text in quotes, and a boolean as true or false"
+            }
+            other => other,
+        };
         let invalid = Invalid::new(key_on_line(&text, offset), message);
         FileError { line: line_at(text.as_bytes(), offset), invalid }
     };
@@ -323,6 +329,7 @@ via = [{ address = "198.51.100.5:3260", bind = "198.51.100.1" }, { address = "b.
             ("via = { address = '::1', bind = '10.0.0.1' }", "line 6: route[1].via[0].bind: "),
             ("", "line 4: route[1]: missing field `via`"),
             ("via = b", "line 6: via: "),
+            ("via = tape", "line 6: via: write text in quotes"),
             ("via = “b”", "line 6: via: these are typographic quotes"),
             (
                 "via = 'b'\n[[route]]\nname = 'A'\nvia = 'c'",

@@ -54,6 +54,7 @@ fn a_secret_after_the_wrong_sign_is_neither_stored_nor_printed() {
         "route add r --via a --upstream-chap hush",
         "route add r --via a --upstream-chap u%s --upstream-mutual-chap hush",
         "route add r --via a --chap db1=hush",
+        "route add r --via a --chap db1 hush",
         "target add iqn.a --ram --size 1MiB --chap db1:hush",
         "target add iqn.a --ram --size 1MiB --chap u --mutual-chap array/hush",
     ] {
@@ -61,6 +62,8 @@ fn a_secret_after_the_wrong_sign_is_neither_stored_nor_printed() {
         assert!(ran.out.is_empty() && !ran.err.contains("hush"), "{ran:?}");
         ran.fails(2, "USER%SECRET");
     }
+    let in_url = switch.cli("route add r --via iscsi://u%hush@a/iqn.a/0");
+    assert!(in_url.code == 2 && !in_url.err.contains("hush"), "{in_url:?}");
     assert_eq!(switch.cli("export").ok(), "");
     let made = switch.cli(&format!("route add r --via 127.0.0.1:9 --chap {HOST}")).ok();
     assert!(made.contains(&format!("The secret of {HOST} is ")));
@@ -77,6 +80,8 @@ fn an_error_names_the_flag_and_what_to_do_next() {
         ("route add production --via 127.0.0.1:9", "choose another name"),
         ("target add iqn.a --ram --size 1MiB --block-size 100", "--block-size: "),
         ("route add r --via 127.0.0.1:9 --from-trunk far", "--from-trunk: "),
+        ("sink add tcp://127.0.0.1 logs", "sink add [OPTIONS] <NAME> <URL>"),
+        ("run --listen 3270", "write 127.0.0.1:3270"),
         ("trunk add far", "`iscsi-switch trunk add far KEY`"),
         ("rule add r --action deny --match scsi.op==write", "scsi.modifies"),
         ("rule add r --action deny --match scsi.op==read", "\"READ(*)\""),

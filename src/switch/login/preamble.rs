@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::net::TcpStream;
 
-use crate::net::{Stream, canonical, proxy, trunk};
+use crate::net::{Stream, canonical, proxy, tls};
 use crate::switch::state::Switch;
 use crate::trace::Trunked;
 
@@ -38,7 +38,7 @@ pub async fn read_preamble(
     }
     match peek(&tcp).await {
         None => Ok(None),
-        Some(trunk::FIRST_BYTE) => Box::pin(answer_trunk(switch, tcp)).await.map(Some),
+        Some(tls::FIRST_BYTE) => Box::pin(answer_trunk(switch, tcp)).await.map(Some),
         Some(_) => {
             Ok(Some(Accepted { stream: tcp.into(), from, trunk: None, trail: String::new() }))
         }
