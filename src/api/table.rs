@@ -17,7 +17,7 @@ use crate::net::{Bind, ISCSI_PORT};
 use crate::pdu::IscsiName;
 use crate::storage::Accepted;
 use crate::store::Revision;
-use crate::switch::{Applied, ChangeError, ChangeOptions};
+use crate::switch::{Applied, ChangeError, ChangeOptions, Source};
 use crate::table::{Arrival, Change, Explanation, Invalid, Table, difference};
 
 /// The result of a handler that answers with JSON.
@@ -143,12 +143,10 @@ pub async fn restore(
     if wanted.revision.is_none() && number < 0 {
         return Err(ChangeError::NotFound("there is no earlier table".to_owned()).into());
     }
-    let mut old = revision(&api, number).await?;
-    old.keep_growth(&api.switch.table.snapshot().stored);
+    let old = revision(&api, number).await?;
+    let options = conditions.because(format!("restore revision {number}"));
     Ok(Json(
-        api.switch
-            .replace_table(conditions.because(format!("restore revision {number}")), old)
-            .await?,
+        api.switch.replace_table(ChangeOptions { source: Source::Restore, ..options }, old).await?,
     ))
 }
 

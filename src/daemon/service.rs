@@ -18,7 +18,7 @@ fn warn(switch: &Switch, name: &'static str, message: String) {
 fn warn_of_exposure(switch: &Switch, config: Option<&Path>) {
     let table = switch.table.snapshot();
     if let Some(message) = consequences::open_entries(&table)
-        && switch.portals.iter().any(|portal| !portal.listen.ip().is_loopback())
+        && switch.is_on_network()
     {
         warn(switch, "open", message);
     }

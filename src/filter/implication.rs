@@ -25,7 +25,10 @@ pub(super) fn implies(narrow: &Node, wide: &Node) -> bool {
         (_, Node::All(nodes)) => nodes.iter().all(|node| implies(narrow, node)),
         (_, Node::Any(nodes)) => nodes.iter().any(|node| implies(narrow, node)),
         (Node::All(nodes), _) => nodes.iter().any(|node| implies(node, wide)),
-        (Node::Not(narrow), Node::Not(wide)) => implies(narrow, wide) && implies(wide, narrow),
+        // Only the same plain test, since a field that is absent fails a test and its negation alike.
+        (Node::Not(narrow), Node::Not(wide)) if demand(narrow).and(demand(wide)).is_some() => {
+            implies(narrow, wide) && implies(wide, narrow)
+        }
         (
             Node::Test { field, test, negated, .. },
             Node::Test { field: other_field, test: other, negated: other_negated, .. },

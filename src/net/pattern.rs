@@ -21,6 +21,10 @@ impl AddressPattern {
             && self.network.is_none_or(|network| network.contains(&address.ip().to_canonical()))
     }
 
+    pub fn port(&self) -> Option<u16> {
+        self.port
+    }
+
     pub fn network(&self) -> Option<IpNet> {
         self.network
     }

@@ -83,8 +83,8 @@ pub(super) fn of_found_image(
     let is_file = !matches!(place.existing, Some(Existing::Device(_)));
     (is_file && (lun.size.is_some() || lun.base.is_some())).then(|| {
         format!(
-            "the image {} exists already, so {} has the data that is in it; for an empty disk, \
-             give another path or delete that file first",
+            "the image {} exists already, so {} has the data that is in it; if you wanted an \
+             empty disk, give another path",
             place.path.display(),
             lun_name(target, lun)
         )

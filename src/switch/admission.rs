@@ -170,10 +170,8 @@ fn successor<'a>(
     target: &IscsiName,
 ) -> Option<&'a Arc<Route>> {
     let leads_there = |route: &Route| {
-        let is_on_path =
-            |path: &Path| route.via.contains(&path.hop) && route.upstream_target == path.renamed;
         (route.via == old.via && route.upstream_target == old.upstream_target)
-            || path.is_some_and(is_on_path)
+            || path.is_some_and(|path| path.is_of(route))
     };
     let by_name =
         || table.route_named(old.name.as_str()).filter(|route| route.admits(leader, Some(target)));

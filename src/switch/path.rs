@@ -10,7 +10,7 @@ use crate::expiring_map::ExpiringMap;
 use crate::net::Fingerprint;
 use crate::pdu::text::{self, Pair};
 use crate::pdu::{IscsiName, Pdu};
-use crate::table::NextHop;
+use crate::table::{NextHop, Route};
 
 /// Covers an initiator's pause before it follows a redirect.
 const REDIRECT_MEMORY: Duration = Duration::from_secs(30);
@@ -31,6 +31,11 @@ pub struct Path {
 }
 
 impl Path {
+    /// Whether a login by that route could take it too.
+    pub fn is_of(&self, route: &Route) -> bool {
+        route.via.contains(&self.hop) && route.upstream_target == self.renamed
+    }
+
     pub fn new(hop: NextHop, address: SocketAddr) -> Self {
         Self { hop, address, redirects: 0, key: None, renamed: None }
     }

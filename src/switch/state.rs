@@ -35,6 +35,10 @@ pub struct Switch {
 }
 
 impl Switch {
+    pub fn is_on_network(&self) -> bool {
+        self.portals.iter().any(|portal| !portal.listen.ip().is_loopback())
+    }
+
     pub fn new(settings: Settings, portals: Vec<Portal>, table: LiveTable) -> Arc<Self> {
         let (settings, table) = (Arc::new(settings), Arc::new(table));
         let (sessions, tracer) = (Sessions::default(), Tracer::start());

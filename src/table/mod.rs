@@ -165,14 +165,26 @@ impl Table {
     }
 
     /// For an earlier table: a disk is never shrunk, so those that have grown since keep their size.
-    pub fn keep_growth(&mut self, current: &Self) {
+    /// Returns a warning for each.
+    pub fn keep_growth(&mut self, current: &Self, with_ram: bool) -> Vec<String> {
         let luns = current.targets.iter().flat_map(|target| &target.luns);
         let sizes: HashMap<_, _> =
             luns.filter_map(|lun| Some(((&lun.naa, lun.path.clone()), lun.size?))).collect();
-        for lun in self.targets.iter_mut().flat_map(|target| &mut target.luns) {
-            let now = sizes.get(&(&lun.naa, lun.path.clone())).copied();
-            lun.size = lun.size.map(|then| now.filter(|now| now.0 > then.0).unwrap_or(then));
+        let mut warnings = Vec::new();
+        for Target { name, luns, .. } in &mut self.targets {
+            for lun in luns.iter_mut().filter(|lun| with_ram || !lun.ram) {
+                if let Some(&now) = sizes.get(&(&lun.naa, lun.path.clone()))
+                    && let Some(then) = lun.size.filter(|then| then.0 < now.0)
+                {
+                    let id = lun.id;
+                    warnings.push(format!(
+                        "{name} LUN {id} stays at {now}, not {then}: a disk is never shrunk"
+                    ));
+                    lun.size = Some(now);
+                }
+            }
         }
+        warnings
     }
 
     pub fn trunk(&self, name: &str) -> Option<&Trunk> {
@@ -203,8 +215,8 @@ impl Table {
                 outgoing.chain(route.from_trunk.iter().map(|name| ("from_trunk", name)));
             if let Some((key, name)) = named.find(|(_, name)| self.trunk(name.as_str()).is_none()) {
                 let message = format!(
-                    "route {} needs a trunk named \"{name}\"; `iscsi-switch trunk add` makes one, and it \
-                     can be removed only after the route",
+                    "route {} needs a trunk named \"{name}\"; add a trunk before its routes, and \
+                     remove it after them",
                     route.name
                 );
                 return Err(Invalid::new(format!("route[{index}].{key}"), message));

@@ -298,6 +298,19 @@ impl Route {
                 || (!other.from_trunk.is_empty() && other.from_trunk.iter().all(has_trunk)))
     }
 
+    /// Whether some login plainly matches both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        fn meet<T>(own: &[T], other: &[T], covers: impl Fn(&T, &T) -> bool) -> bool {
+            let meets = |a| other.iter().any(|b| covers(a, b) || covers(b, a));
+            own.is_empty() || other.is_empty() || own.iter().any(meets)
+        }
+        meet(self.target.as_slice(), other.target.as_slice(), NamePattern::covers)
+            && meet(self.initiator.as_slice(), other.initiator.as_slice(), NamePattern::covers)
+            && meet(&self.from, &other.from, AddressPattern::covers)
+            && meet(&self.portal, &other.portal, |a, b| a.as_portal().covers(&b.as_portal()))
+            && meet(&self.from_trunk, &other.from_trunk, |a, b| a.is(b.as_str()))
+    }
+
     pub fn covers_target(&self, target: &IscsiName) -> bool {
         self.target.as_ref().is_none_or(|pattern| pattern.matches(target))
     }

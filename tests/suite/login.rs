@@ -141,7 +141,7 @@ fn routes_match_on_address_port_names_and_portal() {
     mocks[2].admit(&mut Wire::connect_from("127.0.0.3", switch.portal()), &login, "");
     assert_eq!(switch.connect().ask(&login).login_status(), 0x0202);
     assert!(!mocks.iter().any(Mock::was_contacted));
-    switch.apply("").ok();
+    switch.apply("route = []").ok();
     assert_eq!(switch.connect().ask(&login).login_status(), 0x0203);
 }
 

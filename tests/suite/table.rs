@@ -55,7 +55,7 @@ fn the_table_survives_kill_9_and_the_upstream_flag_does_not() {
 fn a_replaced_table_can_be_restored() {
     let switch = Switch::with_table(TABLE);
     assert_eq!(switch.get("status")["managed_by"], "first.toml");
-    fs::write(switch.path("empty.toml"), "").unwrap();
+    fs::write(switch.path("empty.toml"), "route = []").unwrap();
     let switch = switch.restart("--config empty.toml").restart("--config empty.toml");
     assert_eq!(switch.cli("export").ok(), "");
     assert_eq!(switch.cli("history").ok().lines().count(), 3);

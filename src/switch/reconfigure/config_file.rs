@@ -20,11 +20,15 @@ pub(super) fn undoing(switch: &Switch, table: &Table, changes: &[Change]) -> Opt
     let path = switch.settings.config.as_ref().filter(|_| !changes.is_empty())?;
     // A pipe cannot be read a second time.
     let source = Some(path).filter(|path| path.is_file()).and_then(|path| file::load(path).ok());
-    let at_reload = source.filter(|source| !source.is_blank).map(|source| {
+    if source.as_ref().is_some_and(|source| source.is_blank) {
+        return None;
+    }
+    let at_reload = source.map(|source| {
         let mut reloaded = table.clone();
         take_config(&mut reloaded, source.table, switch.table.shared_store.is_some(), false);
         // A secret that is missing there is a difference like any other.
         let _ = reloaded.complete(table);
+        reloaded.keep_growth(table, false);
         difference(table, &reloaded).iter().map(Change::entry).collect::<HashSet<_>>()
     });
     let is_undone = |entry: &String| at_reload.as_ref().is_none_or(|all| all.contains(entry));

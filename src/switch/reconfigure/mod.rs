@@ -1,6 +1,7 @@
 //! Changes the table: first in the store, then for logins, then for live connections.
 
 mod config_file;
+mod options;
 mod outcome;
 mod plan;
 mod shared;
@@ -11,39 +12,17 @@ use std::time::Duration;
 use super::live_table::InForce;
 use super::state::Switch;
 use crate::clock::Now;
-use crate::storage::Accepted;
 use crate::table::{Snapshot, Table};
 use crate::trace::{Event, Severity};
 use plan::{Plan, plan};
 
 pub use config_file::take_config;
+pub use options::{ChangeOptions, Source};
 pub use outcome::{Applied, ChangeError};
 pub use shared::follow_shared_table;
 
 /// How often a change is made again on top of another switch's.
 const MAX_RETRIES: usize = 8;
-
-/// Where a change comes from.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub enum Source {
-    #[default]
-    Request,
-    ConfigFile,
-    /// Such a table is accepted even if this switch lacks something that it needs, such as a
-    /// certificate file.
-    OtherSwitch,
-}
-
-/// How to carry out a change.
-#[derive(Clone, Default)]
-pub struct ChangeOptions {
-    pub reason: String,
-    pub source: Source,
-    pub dry_run: bool,
-    /// The revision that the change was made for, if it must not apply to another.
-    pub expected_revision: Option<i64>,
-    pub accepted_images: Accepted,
-}
 
 impl Switch {
     /// Edits a copy of the stored table and makes it the table, wholly or not at all.

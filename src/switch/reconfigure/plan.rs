@@ -3,7 +3,9 @@
 
 use std::sync::Arc;
 
-use super::{Applied, ChangeError, ChangeOptions, Source, config_file};
+use super::config_file;
+use super::options::{ChangeOptions, Source};
+use super::outcome::{Applied, ChangeError};
 use crate::clock::Now;
 use crate::rules::fault_warnings;
 use crate::sinks;
@@ -39,6 +41,10 @@ pub fn plan(
         Err(clash) if is_adopted => vec![clash.to_string()],
         outcome => outcome?,
     };
+    // Refusing a file that is behind a `target lun grow` would keep the whole switch from starting.
+    if matches!(options.source, Source::Restore | Source::ConfigFile) {
+        cautions.append(&mut table.keep_growth(&before.stored, options.source == Source::Restore));
+    }
     table.validate()?;
     if !is_adopted {
         table.check_size(&before.stored, MAX_DOCUMENT)?;
@@ -61,13 +67,13 @@ pub fn plan(
         InForce { table: Arc::new(Snapshot::new(revision, table, &live.for_this_run)), rules };
 
     let Forecast { ending, warnings: of_sessions } = switch.sessions.forecast(&old, &new);
-    let undone = (options.source == Source::Request)
+    let undone = matches!(options.source, Source::Request | Source::Restore)
         .then(|| config_file::undoing(switch, &new.table.stored, &changes))
         .flatten();
     let consequences = [
         Concern::Sessions.tell(of_sessions),
         std::mem::take(&mut prepared.consequences),
-        consequences::of_tables(before, &new.table, &surroundings(switch)),
+        consequences::of_tables(before, &new.table, &surroundings(switch, options.source)),
         Concern::Caution.tell(cautions),
         Concern::Config.tell(undone),
     ]
@@ -87,8 +93,11 @@ pub fn plan(
     Ok(Plan { after: new.table, applied, sinks, prepared })
 }
 
-fn surroundings(switch: &Switch) -> Surroundings {
+fn surroundings(switch: &Switch, source: Source) -> Surroundings {
     Surroundings {
+        // A switch on loopback is for trying things out. And after a start or a reload, all that is open
+        // gets a warning anyway.
+        expects_guards: switch.is_on_network() && source != Source::ConfigFile,
         portals: switch.portals.iter().map(|portal| portal.listen).collect(),
         trunk_key: switch.settings.trunk_key.fingerprint,
         is_shared: switch.table.shared_store.is_some(),

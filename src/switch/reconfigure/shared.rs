@@ -4,7 +4,8 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{ChangeError, ChangeOptions, Source};
+use super::options::{ChangeOptions, Source};
+use super::outcome::ChangeError;
 use crate::switch::state::Switch;
 use crate::table::{Snapshot, Table};
 use crate::trace::{Event, Severity};

@@ -23,6 +23,7 @@ enum Effect {
     LosesConnection(String),
     LosesDisk(u16),
     LosesWrites(u16),
+    SeesOtherSerial(u16),
     IsAskedToLeave(String),
     MeetsRule(String),
     AtNextLogin(String),
@@ -91,7 +92,13 @@ impl Comparison<'_> {
         let update = match decide(info, self.new) {
             Ok(Some(update)) => update,
             Ok(None) => return Vec::new(),
-            Err(denial) => return vec![Effect::Ends(denial.to_string())],
+            Err(denial) => {
+                let is_admitted_anew = admit(&self.new.table, target, &info.as_new_login()).is_ok();
+                return vec![Effect::Ends(match self.next_login(info, target) {
+                    Some(news) if is_admitted_anew => format!("the next login {news}"),
+                    _ => denial.to_string(),
+                })];
+            }
         };
         let policy = update.policy.as_ref();
         if let Some(why) = policy.and_then(|policy| why_rules_end(info, policy, doubt)) {
@@ -106,10 +113,10 @@ impl Comparison<'_> {
             .collect()
     }
 
-    /// A forgotten `match` puts a rule on every host, and two of the faults end sessions.
+    /// A forgotten `match` puts a rule on every host, and some actions take disks or sessions away.
     fn is_new_and_sweeping(&self, active: &Arc<ActiveRule>) -> bool {
         let is_sweeping = match active.rule.action {
-            Action::Disconnect | Action::Logout => true,
+            Action::Hide | Action::ReadOnly | Action::Disconnect | Action::Logout => true,
             Action::Allow | Action::Alert => false,
             _ => active.rule.condition.is_none(),
         };
@@ -120,6 +127,9 @@ impl Comparison<'_> {
         let is_shown = |lun: &&Lun| lun.is_shown_to(&info.identity.initiator, chap_user(info));
         let effect = |(was, is): &(&Lun, Option<&Lun>)| match is.filter(is_shown) {
             _ if !is_shown(was) || info.route.is_some() => None,
+            Some(is) if is.naa_bytes() == was.naa_bytes() && is.serial != was.serial => {
+                Some(Effect::SeesOtherSerial(was.id))
+            }
             Some(is) if is.naa_bytes() == was.naa_bytes() => {
                 (is.is_read_only() && !was.is_read_only()).then_some(Effect::LosesWrites(was.id))
             }
@@ -131,13 +141,9 @@ impl Comparison<'_> {
     /// How its next login would fare, if that has changed. Hosts log in again at any time, so such a
     /// change shows long after it was made.
     fn next_login(&self, info: &ConnectionInfo, target: &IscsiName) -> Option<String> {
-        let [was, is] =
-            [self.old, self.new].map(|of| admit(&of.table, target, &info.as_new_login()));
-        let leads_there = |route: &Route| {
-            (info.path.as_ref()).is_some_and(|path| {
-                route.via.contains(&path.hop) && route.upstream_target == path.renamed
-            })
-        };
+        let applicant = info.as_new_login();
+        let [was, is] = [self.old, self.new].map(|of| admit(&of.table, target, &applicant));
+        let leads_there = |route: &Route| info.path.as_ref().is_some_and(|path| path.is_of(route));
         let news = |admitted: &Result<Destination, _>| match admitted {
             Err(denial) => Some(format!("will be refused, since {denial}")),
             Ok(Destination::Local(_)) if info.route.is_some() => {
@@ -151,6 +157,9 @@ impl Comparison<'_> {
                     route.name,
                     renamed.unwrap_or_default()
                 ))
+            }
+            Ok(Destination::Routed(route)) if !route.serves(chap_user(info)) => {
+                Some(format!("needs a CHAP account of route {}", route.name))
             }
             Ok(_) => None,
         };
@@ -196,12 +205,13 @@ fn summarise(sessions: BTreeMap<u64, (String, Vec<Vec<Effect>>)>) -> Forecast {
     for (id, (who, connections)) in sessions {
         let ends = |effects: &Vec<Effect>| matches!(effects[..], [Effect::Ends(_)]);
         let is_ending = connections.iter().all(ends);
-        forecast.ending.extend(is_ending.then_some(id));
         let of_session = |effect| match effect {
             Effect::Ends(why) if !is_ending => Effect::LosesConnection(why),
             other => other,
         };
         let effects: BTreeSet<_> = connections.into_iter().flatten().map(of_session).collect();
+        let is_leaving = effects.iter().any(|effect| matches!(effect, Effect::IsAskedToLeave(_)));
+        forecast.ending.extend((is_ending || is_leaving).then_some(id));
         for effect in effects.into_iter().take(if is_ending { 1 } else { usize::MAX }) {
             by_effect.entry(effect).or_default().push(who.clone());
         }
@@ -217,6 +227,10 @@ fn summarise(sessions: BTreeMap<u64, (String, Vec<Vec<Effect>>)>) -> Forecast {
             Effect::LosesConnection(why) => format!("this ends a connection of {sessions}: {why}"),
             Effect::LosesDisk(id) => format!("this takes LUN {id} away from {sessions}"),
             Effect::LosesWrites(id) => format!("this makes LUN {id} read-only under {sessions}"),
+            Effect::SeesOtherSerial(id) => format!(
+                "this changes the serial number of LUN {id} under {sessions}; hosts may take it for \
+                 another disk"
+            ),
             Effect::IsAskedToLeave(hop) => {
                 format!("this ends {sessions} by asking for a new login: {hop} is drained")
             }

@@ -101,8 +101,7 @@ impl ConnectionInfo {
 
     /// The same host, were it to start its session anew.
     pub fn as_new_login(&self) -> Applicant<'_> {
-        let Self { labels, identity, proof, .. } = self;
-        Applicant { labels, identity, proof: proof.as_ref(), session: None }
+        Applicant { labels: &self.labels, identity: &self.identity, proof: None, session: None }
     }
 
     pub fn placement(&self) -> Placement {

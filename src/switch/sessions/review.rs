@@ -32,7 +32,11 @@ pub(super) fn decide(
     let Some(target) = &identity.target else {
         return admission::keeps_discovery(table, labels, info.path.as_ref()).map(|()| None);
     };
-    let applicant = Applicant { session: Some(&info.placement()), ..info.as_new_login() };
+    let applicant = Applicant {
+        proof: info.proof.as_ref(),
+        session: Some(&info.placement()),
+        ..info.as_new_login()
+    };
     let route = match admission::admit(table, target, &applicant)? {
         Destination::Local(_) => None,
         Destination::Routed(route) => Some(route),

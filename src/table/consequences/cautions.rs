@@ -1,8 +1,9 @@
 //! What is allowed in a table, but seldom meant.
 
 use super::Surroundings;
+use crate::net::ISCSI_PORT;
 use crate::pdu::IscsiName;
-use crate::table::{Lun, Peer, Route, Snapshot, Target};
+use crate::table::{AddressPattern, Lun, NamePattern, Peer, Route, Snapshot, Target};
 
 const TINY_DISK: u64 = 4096;
 
@@ -16,12 +17,23 @@ pub(super) fn of(old: &Snapshot, new: &Snapshot, here: &Surroundings) -> Vec<Str
                 route.name
             ));
         }
+        if earlier != Some(route) {
+            let names = route.initiator.iter().chain(&route.target);
+            let slips = unlikely_patterns(&route.from, names);
+            cautions.extend(slips.map(|slip| format!("route {}: {slip}", route.name)));
+        }
         let is_new = |name: &&IscsiName| earlier.is_none_or(|old| old.only_target() != Some(name));
         cautions.extend(route.only_target().filter(is_new).and_then(unusual_name));
     }
     for target in new.targets() {
         let earlier = old.local_target(&target.name).map(|earlier| &**earlier);
         cautions.extend(unusual_name(&target.name).filter(|_| earlier.is_none()));
+        if earlier
+            .is_none_or(|old| (&old.from, &old.initiator) != (&target.from, &target.initiator))
+        {
+            let slips = unlikely_patterns(&target.from, target.initiator.iter());
+            cautions.extend(slips.map(|slip| format!("target {}: {slip}", target.name)));
+        }
         cautions.extend(tiny_disks(target, earlier));
         cautions.extend(cached_for_esxi(target, earlier));
     }
@@ -46,6 +58,25 @@ pub(super) fn of(old: &Snapshot, new: &Snapshot, here: &Surroundings) -> Vec<Str
 
 fn is_stranded(route: &Route) -> bool {
     route.via.iter().all(|hop| route.is_drained(hop))
+}
+
+/// Those that are valid, and that no real host matches.
+fn unlikely_patterns<'a>(
+    from: &'a [AddressPattern],
+    names: impl Iterator<Item = &'a NamePattern>,
+) -> impl Iterator<Item = String> {
+    let of_address = |pattern: &AddressPattern| match pattern.port() {
+        _ if pattern.as_portal() != *pattern => {
+            Some(format!("no host has the address {pattern}; leave `from` out to admit any"))
+        }
+        Some(ISCSI_PORT) => Some(format!("the port in {pattern} is the host's own; leave it out")),
+        _ => None,
+    };
+    let of_name = |pattern: &NamePattern| {
+        let sign = pattern.to_string().chars().find(|c| ",;=".contains(*c))?;
+        Some(format!("\"{pattern}\" is taken for one name, and no iSCSI name has \"{sign}\""))
+    };
+    from.iter().filter_map(of_address).chain(names.filter_map(of_name))
 }
 
 fn unusual_name(name: &IscsiName) -> Option<String> {

@@ -75,6 +75,8 @@ pub fn in_a_sentence(names: impl IntoIterator<Item = impl ToString>) -> String {
 /// What the consequences depend on in the switch itself.
 pub struct Surroundings {
     pub portals: Vec<SocketAddr>,
+    /// Whether a new route or target is expected to have a guard.
+    pub expects_guards: bool,
     pub trunk_key: Fingerprint,
     /// Other switches use the table too, with portals and keys of their own.
     pub is_shared: bool,
@@ -85,7 +87,7 @@ pub fn of_tables(old: &Snapshot, new: &Snapshot, here: &Surroundings) -> Vec<Con
     [
         Concern::Open.tell(exposure::of(old, new, here)),
         Concern::Unused.tell(unused_routes::of(old, new, here)),
-        Concern::Unused.tell(unused_rules::of(old, new)),
+        Concern::Unused.tell(unused_rules::of(old, new, here)),
         Concern::Caution.tell(cautions::of(old, new, here)),
     ]
     .concat()

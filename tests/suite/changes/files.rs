@@ -45,6 +45,16 @@ fn a_change_that_a_reload_would_undo_names_the_file() {
 }
 
 #[test]
+fn a_file_that_is_behind_a_grown_disk_still_starts_the_switch() {
+    let switch = Switch::with_disk("", FILE_LUN);
+    assert_eq!(warnings_of(&switch, &format!("target lun grow {DISK} 0 --size 128MiB")), "");
+    assert_says(&switch.cli("restore").err, &["stays at 128MiB"]);
+    let switch = switch.restart("--config first.toml");
+    switch.wait_for_log("stays at 128MiB, not 64MiB");
+    assert_eq!(switch.lun(0)["bytes"], 128 << 20);
+}
+
+#[test]
 fn the_export_of_a_table_past_16_mib_applies() {
     let switch = Switch::start("");
     let hosts: Vec<_> =

@@ -97,6 +97,21 @@ fn what_loses_its_guard_is_named() {
             route("b", ""),
             "route a checked with CHAP now take route b, which is open to anyone",
         ),
+        (
+            disk_table(&format!("{chap}\nfrom = '::1'"), RAM_LUN),
+            disk_table(chap, RAM_LUN),
+            "no longer checks the initiator's address",
+        ),
+        (
+            route("a", "from = '10.0.0.0/8'"),
+            route("a", "from = '10.0.0.0/8'") + &route("b", chap),
+            "route b would check with CHAP take the earlier route a",
+        ),
+        (
+            route("b", chap) + &route("a", "from = '10.0.0.0/8'"),
+            route("a", "from = '10.0.0.0/8'") + &route("b", chap),
+            "route b would check with CHAP take the earlier route a",
+        ),
     ] {
         assert_says(&warnings_of_table(&Switch::with_table(&before), &after), &[told]);
     }

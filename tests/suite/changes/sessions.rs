@@ -71,9 +71,28 @@ fn what_waits_for_the_next_login_is_told_once() {
     let earlier = format!("route add first --before new --via 127.0.0.1:9 --initiator {HOST}");
     assert_says(&warnings_of(&switch, &earlier), &["next login of 1 session", "by route first"]);
     assert_eq!(warnings_of(&switch, "sink add s file:s.jsonl"), "");
+    switch.cli("route add last --via 127.0.0.1:10").ok();
+    let dry = switch.cli("route remove new --dry-run").err;
+    assert_says(&dry, &["this ends 1 session", "the next login will go by route last"]);
     let local = format!("target add {DISK} --ram --size 1MiB");
     assert_says(&warnings_of(&switch, &local), &["next login of 2 sessions", "the local target"]);
     assert_eq!(host.test_unit_ready(), GOOD);
+}
+
+#[test]
+fn an_open_route_ahead_of_a_guarded_one_is_said_to_take_the_next_login() {
+    let array = Switch::with_disk("", RAM_LUN);
+    let account = "{ user = 'u', secret = 'twelve-or-more' }";
+    let guarded =
+        Switch::with_table(&route(&[array.portal()], &format!("chap = {account}"))).restart("");
+    let near =
+        Switch::with_table(&route(&[guarded.portal()], &format!("upstream_chap = {account}")));
+    let _host = Host::of(&near);
+    let told = warnings_of(
+        &guarded,
+        &format!("route add open --before r --via 127.0.0.1:9 --initiator {HOST}"),
+    );
+    assert_says(&told, &["will go by route open to 127.0.0.1:9"]);
 }
 
 #[test]
@@ -99,6 +118,11 @@ fn a_session_that_loses_a_disk_or_meets_a_rule_without_a_match_is_named() {
     assert_says(&told, &["takes LUN 0 away from 1 session", OTHER]);
     let told = warnings_of_table(&switch, &disk_table("", &format!("{masked}\nread_only = true")));
     assert_says(&told, &["LUN 0 read-only under 1 session", HOST]);
-    let told = warnings_of(&switch, "rule add ro --action read-only");
-    assert_says(&told, &["rule ro applies at once to 2 sessions"]);
+    let told = warnings_of_table(&switch, &disk_table("", &format!("{masked}\nserial = 'new'")));
+    assert_says(&told, &["serial number of LUN 0 under 1 session"]);
+    let told = warnings_of(&switch, "rule add slow --action throttle --iops 9");
+    assert_says(&told, &["rule slow applies at once to 2 sessions"]);
+    let told =
+        warnings_of(&switch, &format!("rule add gone --action hide --match initiator=={HOST}"));
+    assert_says(&told, &["rule gone applies at once to 1 session"]);
 }

@@ -43,11 +43,30 @@ fn a_new_route_that_hides_an_old_one_gets_the_warning_too() {
 }
 
 #[test]
+fn a_pattern_that_no_host_matches_gets_a_warning() {
+    for (flags, told) in [
+        ("--from 0.0.0.0", "leave `from` out"),
+        ("--from 192.0.2.7:3260", "the host's own"),
+        ("--initiator InitiatorName=iqn.a", "no iSCSI name has \"=\""),
+    ] {
+        let switch = Switch::start("");
+        assert_says(
+            &warnings_of(&switch, &format!("route add r --via 127.0.0.1:9 {flags}")),
+            &[told],
+        );
+        assert_says(
+            &warnings_of(&switch, &format!("target add {DISK} --ram --size 1MiB {flags}")),
+            &[told],
+        );
+    }
+}
+
+#[test]
 fn a_rule_that_can_never_apply_gets_one_warning() {
     let switch = Switch::start("");
     switch.cli("route add production --via 127.0.0.1:9 --target iqn.a:*").ok();
     switch.cli(&format!("target add {DISK} --ram --size 1MiB")).ok();
-    switch.cli("rule add first --action allow --match lun<2").ok();
+    switch.cli("rule add first --action allow --match lun<2||initiator==y").ok();
     for (index, (filter, told)) in [
         ("route==prodution", "did you mean \"production\""),
         ("route==test*", "names the route \"test*\""),
@@ -55,6 +74,7 @@ fn a_rule_that_can_never_apply_gets_one_warning() {
         ("target==iqn.2026-12.test:disc", &format!("did you mean \"{DISK}\"")),
         ("lun==5&&lun==6", "two values of `lun`"),
         ("lun==1&&initiator==x", "the earlier rule first"),
+        ("initiator==y", "the earlier rule first"),
         ("route==PROD*&&target==iqn.a:any&&lun==2", ""),
     ]
     .into_iter()
@@ -65,4 +85,6 @@ fn a_rule_that_can_never_apply_gets_one_warning() {
         assert_says(&warnings, &[told]);
         assert_eq!(warnings.lines().count(), usize::from(!told.is_empty()), "{warnings}");
     }
+    // It refuses the login, which the earlier rule cannot allow.
+    assert_eq!(warnings_of(&switch, "rule add no --action deny --match initiator==y"), "");
 }

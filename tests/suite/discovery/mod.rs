@@ -78,7 +78,7 @@ fn upstreams_are_merged_and_filtered_for_each_initiator() {
     assert_eq!(admin.discover("other"), [at("a:1", 1), at("a:2", 1)].concat());
     switch.cli("route remove admin").ok();
     assert_eq!(admin.ask_text("SendTargets=All", 2).0, at("a:1", 1));
-    switch.apply("").ok();
+    switch.apply("route = []").ok();
     assert!(switch.connect().discover("host7").is_empty());
 }
 

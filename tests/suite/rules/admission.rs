@@ -225,7 +225,9 @@ fn a_route_is_the_same_in_any_case_and_a_rule_that_loses_its_route_gets_a_warnin
     let rule = "[[rule]]\nname = 'ro'\naction = 'read-only'\nmatch = 'route == lab'\n";
     let switch = Switch::with_table(&(route("lab", "", &array) + rule));
     let mut host = Host::of(&switch);
-    assert_eq!(switch.apply(&(route("Lab", "", &other) + rule)).err, "");
+    let told = switch.apply(&(route("Lab", "", &other) + rule)).err;
+    let is_expected = |line: &str| line.contains("the next login") || line.contains("--config");
+    assert!(told.lines().all(is_expected), "{told}");
     assert_eq!(host.write(0, &[1; 512]), "07/27/00");
     let renamed = route("lab2", "", &other) + rule;
     let warns =

@@ -54,7 +54,7 @@ fn without_a_policy_such_a_request_passes_and_a_later_policy_ends_the_session() 
     let switch = Switch::to(mock.address);
     let mut sound = mock.session(&switch, "iqn.2026-12.test:other");
     for request in malformed() {
-        switch.apply("").ok();
+        switch.apply("rule = []").ok();
         let (mut initiator, mut upstream) = mock.session(&switch, DISK);
         initiator.send(&request);
         assert_eq!(upstream.receive(), request);
@@ -129,7 +129,7 @@ fn no_policy_runs_after_a_login_that_can_be_read_in_two_ways() {
     let mock = Mock::new();
     let switch = Switch::to(mock.address);
     for (offer, answer) in SECOND_READINGS {
-        switch.apply("").ok();
+        switch.apply("rule = []").ok();
         let (mut early, request) = (switch.connect(), Pdu::login_to(DISK, offer));
         let _upstream = mock.admit(&mut early, &request, answer);
         switch.apply(READ_ONLY).ok();

@@ -79,7 +79,8 @@ impl Bench {
     }
 
     pub fn set(&self, rules: &str) {
-        self.front.apply(&format!("{}\n{rules}", self.base_table)).ok();
+        let table = format!("{}\n{rules}", self.base_table);
+        self.front.apply(if table.trim().is_empty() { "rule = []" } else { &table }).ok();
     }
 
     pub fn host(&self, name: &str, keys: &str) -> Host {
