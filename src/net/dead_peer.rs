@@ -16,6 +16,8 @@ use super::LinkError;
 const SHORTEST_LIMIT: Duration = Duration::from_secs(2);
 /// From `linux/tcp.h`, since Linux 6.15.
 const TCP_RTO_MAX_MS: libc::c_int = 44;
+/// A live peer skips a probe that comes too soon after another, and the next may be on its way.
+const LOST_PROBES: u8 = 3;
 const TCP_CLOSE: u8 = 7;
 
 /// The start of `struct tcp_info`, which every kernel has.
@@ -75,9 +77,10 @@ impl DeadPeerWatch {
         let info = getsockopt(tcp, Info).unwrap_or_default();
         let silence =
             Duration::from_millis(info.last_ack_recv_ms.min(info.last_data_recv_ms).into());
-        // A live peer with a closed window is probed, and nothing is sent to it again.
+        // A live peer with a closed window is probed, and nothing is sent to it again. The kernel also
+        // probes when our own link is down, and then no probe is answered.
         if let Some((_, patience)) = self.ping.take_if(|(sent, patience)| *sent + *patience <= now)
-            && info.retransmits > 0
+            && (info.retransmits > 0 || info.probes >= LOST_PROBES)
             && silence >= patience
         {
             return Err(LinkError::Cut);

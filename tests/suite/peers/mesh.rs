@@ -117,11 +117,18 @@ fn a_path_that_acknowledges_nothing_is_given_up_even_without_a_backup() {
     mesh.apply_the_documented_tables();
     mesh.ask(1, "route drain 10.0.13.3");
     let mut writer = Writer::new(&mesh, PORTAL, 0);
-    writer.write(|| ());
-    mesh.black_hole_site_2(true);
-    writer.write(|| {
-        let log = || fs::read_to_string(mesh.path("1.log")).unwrap();
-        wait_for("the cut", || log().contains("(--path-timeout)").then_some(()));
-        mesh.black_hole_site_2(false);
-    });
+    let link_down =
+        |is_down| mesh.ip(1, if is_down { "link set to2 down" } else { "link set to2 up" });
+    let cuts: [&dyn Fn(bool); 2] = [&|is_on| mesh.black_hole_site_2(is_on), &link_down];
+    for (earlier, cut) in cuts.into_iter().enumerate() {
+        writer.write(|| ());
+        cut(true);
+        writer.write(|| {
+            let log = || fs::read_to_string(mesh.path("1.log")).unwrap();
+            wait_for("the cut", || {
+                (log().matches("(--path-timeout)").count() > earlier).then_some(())
+            });
+            cut(false);
+        });
+    }
 }
