@@ -20,9 +20,7 @@ pub(super) fn undoing(switch: &Switch, table: &Table, changes: &[Change]) -> Opt
     let path = switch.settings.config.as_ref().filter(|_| !changes.is_empty())?;
     // A pipe cannot be read a second time.
     let source = Some(path).filter(|path| path.is_file()).and_then(|path| file::load(path).ok());
-    if source.as_ref().is_some_and(|source| source.is_blank) {
-        return None;
-    }
+    let is_blank = source.as_ref().is_some_and(|source| source.is_blank);
     let at_reload = source.map(|source| {
         let mut reloaded = table.clone();
         take_config(&mut reloaded, source.table, switch.table.shared_store.is_some(), false);
@@ -35,9 +33,10 @@ pub(super) fn undoing(switch: &Switch, table: &Table, changes: &[Change]) -> Opt
     let undone: Vec<_> = changes.iter().map(Change::entry).filter(is_undone).collect();
     (!undone.is_empty()).then(|| {
         format!(
-            "the switch runs with --config {}, and its next reload or start undoes the change to \
+            "the switch runs with --config {}, and {}its next reload or start undoes the change to \
              {}; make the change in that file too",
             std::path::absolute(path).as_ref().unwrap_or(path).display(),
+            if is_blank { "once that file has entries, " } else { "" },
             in_a_sentence(undone)
         )
     })
