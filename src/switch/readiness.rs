@@ -23,6 +23,12 @@ pub enum Unready {
 
 impl Switch {
     pub async fn readiness(&self) -> Result<(), Unready> {
+        let readiness = self.judge_readiness().await;
+        self.next_hops.handover.note_answer(readiness.is_ok());
+        readiness
+    }
+
+    async fn judge_readiness(&self) -> Result<(), Unready> {
         let deadline = Instant::now() + FIRST_PROBE_TIME;
         loop {
             let table = self.table.snapshot();

@@ -1,8 +1,11 @@
 //! `/readyz` follows the storage, and `/healthz` the process.
 
+use std::net::{TcpListener, TcpStream};
+use std::time::Duration;
+
 use rustix::process::Signal;
 
-use crate::sites::{RAM_LUN, route, wait_for_hop};
+use crate::sites::{RAM_LUN, login_status, route, wait_for_hop};
 use crate::support::*;
 
 fn status(switch: &Switch, path: &str) -> u16 {
@@ -94,4 +97,21 @@ fn an_array_that_starts_to_hang_up_on_probes_does_not_keep_logins_away_for_good(
         (status(&switch, "/readyz") == 200 && switch.get("hops")[0]["state"] == "unknown")
             .then_some(())
     });
+}
+
+#[test]
+fn a_login_does_not_wait_for_a_lost_array_once_the_address_may_leave() {
+    let address = unused_address();
+    let array = Array::at(address, &[DISK]);
+    let switch = Switch::with_table_and(&route(&[address], ""), "--path-timeout 1s");
+    wait_for_hop(&switch, 0, "up");
+    assert_eq!(status(&switch, "/readyz"), 200);
+    drop(array);
+    // With its queue full, a listener lets further connections wait without a word.
+    let silent = wait_for("the address", || TcpListener::bind(address).ok());
+    socket2::SockRef::from(&silent).listen(0).unwrap();
+    let _queued = TcpStream::connect_timeout(&address, Duration::from_secs(1));
+    wait_for_readiness(&switch, 503);
+    assert_eq!(login_status(&switch), 0x0301);
+    switch.wait_for_log("this switch is no longer ready");
 }

@@ -117,14 +117,24 @@ impl Dialer {
             }
         };
         let connect_time = if is_cut { usual.min(CUT_HOP_TIME) } else { usual };
-        let connected = match remembered {
-            Some(path) => connect::connect(path, connect_time).await,
-            None => match connect::resolve(&self.next_hops, hop, time).await {
-                Ok(addresses) => connect::connect_first(hop, addresses, connect_time)
-                    .await
-                    .map(|(tcp, path)| (tcp, Path { renamed: self.renamed(), ..path })),
-                Err(error) => Err(error),
-            },
+        let connect = async {
+            match remembered {
+                Some(path) => connect::connect(path, connect_time).await,
+                None => match connect::resolve(&self.next_hops, hop, time).await {
+                    Ok(addresses) => connect::connect_first(hop, addresses, connect_time)
+                        .await
+                        .map(|(tcp, path)| (tcp, Path { renamed: self.renamed(), ..path })),
+                    Err(error) => Err(error),
+                },
+            }
+        };
+        let connected = tokio::select! {
+            biased;
+            connected = connect => connected,
+            () = self.next_hops.handover.is_due(is_cut) => Err(HopError {
+                kind: HopErrorKind::Unreachable,
+                message: format!("{hop} accepts no connection, and this switch is no longer ready"),
+            }),
         };
         let is_open = AtomicBool::new(false);
         let attempt = async {

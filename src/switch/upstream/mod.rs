@@ -10,6 +10,7 @@ pub mod dial;
 pub mod discovery_isid;
 pub mod error;
 mod failover;
+mod handover;
 pub mod health;
 pub mod listings;
 pub mod loop_detection;

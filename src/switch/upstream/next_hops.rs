@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::error::HopError;
+use super::handover::Handover;
 use super::health::{HopHealth, Outlook};
 use super::listings::{LastListings, OtherPortals};
 use super::probes::Probes;
@@ -28,6 +29,7 @@ pub struct NextHops {
     pub sessions: Sessions,
     pub tracer: Arc<Tracer>,
     pub health: HopHealth,
+    pub handover: Handover,
     pub paths: PathCache,
     pub other_portals: OtherPortals,
     pub last_listings: LastListings,
@@ -52,6 +54,7 @@ impl NextHops {
             sessions,
             tracer,
             health: HopHealth::default(),
+            handover: Handover::default(),
             paths: PathCache::default(),
             other_portals: OtherPortals::default(),
             last_listings: LastListings::default(),
