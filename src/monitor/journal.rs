@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
+use super::usage::Usage;
 use crate::pdu::Opcode;
 use crate::trace::{Body, Event, Labels, Negotiated, PduRecord, Record};
 
@@ -23,6 +24,7 @@ pub struct JournalData {
     pub negotiated: Vec<Negotiated>,
     /// Whether a request awaits its response.
     pub is_waiting: bool,
+    pub usage: Usage,
     pdus: VecDeque<(SystemTime, PduRecord)>,
     held_bytes: usize,
     events: Vec<(SystemTime, Event)>,

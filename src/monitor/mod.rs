@@ -6,6 +6,7 @@ mod health;
 mod inquiries;
 mod journal;
 mod tasks;
+pub mod usage;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -67,6 +68,8 @@ pub struct ConnectionMonitor {
     login_violation: Option<Event>,
     cid: Option<u16>,
     pdus: u32,
+    /// Those that were asked for by an R2T, or announced by a command.
+    bursts_owed: u32,
     tasks: Tasks,
     health: Checker,
     /// How long a request may go unanswered before that is a finding.
@@ -124,6 +127,7 @@ impl ConnectionMonitor {
             login_violation: None,
             cid: None,
             pdus: 0,
+            bursts_owed: 0,
             tasks: Tasks::default(),
             health: Checker::default(),
             patience,
@@ -174,6 +178,7 @@ impl ConnectionMonitor {
         {
             let mut journal = self.journal.lock();
             journal.add_pdu(now, &record);
+            journal.usage.count(&record, self.tasks.awaited());
             journal.is_waiting = self.tasks.awaited() > 0;
         }
         let labelled = |record| Record {
@@ -219,6 +224,12 @@ impl ConnectionMonitor {
 
     pub fn tasks_under_way(&self) -> usize {
         self.tasks.awaited()
+    }
+
+    /// Whether a write is waiting for data from the initiator.
+    #[inline]
+    pub fn awaits_data(&self) -> bool {
+        self.bursts_owed > 0
     }
 
     /// Whether a task with this tag may still be answered.
@@ -272,6 +283,7 @@ impl ConnectionMonitor {
         self.next_review = now.checked_add(self.review_period()).unwrap_or(now);
         self.tasks.forget_finished(now);
         self.health.check_overdue(&mut self.tasks, self.patience, now);
+        self.journal.lock().usage.overdue = self.tasks.overdue(self.patience / 2, now);
         self.report(now);
     }
 
@@ -387,6 +399,13 @@ impl ConnectionMonitor {
     fn follow_connection(&mut self, record: &PduRecord, now: SystemTime) {
         let header = &record.header;
         match header.opcode() {
+            Opcode::R2T => self.bursts_owed = self.bursts_owed.saturating_add(1),
+            Opcode::SCSI_COMMAND if header.has(flag::WRITE) && !header.has(flag::FINAL) => {
+                self.bursts_owed = self.bursts_owed.saturating_add(1)
+            }
+            Opcode::DATA_OUT if header.has(flag::FINAL) => {
+                self.bursts_owed = self.bursts_owed.saturating_sub(1)
+            }
             Opcode::LOGIN_REQUEST => self.cid = Some(header.cid()),
             Opcode::LOGIN_RESPONSE if !header.login_status().is_success() => {
                 self.refusal = Some(header.login_status())
@@ -418,6 +437,9 @@ impl ConnectionMonitor {
             }
             _ => {}
         }
+        // An aborted write never sends what it owes.
+        self.bursts_owed *=
+            u32::from(self.tasks.awaited() > 0 && header.opcode() != Opcode::TASK_RESPONSE);
     }
 
     fn complete_login(&mut self) {

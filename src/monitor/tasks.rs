@@ -249,6 +249,23 @@ impl Tasks {
         }
     }
 
+    /// The age of each LUN's oldest command, if that is over `limit`. A drive or a robot does one thing
+    /// at a time, so a command that may take long excuses the others of its LUN.
+    pub fn overdue(&self, limit: Duration, now: SystemTime) -> Vec<(Lun, Duration)> {
+        let mut oldest = foldhash::HashMap::<Lun, Option<Duration>>::default();
+        let open =
+            self.by_tag.values().filter(|task| !task.is_finished() && !task.needs_no_response);
+        for (task, command) in open.filter_map(|task| Some((task, task.command?))) {
+            let age = oldest.entry(command.lun).or_insert(Some(Duration::ZERO));
+            *age =
+                age.filter(|_| command.longest_time().is_none()).map(|age| age.max(task.age(now)));
+        }
+        oldest
+            .into_iter()
+            .filter_map(|(lun, age)| Some((lun, age.filter(|age| *age >= limit)?)))
+            .collect()
+    }
+
     pub fn forget_finished(&mut self, now: SystemTime) {
         self.by_tag.retain(|tag, task| {
             let is_kept =

@@ -17,7 +17,7 @@ use super::direction::{Broken, Flow, SPLICE_FROM};
 use super::state::{Relay, Setup, Transport};
 use crate::clock::Now;
 use crate::monitor::ConnectionMonitor;
-use crate::net::{DeadPeerWatch, Leg, Link, LinkError};
+use crate::net::{DeadPeerWatch, Leg, Link, LinkError, Segments};
 use crate::pdu::{Direction, PerDirection};
 use crate::trace::Party;
 
@@ -25,6 +25,8 @@ use crate::trace::Party;
 const READS_PER_TURN: usize = 8;
 /// While the upstream takes nothing, how often to check that the initiator is still there.
 const STALL_CHECK: Duration = Duration::from_millis(200);
+/// The most often that TCP is asked. The timer fires at least at each review.
+const COUNT_SEGMENTS_EVERY: Duration = Duration::from_secs(1);
 
 enum Stop {
     Lost(Party, LinkError),
@@ -46,6 +48,10 @@ struct Driver<'a, U> {
     next_stall_check: Option<Instant>,
     initiator_watch: Option<DeadPeerWatch>,
     upstream_watch: Option<DeadPeerWatch>,
+    /// What the journal was last told: whom the connection waits for, and what TCP had sent.
+    awaited: Option<Party>,
+    segments: PerDirection<Segments>,
+    next_count: Instant,
 }
 
 fn watch(leg: &impl Leg) -> Option<DeadPeerWatch> {
@@ -114,7 +120,39 @@ impl<U: Leg> Driver<'_, U> {
         relay.handle_timeout(monitor, now)
     }
 
+    /// Tells the journal when the connection starts or stops waiting for another than the target.
+    fn note_awaited(&mut self) {
+        let owes_data = self.monitor.awaits_data() && !self.toward_upstream.blocked;
+        let awaited = match self.relay.is_holding() {
+            true => Some(Party::Switch),
+            false => (self.toward_initiator.blocked || owes_data).then_some(Party::Initiator),
+        };
+        if std::mem::replace(&mut self.awaited, awaited) != awaited {
+            self.monitor.journal.lock().usage.wait_for(awaited, Instant::now().into_std());
+        }
+    }
+
+    fn count_segments(&mut self, now: Instant) {
+        let mut journal = self.monitor.journal.lock();
+        // An idle connection is spared the system calls.
+        if now < self.next_count || (journal.usage.luns.is_empty() && !journal.is_waiting) {
+            return;
+        }
+        self.next_count = now + COUNT_SEGMENTS_EVERY;
+        let legs = [
+            (Direction::ToInitiator, self.initiator.tcp()),
+            (Direction::ToTarget, self.upstream.tcp()),
+        ];
+        for (direction, later) in
+            legs.into_iter().filter_map(|(way, tcp)| Some((way, Segments::of(tcp?)?)))
+        {
+            let earlier = std::mem::replace(&mut self.segments[direction], later);
+            journal.usage.segments[direction].add(earlier, later);
+        }
+    }
+
     fn poll_timer(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Stop>> {
+        self.note_awaited();
         // A blocked direction does not read, so it would not see its source die. Writes that are
         // stuck behind a dead initiator must be dropped before it logs in again.
         if self.toward_upstream.blocked {
@@ -135,6 +173,7 @@ impl<U: Leg> Driver<'_, U> {
         }
         ready!(self.timer.as_mut().poll(cx));
         let now = Instant::now();
+        self.count_segments(now);
         if let Some(error) = death(&mut self.initiator_watch, self.initiator, now) {
             return Err(Stop::Lost(Party::Initiator, error)).into();
         } else if let Some(error) = death(&mut self.upstream_watch, self.upstream, now) {
@@ -181,13 +220,20 @@ pub async fn run(
         upstream_failure: None,
         timer,
         next_stall_check: None,
+        awaited: None,
+        segments: PerDirection::default(),
+        next_count: Instant::now(),
     };
     let stop = loop {
         match poll_fn(|cx| driver.poll_turn(cx)).await {
-            Ok(()) => tokio::task::yield_now().await,
+            Ok(()) => {
+                driver.note_awaited();
+                tokio::task::yield_now().await
+            }
             Err(stop) => break stop,
         }
     };
+    driver.monitor.journal.lock().usage.wait_for(None, Instant::now().into_std());
     driver.relay.note_held(driver.monitor, Now::read());
     match stop {
         _ if driver.monitor.logged_out => CloseReason::ordinary(Party::Initiator, "logged out"),

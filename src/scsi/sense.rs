@@ -14,6 +14,7 @@ impl Status {
     pub const CHECK_CONDITION: Self = Self(0x02);
     pub const BUSY: Self = Self(0x08);
     pub const RESERVATION_CONFLICT: Self = Self(0x18);
+    pub const TASK_SET_FULL: Self = Self(0x28);
     pub const TASK_ABORTED: Self = Self(0x40);
 
     pub fn is_good(self) -> bool {
