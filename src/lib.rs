@@ -17,6 +17,7 @@ mod expiring_map;
 mod filter;
 #[cfg(any(test, feature = "fuzz"))]
 mod fuzz;
+mod health;
 mod initiator;
 mod login;
 mod medium;

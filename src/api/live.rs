@@ -12,6 +12,7 @@ use utoipa::ToSchema;
 use super::Api;
 use super::access::{Caller, NoParameters};
 use super::error::{ApiError, Query};
+use crate::health::Health;
 use crate::store::Role;
 use crate::switch::{HopView, Portal, SessionView};
 use crate::trace::Record;
@@ -75,6 +76,10 @@ pub async fn status(
         token: caller.token.name,
         role: caller.token.role,
     })
+}
+
+pub async fn health(State(api): State<Api>) -> Json<Health> {
+    Json(Health::clone(&api.switch.health.load()))
 }
 
 pub async fn hops(State(api): State<Api>) -> Json<Vec<HopView>> {

@@ -7,6 +7,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 
 use super::Api;
+use crate::health::Kind;
 use crate::pdu::IscsiName;
 use crate::storage::{DiskState, Storage};
 use crate::table::Table;
@@ -35,6 +36,15 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
     sessions.iter().for_each(|((route, target), count)| {
         out.sample("", &[("route", route), ("target", target)], count)
     });
+
+    let health = switch.health.load();
+    out.family("health_state", "gauge", "0 for ok, 1 for degraded and 2 for failing.");
+    out.sample("", &[], health.state as u8);
+    out.family("problems", "gauge", "The problems of a kind that are listed now.");
+    for kind in Kind::ALL.iter().map(|kind| kind.name()) {
+        let count = health.problems.iter().filter(|problem| problem.kind == kind).count();
+        out.sample("", &[("kind", kind)], count);
+    }
 
     out.family("next_hop_up", "gauge", "Whether a next hop answered its last login or probe.");
     for (hop, is_up) in switch.next_hops.health.known(&table).take(MAX_TARGETS) {

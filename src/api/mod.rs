@@ -29,6 +29,7 @@ use axum::routing::{any, get};
 use axum::{Router, middleware};
 
 use crate::auth_failures::AuthFailures;
+use crate::health::Health;
 use crate::store::{AuditEntry, Revision, StoreError, Token};
 use crate::switch::{HopView, SessionView, Switch};
 use crate::table::{
@@ -100,6 +101,7 @@ fn catalog() -> Catalog {
     const DELETE: Method = Method::DELETE;
     let mut api = Catalog::default();
     api.add(GET, "/status", "get_status", live::status, "The switch, and who is asking").returns::<live::Status>();
+    api.add(GET, "/health", "get_health", live::health, "What is wrong now, worst first").returns::<Health>();
     api.add(GET, "/sessions", "list_sessions", live::sessions, "Live normal sessions, all live ones, or ended ones")
         .query(&["all", "ended"]).lists::<SessionView>();
     api.add(GET, "/sessions/{id}", "get_session", live::session, "A live or ended session").returns::<SessionView>();

@@ -21,6 +21,7 @@ mod rule;
 mod run;
 mod sessions;
 mod sink;
+mod status;
 mod target;
 mod token;
 mod trace;
@@ -52,6 +53,8 @@ enum Command {
     /// Run the switch
     #[command(mut_args = run::also_from_environment)]
     Run(Box<crate::daemon::Options>),
+    /// Say what is wrong now; the exit status is 0 only if nothing is
+    Status(status::Status),
     /// Print the link that signs in to the console
     Console(console::Console),
     /// Make the table equal to a file, and print the difference
@@ -102,6 +105,8 @@ enum Command {
 enum Failure {
     /// Exit status 1.
     Failed(String),
+    /// The same, for an output that has said why.
+    Unwell,
     /// Exit status 2.
     BadInput(String),
     /// The same, at a key of the table.
@@ -178,6 +183,7 @@ pub fn main() -> ExitCode {
     };
     let (status, message) = match outcome {
         Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,
+        Err(Failure::Unwell) => return ExitCode::FAILURE,
         Err(Failure::Failed(message)) => (1, message),
         Err(Failure::BadInput(message)) => (2, message),
         Err(Failure::BadKey(invalid)) => {
@@ -192,6 +198,7 @@ impl Command {
     async fn run(self, place: &client::Place) -> Outcome {
         match self {
             Self::Run(options) => run::run(*options, place.data_dir()).await,
+            Self::Status(status) => status.run(place).await,
             Self::Console(console) => console.run(place).await,
             Self::Apply(apply) => apply.run(place).await,
             Self::Export(export) => export.run(place).await,

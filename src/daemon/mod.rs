@@ -23,7 +23,7 @@ use crate::net::tls;
 use crate::store::{Store, StoreError};
 use crate::switch::{
     ChangeError, ChangeOptions, Listeners, LiveTable, Portal, Source, Switch, follow_shared_table,
-    take_config, watch_disks, watch_hops,
+    take_config, watch_disks, watch_health, watch_hops,
 };
 use crate::table::{Destination, Table, file};
 use crate::trace::{Event, Severity};
@@ -185,6 +185,7 @@ impl Daemon {
         let mut background_tasks = JoinSet::new();
         background_tasks.spawn(watch_hops(switch.next_hops.clone()).map_err(StartError::Workers)?);
         background_tasks.spawn(watch_disks(switch.clone()));
+        background_tasks.spawn(watch_health(switch.clone()));
         background_tasks.spawn(follow_shared_table(switch.clone()));
         Ok(Self {
             background_tasks,

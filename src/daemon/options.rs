@@ -66,6 +66,12 @@ pub struct Options {
     /// How long a command may go unanswered before that is a finding
     #[arg(long, value_name = "TIME", default_value = "20s", value_parser = timeout)]
     unanswered_after: Duration,
+    /// How long reads and writes may take before any LUN counts as slow
+    #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = timeout)]
+    slow_after: Duration,
+    /// How far back health looks
+    #[arg(long, value_name = "TIME", default_value = "1m", value_parser = timeout)]
+    health_window: Duration,
     /// How long an initiator may take to log in
     #[arg(long, value_name = "TIME", default_value = "15s", value_parser = timeout)]
     login_timeout: Duration,
@@ -149,6 +155,8 @@ impl Options {
             max_per_address: self.max_connections_per_address,
             stop_timeout: self.stop_timeout,
             unanswered_after: self.unanswered_after,
+            slow_after: self.slow_after,
+            health_window: self.health_window,
         }
     }
 

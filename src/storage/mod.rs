@@ -161,6 +161,11 @@ impl Storage {
             .any(|disk| disk.why_offline().is_none() && !has_failed(disk))
     }
 
+    /// For each filesystem that was nearly full at the last look: a disk on it, and what to do.
+    pub fn full_pools(&self) -> Vec<(String, String)> {
+        self.pools.lock().nearly_full.clone()
+    }
+
     /// Looks at every disk, and returns what is to be told. It leaves out a disk on which an earlier
     /// call still hangs.
     pub fn look(&self) -> Vec<Event> {

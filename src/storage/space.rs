@@ -66,9 +66,14 @@ enum Level {
     NearlyFull,
 }
 
-/// The level that was last told of each filesystem.
+/// What the last review found.
 #[derive(Default)]
-pub struct Pools(HashMap<u64, Level>);
+pub struct Pools {
+    /// The level that was last told of each filesystem.
+    told: HashMap<u64, Level>,
+    /// For each that is nearly full: a disk on it, and what to do.
+    pub nearly_full: Vec<(String, String)>,
+}
 
 struct Pool<'a> {
     filesystem: Filesystem,
@@ -89,24 +94,33 @@ impl Pool<'_> {
         }
     }
 
-    fn event(&self, level: Level) -> Event {
-        let state = format!(
-            "the filesystem of {} has {} of {} free",
-            self.largest.0.name(),
-            Size(self.filesystem.free_bytes).rounded(),
-            Size(self.filesystem.bytes).rounded()
-        );
-        let severity = match level {
-            Level::Fine => return Event::new("pool-space", Severity::Info, state + " again"),
-            Level::Low => Severity::Warning,
-            Level::NearlyFull => Severity::Error,
-        };
-        let message = format!(
-            "{state}, and its disks can grow by {}; writes fail once it is full, so add space, or \
-             run fstrim on the hosts",
+    fn state(&self) -> String {
+        let Filesystem { bytes, free_bytes, .. } = self.filesystem;
+        format!("has {} of {} free", Size(free_bytes).rounded(), Size(bytes).rounded())
+    }
+
+    fn advice(&self) -> String {
+        format!(
+            "{}, and its disks can grow by {}; writes fail once it is full, so add space, or run \
+             fstrim on the hosts",
+            self.state(),
             Size(self.growth).rounded()
-        );
-        Event::new("pool-space", severity, message).by(Party::Switch)
+        )
+    }
+
+    fn event(&self, level: Level) -> Event {
+        let event = |severity, told| {
+            Event::new(
+                "pool-space",
+                severity,
+                format!("the filesystem of {} {told}", self.largest.0.name()),
+            )
+        };
+        match level {
+            Level::Fine => event(Severity::Info, self.state() + " again"),
+            Level::Low => event(Severity::Warning, self.advice()).by(Party::Switch),
+            Level::NearlyFull => event(Severity::Error, self.advice()).by(Party::Switch),
+        }
     }
 }
 
@@ -124,16 +138,20 @@ impl Pools {
                 pool.largest = largest;
             }
         }
-        self.0.retain(|id, _| pools.contains_key(id));
+        self.nearly_full.clear();
+        self.told.retain(|id, _| pools.contains_key(id));
         let mut events = Vec::new();
         for (id, pool) in pools {
-            let told = self.0.entry(id).or_default();
+            let told = self.told.entry(id).or_default();
             let (level, with_margin) = (pool.level(0), pool.level(MARGIN));
             if level > *told || (with_margin == Level::Fine && *told != Level::Fine) {
                 events.push(pool.event(level));
             }
             if level > *told || with_margin < *told {
                 *told = if level > *told { level } else { with_margin };
+            }
+            if *told == Level::NearlyFull {
+                self.nearly_full.push((pool.largest.0.name(), format!("it {}", pool.advice())));
             }
         }
         events

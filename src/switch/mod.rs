@@ -18,6 +18,7 @@ mod admission;
 mod connection;
 mod discovery;
 mod disks;
+mod health_watch;
 mod live_table;
 mod login;
 mod path;
@@ -31,6 +32,7 @@ mod upstream;
 
 pub use accept::Listeners;
 pub use disks::watch_disks;
+pub use health_watch::watch_health;
 pub use live_table::LiveTable;
 pub use portal::{Advertise, Portal};
 pub use readiness::Unready;

@@ -22,6 +22,8 @@ pub struct Settings {
     pub max_per_address: usize,
     pub stop_timeout: Duration,
     pub unanswered_after: Duration,
+    pub slow_after: Duration,
+    pub health_window: Duration,
 }
 
 impl Settings {

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
+
 use super::live_table::LiveTable;
 use super::portal::Portal;
 use super::sessions::registry::Sessions;
@@ -10,6 +12,7 @@ use super::upstream::backup_check::BackupChecks;
 use super::upstream::loop_detection::LoopDetector;
 use super::upstream::next_hops::NextHops;
 use crate::auth_failures::AuthFailures;
+use crate::health::Health;
 use crate::monitor::DeviceCache;
 use crate::sinks::Sinks;
 use crate::trace::Tracer;
@@ -28,6 +31,8 @@ pub struct Switch {
     pub tracer: Arc<Tracer>,
     pub sinks: Sinks,
     pub next_hops: Arc<NextHops>,
+    /// As of a few seconds ago.
+    pub health: ArcSwap<Health>,
     pub(super) devices: DeviceCache,
     pub(super) loops: LoopDetector,
     pub(super) auth_failures: AuthFailures,
@@ -56,6 +61,7 @@ impl Switch {
             tracer,
             sinks: Sinks::default(),
             next_hops,
+            health: ArcSwap::default(),
             devices: DeviceCache::default(),
             loops: LoopDetector::default(),
             auth_failures: AuthFailures::default(),

@@ -26,6 +26,7 @@ mod simulation;
 mod sinks;
 mod sites;
 mod stages;
+mod status;
 mod support;
 mod table;
 mod trace;

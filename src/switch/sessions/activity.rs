@@ -2,17 +2,12 @@
 
 use std::sync::Arc;
 
-use parking_lot::MutexGuard;
-
 use super::registry::{Connection, Sessions};
 use crate::relay::close_reason::CloseReason;
 use crate::relay::control::Control;
 use crate::switch::path::Path;
 use crate::table::Route;
 use crate::trace::{Labels, Party};
-
-/// Logins get the registry's lock after this many connections.
-const PER_LOCK: usize = 128;
 
 /// A relayed connection at one moment.
 #[derive(Clone)]
@@ -49,17 +44,7 @@ impl ActivitySample {
 
 impl Sessions {
     pub fn activity(&self) -> Vec<ActivitySample> {
-        let (mut samples, mut next) = (Vec::new(), Some(0));
-        while let Some(first) = next {
-            samples.reserve(PER_LOCK);
-            let registry = self.0.lock();
-            let mut rest = registry.connections.range(first..);
-            let batch = rest.by_ref().take(PER_LOCK);
-            samples.extend(batch.filter_map(|(_, connection)| ActivitySample::of(connection)));
-            next = rest.next().map(|(id, _)| *id);
-            MutexGuard::unlock_fair(registry);
-        }
-        samples
+        self.gather(ActivitySample::of)
     }
 
     /// Ends those that have heard nothing since they were seen.

@@ -9,4 +9,5 @@ mod query;
 pub mod registry;
 mod reinstatement;
 mod review;
+mod samples;
 pub mod view;

@@ -1,14 +1,16 @@
 //! The registry's sessions, live and ended, for those who ask.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use super::history::{Entry, Kind};
 use super::info::ConnectionInfo;
 use super::registry::{Connection, Registration, Sessions};
+use super::samples::{MAX_ENDED, sample};
 use super::view::SessionView;
+use crate::health::Sample;
 use crate::monitor::ConnectionMonitor;
-use crate::trace::{Event, Record, Severity};
+use crate::trace::{Event, Party, Record, Severity};
 
 const NEWEST_CONNECTIONS: usize = 200;
 
@@ -110,7 +112,16 @@ impl Registration {
         let info = self.registry.lock().info_mut(self.id).cloned();
         let mut view = SessionView::of(&monitor.labels, &monitor.journal, info.as_ref());
         view.end(close_reason);
-        self.registry.lock().history.add(
+        // The switch's own reasons, such as a change of the table, are nobody's trouble.
+        let party =
+            close_reason.party.filter(|party| !monitor.logged_out && *party != Party::Switch);
+        let broken = party.map(|party| (party, close_reason.message.clone()));
+        let last = info.and_then(|info| sample(&info, broken, Instant::now()));
+        let mut registry = self.registry.lock();
+        if registry.last_samples.len() < MAX_ENDED {
+            registry.last_samples.extend(last.map(|last| Sample { is_waiting: false, ..last }));
+        }
+        registry.history.add(
             kind,
             Entry { view, labels: monitor.labels.clone(), journal: monitor.journal.clone() },
         );

@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
 use super::history::History;
 use super::info::{ConnectionInfo, Membership, Nexus, SessionInfo, nexus};
 use crate::expiring_map::ExpiringMap;
+use crate::health::Sample;
 use crate::login::{Identity, Key};
 use crate::monitor::{ConnectionMonitor, duplicate_initiator};
 use crate::pdu::{IscsiName, Isid};
@@ -36,6 +37,8 @@ pub struct Registry {
     by_port: HashMap<(IscsiName, Isid), Vec<u64>>,
     /// Sessions that the target may still hold after their last connection.
     lingering: ExpiringMap<(Nexus, u16), SessionInfo>,
+    /// Of the connections that have ended since the health model last asked.
+    pub last_samples: Vec<Sample>,
     pub stopping: bool,
 }
 
@@ -120,6 +123,21 @@ impl Sessions {
         let registry = self.0.lock();
         let of_port = registry.of_port(&identity.initiator, identity.isid);
         of_port.filter(is_meant).map(ConnectionInfo::placement).collect()
+    }
+
+    /// Goes through all connections, and lets logins have the lock in between.
+    pub(super) fn gather<T>(&self, of: impl Fn(&Connection) -> Option<T>) -> Vec<T> {
+        const PER_LOCK: usize = 128;
+        let (mut found, mut next) = (Vec::new(), Some(0));
+        while let Some(first) = next {
+            found.reserve(PER_LOCK);
+            let registry = self.0.lock();
+            let mut rest = registry.connections.range(first..);
+            found.extend(rest.by_ref().take(PER_LOCK).filter_map(|(_, connection)| of(connection)));
+            next = rest.next().map(|(id, _)| *id);
+            MutexGuard::unlock_fair(registry);
+        }
+        found
     }
 
     pub fn live(&self, is_wanted: impl Fn(&ConnectionInfo) -> bool) -> Vec<ConnectionInfo> {

@@ -170,6 +170,14 @@ impl HopHealth {
         best
     }
 
+    /// Why each hop that is down is.
+    pub fn errors(&self) -> HashMap<NextHop, String> {
+        let error = |(hop, health): (&NextHop, &Health)| {
+            Some((hop.clone(), health.outcome.as_ref().err()?.message.clone()))
+        };
+        self.health.lock().iter().filter_map(error).collect()
+    }
+
     pub fn has_failure(&self) -> bool {
         self.health.lock().values().any(|health| health.outcome.is_err())
     }

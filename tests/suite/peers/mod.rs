@@ -22,6 +22,7 @@ mod relay;
 mod rules;
 mod sharing;
 mod sites;
+mod status;
 mod target;
 mod tgt;
 mod wireshark;

@@ -46,6 +46,7 @@ def read_state(api: Api, front: Switch) -> None:
     api.both("list_peers")
     api.both("list_tokens")
     api.both("list_hops")
+    api.both("get_health")
     api.both("list_traffic")
     api.both("list_fields")
     api.both("list_revisions")

@@ -1,0 +1,119 @@
+//! Adds the symptoms of a window's steps up, and decides which of them are problems.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::STEPS;
+use super::problem::{Kind, Problem, State, Subject};
+use super::symptoms::{Symptom, Symptoms};
+
+/// Further symptoms are ignored until some have ended.
+const MAX_CASES: usize = 16_384;
+
+/// The steps of each symptom that has been seen in this window, oldest first.
+#[derive(Default)]
+pub struct Cases(BTreeMap<(Kind, Subject), VecDeque<Symptom>>);
+
+/// A symptom over several steps.
+struct Sum<'a> {
+    bad: u64,
+    total: u64,
+    /// How many of the steps had anything bad.
+    bad_steps: usize,
+    detail: &'a str,
+}
+
+/// For how many steps a symptom counts. Rare events are added up over the whole window. A condition
+/// shows in every step, so its end is known sooner.
+fn steps_of(kind: Kind) -> usize {
+    let steps = STEPS as usize;
+    match kind {
+        Kind::Stalled | Kind::WindowClosed => steps / 5,
+        Kind::Slow | Kind::SlowHost | Kind::Held => steps / 2,
+        _ => steps,
+    }
+}
+
+fn judge(
+    kind: Kind,
+    subject: &Subject,
+    Sum { bad, total, bad_steps, detail }: Sum,
+) -> Option<(State, String)> {
+    use State::{Degraded, Failing};
+    Some(match kind {
+        Kind::Errors => (
+            if bad >= 3 && bad * 2 >= total { Failing } else { Degraded },
+            format!("{bad} of {total} commands failed, the last with {detail}"),
+        ),
+        Kind::Stalled => (
+            Failing,
+            match subject {
+                Subject::Host(_) => {
+                    format!("a command has waited {detail} for it to send or take data")
+                }
+                Subject::Rule(_) => format!("it has held a command for {detail}"),
+                _ => format!("a command has had no answer for {detail}"),
+            },
+        ),
+        Kind::WindowClosed if bad_steps >= 3 => {
+            (Failing, "it has closed its command window, so hosts can send nothing".to_owned())
+        }
+        Kind::ReconnectLoop if bad >= 5 => (
+            Degraded,
+            format!("{bad} new connections have ended without a logout; the last one: {detail}"),
+        ),
+        Kind::Aborts if bad >= 3 => (
+            Degraded,
+            format!("hosts have asked {bad} times to abort or reset, as they do after a time-out"),
+        ),
+        Kind::Busy if bad >= 10 && bad * 20 >= total => (
+            Degraded,
+            format!(
+                "{bad} of {total} commands got BUSY or TASK SET FULL; lower the hosts' queue depth"
+            ),
+        ),
+        Kind::LossyLink if bad >= 10 && bad * 50 >= total => (
+            Degraded,
+            format!("the network to it loses packets: {bad} of {total} had to be sent again"),
+        ),
+        Kind::Slow if bad_steps >= 2 => (Degraded, detail.to_owned()),
+        Kind::SlowHost if bad_steps >= 2 => {
+            (Degraded, format!("it is slow to send or take data, so its {detail}"))
+        }
+        Kind::Held if bad_steps >= 2 => (
+            Degraded,
+            "it keeps commands waiting most of the time; see `iscsi-switch rule list`".to_owned(),
+        ),
+        _ => return None,
+    })
+}
+
+impl Cases {
+    pub fn step(&mut self, Symptoms(mut new): Symptoms) -> Vec<Problem> {
+        self.0.retain(|key, steps| {
+            steps.push_back(new.remove(key).unwrap_or_default());
+            steps.drain(..steps.len().saturating_sub(steps_of(key.0)));
+            steps.iter().any(|step| step.bad > 0)
+        });
+        let room = MAX_CASES.saturating_sub(self.0.len());
+        let fresh = new.into_iter().filter(|(_, symptom)| symptom.bad > 0).take(room);
+        self.0.extend(fresh.map(|(key, symptom)| (key, [symptom].into())));
+        self.0
+            .iter()
+            .filter_map(|((kind, subject), steps)| problem(*kind, subject, steps))
+            .collect()
+    }
+}
+
+fn problem(kind: Kind, subject: &Subject, steps: &VecDeque<Symptom>) -> Option<Problem> {
+    let bad_ones = || steps.iter().filter(|step| step.bad > 0);
+    let sum = Sum {
+        bad: steps.iter().map(|step| step.bad).sum(),
+        total: steps.iter().map(|step| step.total).sum(),
+        bad_steps: bad_ones().count(),
+        detail: &bad_ones().next_back()?.detail,
+    };
+    let (state, message) = judge(kind, subject, sum)?;
+    let sessions = bad_ones().flat_map(|step| step.sessions.iter().copied()).collect();
+    let failure = bad_ones().next_back()?.failure;
+    Some(Problem { sessions, failure, ..Problem::new(kind, subject.clone(), state, message) })
+}

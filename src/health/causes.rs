@@ -1,0 +1,91 @@
+//! Tells problems that have one cause once.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::problem::{Kind, Problem, Subject};
+use crate::scsi::Sense;
+
+/// The kinds and subjects of the problems that would explain this one, the best explanation first.
+fn possible_causes(problem: &Problem) -> Vec<(Kind, Subject)> {
+    use Kind::*;
+    let (kind, subject) = (problem.kind, &problem.subject);
+    let at_hop = |cause| subject.hop().map(|hop| (cause, Subject::NextHop(hop.clone())));
+    let here = |cause| Some((cause, subject.clone()));
+    let is_delay = matches!(kind, Stalled | Slow | SlowHost | Aborts | ReconnectLoop);
+    let causes = [
+        at_hop(HopDown),
+        here(HopDown),
+        here(DiskFailed),
+        at_hop(LossyLink).filter(|_| is_delay),
+        here(LossyLink).filter(|_| is_delay),
+        here(Stalled).filter(|_| matches!(kind, Slow | SlowHost | Held | Aborts)),
+        here(Slow).filter(|_| kind == Aborts),
+    ];
+    causes.into_iter().flatten().collect()
+}
+
+fn is_lack_of_local_space(problem: &Problem) -> bool {
+    matches!(problem.subject, Subject::Lun { hop: None, .. })
+        && problem.failure == Some(Sense::SPACE_ALLOCATION_FAILED)
+}
+
+/// If most of the busy LUNs behind a next hop have the same trouble, it is the hop's.
+fn by_hop(problems: Vec<Problem>, busy_luns: &[&Subject]) -> Vec<Problem> {
+    let mut busy = HashMap::<_, usize>::new();
+    busy_luns.iter().filter_map(|lun| lun.hop()).for_each(|hop| *busy.entry(hop).or_default() += 1);
+    let (mut groups, mut told) = (BTreeMap::<_, Vec<Problem>>::new(), Vec::new());
+    for problem in problems {
+        match problem.subject.hop().cloned() {
+            Some(hop) => groups.entry((problem.kind, hop)).or_default().push(problem),
+            None => told.push(problem),
+        }
+    }
+    for ((kind, hop), mut group) in groups {
+        let are_luns = matches!(group[0].subject, Subject::Lun { .. });
+        let is_most = !are_luns || group.len() * 4 >= busy.get(&hop).unwrap_or(&0) * 3;
+        let worst =
+            group.iter().max_by_key(|problem| problem.state).filter(|_| group.len() > 1 && is_most);
+        let Some(worst) = worst else {
+            told.append(&mut group);
+            continue;
+        };
+        let things = if are_luns { "LUNs" } else { "targets" };
+        let message =
+            format!("on {} {things}, such as {}: {}", group.len(), worst.subject, worst.message);
+        let sessions = group.iter().flat_map(|problem| problem.sessions.iter().copied()).collect();
+        told.push(Problem {
+            sessions,
+            ..Problem::new(kind, Subject::NextHop(hop), worst.state, message)
+        });
+    }
+    told
+}
+
+/// A problem that another explains gives that one its sessions and, if it is worse, its state.
+pub fn without_effects(
+    standing: Vec<Problem>,
+    of_traffic: Vec<Problem>,
+    busy_luns: &[&Subject],
+) -> Vec<Problem> {
+    let key = |problem: &Problem| (problem.kind, problem.subject.clone());
+    let mut all: BTreeMap<_, _> =
+        standing.into_iter().chain(of_traffic).map(|it| (key(&it), it)).collect();
+    // The later kinds first, so that a chain of causes ends at its root.
+    let effects: Vec<_> =
+        all.keys().filter(|(kind, _)| kind.is_of_traffic()).rev().cloned().collect();
+    for effect in effects {
+        let mut causes = all.get(&effect).map(possible_causes).unwrap_or_default();
+        if all.get(&effect).is_some_and(is_lack_of_local_space) {
+            causes.extend(all.keys().find(|(kind, _)| *kind == Kind::PoolSpace).cloned());
+        }
+        let cause = causes.into_iter().find(|cause| *cause != effect && all.contains_key(cause));
+        if let Some(cause) = cause
+            && let Some(effect) = all.remove(&effect)
+            && let Some(cause) = all.get_mut(&cause)
+        {
+            cause.state = cause.state.max(effect.state);
+            cause.sessions.extend(effect.sessions);
+        }
+    }
+    by_hop(all.into_values().collect(), busy_luns)
+}

@@ -1,0 +1,98 @@
+//! Feeds the health model, and keeps its last verdict for whoever asks.
+
+use std::collections::{HashMap, HashSet};
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use super::state::Switch;
+use crate::health::{Kind, Model, Problem, STEPS, State, Subject};
+use crate::scsi::Lun;
+use crate::table::{NextHop, Snapshot};
+
+pub async fn watch_health(switch: Arc<Switch>) -> Infallible {
+    let (window, slow_after) = (switch.settings.health_window, switch.settings.slow_after);
+    let mut model = Model::new(window, slow_after);
+    loop {
+        let watched = switch.clone();
+        let step = tokio::task::spawn_blocking(move || {
+            watched.step_health(&mut model);
+            model
+        });
+        model = step.await.unwrap_or_else(|_| Model::new(window, slow_after));
+        tokio::time::sleep(window / STEPS).await;
+    }
+}
+
+impl Switch {
+    fn step_health(&self, model: &mut Model) {
+        let (samples, table) = (self.sessions.samples(Instant::now()), self.table.snapshot());
+        let standing =
+            [self.hops_down(&table), self.disk_problems(&table), self.outputs_down(&table)];
+        let (health, findings) = model.step(&samples, standing.concat(), SystemTime::now());
+        self.health.store(Arc::new(health));
+        findings.into_iter().for_each(|finding| self.tracer.tell(None, finding));
+    }
+
+    /// One is failing if sessions are stuck on it, or if a route has no other.
+    fn hops_down(&self, table: &Snapshot) -> Vec<Problem> {
+        let errors = self.next_hops.health.errors();
+        if errors.is_empty() {
+            return Vec::new();
+        }
+        let (mut in_use, mut last_resorts) = (HashSet::<&NextHop>::new(), HashSet::new());
+        for route in table.routes() {
+            let hops = || route.via.iter().filter(|hop| !route.is_drained(hop));
+            in_use.extend(hops());
+            if hops().all(|hop| errors.contains_key(hop)) {
+                last_resorts.extend(hops());
+            }
+        }
+        let mut sessions = HashMap::<_, Vec<_>>::new();
+        for session in self.sessions.activity() {
+            sessions.entry(session.path.hop).or_default().push(session.labels.session);
+        }
+        let problem = |(hop, error): (&NextHop, &String)| {
+            let stuck = sessions.get(hop).into_iter().flatten().copied().collect();
+            let is_failing = last_resorts.contains(hop) || sessions.contains_key(hop);
+            let state = if is_failing { State::Failing } else { State::Degraded };
+            let subject = Subject::NextHop(hop.to_string());
+            Problem { sessions: stuck, ..Problem::new(Kind::HopDown, subject, state, error) }
+        };
+        errors.iter().filter(|(hop, _)| in_use.contains(hop)).map(problem).collect()
+    }
+
+    fn disk_problems(&self, table: &Snapshot) -> Vec<Problem> {
+        let mut problems = Vec::new();
+        for target in table.targets() {
+            for lun in &target.luns {
+                let Some(disk) = self.table.storage.state(&target.name, lun.id) else { continue };
+                problems.extend(disk.bytes.err().or(disk.failure).map(|why| {
+                    let (target, lun) = (target.name.folded().to_owned(), Lun(lun.id.into()));
+                    Problem::new(
+                        Kind::DiskFailed,
+                        Subject::Lun { target, lun, hop: None },
+                        State::Failing,
+                        why,
+                    )
+                }));
+            }
+        }
+        problems.extend(self.table.storage.full_pools().into_iter().map(|(disk, message)| {
+            Problem::new(Kind::PoolSpace, Subject::Pool(disk), State::Degraded, message)
+        }));
+        problems
+    }
+
+    fn outputs_down(&self, table: &Snapshot) -> Vec<Problem> {
+        let sinks = table.sinks.iter().filter_map(|sink| {
+            let error = self.sinks.state(sink.name.as_str())?.error?;
+            Some((Kind::SinkDown, Subject::Sink(sink.name.to_string()), error))
+        });
+        let trouble =
+            self.table.shared_store.as_ref().and_then(|store| store.trouble.lock().clone());
+        (sinks.chain(trouble.map(|why| (Kind::DatabaseDown, Subject::Database, why))))
+            .map(|(kind, subject, why)| Problem::new(kind, subject, State::Degraded, why))
+            .collect()
+    }
+}

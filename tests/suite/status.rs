@@ -1,0 +1,162 @@
+//! `status` names the culprit of each trouble and no other, and then recovers.
+
+use std::thread;
+use std::time::Duration;
+
+use serde_json::Value;
+
+use crate::sites::{RAM_LUN, route};
+use crate::support::*;
+
+/// A step of 0.2 s.
+pub const SHORT_WINDOW: &str = "--health-window 4s";
+
+/// Keeps doing `work` until `status --json` lists just these problems, as `kind: subject`.
+#[track_caller]
+pub fn wait_for_problems(
+    status: impl Fn() -> Ran,
+    expected: &[&str],
+    mut work: impl FnMut(),
+) -> Value {
+    let mut last = String::new();
+    wait_for(&format!("{expected:?}"), || {
+        work();
+        let ran = status();
+        let health: Value = serde_json::from_str(&ran.out).unwrap();
+        assert_eq!(ran.code, i32::from(health["state"] != "ok"));
+        let text = |value: &Value| value.as_str().unwrap().to_owned();
+        let problems = health["problems"].as_array().unwrap().iter();
+        let found: Vec<_> =
+            problems.map(|it| format!("{}: {}", text(&it["kind"]), text(&it["subject"]))).collect();
+        if std::mem::replace(&mut last, ran.out) != last {
+            eprintln!("{last}");
+        }
+        (found == expected).then_some(health)
+    })
+}
+
+#[track_caller]
+fn expect(switch: &Switch, expected: &[&str], work: impl FnMut()) -> Value {
+    wait_for_problems(|| switch.cli("status --json"), expected, work)
+}
+
+/// An array with two LUNs, in which faults can be injected, and a switch in front of it.
+fn relayed() -> (Switch, Switch) {
+    let luns = format!("{RAM_LUN}\n[[target.lun]]\nid = 1\n{RAM_LUN}");
+    let array = Switch::with_table_and(&disk_table("", &luns), "--allow-faults");
+    let switch = Switch::with_table_and(&route(&[array.portal()], ""), SHORT_WINDOW);
+    (array, switch)
+}
+
+#[test]
+fn medium_errors_name_the_lun() {
+    let (array, switch) = relayed();
+    assert_eq!(switch.cli("status").ok(), "ok\n");
+    array.cli("rule add bad --action error --sense 03/11/00 --match scsi.blocks>0").ok();
+    let subject = format!("{DISK} LUN 0 at {}", array.portal());
+    let mut host = Host::of(&switch);
+    let health = expect(&switch, &[&format!("io-errors: {subject}")], || {
+        (0..20).for_each(|_| drop(host.read(0, 1)))
+    });
+    assert_eq!(
+        (&health["state"], &health["problems"][0]["side"]),
+        (&"failing".into(), &"array".into())
+    );
+    assert!(health["problems"][0]["message"].as_str().unwrap().contains("03/11/00"), "{health}");
+    switch.wait_for_log(&format!("WARN {subject}: "));
+    array.cli("rule reset").ok();
+    expect(&switch, &[], || drop(host.read(0, 1).good()));
+    switch.wait_for_log("io-errors has ended");
+
+    // A session that comes and goes between two steps counts too.
+    let switch = switch.restart("--health-window 40s");
+    array.cli("rule add bad --action error --sense 04/44/00 --match scsi.blocks>0").ok();
+    Host::of(&switch).read(0, 1);
+    expect(&switch, &[&format!("io-errors: {subject}")], || ());
+}
+
+#[test]
+fn a_slow_lun_is_named_and_the_good_one_beside_it_is_not() {
+    let (array, switch) = relayed();
+    let [mut good, mut slow] = [HOST, "iqn.other"].map(|name| Host::named(&switch, name));
+    slow.use_lun(1);
+    array.cli("rule add slow --action delay --delay 600ms --match lun==1").ok();
+    let mut work =
+        || [&mut good, &mut slow].into_iter().for_each(|host| drop(host.read(0, 1).good()));
+    expect(&switch, &[&format!("slow: {DISK} LUN 1 at {}", array.portal())], &mut work);
+    array.cli("rule reset").ok();
+    expect(&switch, &[], work);
+}
+
+#[test]
+fn a_host_that_is_slow_to_send_its_data_is_named_and_the_lun_is_not() {
+    let (_array, switch) = relayed();
+    let mut host = Host::log_in(switch.portal(), HOST, "InitialR2T=Yes ImmediateData=No");
+    let mut write_after = |pause| {
+        let r2t = host.ask(host.command(&cdb16("8a00", 0, 1), 512, 0));
+        thread::sleep(pause);
+        let data = Pdu::new(DATA_OUT, FINAL).put(8, &r2t.header[8..24]);
+        host.wire.send(&data.set(EXP_STAT_SN, host.exp_stat_sn).with_data(&[3; 512]));
+        assert_eq!(outcome(&host.receive()), GOOD);
+    };
+    expect(&switch, &[&format!("slow-host: host {HOST}")], || {
+        write_after(Duration::from_millis(600))
+    });
+    expect(&switch, &[], || write_after(Duration::ZERO));
+}
+
+#[test]
+fn a_throttle_is_named_and_the_lun_is_not() {
+    let (_array, switch) = relayed();
+    let mut host = Host::of(&switch);
+    switch.cli("rule add cap --action throttle --iops 1").ok();
+    let mut work = || drop(host.read(0, 1).good());
+    expect(&switch, &["held: rule cap"], &mut work);
+    switch.cli("rule remove cap").ok();
+    expect(&switch, &[], work);
+}
+
+#[test]
+fn a_host_in_a_reconnect_loop_is_named() {
+    let (_array, switch) = relayed();
+    let _steady = Host::named(&switch, "iqn.steady");
+    expect(&switch, &[&format!("reconnect-loop: host {HOST}")], || Host::of(&switch).wire.reset());
+    expect(&switch, &[], || ());
+}
+
+#[test]
+fn a_dead_sink_is_named() {
+    let (switch, address) = (Switch::start(SHORT_WINDOW), unused_address());
+    switch.cli(&format!("sink add siem tcp://{address}")).ok();
+    expect(&switch, &["sink-down: sink siem"], || ());
+    let told = switch.cli("status");
+    assert!(
+        told.code == 1 && told.out.starts_with("degraded\n\nsink siem: degraded since"),
+        "{told:?}"
+    );
+    assert_eq!(switch.metric(&["health_state"]), 1.0);
+    let _collector = std::net::TcpListener::bind(address).unwrap();
+    expect(&switch, &[], || ());
+}
+
+#[test]
+fn a_next_hop_that_stops_answering_is_told_once_for_all_its_sessions() {
+    let array = Switch::with_disk("", RAM_LUN);
+    let flags = format!("{SHORT_WINDOW} --path-timeout 1s --unanswered-after 1s");
+    let switch = Switch::with_table_and(&route(&[array.portal()], ""), &flags);
+    let mut hosts: Vec<_> =
+        (0..5).map(|number| Host::named(&switch, &format!("iqn.{number}"))).collect();
+    array.process.signal(rustix::process::Signal::STOP);
+    for host in &mut hosts {
+        host.submit("00", &[], 0);
+    }
+    switch.wait_for_log("has not answered");
+    let health = expect(&switch, &[&format!("hop-down: next hop {}", array.portal())], || ());
+    assert!(
+        health["problems"][0]["message"].as_str().unwrap().ends_with("(5 sessions)"),
+        "{health}"
+    );
+    array.process.signal(rustix::process::Signal::CONT);
+    hosts.iter_mut().for_each(|host| drop(host.finish().good()));
+    expect(&switch, &[], || ());
+}
