@@ -156,6 +156,21 @@ test("a session shows its keys, can be closed, and says why it ended", async (t)
   assert.deepEqual(await daemon.get("rules"), []);
 });
 
+test("the overview opens with what is wrong, and a session shows it", async (t) => {
+  const daemon = await started(t, "--allow-faults", "--health-window", "10s");
+  await daemon.cli(`target add ${DISK} --size 8MiB --ram`);
+  await daemon.cli("rule add molasses --action delay --delay 200ms --match scsi.blocks>0");
+  const load = spawn("iscsi-perf", ["-m", "1", `iscsi://${daemon.portal}/${DISK}/0`], { stdio: "ignore" });
+  t.after(() => load.kill("SIGKILL"));
+  const page = await opened(t, daemon);
+  const problems = page.getByRole("region", { name: "What is wrong" });
+  await problems.getByText("rule molasses").waitFor();
+  await page.getByRole("table").getByText("held", { exact: true }).waitFor();
+  await daemon.cli("rule reset");
+  await problems.waitFor({ state: "detached" });
+  await page.getByRole("table").getByText("healthy").waitFor();
+});
+
 test("a read-only token changes nothing, and a revoked one is signed out", async (t) => {
   const daemon = await started(t);
   await daemon.cli("route add array --via 127.0.0.1:9");

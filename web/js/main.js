@@ -106,7 +106,9 @@ async function refresh() {
     state.home = await ask("");
     if (site && !state.home?.peers.length) return void (location.hash = "#/");
     const status = site ? await ask(site) : state.home;
+    const health = await call("health", { site, signal: AbortSignal.timeout(STATUS_MS) }).catch(() => null);
     if (site !== currentSite()) return;
+    state.health = health;
     // After a restart, the session numbers on the page would stand for other sessions.
     const hasRestarted = state.status?.started !== status.started && pageName() !== "configure";
     const isNew = state.status?.role !== status.role || hasRestarted;

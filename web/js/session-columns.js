@@ -2,6 +2,7 @@
 
 import { el } from "./dom.js";
 import { count, duration, plural, sentence, throughput, visible, when } from "./format.js";
+import { problemOfSession, problemTone } from "./problems.js";
 import { link } from "./state.js";
 import { badge, dot, empty, small, toneOf } from "./widgets.js";
 
@@ -20,8 +21,9 @@ export function nameOf(session) {
 
 /** @param {Session} session */
 export function health(session) {
+  const problem = problemOfSession(session.id);
+  if (problem) return badge(problemTone(problem), problem.kind.replace("io-", "").replace("-", " "));
   if (session.violations) return badge("bad", plural(session.violations, "violation"));
-  if (session.findings) return badge("warning", plural(session.findings, "finding"));
   return session.state === "login" ? badge("accent", "logging in") : badge("good", "healthy");
 }
 
@@ -46,7 +48,7 @@ export const WHO = [
 /** @type {Column<import("./rates.js").BusySession>[]} */
 export const LOAD = [
   ["I/O", (s) => [`${count(s.iops)}/s`, small(throughput(s.rate))], "right"],
-  ["Latency", meanLatency, "right"],
+  ["Latency", (s) => (s.latency === null ? "–" : duration(s.latency)), "right"],
   ["Health", health, "right"],
 ];
 

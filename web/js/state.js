@@ -4,9 +4,10 @@ import { call, currentSite, queryString } from "./api.js";
 
 /**
  * `home` is the switch that serves the console, and `status` the one that the page is about.
- * @type {Record<"home" | "status", import("./types.js").Status | null>}
+ * `health` is that one's too, unless it is of an earlier release.
+ * @type {Record<"home" | "status", import("./types.js").Status | null> & {health: import("./types.js").Health | null}}
  */
-export const state = { home: null, status: null };
+export const state = { home: null, status: null, health: null };
 
 export function isAdmin() {
   return state.status?.role === "admin";

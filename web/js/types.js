@@ -17,6 +17,9 @@
  * @property {"admin" | "read-only"} role
  */
 
+/** @typedef {{kind: string, subject: string, message: string, since: string, state: string, side: string, sessions: number[]}} Problem */
+/** @typedef {{state: string, problems: Problem[], unlisted: number}} Health */
+
 /** @typedef {{time: string, side: string, severity: string, reason: string}} Ended */
 
 /**

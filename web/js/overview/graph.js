@@ -9,13 +9,15 @@ import { count, plural, shorten, throughput, visible } from "../format.js";
 const [WIDTH, BOX_HEIGHT, ROW, TOP, MOST_ROWS] = [1240, 46, 58, 26, 7];
 const CHARACTER = 7.1;
 
-/** The last row stands for all that do not fit. @param {Box[]} boxes @returns {Box[]} */
+/** The last row stands for all that do not fit, and those in trouble come first. @param {Box[]} boxes @returns {Box[]} */
 function fitted(boxes) {
   if (boxes.length <= MOST_ROWS) return boxes;
-  const rest = boxes.slice(MOST_ROWS - 1);
-  const tone = rest.some((box) => box.tone === "bad") ? "bad" : "neutral";
+  const rank = (/** @type {Box} */ { tone }) => ["warning", "bad"].indexOf(tone);
+  const worstFirst = boxes.toSorted((a, b) => rank(b) - rank(a));
+  const rest = worstFirst.slice(MOST_ROWS - 1);
+  const tone = rank(rest[0]) < 0 ? "neutral" : rest[0].tone;
   return [
-    ...boxes.slice(0, MOST_ROWS - 1),
+    ...worstFirst.slice(0, MOST_ROWS - 1),
     { id: rest[0].id, title: `${count(rest.length)} more`, note: "less busy", tone },
   ];
 }

@@ -1,7 +1,8 @@
 // Who reaches what through this switch.
 
 import { plural } from "../format.js";
-import { hopNote, hopTone } from "../hops.js";
+import { hopName, hopNote, hopTone } from "../hops.js";
+import { problemOfHop, problemOfSession } from "../problems.js";
 import { link } from "../state.js";
 import { graph } from "./graph.js";
 
@@ -34,7 +35,7 @@ export function map(status, sessions, hops, localTargets) {
       title: hop.trunk ? `${hop.trunk} · ${hop.address}` : hop.address,
       note: hopNote(hop),
       detail: hop.error,
-      tone: hopTone(hop),
+      tone: hop.state === "up" && problemOfHop(hopName(hop)) ? "warning" : hopTone(hop),
       href: link("configure/routes"),
     });
   const addLocal = () =>
@@ -53,7 +54,7 @@ export function map(status, sessions, hops, localTargets) {
     (a, b) => Math.floor(Math.log10(1 + b.commands)) - Math.floor(Math.log10(1 + a.commands)),
   )) {
     const { initiator, alias, from, via, iops, rate } = session;
-    const tone = session.violations ? "warning" : "good";
+    const tone = session.violations || problemOfSession(session.id) ? "warning" : "good";
     const host = from.replace(/:\d+$/, "");
     const first = add(initiators, {
       id: `initiator ${initiator}`,
@@ -65,7 +66,11 @@ export function map(status, sessions, hops, localTargets) {
     const hop = via
       ? addHop(hops.find(({ address }) => address === via) ?? { address: via, state: "up", error: null })
       : addLocal();
-    const last = addTarget(session.target ?? "", via ? `route ${session.route}` : "local");
+    const last = addTarget(
+      session.target ?? "",
+      via ? `route ${session.route}` : "local",
+      problemOfSession(session.id)?.side === "host" ? "good" : tone,
+    );
     for (const [from, to] of [
       [first, "switch"],
       ["switch", hop],

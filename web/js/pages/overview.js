@@ -3,6 +3,7 @@ import { el, update } from "../dom.js";
 import { plural } from "../format.js";
 import { charts } from "../overview/charts.js";
 import { map } from "../overview/map.js";
+import { problemCard } from "../problems.js";
 import { rateMeter } from "../rates.js";
 import { findingList, LOAD, WHO } from "../session-columns.js";
 import { link, state } from "../state.js";
@@ -64,6 +65,7 @@ export function showOverview({ root, signal }) {
     );
     update(
       root,
+      problemCard(),
       hops.length || targets.length
         ? card("Live map", [small(plural(sessions.length, "session"))], map(status, sessions, hops, targets))
         : firstSteps(status.portals[0].advertise),
