@@ -128,10 +128,12 @@ impl Dialer {
                 },
             }
         };
+        // Only a hop that is down is given up, and that says nothing new of it.
+        let is_down = is_cut || self.next_hops.health.dial_error(hop).is_some();
         let connected = tokio::select! {
             biased;
             connected = connect => connected,
-            () = self.next_hops.handover.is_due(is_cut) => Err(HopError {
+            () = self.next_hops.handover.is_due(is_cut), if is_down => return Err(HopError {
                 kind: HopErrorKind::Unreachable,
                 message: format!("{hop} accepts no connection, and this switch is no longer ready"),
             }),
