@@ -4,6 +4,7 @@
 //! and nothing else. `docs/architecture.md` maps the modules.
 
 mod api;
+mod archive;
 mod auth_failures;
 mod capture;
 mod check;
@@ -19,6 +20,7 @@ mod filter;
 mod fuzz;
 mod health;
 mod initiator;
+mod load;
 mod login;
 mod medium;
 mod monitor;

@@ -50,6 +50,16 @@ pub fn json(serialized: String) -> String {
     serialized.chars().map(escape).collect()
 }
 
+/// A latency in the unit that suits it, to two or three digits.
+pub fn seconds(time: f64) -> String {
+    match time {
+        1.0.. => format!("{time:.1} s"),
+        0.01.. => format!("{:.0} ms", time * 1e3),
+        0.001.. => format!("{:.1} ms", time * 1e3),
+        _ => format!("{:.0} µs", time * 1e6),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

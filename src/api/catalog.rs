@@ -39,7 +39,7 @@ fn content(schema: Value) -> Value {
 
 fn parameter(name: &str, place: &str, is_required: bool) -> Value {
     let schema = match name {
-        "all" | "ended" | "events" | "data" | "secrets" | "dry_run" | "accept_images" => {
+        "all" | "ended" | "brief" | "events" | "data" | "secrets" | "dry_run" | "accept_images" => {
             json!({ "type": "boolean" })
         }
         "id" | "count" | "revision" | "tsih" => json!({ "type": "integer" }),

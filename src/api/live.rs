@@ -12,6 +12,7 @@ use utoipa::ToSchema;
 use super::Api;
 use super::access::{Caller, NoParameters};
 use super::error::{ApiError, Query};
+use super::load::{add_health, with_load};
 use crate::health::Health;
 use crate::store::Role;
 use crate::switch::{HopView, Portal, SessionView};
@@ -22,7 +23,7 @@ use crate::trace::Record;
 #[schema(as = SwitchStatus)]
 pub struct Status {
     name: String,
-    /// Session numbers begin anew at each start.
+    /// Without the archive, session numbers begin anew at each start.
     started: String,
     version: &'static str,
     /// Each has `listen` and `advertise`.
@@ -33,6 +34,8 @@ pub struct Status {
     managed_by: Option<String>,
     /// Why the table may be behind the shared database.
     database_error: Option<String>,
+    /// Why the archive is not being written.
+    archive_error: Option<String>,
     peers: Vec<String>,
     allow_faults: bool,
     /// The fault rules that can still strike.
@@ -58,6 +61,7 @@ pub async fn status(
             .shared_store
             .as_ref()
             .and_then(|shared_store| shared_store.trouble.lock().clone()),
+        archive_error: switch.archive.trouble.lock().clone(),
         peers: switch
             .table
             .snapshot()
@@ -93,14 +97,22 @@ pub struct Which {
     all: bool,
     #[serde(default)]
     ended: bool,
+    /// Whether to leave out the agreed keys, which are most of the answer.
+    #[serde(default)]
+    brief: bool,
 }
 
 pub async fn sessions(
     State(api): State<Api>,
     Query(which): Query<Which>,
 ) -> Json<Vec<SessionView>> {
-    let sessions = &api.switch.sessions;
-    Json(if which.ended { sessions.list_ended() } else { sessions.list(which.all) })
+    let (sessions, health) = (&api.switch.sessions, api.switch.health.load());
+    let mut listed = if which.ended { sessions.list_ended() } else { sessions.list(which.all) };
+    for session in &mut listed {
+        add_health(&health, session);
+        session.connections.iter_mut().filter(|_| which.brief).for_each(|it| it.keys.clear());
+    }
+    Json(listed)
 }
 
 pub fn described(api: &Api, id: &str) -> Result<(SessionView, Vec<Record>), ApiError> {
@@ -117,7 +129,7 @@ pub async fn session(
     State(api): State<Api>,
     Path(id): Path<String>,
 ) -> Result<Json<SessionView>, ApiError> {
-    Ok(Json(described(&api, &id)?.0))
+    Ok(Json(with_load(&api.switch, described(&api, &id)?.0)))
 }
 
 pub async fn dismiss<const POLITELY: bool>(

@@ -46,6 +46,19 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
         out.sample("", &[("kind", kind)], count);
     }
 
+    out.family(
+        "problem_state",
+        "gauge",
+        "1 for each listed problem that degrades, and 2 if failing.",
+    );
+    for problem in &health.problems {
+        let labels =
+            [("kind", &*problem.kind), ("subject", &problem.subject), ("side", &problem.side)];
+        out.sample("", &labels, problem.state as u8);
+    }
+    out.family("archive_up", "gauge", "0 while archive.db cannot be written.");
+    out.sample("", &[], u8::from(switch.archive.trouble.lock().is_none()));
+
     out.family("next_hop_up", "gauge", "Whether a next hop answered its last login or probe.");
     for (hop, is_up) in switch.next_hops.health.known(&table).take(MAX_TARGETS) {
         out.sample("", &[("next_hop", &hop.to_string())], u8::from(is_up));

@@ -7,6 +7,7 @@ mod entries;
 mod error;
 mod guard;
 mod live;
+mod load;
 mod metrics;
 mod peers;
 mod probes;
@@ -40,6 +41,7 @@ use error::ApiError;
 
 pub use access::audit;
 pub use error::ErrorBody;
+pub use load::PartLoad;
 pub use server::serve;
 pub use sites::{Nexus, Site, Stage};
 
@@ -102,8 +104,12 @@ fn catalog() -> Catalog {
     let mut api = Catalog::default();
     api.add(GET, "/status", "get_status", live::status, "The switch, and who is asking").returns::<live::Status>();
     api.add(GET, "/health", "get_health", live::health, "What is wrong now, worst first").returns::<Health>();
+    api.add(GET, "/load", "list_load", load::list, "The state and load of each part of one kind, or of all but sessions")
+        .query(&["kind"]).lists::<PartLoad>();
+    api.add(GET, "/load/history", "get_load_history", load::history, "One part's load over time, with its shape and findings")
+        .needs(&["kind"]).query(&["name", "range", "step"]).returns::<load::PartHistory>();
     api.add(GET, "/sessions", "list_sessions", live::sessions, "Live normal sessions, all live ones, or ended ones")
-        .query(&["all", "ended"]).lists::<SessionView>();
+        .query(&["all", "ended", "brief"]).lists::<SessionView>();
     api.add(GET, "/sessions/{id}", "get_session", live::session, "A live or ended session").returns::<SessionView>();
     api.add(GET, "/sessions/{id}/trace", "get_session_trace", trace::of_session, "Its last PDUs and events")
         .query(RECORDS).gives_records();
@@ -126,7 +132,7 @@ fn catalog() -> Catalog {
     api.add(GET, "/recent", "get_recent_records", recent::records, "The records kept for consoles")
         .query(RECORDS).gives_records();
     api.add(GET, "/findings", "list_findings", trace::findings, "The latest findings")
-        .query(&["count"]).lists::<schemas::Record>();
+        .query(&["count", "filter"]).lists::<schemas::Record>();
     api.add(GET, "/fields", "list_fields", trace::fields, "The fields of records and filters")
         .lists::<schemas::RecordField>();
     api.add(GET, "/filter", "check_filter", trace::check_filter, "What is wrong with a filter, if anything")

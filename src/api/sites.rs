@@ -12,6 +12,7 @@ use utoipa::ToSchema;
 
 use super::access::Caller;
 use super::error::Query;
+use super::load::with_load;
 use super::peers::PeerError;
 use super::{Api, peers};
 use crate::switch::{HopView, SessionView};
@@ -208,7 +209,7 @@ impl Nexus {
     fn find(&self, Api { switch, .. }: &Api) -> Option<SessionView> {
         let sessions =
             if self.ended { switch.sessions.list_ended() } else { switch.sessions.list(false) };
-        sessions.into_iter().find(|session| self.fits(session))
+        sessions.into_iter().find(|session| self.fits(session)).map(|it| with_load(switch, it))
     }
 }
 

@@ -13,7 +13,7 @@ use futures_util::StreamExt;
 use serde::{Deserialize, Serialize};
 
 use super::Api;
-use super::access::{Caller, Latest, Sensitive};
+use super::access::{Caller, Sensitive};
 use super::error::{ApiError, Query};
 use super::live::described;
 use crate::capture::CaptureWriter;
@@ -22,6 +22,7 @@ use crate::table::Invalid;
 use crate::trace::{FIELDS, Field, Format, Interest, Record, Severity, Subscription};
 
 const CHUNK_BYTES: usize = 256 * 1024;
+const USUAL_FINDINGS: usize = 500;
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -73,7 +74,7 @@ impl Encoder {
 }
 
 /// The query string of a trace: which records to stream, and in what format.
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Options {
     #[serde(default)]
@@ -195,13 +196,23 @@ pub async fn of_session(
     options.latest(described(&api, &id)?.1)
 }
 
+/// The query string that selects findings.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Findings {
+    filter: Option<String>,
+    count: Option<u32>,
+}
+
 pub async fn findings(
     State(api): State<Api>,
-    Query(Latest { count }): Query<Latest>,
-) -> Json<Vec<Record>> {
+    Query(Findings { filter, count }): Query<Findings>,
+) -> Result<Json<Vec<Record>>, ApiError> {
+    let filter = Options { filter, ..Options::default() }.filter()?;
     let mut findings = api.switch.tracer.recent_findings();
-    findings.truncate(count.map_or(usize::MAX, |count| count as usize));
-    Json(findings)
+    findings.retain(|finding| filter.as_ref().is_none_or(|filter| filter.matches(&finding.view())));
+    findings.truncate(count.map_or(USUAL_FINDINGS, |count| count as usize));
+    Ok(Json(findings))
 }
 
 /// Whether a filter is valid, and if not, what is wrong and where.

@@ -6,6 +6,9 @@ use super::client::{Client, Place};
 use super::trace::CaptureFile;
 use super::{Outcome, output};
 use crate::api::{Nexus, Stage};
+use crate::health::State;
+use crate::load::{Leg, TimeSplit};
+use crate::printable::seconds;
 use crate::switch::SessionView;
 
 /// The arguments and subcommands of `sessions`.
@@ -114,6 +117,7 @@ impl Which {
                 output::size(session.bytes_written),
                 session.findings.to_string(),
                 session.started,
+                or_dash(session.health.map(State::name)),
             ]
         };
         let titles = [
@@ -128,6 +132,7 @@ impl Which {
             "WRITTEN",
             "FINDINGS",
             "SINCE",
+            "HEALTH",
         ];
         output::table(titles, sessions.into_iter().map(row), "No sessions.")
     }
@@ -140,12 +145,18 @@ async fn follow(client: &Client, id: u64, json: bool) -> Outcome {
     if json {
         return output::json(&stages);
     }
-    let row = |Stage { peer, session }| {
+    let name = |stage: &Stage| stage.peer.clone().unwrap_or("(here)".to_owned());
+    let times: Vec<_> = stages
+        .iter()
+        .filter_map(|stage| Some((name(stage), stage.session.time.clone()?)))
+        .collect();
+    let row = |stage: Stage| {
+        let (name, session) = (name(&stage), stage.session);
         let latency = (session.completed > 0)
             .then(|| format!("{:.2} ms", session.latency_sum * 1000.0 / session.completed as f64));
         let state = session.ended.map_or(session.state, |ended| ended.reason);
         [
-            peer.unwrap_or("(here)".to_owned()),
+            name,
             session.id.to_string(),
             or_dash(session.route),
             or_dash(session.via),
@@ -158,7 +169,28 @@ async fn follow(client: &Client, id: u64, json: bool) -> Outcome {
         ["SWITCH", "ID", "ROUTE", "NEXT HOP", "COMMANDS", "LATENCY", "STATE"],
         stages.into_iter().map(row),
         "A discovery session ends at its first switch.",
-    )
+    )?;
+    times.iter().try_for_each(|(switch, time)| print_time(&format!("At {switch}, a"), time))
+}
+
+/// `opening` starts a sentence about a read or a write.
+fn print_time(opening: &str, time: &TimeSplit) -> Outcome {
+    let parts = [time.host, time.switch, time.network, time.target];
+    let [host, switch, network, target] = parts.map(seconds);
+    output::line("")?;
+    output::line(format_args!(
+        "{opening} read or write of the last minute took {}: host {host}, switch {switch}, network \
+         {network}, target {target}",
+        seconds(parts.iter().sum())
+    ))?;
+    let legs = [("host", Some(&time.host_leg)), ("next hop", time.hop_leg.as_ref())];
+    legs.into_iter().filter_map(|(end, leg)| Some((end, leg?))).try_for_each(|(end, leg)| {
+        let Leg { round_trip, sent, resent, .. } = leg;
+        let round_trip = seconds(*round_trip);
+        output::line(format_args!(
+            "  To the {end}: a round trip of {round_trip}; {resent} of {sent} packets sent again"
+        ))
+    })
 }
 
 async fn dismiss(client: &Client, id: u64, how: &str, done: &str) -> Outcome {
@@ -203,6 +235,7 @@ async fn show(client: &Client, id: &str, json: bool, write: Option<PathBuf>) -> 
         output::size(session.bytes_read),
         output::size(session.bytes_written)
     ))?;
+    session.time.as_ref().map_or(Ok(()), |time| print_time("A", time))?;
     for connection in session.connections {
         output::line("")?;
         output::line(match connection.ended {

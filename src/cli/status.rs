@@ -10,18 +10,10 @@ pub struct Status {
     json: bool,
 }
 
-fn word(state: State) -> &'static str {
-    match state {
-        State::Ok => "ok",
-        State::Degraded => "degraded",
-        State::Failing => "failing",
-    }
-}
-
 fn print(health: &Health) -> Outcome {
-    output::line(word(health.state))?;
+    output::line(health.state.name())?;
     for problem in &health.problems {
-        let (state, side, since) = (word(problem.state), &problem.side, &problem.since);
+        let (state, side, since) = (problem.state.name(), &problem.side, &problem.since);
         output::line("")?;
         output::line(format_args!("{}: {state} since {since}, at the {side}", problem.subject))?;
         output::line(format_args!("  {}", problem.message))?;

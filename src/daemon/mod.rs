@@ -17,13 +17,14 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio_util::sync::CancellationToken;
 
 use crate::api::{self, Api};
+use crate::archive::Archive;
 use crate::data_dir::{AllowedPaths, DataDir, Lock};
 use crate::net::socket::Reserved;
 use crate::net::tls;
 use crate::store::{Store, StoreError};
 use crate::switch::{
-    ChangeError, ChangeOptions, Listeners, LiveTable, Portal, Source, Switch, follow_shared_table,
-    take_config, watch_disks, watch_health, watch_hops,
+    Archiving, ChangeError, ChangeOptions, Listeners, LiveTable, Portal, Source, Switch,
+    follow_shared_table, take_config, watch_disks, watch_health, watch_hops,
 };
 use crate::table::{Destination, Table, file};
 use crate::trace::{Event, Severity};
@@ -46,9 +47,10 @@ pub struct Daemon {
     pub switch: Arc<Switch>,
     /// Its URL.
     pub console: String,
-    token: String,
+    pub token: String,
     pub listeners: Listeners,
     background_tasks: JoinSet<std::convert::Infallible>,
+    archiving: Archiving,
     stop_api: CancellationToken,
     api: JoinHandle<()>,
     api_state: Api,
@@ -101,7 +103,9 @@ impl Daemon {
             LiveTable::load(store, shared_store, for_this_run, allowed_paths, options.allow_faults)
                 .await
                 .map_err(in_database)?;
-        let switch = Switch::new(options.settings(data_dir.ensure_trunk_key()?), portals, table);
+        let settings = options.settings(data_dir.ensure_trunk_key()?);
+        let archive = Archive::new(data_dir.archive(), options.archive_size);
+        let switch = Switch::new(settings, portals, table, archive);
         // If a table is stored locally, the switch starts from it while the shared database is
         // away.
         match switch.catch_up().await {
@@ -154,6 +158,7 @@ impl Daemon {
             api::audit(&switch, "run", "the command line", &reason, detail).await;
         }
 
+        let archiving = Archiving::start(switch.clone()).await.map_err(StartError::Workers)?;
         let listen = |flag, socket: Reserved| {
             let failed = cannot_listen(flag, socket.address);
             socket.listen().map_err(failed)
@@ -189,6 +194,7 @@ impl Daemon {
         background_tasks.spawn(follow_shared_table(switch.clone()));
         Ok(Self {
             background_tasks,
+            archiving,
             switch,
             console: format!("{scheme}://{address}"),
             token,
@@ -245,7 +251,9 @@ impl Daemon {
         self.stop_api.cancel();
         self.switch.tracer.finish();
         let _ = tokio::time::timeout(API_STOP_TIME, self.api).await;
-        match &self.switch.close_table().await[..] {
+        self.switch.record_load();
+        let (unflushed, ()) = tokio::join!(self.switch.close_table(), self.archiving.stop());
+        match &unflushed[..] {
             [] => Ok(()),
             disks => Err(format!(
                 "the last flush failed, so written data may be lost: {}",

@@ -11,11 +11,13 @@ use super::error::StartError;
 use crate::net::trunk::TrunkKey;
 use crate::net::{Host, HostPort, ISCSI_PORT};
 use crate::parse_error::ParseError;
+use crate::size::Size;
 use crate::store::SharedStore;
 use crate::switch::{Advertise, Settings};
 use crate::table::{AddressPattern, Destination, EntryName, Route, Sink, Table};
 
 const CONSOLE_PORT: u16 = 8326;
+const MIN_ARCHIVE: u64 = 1 << 20;
 
 /// What `run` was given on its command line or in its environment.
 #[derive(Parser)]
@@ -72,6 +74,9 @@ pub struct Options {
     /// How far back health looks
     #[arg(long, value_name = "TIME", default_value = "1m", value_parser = timeout)]
     health_window: Duration,
+    /// The most that archive.db may take for findings, ended sessions and a week of load; 0 keeps none
+    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = archive_size)]
+    pub archive_size: u64,
     /// How long an initiator may take to log in
     #[arg(long, value_name = "TIME", default_value = "15s", value_parser = timeout)]
     login_timeout: Duration,
@@ -124,6 +129,13 @@ fn timeout(text: &str) -> Result<Duration, ParseError> {
         .contains(&time)
         .then_some(time)
         .ok_or_else(|| ParseError::new("give a time from 100ms to 1h"))
+}
+
+fn archive_size(text: &str) -> Result<u64, ParseError> {
+    match text.parse()? {
+        Size(1..MIN_ARCHIVE) => Err(ParseError::new("give 1MiB or more, or 0 for no archive")),
+        Size(bytes) => Ok(bytes),
+    }
 }
 
 impl Options {

@@ -123,6 +123,12 @@ impl DataDir {
         self.protect("switch.db").map(|()| path)
     }
 
+    /// The archive's path. A failure here shows when the file is opened, and stops nothing.
+    pub fn archive(&self) -> PathBuf {
+        let _ = self.protect("archive.db");
+        self.0.join("archive.db")
+    }
+
     /// Makes a file private again. A copy or a restore may have made it readable by other users.
     fn protect(&self, name: &str) -> Result<(), DataDirError> {
         let path = self.0.join(name);

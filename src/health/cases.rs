@@ -28,7 +28,7 @@ fn steps_of(kind: Kind) -> usize {
     let steps = STEPS as usize;
     match kind {
         Kind::Stalled | Kind::WindowClosed => steps / 5,
-        Kind::Slow | Kind::SlowHost | Kind::Held => steps / 2,
+        Kind::SlowLink | Kind::Slow | Kind::SlowHost | Kind::Held => steps / 2,
         _ => steps,
     }
 }
@@ -47,7 +47,7 @@ fn judge(
         Kind::Stalled => (
             Failing,
             match subject {
-                Subject::Host(_) => {
+                Subject::Host(_) | Subject::Trunk(_) => {
                     format!("a command has waited {detail} for it to send or take data")
                 }
                 Subject::Rule(_) => format!("it has held a command for {detail}"),
@@ -76,6 +76,9 @@ fn judge(
             format!("the network to it loses packets: {bad} of {total} had to be sent again"),
         ),
         Kind::Slow if bad_steps >= 2 => (Degraded, detail.to_owned()),
+        Kind::SlowLink if bad_steps >= 2 => {
+            (Degraded, format!("round trips to it are long, so {detail}"))
+        }
         Kind::SlowHost if bad_steps >= 2 => {
             (Degraded, format!("it is slow to send or take data, so its {detail}"))
         }
@@ -115,5 +118,6 @@ fn problem(kind: Kind, subject: &Subject, steps: &VecDeque<Symptom>) -> Option<P
     let (state, message) = judge(kind, subject, sum)?;
     let sessions = bad_ones().flat_map(|step| step.sessions.iter().copied()).collect();
     let failure = bad_ones().next_back()?.failure;
+    let subject = if let Subject::Pair { culprit, .. } = subject { culprit } else { subject };
     Some(Problem { sessions, failure, ..Problem::new(kind, subject.clone(), state, message) })
 }

@@ -1,5 +1,6 @@
 //! Tells problems that have one cause once.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 
 use super::problem::{Kind, Problem, Subject};
@@ -11,7 +12,7 @@ fn possible_causes(problem: &Problem) -> Vec<(Kind, Subject)> {
     let (kind, subject) = (problem.kind, &problem.subject);
     let at_hop = |cause| subject.hop().map(|hop| (cause, Subject::NextHop(hop.clone())));
     let here = |cause| Some((cause, subject.clone()));
-    let is_delay = matches!(kind, Stalled | Slow | SlowHost | Aborts | ReconnectLoop);
+    let is_delay = matches!(kind, Stalled | SlowLink | Slow | SlowHost | Aborts | ReconnectLoop);
     let causes = [
         at_hop(HopDown),
         here(HopDown),
@@ -52,39 +53,43 @@ fn by_hop(problems: Vec<Problem>, busy_luns: &[&Subject]) -> Vec<Problem> {
         let things = if are_luns { "LUNs" } else { "targets" };
         let message =
             format!("on {} {things}, such as {}: {}", group.len(), worst.subject, worst.message);
-        let sessions = group.iter().flat_map(|problem| problem.sessions.iter().copied()).collect();
-        told.push(Problem {
-            sessions,
-            ..Problem::new(kind, Subject::NextHop(hop), worst.state, message)
-        });
+        let mut whole = Problem::new(kind, Subject::NextHop(hop), worst.state, message);
+        group.into_iter().for_each(|problem| whole.absorb(problem));
+        told.push(whole);
     }
     told
 }
 
-/// A problem that another explains gives that one its sessions and, if it is worse, its state.
+/// Each problem that another explains becomes part of that one.
 pub fn without_effects(
     standing: Vec<Problem>,
     of_traffic: Vec<Problem>,
     busy_luns: &[&Subject],
 ) -> Vec<Problem> {
-    let key = |problem: &Problem| (problem.kind, problem.subject.clone());
-    let mut all: BTreeMap<_, _> =
-        standing.into_iter().chain(of_traffic).map(|it| (key(&it), it)).collect();
+    let mut all = BTreeMap::<_, Problem>::new();
+    for problem in standing.into_iter().chain(of_traffic) {
+        match all.entry(problem.key()) {
+            Entry::Occupied(same) => same.into_mut().absorb(problem),
+            Entry::Vacant(free) => drop(free.insert(problem)),
+        }
+    }
+    let full_pools: Vec<_> =
+        all.keys().filter(|(kind, _)| *kind == Kind::PoolSpace).cloned().collect();
     // The later kinds first, so that a chain of causes ends at its root.
     let effects: Vec<_> =
         all.keys().filter(|(kind, _)| kind.is_of_traffic()).rev().cloned().collect();
     for effect in effects {
         let mut causes = all.get(&effect).map(possible_causes).unwrap_or_default();
-        if all.get(&effect).is_some_and(is_lack_of_local_space) {
-            causes.extend(all.keys().find(|(kind, _)| *kind == Kind::PoolSpace).cloned());
+        // Of several pools, it is not known which one a LUN is in.
+        if full_pools.len() == 1 && all.get(&effect).is_some_and(is_lack_of_local_space) {
+            causes.extend(full_pools.clone());
         }
         let cause = causes.into_iter().find(|cause| *cause != effect && all.contains_key(cause));
         if let Some(cause) = cause
             && let Some(effect) = all.remove(&effect)
             && let Some(cause) = all.get_mut(&cause)
         {
-            cause.state = cause.state.max(effect.state);
-            cause.sessions.extend(effect.sessions);
+            cause.absorb(effect);
         }
     }
     by_hop(all.into_values().collect(), busy_luns)

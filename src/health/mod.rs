@@ -8,6 +8,7 @@ mod cases;
 mod causes;
 mod pace;
 mod problem;
+mod report;
 mod symptoms;
 #[cfg(test)]
 mod tests;
@@ -15,22 +16,32 @@ mod tests;
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
+use crate::load::Sample;
 use crate::trace::Event;
 use cases::Cases;
 use symptoms::Examiner;
 
-pub use problem::{Health, Kind, Problem, State, Subject};
-pub use symptoms::Sample;
+pub use problem::{Kind, Problem, State, Subject};
+pub use report::Health;
 
 /// The steps in one window.
 pub const STEPS: u32 = 20;
+/// Further problems that begin in one step are told in the next.
+const MOST_TOLD: usize = 100;
+
+#[derive(Clone, Copy)]
+struct Known {
+    since: SystemTime,
+    /// The worst that was told of it, so that a problem at the edge of two states is told once.
+    told: State,
+}
 
 /// The health of one switch.
 pub struct Model {
     examiner: Examiner,
     cases: Cases,
-    /// The problems of the last step, and when each began.
-    known: HashMap<(Kind, Subject), (State, SystemTime)>,
+    /// The problems of the last step, with those that another explained.
+    known: HashMap<(Kind, Subject), Known>,
 }
 
 impl Model {
@@ -56,18 +67,23 @@ impl Model {
             causes::without_effects(standing, of_traffic, &self.examiner.busy_luns());
         let (mut earlier, mut events) = (std::mem::take(&mut self.known), Vec::new());
         for problem in &mut problems {
-            let key = (problem.kind, problem.subject.clone());
-            let was = earlier.remove(&key);
-            problem.since = was.map_or(now, |(_, since)| since);
-            if problem.kind.is_of_traffic() && was.is_none_or(|(state, _)| state < problem.state) {
+            problem.since = now;
+            for key in problem.effects.iter().cloned().chain([problem.key()]) {
+                let known = earlier.remove(&key).unwrap_or(Known { since: now, told: State::Ok });
+                problem.since = problem.since.min(self.known.entry(key).or_insert(known).since);
+            }
+            let Some(known) = self.known.get_mut(&problem.key()) else { continue };
+            known.since = problem.since;
+            if problem.kind.is_of_traffic()
+                && known.told < problem.state
+                && events.len() < MOST_TOLD
+            {
+                known.told = problem.state;
                 events.push(problem.finding());
             }
-            // The worst is kept, so that a problem at the edge of two states is told once.
-            let worst = was.map_or(problem.state, |(state, _)| state.max(problem.state));
-            self.known.insert(key, (worst, problem.since));
         }
-        let ended = earlier.into_keys().filter(|(kind, _)| kind.is_of_traffic());
-        events.extend(ended.map(|(kind, subject)| kind.recovery(&subject)));
+        let ended = earlier.into_iter().filter(|(_, known)| known.told > State::Ok);
+        events.extend(ended.map(|((kind, subject), _)| kind.recovery(&subject)));
         (Health::of(problems), events)
     }
 }

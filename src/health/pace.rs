@@ -1,12 +1,13 @@
-//! Whether a LUN is far slower than it usually is.
+//! Whether a LUN or a host is far slower than it usually is.
 
 use std::time::Duration;
 
-use crate::monitor::usage::Tally;
+use crate::monitor::counts::{Counts, Sum};
 
 /// Under this, nothing counts as slow by comparison: a cache miss is a hundred times a hit.
 const LEAST_SLOW: Duration = Duration::from_millis(50);
 const SLOW_FACTOR: f64 = 10.0;
+const PERCENTILE_ERROR: f64 = 1.25;
 /// The commands that it takes to know what is usual.
 const LEAST_KNOWN: u64 = 50;
 /// A new step counts this much toward what is usual.
@@ -22,7 +23,7 @@ pub struct Pace {
     per_work: f64,
 }
 
-/// A LUN's pace while it was not slow.
+/// The pace while it was not slow.
 #[derive(Clone, Copy, Default)]
 pub struct Usual {
     pace: Pace,
@@ -31,11 +32,12 @@ pub struct Usual {
 
 impl Pace {
     /// None without a read or a write.
-    pub fn of(tally: &Tally) -> Option<Self> {
-        let count = Some(tally.latencies.count()).filter(|count| *count > 0)? as f64;
-        let mean = tally.latency_sum.as_secs_f64() / count;
-        let (depth, size) =
-            (tally.depth_sum as f64 / count, tally.bytes as f64 / count / BYTES_OF_ONE);
+    pub fn of(counts: &Counts) -> Option<Self> {
+        let count = Some(counts.timed()).filter(|count| *count > 0)? as f64;
+        // The round trips for a distant host's write data say nothing of it or of the LUN.
+        let mean = counts.mean(Sum::Latency) - counts.mean(Sum::InHostNetwork);
+        let bytes = counts.get(Sum::BytesRead) as f64 + counts.get(Sum::BytesWritten) as f64;
+        let (depth, size) = (counts.get(Sum::Depth) as f64 / count, bytes / count / BYTES_OF_ONE);
         Some(Self { mean, per_work: mean / depth.max(1.0) / size.max(1.0) })
     }
 }
@@ -46,20 +48,19 @@ impl Usual {
     }
 
     /// Most commands must be slow, so that a few long ones do not count.
-    pub fn is_slow(&self, tally: &Tally, bound: Duration) -> bool {
-        let Some(pace) = Pace::of(tally) else { return false };
-        // The histogram rounds down by up to a half.
-        let typical = Duration::from_secs_f64(pace.mean).min(tally.latencies.percentile(50) * 2);
+    pub fn is_slow(&self, counts: &Counts, bound: Duration) -> bool {
+        let Some(pace) = Pace::of(counts) else { return false };
+        let typical = pace.mean.min(counts.percentile(0.5) * PERCENTILE_ERROR);
         let is_far_above = |usual: Pace| {
-            typical.as_secs_f64() >= usual.mean * SLOW_FACTOR
-                && pace.per_work >= usual.per_work * SLOW_FACTOR
+            typical >= usual.mean * SLOW_FACTOR && pace.per_work >= usual.per_work * SLOW_FACTOR
         };
-        typical >= bound || (typical >= LEAST_SLOW && self.pace().is_some_and(is_far_above))
+        typical >= bound.as_secs_f64()
+            || (typical >= LEAST_SLOW.as_secs_f64() && self.pace().is_some_and(is_far_above))
     }
 
-    pub fn learn(&mut self, tally: &Tally) {
-        let Some(pace) = Pace::of(tally) else { return };
-        let count = tally.latencies.count();
+    pub fn learn(&mut self, counts: &Counts) {
+        let Some(pace) = Pace::of(counts) else { return };
+        let count = counts.timed();
         self.commands = self.commands.saturating_add(count);
         // The first commands are all that is known. Later, a step with few of them says little.
         let weight = match self.commands - count < LEAST_KNOWN {

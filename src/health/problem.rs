@@ -1,18 +1,14 @@
-//! One thing that is wrong, and the list of them as the API gives it.
+//! One thing that is wrong.
 
-use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::fmt;
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
+use crate::load::{Part, PartKind};
 use crate::scsi::{Lun, Sense};
 use crate::trace::{Event, Party, Severity};
-
-/// Further problems are only counted, and further sessions of one problem are left out.
-const MOST_LISTED: usize = 200;
-const MOST_SESSIONS: usize = 8192;
 
 /// How well something serves, from best to worst.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -24,6 +20,12 @@ pub enum State {
     Ok,
     Degraded,
     Failing,
+}
+
+impl State {
+    pub fn name(self) -> &'static str {
+        ["ok", "degraded", "failing"][self as usize]
+    }
 }
 
 macro_rules! kinds {
@@ -55,6 +57,7 @@ kinds! {
     ReconnectLoop "reconnect-loop",
     Aborts "aborts",
     Busy "busy",
+    SlowLink "slow-link",
     Slow "slow",
     SlowHost "slow-host",
     Held "held",
@@ -91,6 +94,12 @@ pub enum Subject {
     Pool(String),
     Sink(String),
     Database,
+    /// Only while symptoms are added up, so that those of different hosts and targets stay apart.
+    Pair {
+        initiator: String,
+        target: String,
+        culprit: Box<Subject>,
+    },
 }
 
 impl Subject {
@@ -100,6 +109,22 @@ impl Subject {
             Self::Lun { hop, .. } | Self::Target { hop, .. } => hop.as_ref(),
             _ => None,
         }
+    }
+
+    /// The part that it is, and then those that it lies in or behind.
+    pub(super) fn parts(&self) -> Vec<Part> {
+        let mut parts = match self {
+            Self::Lun { target, lun, .. } => {
+                vec![Part::lun(target, *lun), Part::new(PartKind::Target, target)]
+            }
+            Self::Target { target, .. } => vec![Part::new(PartKind::Target, target)],
+            Self::NextHop(hop) => vec![Part::new(PartKind::Hop, hop)],
+            Self::Host(name) => vec![Part::new(PartKind::Initiator, name)],
+            Self::Trunk(name) => vec![Part::new(PartKind::Trunk, name)],
+            _ => Vec::new(),
+        };
+        parts.extend(self.hop().map(|hop| Part::new(PartKind::Hop, hop)));
+        parts
     }
 }
 
@@ -115,6 +140,7 @@ impl fmt::Display for Subject {
             Self::Pool(disk) => write!(f, "the filesystem of {disk}"),
             Self::Sink(name) => write!(f, "sink {name}"),
             Self::Database => f.write_str("the shared database"),
+            Self::Pair { culprit, .. } => culprit.fmt(f),
         }?;
         self.hop().map_or(Ok(()), |hop| write!(f, " at {hop}"))
     }
@@ -133,26 +159,41 @@ pub struct Problem {
     /// What the last command failed with.
     pub failure: Option<Sense>,
     pub since: SystemTime,
+    /// The problems that it explains, which are not told.
+    pub effects: Vec<(Kind, Subject)>,
 }
 
 impl Problem {
     pub fn new(kind: Kind, subject: Subject, state: State, message: impl Into<String>) -> Self {
         let (sessions, since) = (BTreeSet::new(), SystemTime::UNIX_EPOCH);
-        Self { kind, subject, state, message: message.into(), sessions, failure: None, since }
+        let (message, effects) = (message.into(), Vec::new());
+        Self { kind, subject, state, message, sessions, failure: None, since, effects }
+    }
+
+    pub(super) fn key(&self) -> (Kind, Subject) {
+        (self.kind, self.subject.clone())
+    }
+
+    /// Takes in a problem that it explains: its sessions and, if that is worse, its state.
+    pub(super) fn absorb(&mut self, effect: Self) {
+        self.state = self.state.max(effect.state);
+        self.effects.push(effect.key());
+        self.effects.extend(effect.effects);
+        self.sessions.extend(effect.sessions);
     }
 
     /// `array`, `network`, `switch` or `host`.
-    fn side(&self) -> &'static str {
+    pub(super) fn side(&self) -> &'static str {
         match &self.subject {
-            _ if self.kind == Kind::LossyLink => "network",
-            Subject::Host(_) => "host",
+            _ if matches!(self.kind, Kind::LossyLink | Kind::SlowLink) => "network",
+            Subject::Host(_) | Subject::Trunk(_) => "host",
             Subject::NextHop(_) => "array",
             behind if behind.hop().is_some() => "array",
             _ => "switch",
         }
     }
 
-    fn message_with_count(&self) -> String {
+    pub(super) fn message_with_count(&self) -> String {
         match self.sessions.len() {
             0 => self.message.clone(),
             1 => format!("{} (1 session)", self.message),
@@ -170,54 +211,5 @@ impl Problem {
         };
         let message = format!("{}: {}", self.subject, self.message_with_count());
         Event::new(self.kind.name(), severity, message).by(party)
-    }
-}
-
-/// What is wrong now, worst first.
-#[derive(Clone, Default, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct Health {
-    pub state: State,
-    pub problems: Vec<ProblemView>,
-    /// How many more problems there are than are listed.
-    pub unlisted: usize,
-}
-
-/// One cause of trouble, as the API shows it.
-#[derive(Clone, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct ProblemView {
-    pub kind: String,
-    pub subject: String,
-    pub message: String,
-    pub since: String,
-    pub state: State,
-    /// `array`, `network`, `switch` or `host`.
-    pub side: String,
-    /// The numbers of the sessions that have felt it.
-    pub sessions: Vec<u64>,
-}
-
-impl Health {
-    pub(super) fn of(mut problems: Vec<Problem>) -> Self {
-        problems.sort_by_cached_key(|problem| {
-            (
-                Reverse((problem.state, problem.sessions.len())),
-                problem.kind,
-                problem.subject.clone(),
-            )
-        });
-        let view = |problem: &Problem| ProblemView {
-            kind: problem.kind.name().to_owned(),
-            subject: problem.subject.to_string(),
-            message: problem.message_with_count(),
-            since: humantime::format_rfc3339_seconds(problem.since).to_string(),
-            state: problem.state,
-            side: problem.side().to_owned(),
-            sessions: problem.sessions.iter().copied().take(MOST_SESSIONS).collect(),
-        };
-        Self {
-            state: problems.first().map_or(State::Ok, |worst| worst.state),
-            problems: problems.iter().take(MOST_LISTED).map(view).collect(),
-            unlisted: problems.len().saturating_sub(MOST_LISTED),
-        }
     }
 }

@@ -1,36 +1,21 @@
 //! What is amiss in one step, and whose doing it is.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::STEPS;
 use super::pace::{Pace, Usual};
 use super::problem::{Kind, Subject};
-use crate::monitor::usage::{Tally, Usage};
+use crate::load::{Broken, Sample};
+use crate::monitor::counts::{Counts, Sum};
+use crate::monitor::tally::Tally;
 use crate::pdu::Direction;
+use crate::printable::seconds;
 use crate::scsi::{Lun, Sense};
 use crate::trace::Party;
 
-/// The LUNs whose usual pace is known. Past this, those that have been idle longest are forgotten.
-const MAX_LUNS: usize = 65_536;
-
-/// What one connection of a normal session has done in a step.
-pub struct Sample {
-    pub session: u64,
-    pub initiator: String,
-    pub target: String,
-    /// None for a local target.
-    pub hop: Option<String>,
-    /// The trunk that it came over.
-    pub trunk: Option<String>,
-    pub usage: Usage,
-    /// Whether a request awaits its response.
-    pub is_waiting: bool,
-    /// How long it has been logged in.
-    pub age: Duration,
-    /// If it ended without a logout: by whose doing, and why.
-    pub broken: Option<(Party, String)>,
-}
+/// The LUNs and hosts whose usual pace is known. Past this, those idle longest are forgotten.
+const MAX_KNOWN: usize = 65_536;
 
 /// How much of something went wrong in a step, out of how much.
 #[derive(Default)]
@@ -47,13 +32,13 @@ pub struct Symptom {
 #[derive(Default)]
 pub struct Symptoms(pub BTreeMap<(Kind, Subject), Symptom>);
 
-/// Finds symptoms, and learns each LUN's usual pace.
+/// Finds symptoms, and learns the usual pace of each LUN and host.
 pub struct Examiner {
     step_time: Duration,
     slow_after: Duration,
     step: u64,
     /// With the step in which it last had a command.
-    luns: HashMap<Subject, (Usual, u64)>,
+    known: HashMap<Subject, (Usual, u64)>,
 }
 
 impl Symptoms {
@@ -80,21 +65,23 @@ impl Symptoms {
         sample: &Sample,
         detail: impl FnOnce() -> String,
     ) {
-        self.count((kind, subject), (1, 1), [sample.session], detail);
+        self.count((kind, subject), (1, 1), [sample.ends.session], detail);
     }
 }
 
 impl Sample {
     fn lun(&self, lun: Lun) -> Subject {
-        Subject::Lun { target: self.target.clone(), lun, hop: self.hop.clone() }
+        Subject::Lun { target: self.ends.target.clone(), lun, hop: self.ends.hop.clone() }
     }
 
     fn whole_target(&self) -> Subject {
-        Subject::Target { target: self.target.clone(), hop: self.hop.clone() }
+        Subject::Target { target: self.ends.target.clone(), hop: self.ends.hop.clone() }
     }
 
-    fn host(&self) -> Subject {
-        Subject::Host(self.initiator.clone())
+    /// Behind a trunk, a slow host cannot be told from the switch and the link in between.
+    fn caller(&self) -> Subject {
+        let host = || Subject::Host(self.ends.initiator.clone());
+        self.ends.trunk.clone().map_or_else(host, Subject::Trunk)
     }
 
     fn rule(&self) -> Subject {
@@ -102,141 +89,167 @@ impl Sample {
             self.usage.rules.as_ref().map_or("on this session".to_owned(), |all| all.join(", ")),
         )
     }
+}
 
-    /// Whom it spent most of its waiting on.
-    fn awaited(&self, step_time: Duration) -> Party {
-        let latencies = self.usage.luns.values().map(|tally| tally.latency_sum);
-        let waited = match latencies.fold(Duration::ZERO, Duration::saturating_add) {
-            Duration::ZERO => step_time,
-            _ if !self.usage.overdue.is_empty() => step_time,
-            sum => sum.min(step_time),
-        };
-        match (self.usage.at_switch, self.usage.at_initiator) {
-            (held, _) if held * 2 >= waited => Party::Switch,
-            (_, late) if late * 2 >= waited => Party::Initiator,
-            _ => Party::Target,
-        }
+/// Whom these commands spent most of their time on. The network to the target counts as the target.
+fn awaited(counts: &Counts) -> Party {
+    let (at_switch, at_host) = (counts.get(Sum::AtSwitch), counts.get(Sum::AtHost));
+    let upstream = [at_switch, at_host, counts.get(Sum::InHostNetwork)]
+        .into_iter()
+        .fold(counts.get(Sum::Latency), u64::saturating_sub);
+    match upstream.max(at_switch).max(at_host) {
+        most if most == upstream => Party::Target,
+        most if most == at_switch => Party::Switch,
+        _ => Party::Initiator,
     }
 }
 
-fn in_words(seconds: f64) -> String {
-    match seconds {
-        1.0.. => format!("{seconds:.1} s"),
-        0.01.. => format!("{:.0} ms", seconds * 1000.0),
-        _ => format!("{:.2} ms", seconds * 1000.0),
-    }
+fn slowness(counts: &Counts, usual: &Usual) -> String {
+    let now = Pace::of(counts).unwrap_or_default().mean;
+    let usual = usual.pace().map(|usual| format!(", and usually {}", seconds(usual.mean)));
+    format!("reads and writes take {}{}", seconds(now), usual.unwrap_or_default())
 }
 
-fn slowness(tally: &Tally, usual: &Usual) -> String {
-    let now = Pace::of(tally).unwrap_or_default().mean;
-    let usual = usual.pace().map(|usual| format!(", and usually {}", in_words(usual.mean)));
-    format!("reads and writes take {}{}", in_words(now), usual.unwrap_or_default())
+/// The reads and writes of one LUN or host in a step.
+#[derive(Default)]
+struct Work {
+    counts: Counts,
+    sessions: Vec<u64>,
+}
+
+impl Work {
+    fn add(&mut self, sample: &Sample, tally: &Tally) {
+        self.counts.merge(&tally.counts);
+        self.sessions.push(sample.ends.session);
+    }
 }
 
 impl Examiner {
     pub fn new(step_time: Duration, slow_after: Duration) -> Self {
-        Self { step_time, slow_after, step: 0, luns: HashMap::new() }
+        Self { step_time, slow_after, step: 0, known: HashMap::new() }
     }
 
-    /// The LUNs that have had a command in this window.
+    /// The LUNs that have had a read, a write or a failure in this window.
     pub fn busy_luns(&self) -> Vec<&Subject> {
-        let is_busy = |(_, (_, last)): &(_, &(Usual, u64))| self.step - last < STEPS.into();
-        self.luns.iter().filter(is_busy).map(|(lun, _)| lun).collect()
+        let is_busy = |(subject, (_, last)): &(&Subject, &(Usual, u64))| {
+            matches!(subject, Subject::Lun { .. }) && self.step - last < STEPS.into()
+        };
+        self.known.iter().filter(is_busy).map(|(lun, _)| lun).collect()
+    }
+
+    fn usual(&mut self, subject: Subject) -> &mut Usual {
+        let (usual, last) = self.known.entry(subject).or_default();
+        *last = self.step;
+        usual
     }
 
     pub fn examine(&mut self, samples: &[Sample]) -> Symptoms {
         self.step += 1;
         let mut symptoms = Symptoms::default();
-        // Of the connections that waited for the target, since only their latency is the LUN's own.
-        let mut latencies = HashMap::<Subject, (Tally, Vec<u64>)>::new();
+        // Only the time that a LUN or a host was waited for can make it slow. A host's other commands
+        // show what is usual for it.
+        let (mut judged, mut unjudged) = (HashMap::<_, Work>::new(), HashMap::<_, Work>::new());
         for sample in samples {
-            let awaited = sample.awaited(self.step_time);
-            self.examine_connection(sample, awaited, &mut symptoms);
+            self.examine_connection(sample, &mut symptoms);
             for (lun, tally) in &sample.usage.luns {
-                let subject = sample.lun(*lun);
+                let (subject, counts) = (sample.lun(*lun), &tally.counts);
                 count_failures(sample, &subject, tally, &mut symptoms);
-                if tally.latencies.count() == 0 {
-                    continue;
+                if counts.timed() + counts.get(Sum::Failed) + counts.get(Sum::TurnedAway) > 0 {
+                    self.usual(subject.clone());
                 }
-                let (usual, last) = self.luns.entry(subject.clone()).or_default();
-                *last = self.step;
-                match awaited {
-                    Party::Initiator if usual.is_slow(tally, self.slow_after) => {
-                        symptoms
-                            .note(Kind::SlowHost, sample.host(), sample, || slowness(tally, usual));
+                match awaited(counts) {
+                    _ if counts.timed() == 0 => {}
+                    Party::Initiator => {
+                        judged.entry(sample.caller()).or_default().add(sample, tally)
                     }
                     Party::Target => {
-                        let (all, sessions) = latencies.entry(subject).or_default();
-                        all.add_latencies(tally);
-                        sessions.push(sample.session);
+                        judged.entry(subject).or_default().add(sample, tally);
+                        unjudged.entry(sample.caller()).or_default().add(sample, tally);
                     }
                     _ => {}
                 }
             }
         }
-        for (subject, (tally, sessions)) in latencies {
-            let Some((usual, _)) = self.luns.get_mut(&subject) else { continue };
-            match usual.is_slow(&tally, self.slow_after) {
-                true => {
-                    symptoms
-                        .count((Kind::Slow, subject), (1, 1), sessions, || slowness(&tally, usual));
-                }
-                false => usual.learn(&tally),
+        let slow_after = self.slow_after;
+        for (subject, Work { counts, sessions }) in judged {
+            let usual = self.usual(subject.clone());
+            if !usual.is_slow(&counts, slow_after) {
+                usual.learn(&counts);
+                continue;
+            }
+            let is_link = counts.get(Sum::InHopNetwork) >= counts.get(Sum::Latency) / 2;
+            let key = match subject.hop().filter(|_| is_link) {
+                Some(hop) => (Kind::SlowLink, Subject::NextHop(hop.clone())),
+                None if matches!(subject, Subject::Lun { .. }) => (Kind::Slow, subject),
+                None => (Kind::SlowHost, subject),
+            };
+            symptoms.count(key, (1, 1), sessions, || slowness(&counts, usual));
+        }
+        for (host, Work { counts, .. }) in unjudged {
+            let usual = self.usual(host);
+            if !usual.is_slow(&counts, slow_after) {
+                usual.learn(&counts);
             }
         }
         self.count_reconnects(samples, &mut symptoms);
-        if self.luns.len() > MAX_LUNS {
-            let mut steps: Vec<_> = self.luns.values().map(|(_, last)| *last).collect();
-            let oldest_kept = *steps.select_nth_unstable(self.luns.len() - MAX_LUNS / 2).1;
-            self.luns.retain(|_, (_, last)| *last > oldest_kept);
+        if self.known.len() > MAX_KNOWN {
+            let mut steps: Vec<_> = self.known.values().map(|(_, last)| *last).collect();
+            let oldest_kept = *steps.select_nth_unstable(self.known.len() - MAX_KNOWN / 2).1;
+            self.known.retain(|_, (_, last)| *last > oldest_kept);
         }
         symptoms
     }
 
-    /// Counts the short connections of the host that lost most. Many hosts that each lose one, or a host
-    /// that loses all its old ones, have met one event and are in no loop.
+    /// Counts the short connections that one host has lost to one target, one after the other. Many
+    /// hosts that each lose one, or a host that loses several at once, have met one event.
     fn count_reconnects(&self, samples: &[Sample], symptoms: &mut Symptoms) {
-        let mut lost = HashMap::<_, u64>::new();
-        for sample in samples.iter().filter(|sample| sample.age < self.step_time * STEPS) {
-            let Some((party, why)) = &sample.broken else { continue };
-            let subject =
-                if *party == Party::Target { sample.whole_target() } else { sample.host() };
-            let count = lost.entry((&sample.initiator, &sample.target)).or_default();
-            *count += 1;
-            let symptom = symptoms.0.entry((Kind::ReconnectLoop, subject)).or_default();
-            (symptom.bad, symptom.detail) = (symptom.bad.max(*count), why.clone());
-            symptom.sessions.insert(sample.session);
+        let is_short = |Broken { lived, .. }: &&Broken| {
+            lived.end.duration_since(lived.start).is_ok_and(|age| age < self.step_time * STEPS)
+        };
+        let mut last_ends = HashMap::<_, SystemTime>::new();
+        for sample in samples {
+            let Some(Broken { party, why, lived }) = sample.broken.as_ref().filter(is_short) else {
+                continue;
+            };
+            let initiator = sample.ends.initiator.clone();
+            let culprit = match party {
+                Party::Target => sample.whole_target(),
+                _ => Subject::Host(initiator.clone()),
+            };
+            let target = sample.ends.target.clone();
+            let pair = Subject::Pair { initiator, target, culprit: culprit.into() };
+            if last_ends.get(&pair).is_none_or(|end| *end <= lived.start) {
+                last_ends.insert(pair.clone(), lived.end);
+                symptoms.note(Kind::ReconnectLoop, pair, sample, || why.clone());
+            }
         }
     }
 
-    fn examine_connection(&self, sample: &Sample, awaited: Party, symptoms: &mut Symptoms) {
+    fn examine_connection(&self, sample: &Sample, symptoms: &mut Symptoms) {
         let usage = &sample.usage;
         // A rule that holds the odd command for a moment is not felt.
-        if usage.at_switch * 2 >= self.step_time {
+        if usage.held * 2 >= self.step_time {
             symptoms.note(Kind::Held, sample.rule(), sample, String::new);
         }
-        for (lun, age) in usage.overdue.iter().filter(|_| sample.is_waiting) {
-            let subject = match awaited {
+        for overdue in usage.overdue.iter().filter(|_| sample.is_waiting) {
+            let subject = match overdue.party {
                 Party::Switch => sample.rule(),
-                Party::Initiator => sample.host(),
-                _ => sample.lun(*lun),
+                Party::Initiator => sample.caller(),
+                _ => sample.lun(overdue.lun),
             };
-            symptoms.note(Kind::Stalled, subject, sample, || in_words(age.as_secs_f64()));
+            symptoms.note(Kind::Stalled, subject, sample, || seconds(overdue.age.as_secs_f64()));
         }
         if usage.is_window_closed && !sample.is_waiting && sample.broken.is_none() {
             symptoms.note(Kind::WindowClosed, sample.whole_target(), sample, String::new);
         }
-        let caller = sample.trunk.clone().map_or_else(|| sample.host(), Subject::Trunk);
-        let legs = [
-            (Direction::ToInitiator, Some(caller)),
-            (Direction::ToTarget, sample.hop.clone().map(Subject::NextHop)),
-        ];
-        for (segments, subject) in
-            legs.into_iter().filter_map(|(way, end)| Some((usage.segments[way], end?)))
-        {
-            if segments.sent > 0 {
-                let counts = (segments.resent.into(), segments.sent.into());
-                symptoms.count((Kind::LossyLink, subject), counts, [sample.session], String::new);
+        for (direction, end) in [
+            (Direction::ToInitiator, Some(sample.caller())),
+            (Direction::ToTarget, sample.ends.hop.clone().map(Subject::NextHop)),
+        ] {
+            let leg = usage.legs[direction];
+            if let Some(end) = end.filter(|_| leg.sent > 0) {
+                let counts = (leg.resent.into(), leg.sent.into());
+                symptoms.count((Kind::LossyLink, end), counts, [sample.ends.session], String::new);
             }
         }
     }
@@ -244,14 +257,16 @@ impl Examiner {
 
 fn count_failures(sample: &Sample, lun: &Subject, tally: &Tally, symptoms: &mut Symptoms) {
     let culprit =
-        tally.failed_by.as_ref().map_or(lun.clone(), |rules| Subject::Rule(rules.join(", ")));
+        tally.answered_by.as_ref().map_or(lun.clone(), |rules| Subject::Rule(rules.join(", ")));
     let failure = || {
         let words = |sense: Sense| format!("{}, {} ({sense})", sense.key_name(), sense.meaning());
         tally.failure.map_or("a failure of the target".to_owned(), words)
     };
-    let (sessions, all) = ([sample.session], tally.completed);
-    let errors = symptoms.count((Kind::Errors, culprit), (tally.failed, all), sessions, failure);
+    let (sessions, share) =
+        ([sample.ends.session], |sum| (tally.counts.get(sum), tally.counts.completed()));
+    let errors =
+        symptoms.count((Kind::Errors, culprit.clone()), share(Sum::Failed), sessions, failure);
     errors.failure = tally.failure.or(errors.failure);
-    symptoms.count((Kind::Busy, lun.clone()), (tally.turned_away, all), sessions, String::new);
-    symptoms.count((Kind::Aborts, lun.clone()), (tally.aborts, all), sessions, String::new);
+    symptoms.count((Kind::Busy, culprit), share(Sum::TurnedAway), sessions, String::new);
+    symptoms.count((Kind::Aborts, lun.clone()), share(Sum::Aborts), sessions, String::new);
 }

@@ -1,8 +1,11 @@
 use std::time::{Duration, SystemTime};
 
 use super::*;
-use crate::monitor::usage::{Tally, Usage};
-use crate::net::Segments;
+use crate::load::{Broken, Ends, Part, PartKind};
+use crate::monitor::counts::Sum;
+use crate::monitor::tally::Tally;
+use crate::monitor::usage::{Overdue, Usage};
+use crate::net::LegSample;
 use crate::pdu::Direction;
 use crate::scsi::{Lun, Sense};
 use crate::trace::{Party, Severity};
@@ -15,13 +18,25 @@ fn model() -> Model {
 
 /// A step of reads of that size at that depth, each of which takes that long.
 fn reads(micros: u64, depth: u64, bytes: u64) -> Tally {
-    let (latency, mut tally) = (Duration::from_micros(micros), Tally::default());
+    let mut tally = Tally::default();
     for _ in 0..(3_000_000 * depth / micros).clamp(1, 3000) {
-        tally.latencies.add(latency);
-        tally.latency_sum += latency;
-        (tally.completed, tally.depth_sum) = (tally.completed + 1, tally.depth_sum + depth);
-        tally.bytes += bytes;
+        tally.counts.count_latency(micros * 1000);
+        for (sum, value) in [(Sum::Reads, 1), (Sum::Depth, depth), (Sum::BytesRead, bytes)] {
+            tally.counts.add(sum, value);
+        }
     }
+    tally
+}
+
+/// The same, with nine tenths of the time spent there.
+fn spent(place: Sum, mut tally: Tally) -> Tally {
+    tally.counts.set(place, tally.counts.get(Sum::Latency) / 10 * 9);
+    tally
+}
+
+fn counted(sums: &[(Sum, u64)]) -> Tally {
+    let mut tally = Tally::default();
+    sums.iter().for_each(|(sum, value)| tally.counts.add(*sum, *value));
     tally
 }
 
@@ -32,17 +47,9 @@ fn quick() -> Tally {
 fn sample(session: u64, luns: impl IntoIterator<Item = Tally>) -> Sample {
     let mut usage = Usage::default();
     usage.luns = (0..).map(Lun).zip(luns).collect();
-    Sample {
-        session,
-        initiator: format!("h{session}"),
-        target: "t".to_owned(),
-        hop: Some("a".to_owned()),
-        trunk: None,
-        usage,
-        is_waiting: true,
-        age: STEP,
-        broken: None,
-    }
+    let (initiator, target, hop) = (format!("h{session}"), "t".to_owned(), Some("a".to_owned()));
+    let ends = Ends { session, initiator, target, hop, trunk: None };
+    Sample { ends, usage, is_waiting: true, broken: None }
 }
 
 /// The problems after that many like steps, and all the findings on the way.
@@ -73,12 +80,13 @@ fn a_lun_that_turns_slow_is_named_once_for_as_long_as_it_lasts() {
 #[test]
 fn more_load_a_long_link_and_a_few_long_commands_are_not_slow() {
     let mut with_outliers = quick();
-    with_outliers.add_latencies(&reads(20_000_000, 100, 4096));
+    with_outliers.counts.merge(&reads(20_000_000, 100, 4096).counts);
     for (usual, later) in [
         (quick(), reads(200_000, 64, 1 << 20)),
         (reads(150_000, 32, 4096), reads(150_000, 1, 4096)),
         (quick(), reads(20_000, 1, 4096)),
         (quick(), with_outliers),
+        (quick(), spent(Sum::InHostNetwork, reads(107_000, 1, 4096))),
     ] {
         let mut model = model();
         run(&mut model, 5, &[sample(1, [usual])]);
@@ -93,11 +101,58 @@ fn more_load_a_long_link_and_a_few_long_commands_are_not_slow() {
 #[test]
 fn time_spent_at_a_host_or_a_rule_is_not_the_luns() {
     let mut model = model();
-    let [mut late, mut held] = [2, 3].map(|session| sample(session, [reads(900_000, 1, 4096)]));
-    late.usage.at_initiator = STEP * 9 / 10;
-    (held.usage.at_switch, held.usage.rules) = (STEP * 9 / 10, Some(vec!["r".to_owned()].into()));
+    let [late, mut held] = [(2, Sum::AtHost), (3, Sum::AtSwitch)]
+        .map(|(session, place)| sample(session, [spent(place, reads(900_000, 1, 4096))]));
+    (held.usage.held, held.usage.rules) = (STEP * 9 / 10, Some(vec!["r".to_owned()].into()));
     let (problems, _) = run(&mut model, 3, &[sample(1, [quick()]), late, held]);
     assert_eq!(problems, ["slow-host: host h2", "held: rule r"]);
+}
+
+#[test]
+fn a_slow_lun_is_named_beside_one_whose_time_goes_to_the_host() {
+    let luns = [spent(Sum::AtHost, reads(5000, 32, 1 << 20)), reads(900_000, 1, 4096)];
+    assert_eq!(run(&mut model(), 3, &[sample(1, luns)]).0, ["slow: t LUN 1 at a"]);
+}
+
+#[test]
+fn a_host_a_trunk_and_a_link_are_slow_by_their_own_usual() {
+    for (place, trunk, expected) in [
+        (Sum::AtHost, None, "slow-host: host h1"),
+        (Sum::AtHost, Some("far"), "slow-host: trunk far"),
+        (Sum::InHopNetwork, None, "slow-link: next hop a"),
+    ] {
+        let over = |tally| {
+            let mut sample = sample(1, [tally]);
+            sample.ends.trunk = trunk.map(str::to_owned);
+            [sample]
+        };
+        let slow = over(spent(place, reads(80_000, 1, 4096)));
+        assert_eq!(run(&mut model(), STEPS, &slow).0, [""; 0]);
+        let mut model = model();
+        run(&mut model, 5, &over(quick()));
+        assert_eq!(run(&mut model, STEPS, &slow).0, [expected]);
+    }
+}
+
+#[test]
+fn a_problem_that_a_later_one_explains_has_not_ended_and_keeps_its_time() {
+    let mut lossy = sample(1, [reads(900_000, 1, 4096)]);
+    let mut model = model();
+    run(&mut model, 3, std::slice::from_ref(&lossy));
+    lossy.usage.legs[Direction::ToTarget] =
+        LegSample { sent: 100, resent: 20, ..Default::default() };
+    let (health, findings) = model.step(&[lossy], Vec::new(), SystemTime::now());
+    assert_eq!(findings.iter().map(|it| it.name).collect::<Vec<_>>(), ["lossy-link"]);
+    assert_eq!(health.problems[0].since, "1970-01-01T00:00:00Z");
+    for (part, is_troubled) in [
+        (Part::lun("t", Lun(0)), true),
+        (Part::lun("t", Lun(1)), false),
+        (Part::new(PartKind::Hop, "a"), true),
+        (Part::new(PartKind::Initiator, "h1"), false),
+        (Part::session(1), true),
+    ] {
+        assert_eq!(health.worst_of(&part).is_some(), is_troubled, "{part:?}");
+    }
 }
 
 #[test]
@@ -110,7 +165,8 @@ fn what_most_luns_of_a_hop_share_is_told_of_the_hop() {
     assert_eq!(problems, ["slow: t LUN 0 at a", "slow: t LUN 1 at a"]);
 
     let mut lossy = sample(1, [slow()]);
-    lossy.usage.segments[Direction::ToTarget] = Segments { sent: 100, resent: 9 };
+    lossy.usage.legs[Direction::ToTarget] =
+        LegSample { sent: 100, resent: 9, ..Default::default() };
     assert_eq!(run(&mut model(), 3, &[lossy]).0, ["lossy-link: next hop a"]);
 }
 
@@ -118,7 +174,7 @@ fn what_most_luns_of_a_hop_share_is_told_of_the_hop() {
 fn a_hop_that_is_down_stands_for_all_its_sessions() {
     let stalled = |session| {
         let mut sample = sample(session, []);
-        sample.usage.overdue = vec![(Lun(0), STEP * 4)];
+        sample.usage.overdue = vec![Overdue { lun: Lun(0), age: STEP * 4, party: Party::Target }];
         sample
     };
     let down = Problem::new(Kind::HopDown, Subject::NextHop("a".into()), State::Degraded, "silent");
@@ -130,14 +186,13 @@ fn a_hop_that_is_down_stands_for_all_its_sessions() {
 
 #[test]
 fn failures_count_for_a_window_and_the_worst_comes_first() {
-    let failing = |failed| Tally {
-        failed,
-        failure: Some(Sense { key: 3, asc: 0x11, ascq: 0 }),
-        completed: 20,
-        ..Tally::default()
+    let failing = |failed| {
+        let mut tally = counted(&[(Sum::Reads, 20), (Sum::Failed, failed)]);
+        tally.failure = Some(Sense { key: 3, asc: 0x11, ascq: 0 });
+        tally
     };
     let mut local = sample(1, [failing(1), failing(20)]);
-    local.hop = None;
+    local.ends.hop = None;
     let mut model = model();
     let (problems, findings) = run(&mut model, 1, &[local]);
     assert_eq!(problems, ["io-errors: t LUN 1", "io-errors: t LUN 0"]);
@@ -147,29 +202,36 @@ fn failures_count_for_a_window_and_the_worst_comes_first() {
 }
 
 #[test]
-fn many_sessions_that_end_at_once_are_no_loop() {
-    let broken =
-        |session| Sample { broken: Some((Party::Target, "reset".into())), ..sample(session, []) };
+fn only_connections_that_one_host_loses_one_after_the_other_are_a_loop() {
+    let broken = |host, second| {
+        let [start, end] =
+            [second, second + 1].map(|it| SystemTime::UNIX_EPOCH + Duration::from_secs(it));
+        let broken = Broken { party: Party::Target, why: "reset".into(), lived: start..end };
+        Sample { broken: Some(broken), ..sample(host, []) }
+    };
     let mut model = model();
-    assert_eq!(run(&mut model, 1, &(0..40).map(broken).collect::<Vec<_>>()).0, [""; 0]);
-    assert_eq!(run(&mut model, 4, &[broken(41)]).0, ["reconnect-loop: target t at a"]);
+    for host in 0..10 {
+        assert_eq!(run(&mut model, 1, &[0; 8].map(|second| broken(host, second))).0, [""; 0]);
+    }
+    let two_hosts: Vec<_> = (0..10).map(|second| broken(11 + second % 2, second)).collect();
+    assert_eq!(run(&mut model, 1, &two_hosts).0, ["reconnect-loop: target t at a"]);
 }
 
 #[test]
 fn busy_aborts_and_a_closed_window_are_problems_once_they_recur() {
     let with = |change: fn(&mut Sample)| {
-        let mut sample = sample(1, [Tally { completed: 50, ..Tally::default() }]);
+        let mut sample = sample(1, [counted(&[(Sum::Reads, 50)])]);
         change(&mut sample);
         let (mut model, samples) = (model(), [sample]);
         assert_eq!(run(&mut model, 1, &samples).0, [""; 0]);
         run(&mut model, 2, &samples).0
     };
     assert_eq!(
-        with(|it| it.usage.luns.values_mut().for_each(|lun| lun.turned_away = 5)),
+        with(|it| it.usage.luns.values_mut().for_each(|lun| lun.counts.add(Sum::TurnedAway, 5))),
         ["busy: t LUN 0 at a"]
     );
     assert_eq!(
-        with(|it| it.usage.luns.values_mut().for_each(|lun| lun.aborts = 1)),
+        with(|it| it.usage.luns.values_mut().for_each(|lun| lun.counts.add(Sum::Aborts, 1))),
         ["aborts: t LUN 0 at a"]
     );
     let closed = with(|it| (it.usage.is_window_closed, it.is_waiting) = (true, false));

@@ -78,6 +78,21 @@ impl Counters {
 }
 
 impl JournalData {
+    /// Of a connection of an earlier run. Its counters are not used.
+    pub fn restored(
+        negotiated: Vec<Negotiated>,
+        records: impl Iterator<Item = (SystemTime, Body)>,
+    ) -> Self {
+        let mut journal = Self { negotiated, ..Self::default() };
+        for (time, body) in records {
+            match body {
+                Body::Pdu(pdu) => journal.add_pdu(time, &pdu),
+                Body::Event(event) => journal.add_event(time, &event),
+            }
+        }
+        journal
+    }
+
     pub(super) fn add_pdu(&mut self, time: SystemTime, pdu: &PduRecord) {
         self.counters.count(pdu);
         self.held_bytes += pdu.held_bytes();

@@ -1,12 +1,15 @@
 //! Follows every PDU of one connection, inline, on state that is the connection's own.
 
+pub mod counts;
 mod devices;
 mod doubtful_tags;
 mod health;
 mod inquiries;
 mod journal;
+pub mod tally;
 mod tasks;
 pub mod usage;
+mod waits;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -23,11 +26,13 @@ use crate::trace::{Body, Command, Event, Labels, Party, PduRecord, Record, Sever
 use health::{Checker, Seen};
 use inquiries::Inquiry;
 use tasks::{Task, Tasks};
+use waits::Waited;
 
 pub use devices::{DeviceCache, Devices};
 pub use health::{duplicate_initiator, explain_refusal};
-pub use journal::Journal;
+pub use journal::{Journal, JournalData};
 pub use tasks::{OpenCommand, RequestId};
+pub use waits::{Obstacles, Waits};
 
 /// Where records go.
 enum Outlet {
@@ -68,8 +73,9 @@ pub struct ConnectionMonitor {
     login_violation: Option<Event>,
     cid: Option<u16>,
     pdus: u32,
-    /// Those that were asked for by an R2T, or announced by a command.
-    bursts_owed: u32,
+    pub waits: Waits,
+    /// The expected length and the waits of the last task that got its status.
+    finished: (u32, Waited),
     tasks: Tasks,
     health: Checker,
     /// How long a request may go unanswered before that is a finding.
@@ -127,7 +133,8 @@ impl ConnectionMonitor {
             login_violation: None,
             cid: None,
             pdus: 0,
-            bursts_owed: 0,
+            waits: Waits::default(),
+            finished: Default::default(),
             tasks: Tasks::default(),
             health: Checker::default(),
             patience,
@@ -178,7 +185,9 @@ impl ConnectionMonitor {
         {
             let mut journal = self.journal.lock();
             journal.add_pdu(now, &record);
-            journal.usage.count(&record, self.tasks.awaited());
+            journal.usage.count(&record, self.finished, self.tasks.awaited());
+            // The news that the window has opened may come on another connection.
+            journal.usage.is_window_closed &= !self.health.has_siblings;
             journal.is_waiting = self.tasks.awaited() > 0;
         }
         let labelled = |record| Record {
@@ -226,12 +235,6 @@ impl ConnectionMonitor {
         self.tasks.awaited()
     }
 
-    /// Whether a write is waiting for data from the initiator.
-    #[inline]
-    pub fn awaits_data(&self) -> bool {
-        self.bursts_owed > 0
-    }
-
     /// Whether a task with this tag may still be answered.
     pub fn is_under_way(&self, tag: Tag) -> bool {
         self.tasks.by_tag.get(&tag).is_some_and(|task| !task.is_finished())
@@ -272,6 +275,13 @@ impl ConnectionMonitor {
         self.tasks.note_held(tags, now);
     }
 
+    /// Takes a task that a rule has held until now.
+    pub fn note_released(&mut self, tag: Tag, now: SystemTime) {
+        if let Some(task) = self.tasks.by_tag.get_mut(&tag) {
+            task.waits.leave_queue(task.age(now));
+        }
+    }
+
     /// Takes the tasks that task management has ended, also on another connection of the session.
     pub fn note_aborted(&mut self, is_aborted: impl Fn(&RequestId) -> bool) {
         self.tasks.abort(is_aborted);
@@ -283,7 +293,7 @@ impl ConnectionMonitor {
         self.next_review = now.checked_add(self.review_period()).unwrap_or(now);
         self.tasks.forget_finished(now);
         self.health.check_overdue(&mut self.tasks, self.patience, now);
-        self.journal.lock().usage.overdue = self.tasks.overdue(self.patience / 2, now);
+        self.journal.lock().usage.overdue = self.tasks.overdue(self.patience / 2, &self.waits, now);
         self.report(now);
     }
 
@@ -357,6 +367,8 @@ impl ConnectionMonitor {
             }
             self.health.check(&seen, Some(&mut task), true);
             record.command = task.command;
+            task.waits = self.waits.begin_task(now);
+            task.follow_bursts(header, &self.waits, now);
             if let Some(earlier) = self.tasks.add(header.itt(), task) {
                 self.health.check_reused_tag(header, &earlier);
             }
@@ -376,8 +388,12 @@ impl ConnectionMonitor {
             let is_sure = is_whole && !self.tasks.doubtful.has(header.itt());
             inquiries::follow(task, pdu, is_sure, &self.devices);
         }
+        task.follow_bursts(header, &self.waits, now);
         if header.takes_stat_sn() && !task.is_answered {
-            record.latency = Some(task.age(now));
+            let latency = task.age(now);
+            record.latency = Some(latency);
+            let waited = task.waits.finish(counts::nanos(latency), &self.waits, now);
+            self.finished = (task.expected, waited);
             self.tasks.answer(header.itt());
         }
         lun_field
@@ -399,13 +415,6 @@ impl ConnectionMonitor {
     fn follow_connection(&mut self, record: &PduRecord, now: SystemTime) {
         let header = &record.header;
         match header.opcode() {
-            Opcode::R2T => self.bursts_owed = self.bursts_owed.saturating_add(1),
-            Opcode::SCSI_COMMAND if header.has(flag::WRITE) && !header.has(flag::FINAL) => {
-                self.bursts_owed = self.bursts_owed.saturating_add(1)
-            }
-            Opcode::DATA_OUT if header.has(flag::FINAL) => {
-                self.bursts_owed = self.bursts_owed.saturating_sub(1)
-            }
             Opcode::LOGIN_REQUEST => self.cid = Some(header.cid()),
             Opcode::LOGIN_RESPONSE if !header.login_status().is_success() => {
                 self.refusal = Some(header.login_status())
@@ -437,9 +446,6 @@ impl ConnectionMonitor {
             }
             _ => {}
         }
-        // An aborted write never sends what it owes.
-        self.bursts_owed *=
-            u32::from(self.tasks.awaited() > 0 && header.opcode() != Opcode::TASK_RESPONSE);
     }
 
     fn complete_login(&mut self) {

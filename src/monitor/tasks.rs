@@ -6,11 +6,13 @@ use std::time::{Duration, SystemTime};
 use super::devices::Devices;
 use super::doubtful_tags::DoubtfulTags;
 use super::inquiries::Inquiry;
+use super::usage::Overdue;
+use super::waits::{TaskWaits, Waits};
 use crate::pdu::{
     Header, LunField, Opcode, Pdu, Sn, SnackType, Tag, TaskFunction, TaskResponse, flag,
 };
 use crate::scsi::Lun;
-use crate::trace::record::Command;
+use crate::trace::{Command, Party};
 
 /// Far above any command window.
 const MAX_TASKS: usize = 8192;
@@ -88,6 +90,7 @@ pub struct Task {
     pub is_aborted: bool,
     pub is_reported_late: bool,
     pub progress: Progress,
+    pub waits: TaskWaits,
 }
 
 /// How far its data has come, for the health checker.
@@ -133,6 +136,7 @@ impl Task {
             is_aborted: false,
             is_reported_late: false,
             progress: Progress::default(),
+            waits: TaskWaits::default(),
         })
     }
 
@@ -143,6 +147,21 @@ impl Task {
 
     pub fn age(&self, now: SystemTime) -> Duration {
         now.duration_since(self.started).unwrap_or_default()
+    }
+
+    /// Notes when it starts and stops waiting for the host's data.
+    #[inline]
+    pub fn follow_bursts(&mut self, header: &Header, all: &Waits, now: SystemTime) {
+        match header.opcode() {
+            Opcode::R2T => self.waits.owe_burst(true, self.age(now), all, now),
+            Opcode::SCSI_COMMAND if self.writes && !header.has(flag::FINAL) => {
+                self.waits.owe_burst(false, Duration::ZERO, all, now)
+            }
+            Opcode::DATA_OUT if header.has(flag::FINAL) => {
+                self.waits.end_burst(self.age(now), all, now)
+            }
+            _ => {}
+        }
     }
 
     pub fn expect_no_response(&mut self) {
@@ -249,21 +268,28 @@ impl Tasks {
         }
     }
 
-    /// The age of each LUN's oldest command, if that is over `limit`. A drive or a robot does one thing
-    /// at a time, so a command that may take long excuses the others of its LUN.
-    pub fn overdue(&self, limit: Duration, now: SystemTime) -> Vec<(Lun, Duration)> {
-        let mut oldest = foldhash::HashMap::<Lun, Option<Duration>>::default();
+    /// Each LUN's oldest command, if it is older than `limit`. A drive or a robot does one thing at a
+    /// time, so a command that may take long excuses the others of its LUN.
+    pub fn overdue(&self, limit: Duration, waits: &Waits, now: SystemTime) -> Vec<Overdue> {
+        let mut oldest = foldhash::HashMap::<Lun, Option<&Task>>::default();
         let open =
             self.by_tag.values().filter(|task| !task.is_finished() && !task.needs_no_response);
         for (task, command) in open.filter_map(|task| Some((task, task.command?))) {
-            let age = oldest.entry(command.lun).or_insert(Some(Duration::ZERO));
-            *age =
-                age.filter(|_| command.longest_time().is_none()).map(|age| age.max(task.age(now)));
+            let known = oldest.entry(command.lun).or_insert(Some(task));
+            *known = known
+                .filter(|_| command.longest_time().is_none())
+                .map(|known| if task.started < known.started { task } else { known });
         }
-        oldest
-            .into_iter()
-            .filter_map(|(lun, age)| Some((lun, age.filter(|age| *age >= limit)?)))
-            .collect()
+        let overdue = |(lun, task): (Lun, Option<&Task>)| {
+            let task = task.filter(|task| task.age(now) >= limit)?;
+            let party = match task.is_held {
+                true => Party::Switch,
+                false if waits.is_stuck_at_host(&task.waits, limit / 2, now) => Party::Initiator,
+                false => Party::Target,
+            };
+            Some(Overdue { lun, age: task.age(now), party })
+        };
+        oldest.into_iter().filter_map(overdue).collect()
     }
 
     pub fn forget_finished(&mut self, now: SystemTime) {

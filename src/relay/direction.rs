@@ -43,6 +43,11 @@ impl Flow {
         }
     }
 
+    /// Whether it has passed on the start of a PDU, and its source has not sent the rest.
+    pub fn awaits_rest_of_pdu(&self) -> bool {
+        self.splicing.is_some() && !self.blocked
+    }
+
     /// Completes the last write, then reads once and queues what came.
     pub fn poll_step(
         &mut self,

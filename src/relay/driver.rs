@@ -7,7 +7,7 @@
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tokio::time::{Instant, Sleep};
 
@@ -16,8 +16,8 @@ use super::close_reason::CloseReason;
 use super::direction::{Broken, Flow, SPLICE_FROM};
 use super::state::{Relay, Setup, Transport};
 use crate::clock::Now;
-use crate::monitor::ConnectionMonitor;
-use crate::net::{DeadPeerWatch, Leg, Link, LinkError, Segments};
+use crate::monitor::{ConnectionMonitor, Obstacles};
+use crate::net::{DeadPeerWatch, Leg, Link, LinkError, TcpInfo};
 use crate::pdu::{Direction, PerDirection};
 use crate::trace::Party;
 
@@ -26,7 +26,7 @@ const READS_PER_TURN: usize = 8;
 /// While the upstream takes nothing, how often to check that the initiator is still there.
 const STALL_CHECK: Duration = Duration::from_millis(200);
 /// The most often that TCP is asked. The timer fires at least at each review.
-const COUNT_SEGMENTS_EVERY: Duration = Duration::from_secs(1);
+const ASK_TCP_EVERY: Duration = Duration::from_secs(1);
 
 enum Stop {
     Lost(Party, LinkError),
@@ -48,10 +48,11 @@ struct Driver<'a, U> {
     next_stall_check: Option<Instant>,
     initiator_watch: Option<DeadPeerWatch>,
     upstream_watch: Option<DeadPeerWatch>,
-    /// What the journal was last told: whom the connection waits for, and what TCP had sent.
-    awaited: Option<Party>,
-    segments: PerDirection<Segments>,
-    next_count: Instant,
+    /// What the monitor was last told.
+    obstacles: Obstacles,
+    holds_pdus: bool,
+    tcp_info: PerDirection<TcpInfo>,
+    next_tcp_info: Instant,
 }
 
 fn watch(leg: &impl Leg) -> Option<DeadPeerWatch> {
@@ -120,39 +121,47 @@ impl<U: Leg> Driver<'_, U> {
         relay.handle_timeout(monitor, now)
     }
 
-    /// Tells the journal when the connection starts or stops waiting for another than the target.
-    fn note_awaited(&mut self) {
-        let owes_data = self.monitor.awaits_data() && !self.toward_upstream.blocked;
-        let awaited = match self.relay.is_holding() {
-            true => Some(Party::Switch),
-            false => (self.toward_initiator.blocked || owes_data).then_some(Party::Initiator),
-        };
-        if std::mem::replace(&mut self.awaited, awaited) != awaited {
-            self.monitor.journal.lock().usage.wait_for(awaited, Instant::now().into_std());
+    /// Tells the monitor when the connection starts or stops waiting for another than the target.
+    fn note_obstacles(&mut self) {
+        let rule = self.relay.gate.holds_output();
+        let host = self.toward_initiator.blocked || self.toward_upstream.awaits_rest_of_pdu();
+        let obstacles =
+            Obstacles { host: host && !rule, upstream: self.toward_upstream.blocked, rule };
+        if std::mem::replace(&mut self.obstacles, obstacles) != obstacles {
+            self.monitor.waits.note(obstacles, SystemTime::now());
+        }
+        let holds_pdus = self.relay.gate.holds_pdus();
+        if std::mem::replace(&mut self.holds_pdus, holds_pdus) != holds_pdus {
+            self.monitor.journal.lock().usage.note_holding(holds_pdus, Instant::now().into_std());
         }
     }
 
-    fn count_segments(&mut self, now: Instant) {
-        let mut journal = self.monitor.journal.lock();
-        // An idle connection is spared the system calls.
-        if now < self.next_count || (journal.usage.luns.is_empty() && !journal.is_waiting) {
-            return;
-        }
-        self.next_count = now + COUNT_SEGMENTS_EVERY;
+    fn ask_tcp(&mut self) {
         let legs = [
             (Direction::ToInitiator, self.initiator.tcp()),
             (Direction::ToTarget, self.upstream.tcp()),
         ];
         for (direction, later) in
-            legs.into_iter().filter_map(|(way, tcp)| Some((way, Segments::of(tcp?)?)))
+            legs.into_iter().filter_map(|(way, tcp)| Some((way, TcpInfo::of(tcp?)?)))
         {
-            let earlier = std::mem::replace(&mut self.segments[direction], later);
-            journal.usage.segments[direction].add(earlier, later);
+            let earlier = std::mem::replace(&mut self.tcp_info[direction], later);
+            self.monitor.journal.lock().usage.legs[direction].add(earlier, later);
+        }
+    }
+
+    fn ask_tcp_if_due(&mut self, now: Instant) {
+        // An idle connection is spared the system calls.
+        let is_busy = || {
+            self.monitor.tasks_under_way() > 0 || !self.monitor.journal.lock().usage.luns.is_empty()
+        };
+        if now >= self.next_tcp_info && is_busy() {
+            self.next_tcp_info = now + ASK_TCP_EVERY;
+            self.ask_tcp();
         }
     }
 
     fn poll_timer(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Stop>> {
-        self.note_awaited();
+        self.note_obstacles();
         // A blocked direction does not read, so it would not see its source die. Writes that are
         // stuck behind a dead initiator must be dropped before it logs in again.
         if self.toward_upstream.blocked {
@@ -173,7 +182,7 @@ impl<U: Leg> Driver<'_, U> {
         }
         ready!(self.timer.as_mut().poll(cx));
         let now = Instant::now();
-        self.count_segments(now);
+        self.ask_tcp_if_due(now);
         if let Some(error) = death(&mut self.initiator_watch, self.initiator, now) {
             return Err(Stop::Lost(Party::Initiator, error)).into();
         } else if let Some(error) = death(&mut self.upstream_watch, self.upstream, now) {
@@ -220,20 +229,22 @@ pub async fn run(
         upstream_failure: None,
         timer,
         next_stall_check: None,
-        awaited: None,
-        segments: PerDirection::default(),
-        next_count: Instant::now(),
+        obstacles: Obstacles::default(),
+        holds_pdus: false,
+        tcp_info: PerDirection::default(),
+        next_tcp_info: Instant::now(),
     };
+    driver.ask_tcp();
     let stop = loop {
         match poll_fn(|cx| driver.poll_turn(cx)).await {
             Ok(()) => {
-                driver.note_awaited();
+                driver.note_obstacles();
                 tokio::task::yield_now().await
             }
             Err(stop) => break stop,
         }
     };
-    driver.monitor.journal.lock().usage.wait_for(None, Instant::now().into_std());
+    driver.monitor.journal.lock().usage.note_holding(false, Instant::now().into_std());
     driver.relay.note_held(driver.monitor, Now::read());
     match stop {
         _ if driver.monitor.logged_out => CloseReason::ordinary(Party::Initiator, "logged out"),

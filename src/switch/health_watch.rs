@@ -1,12 +1,15 @@
-//! Feeds the health model, and keeps its last verdict for whoever asks.
+//! Samples the connections for the record of the load and for the health model, and keeps the model's
+//! last verdict for whoever asks.
 
 use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use super::state::Switch;
+use crate::clock::Now;
 use crate::health::{Kind, Model, Problem, STEPS, State, Subject};
+use crate::load::Sample;
 use crate::scsi::Lun;
 use crate::table::{NextHop, Snapshot};
 
@@ -25,8 +28,17 @@ pub async fn watch_health(switch: Arc<Switch>) -> Infallible {
 }
 
 impl Switch {
+    /// Counts what has been done since the last call.
+    pub fn record_load(&self) -> Vec<Sample> {
+        let now = Now::read();
+        let samples = self.sessions.samples(now.instant);
+        let step = self.load.lock().record(&samples, now);
+        self.archive.add_step(&step);
+        samples
+    }
+
     fn step_health(&self, model: &mut Model) {
-        let (samples, table) = (self.sessions.samples(Instant::now()), self.table.snapshot());
+        let (samples, table) = (self.record_load(), self.table.snapshot());
         let standing =
             [self.hops_down(&table), self.disk_problems(&table), self.outputs_down(&table)];
         let (health, findings) = model.step(&samples, standing.concat(), SystemTime::now());
@@ -36,7 +48,10 @@ impl Switch {
 
     /// One is failing if sessions are stuck on it, or if a route has no other.
     fn hops_down(&self, table: &Snapshot) -> Vec<Problem> {
-        let errors = self.next_hops.health.errors();
+        // Without probes, nothing but a login would ever show that a hop is back.
+        let counts_for =
+            if self.settings.probes { Duration::MAX } else { self.settings.health_window };
+        let errors = self.next_hops.health.errors(counts_for);
         if errors.is_empty() {
             return Vec::new();
         }
@@ -78,7 +93,9 @@ impl Switch {
                 }));
             }
         }
-        problems.extend(self.table.storage.full_pools().into_iter().map(|(disk, message)| {
+        // Without a target, nobody looks at the pools any more.
+        let pools = self.table.storage.full_pools().into_iter();
+        problems.extend(pools.filter(|_| !table.targets().is_empty()).map(|(disk, message)| {
             Problem::new(Kind::PoolSpace, Subject::Pool(disk), State::Degraded, message)
         }));
         problems

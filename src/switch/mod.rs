@@ -15,6 +15,7 @@
 
 mod accept;
 mod admission;
+mod archiving;
 mod connection;
 mod discovery;
 mod disks;
@@ -31,6 +32,7 @@ mod state;
 mod upstream;
 
 pub use accept::Listeners;
+pub use archiving::Archiving;
 pub use disks::watch_disks;
 pub use health_watch::watch_health;
 pub use live_table::LiveTable;

@@ -1,8 +1,10 @@
 //! The state that all connections of a switch share.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 
 use super::live_table::LiveTable;
 use super::portal::Portal;
@@ -11,8 +13,10 @@ use super::settings::Settings;
 use super::upstream::backup_check::BackupChecks;
 use super::upstream::loop_detection::LoopDetector;
 use super::upstream::next_hops::NextHops;
+use crate::archive::Archive;
 use crate::auth_failures::AuthFailures;
-use crate::health::Health;
+use crate::health::{Health, STEPS};
+use crate::load::Recorder;
 use crate::monitor::DeviceCache;
 use crate::sinks::Sinks;
 use crate::trace::Tracer;
@@ -33,6 +37,8 @@ pub struct Switch {
     pub next_hops: Arc<NextHops>,
     /// As of a few seconds ago.
     pub health: ArcSwap<Health>,
+    pub load: Mutex<Recorder>,
+    pub archive: Archive,
     pub(super) devices: DeviceCache,
     pub(super) loops: LoopDetector,
     pub(super) auth_failures: AuthFailures,
@@ -44,7 +50,12 @@ impl Switch {
         self.portals.iter().any(|portal| !portal.listen.ip().is_loopback())
     }
 
-    pub fn new(settings: Settings, portals: Vec<Portal>, table: LiveTable) -> Arc<Self> {
+    pub fn new(
+        settings: Settings,
+        portals: Vec<Portal>,
+        table: LiveTable,
+        archive: Archive,
+    ) -> Arc<Self> {
         let (settings, table) = (Arc::new(settings), Arc::new(table));
         let (sessions, tracer) = (Sessions::default(), Tracer::start());
         let next_hops = Arc::new(NextHops::new(
@@ -62,6 +73,8 @@ impl Switch {
             sinks: Sinks::default(),
             next_hops,
             health: ArcSwap::default(),
+            load: Recorder::new(STEPS as usize, Instant::now()).into(),
+            archive,
             devices: DeviceCache::default(),
             loops: LoopDetector::default(),
             auth_failures: AuthFailures::default(),

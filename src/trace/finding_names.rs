@@ -50,7 +50,7 @@ findings! {
 pub fn finding_names() -> Vec<&'static str> {
     let others = "aborts alert backup busy capture-gap closed discovery-failed disk-failed \
         duplicate-initiator held hop-down io-errors lossy-link pool-space reconnect-loop refused slow \
-        slow-host stalled unreachable-target unsafe-backup window-closed";
+        slow-host slow-link stalled unreachable-target unsafe-backup window-closed";
     let mut names: Vec<_> = KINDS.iter().map(|(name, ..)| *name).chain(others.split(' ')).collect();
     names.sort_unstable();
     names.dedup();

@@ -6,8 +6,10 @@ mod fields;
 pub mod finding_names;
 pub mod keys;
 pub mod metrics;
+mod recent_findings;
 pub mod record;
 mod render;
+pub mod stored;
 mod subscription;
 mod tracer;
 

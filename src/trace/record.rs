@@ -173,6 +173,7 @@ pub enum Party {
 }
 
 impl Party {
+    pub const ALL: [Self; 4] = [Self::Initiator, Self::Target, Self::Switch, Self::Capture];
     pub const NAMES: &[&str] = &["initiator", "target", "switch", "capture"];
 
     pub fn sender(direction: Direction) -> Self {
@@ -195,6 +196,7 @@ pub enum Severity {
 }
 
 impl Severity {
+    pub const ALL: [Self; 5] = [Self::Debug, Self::Info, Self::Notice, Self::Warning, Self::Error];
     pub const NAMES: &[&str] = &["debug", "info", "notice", "warning", "error"];
 
     pub fn name(self) -> &'static str {

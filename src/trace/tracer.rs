@@ -1,7 +1,6 @@
 //! The ring between the data path and the subscribers. Nobody on the data path ever waits: a full
 //! ring loses records, PDUs first, and each subscriber is told how many.
 
-use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
@@ -12,6 +11,7 @@ use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
 
 use super::metrics::Metrics;
+use super::recent_findings::RecentFindings;
 use super::subscription::Channel;
 use super::{Event, Interest, Labels, PduRecord, Record, Severity, Subscription};
 use crate::printable::Printable;
@@ -24,7 +24,6 @@ const RING_DATA_BYTES: usize = 128 << 20;
 const DRAIN_EVERY: Duration = Duration::from_millis(5);
 const BATCH_RECORDS: usize = 512;
 const MAX_SUBSCRIBERS: usize = 128;
-const RECENT_FINDINGS: usize = 500;
 
 /// [`Tracer::subscribe`] has reached its limit.
 #[derive(Debug, thiserror::Error)]
@@ -41,6 +40,7 @@ pub struct TooManySubscribers;
 /// 4. [`Tracer::finish`] delivers what is left and ends every subscription.
 pub struct Tracer {
     pub metrics: Metrics,
+    pub findings: Mutex<RecentFindings>,
     ring: ArrayQueue<Record>,
     data_in_ring: AtomicUsize,
     lost_in_ring: AtomicU64,
@@ -48,7 +48,6 @@ pub struct Tracer {
     is_wanted: AtomicBool,
     is_user_data_wanted: AtomicBool,
     subscribers: Mutex<Vec<Weak<Channel>>>,
-    findings: Mutex<VecDeque<Record>>,
     dispatcher: Thread,
 }
 
@@ -111,9 +110,7 @@ impl Tracer {
         }
         if event.is_finding() {
             self.metrics.count_finding(event);
-            let mut findings = self.findings.lock();
-            findings.truncate(RECENT_FINDINGS - 1);
-            findings.push_front(record.clone());
+            self.findings.lock().add(record.clone());
         }
         if self.is_wanted() {
             self.push(record);
@@ -122,7 +119,7 @@ impl Tracer {
 
     /// The newest first.
     pub fn recent_findings(&self) -> Vec<Record> {
-        self.findings.lock().iter().cloned().collect()
+        self.findings.lock().all().into_iter().map(|(_, finding)| finding).collect()
     }
 
     /// Records that any subscriber has lost.

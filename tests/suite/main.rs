@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::cast_possible_truncation)]
 
 mod access;
+mod archive;
 mod bad_input;
 mod capture;
 mod changes;
@@ -12,6 +13,7 @@ mod discovery;
 mod health;
 mod layout;
 mod limits;
+mod load;
 mod local;
 mod login;
 mod metrics;

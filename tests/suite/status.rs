@@ -1,6 +1,5 @@
 //! `status` names the culprit of each trouble and no other, and then recovers.
 
-use std::thread;
 use std::time::Duration;
 
 use serde_json::Value;
@@ -41,7 +40,7 @@ fn expect(switch: &Switch, expected: &[&str], work: impl FnMut()) -> Value {
 }
 
 /// An array with two LUNs, in which faults can be injected, and a switch in front of it.
-fn relayed() -> (Switch, Switch) {
+pub fn relayed() -> (Switch, Switch) {
     let luns = format!("{RAM_LUN}\n[[target.lun]]\nid = 1\n{RAM_LUN}");
     let array = Switch::with_table_and(&disk_table("", &luns), "--allow-faults");
     let switch = Switch::with_table_and(&route(&[array.portal()], ""), SHORT_WINDOW);
@@ -55,13 +54,14 @@ fn medium_errors_name_the_lun() {
     array.cli("rule add bad --action error --sense 03/11/00 --match scsi.blocks>0").ok();
     let subject = format!("{DISK} LUN 0 at {}", array.portal());
     let mut host = Host::of(&switch);
-    let health = expect(&switch, &[&format!("io-errors: {subject}")], || {
-        (0..20).for_each(|_| drop(host.read(0, 1)))
+    let health = wait_for("failing", || {
+        let work = || (0..20).for_each(|_| drop(host.read(0, 1)));
+        Some(expect(&switch, &[&format!("io-errors: {subject}")], work))
+            .filter(|health| health["state"] == "failing")
     });
-    assert_eq!(
-        (&health["state"], &health["problems"][0]["side"]),
-        (&"failing".into(), &"array".into())
-    );
+    assert_eq!(health["problems"][0]["side"], "array");
+    assert_eq!(switch.get("sessions")[0]["health"], "failing");
+    assert_eq!(switch.metric(&["problem_state", &subject]), 2.0);
     assert!(health["problems"][0]["message"].as_str().unwrap().contains("03/11/00"), "{health}");
     switch.wait_for_log(&format!("WARN {subject}: "));
     array.cli("rule reset").ok();
@@ -92,17 +92,30 @@ fn a_slow_lun_is_named_and_the_good_one_beside_it_is_not() {
 fn a_host_that_is_slow_to_send_its_data_is_named_and_the_lun_is_not() {
     let (_array, switch) = relayed();
     let mut host = Host::log_in(switch.portal(), HOST, "InitialR2T=Yes ImmediateData=No");
-    let mut write_after = |pause| {
-        let r2t = host.ask(host.command(&cdb16("8a00", 0, 1), 512, 0));
-        thread::sleep(pause);
-        let data = Pdu::new(DATA_OUT, FINAL).put(8, &r2t.header[8..24]);
-        host.wire.send(&data.set(EXP_STAT_SN, host.exp_stat_sn).with_data(&[3; 512]));
-        assert_eq!(outcome(&host.receive()), GOOD);
-    };
     expect(&switch, &[&format!("slow-host: host {HOST}")], || {
-        write_after(Duration::from_millis(600))
+        host.write_after(Duration::from_millis(600))
     });
-    expect(&switch, &[], || write_after(Duration::ZERO));
+    expect(&switch, &[], || host.write_after(Duration::ZERO));
+}
+
+#[test]
+fn a_lun_that_hangs_is_named_while_its_host_owes_data_to_another() {
+    // The array takes the read and never answers it, and asks for the write's data.
+    let mock = Mock::new();
+    let flags = format!("--upstream {} {SHORT_WINDOW} --unanswered-after 1s", mock.address);
+    let switch = Switch::start(&flags);
+    let (mut host, mut array) = mock.session(&switch, DISK);
+    let [read, write] = [(0, "8800", 0x40), (1, "8a00", 0x20)].map(|(lun, code, way)| {
+        let command = Pdu::new(COMMAND, FINAL | way).put(9, &[lun]).set(ITT, lun.into());
+        command.set(20, 512).put(32, &bytes(&cdb16(code, 0, 1)))
+    });
+    for command in [&read, &write] {
+        host.send(command);
+        array.receive();
+    }
+    array.send(&Pdu::new(R2T, FINAL).put(8, &write.header[8..20]).set(TTT, 1).set(44, 512));
+    let lun = format!("stalled: {DISK} LUN 0 at {}", mock.address);
+    expect(&switch, &[&lun, &format!("stalled: host {HOST}")], || ());
 }
 
 #[test]

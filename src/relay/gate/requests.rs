@@ -206,6 +206,9 @@ impl Gate {
                 && (!first.is_command() || fate() == Fate::Unaffected)
         };
         while let Some(first) = self.queue.pop_ready(|first| may_go(first, at)) {
+            if first.is_command() {
+                at.monitor.note_released(first.request.itt(), at.now.wall);
+            }
             self.send_content(&first.request, first.content, at);
         }
     }

@@ -107,10 +107,18 @@ impl Gate {
     /// Whether anything waits for time to pass.
     #[inline]
     pub fn is_holding(&self) -> bool {
-        !(self.queue.is_empty()
-            && self.outputs.iter().all(OutputQueue::is_empty)
-            && self.stalls.is_free()
-            && self.logout_deadline.is_none())
+        self.holds_pdus() || !self.stalls.is_free() || self.logout_deadline.is_some()
+    }
+
+    #[inline]
+    pub fn holds_pdus(&self) -> bool {
+        !self.queue.is_empty() || self.holds_output()
+    }
+
+    /// Whether it holds PDUs that were about to leave, and so all that follow them.
+    #[inline]
+    pub fn holds_output(&self) -> bool {
+        !self.outputs.iter().all(OutputQueue::is_empty)
     }
 
     #[cfg(any(test, feature = "fuzz"))]

@@ -1,7 +1,9 @@
-//! Connections that have ended, with their last PDUs. It is kept in memory.
+//! Connections that have ended, with their last PDUs.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
 
 use super::view::SessionView;
 use crate::monitor::Journal;
@@ -13,7 +15,8 @@ const KEPT_OF_KIND: usize = 256;
 const KEPT_OF_PEER: usize = 16;
 
 /// How a connection ended.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Kind {
     Ordinary,
     FailedLogin,
@@ -47,6 +50,11 @@ impl History {
             entries.pop_front();
         }
         entries.push_back(Arc::new(entry));
+    }
+
+    pub fn with_kinds(&self) -> Vec<(Kind, Arc<Entry>)> {
+        let of_kind = |kind| self.0[kind as usize].iter().map(move |entry| (kind, entry.clone()));
+        [Kind::Ordinary, Kind::FailedLogin, Kind::Fault].into_iter().flat_map(of_kind).collect()
     }
 
     pub fn entries(&self) -> Vec<Arc<Entry>> {

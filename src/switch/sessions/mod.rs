@@ -10,4 +10,5 @@ pub mod registry;
 mod reinstatement;
 mod review;
 mod samples;
+pub mod stored;
 pub mod view;

@@ -8,7 +8,7 @@ use super::info::ConnectionInfo;
 use super::registry::{Connection, Registration, Sessions};
 use super::samples::{MAX_ENDED, sample};
 use super::view::SessionView;
-use crate::health::Sample;
+use crate::load::{Broken, Sample};
 use crate::monitor::ConnectionMonitor;
 use crate::trace::{Event, Party, Record, Severity};
 
@@ -115,8 +115,10 @@ impl Registration {
         // The switch's own reasons, such as a change of the table, are nobody's trouble.
         let party =
             close_reason.party.filter(|party| !monitor.logged_out && *party != Party::Switch);
-        let broken = party.map(|party| (party, close_reason.message.clone()));
-        let last = info.and_then(|info| sample(&info, broken, Instant::now()));
+        let last = info.and_then(|info| {
+            let (why, lived) = (close_reason.message.clone(), info.started..SystemTime::now());
+            sample(&info, party.map(|party| Broken { party, why, lived }), Instant::now())
+        });
         let mut registry = self.registry.lock();
         if registry.last_samples.len() < MAX_ENDED {
             registry.last_samples.extend(last.map(|last| Sample { is_waiting: false, ..last }));

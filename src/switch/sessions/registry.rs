@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use super::history::History;
 use super::info::{ConnectionInfo, Membership, Nexus, SessionInfo, nexus};
 use crate::expiring_map::ExpiringMap;
-use crate::health::Sample;
+use crate::load::Sample;
 use crate::login::{Identity, Key};
 use crate::monitor::{ConnectionMonitor, duplicate_initiator};
 use crate::pdu::{IscsiName, Isid};
@@ -30,7 +30,7 @@ pub struct Sessions(pub Arc<Mutex<Registry>>);
 #[derive(Default)]
 pub struct Registry {
     pub history: History,
-    last_id: u64,
+    pub(super) last_id: u64,
     last_ticket: u64,
     pub connections: BTreeMap<u64, Connection>,
     /// The normal sessions' connections, by initiator name and ISID.
@@ -141,14 +141,7 @@ impl Sessions {
     }
 
     pub fn live(&self, is_wanted: impl Fn(&ConnectionInfo) -> bool) -> Vec<ConnectionInfo> {
-        self.0
-            .lock()
-            .connections
-            .values()
-            .filter_map(Connection::live)
-            .filter(|info| is_wanted(info))
-            .cloned()
-            .collect()
+        self.gather(|connection| connection.live().filter(|info| is_wanted(info)).cloned())
     }
 }
 

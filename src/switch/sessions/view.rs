@@ -7,6 +7,8 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use super::info::ConnectionInfo;
+use crate::health::State;
+use crate::load::TimeSplit;
 use crate::login::Key;
 use crate::monitor::Journal;
 use crate::trace::{Event, Labels, Negotiated};
@@ -51,6 +53,12 @@ pub struct SessionView {
     pub findings: u64,
     pub violations: u64,
     pub connections: Vec<ConnectionView>,
+    /// While it is live: the state that the worst problem it feels puts it in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub health: Option<State>,
+    /// Where the time of its last minute went. Only a single live session is shown with it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time: Option<TimeSplit>,
 }
 
 /// One connection of a session.
@@ -132,6 +140,8 @@ impl SessionView {
             latency_max: counters.latency_max.as_secs_f64(),
             findings: counters.findings,
             violations: counters.violations,
+            health: None,
+            time: None,
             connections: vec![ConnectionView {
                 id: labels.connection,
                 cid: identity.map_or(0, |identity| identity.cid),

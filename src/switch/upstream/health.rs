@@ -170,10 +170,14 @@ impl HopHealth {
         best
     }
 
-    /// Why each hop that is down is.
-    pub fn errors(&self) -> HashMap<NextHop, String> {
+    /// Why each hop is down that was found so `within` that time.
+    pub fn errors(&self, within: Duration) -> HashMap<NextHop, String> {
         let error = |(hop, health): (&NextHop, &Health)| {
-            Some((hop.clone(), health.outcome.as_ref().err()?.message.clone()))
+            let is_recent = health.tried.elapsed().unwrap_or_default() < within;
+            Some((
+                hop.clone(),
+                health.outcome.as_ref().err().filter(|_| is_recent)?.message.clone(),
+            ))
         };
         self.health.lock().iter().filter_map(error).collect()
     }

@@ -1,7 +1,10 @@
 //! `status` with real initiators, a real filesystem and a real network.
 
+use serde_json::Value;
+
 use super::namespaces::{Sites, TARGET, Writer};
 use super::*;
+use crate::load::total;
 use crate::status::{SHORT_WINDOW, wait_for_problems};
 
 #[test]
@@ -49,19 +52,41 @@ fn a_lossy_link_is_named_and_the_array_behind_it_is_not() {
 #[ignore = "needs tgt, libiscsi and QEMU"]
 fn ordinary_work_against_a_stock_tgt_is_no_problem() {
     let tgt = Tgt::start(DISK, 64 << 20);
-    // A busy test machine is slow at times. That is for the model's own tests to judge.
-    let switch = Switch::start(&format!("--upstream {} --health-window 20s", tgt.portal));
+    let switch = Switch::start(&format!("--upstream {}", tgt.portal));
     let disk = url(switch.portal(), DISK, 1);
     run(&format!("iscsi-ls -s iscsi://{}", switch.portal())).ok();
     for load in ["-s 4k -d 1", "-s 4k -d 32 -w", "-s 1M -d 4 -w", "-s 1M -d 4"] {
         run(&format!("qemu-img bench -f raw -t none -c 60 {load} {disk}")).ok();
     }
-    // The sink's problem shows that a later step has seen all of that.
-    switch.cli(&format!("sink add marker tcp://{}", unused_address())).ok();
-    wait_for("a step", || switch.cli("status").out.contains("sink marker").then_some(()));
-    let health = switch.get("health");
-    let mut kinds =
-        health["problems"].as_array().unwrap().iter().map(|it| it["kind"].as_str().unwrap());
-    assert!(kinds.all(|kind| ["sink-down", "slow", "slow-host"].contains(&kind)), "{health}");
+    assert_only_the_marker_is_named(|words| switch.cli(words));
     assert!(switch.get("findings").as_array().unwrap().iter().any(|it| it["severity"] == "notice"));
+}
+
+/// A sink's problem shows that a step has seen all that came before it. A busy test machine is slow
+/// at times, so what is slow is left for the model's own tests to judge.
+#[track_caller]
+fn assert_only_the_marker_is_named(cli: impl Fn(&str) -> Ran) {
+    cli(&format!("sink add marker tcp://{}", unused_address())).ok();
+    let told = || Some(cli("status").out).filter(|told| told.contains("sink marker"));
+    let told = wait_for("a step", told);
+    assert_eq!(told.matches(" since ").count(), told.matches("writes take").count() + 1, "{told}");
+}
+
+#[test]
+#[ignore = "needs the Linux guest"]
+fn a_filesystem_on_open_iscsi_is_no_problem() {
+    let dir = tempfile::tempdir().unwrap();
+    let host = format!(
+        "$SWITCH --data-dir array run --listen 127.0.0.1:3261 --console 127.0.0.1:0 2>/dev/null &
+         until $SWITCH --data-dir array target add {DISK} --size 64MiB 2>/dev/null; do sleep 0.1; done
+         $SWITCH --data-dir data run --listen 0.0.0.0 --upstream 127.0.0.1:3261 2>switch.log"
+    );
+    linux_guest(dir.path(), &(guest_login(&[]) + GUEST_FILESYSTEM + "sleep 8"), &host);
+    // The archive has what was found meanwhile.
+    let switch = Switch::start_in(dir, "");
+    let findings = switch.get("findings?filter=severity%3E%3Dwarning");
+    let is_of_speed = |finding: &Value| finding["event"].as_str().unwrap().starts_with("slow");
+    assert!(findings.as_array().unwrap().iter().all(is_of_speed), "{findings}");
+    let shape = &switch.get(&format!("load/history?kind=lun&name={DISK}/0&range=1h"))["shape"];
+    assert!(total(&shape["write_sizes"]) > 20 && total(&shape["read_sizes"]) > 20, "{shape}");
 }

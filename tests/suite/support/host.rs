@@ -295,6 +295,16 @@ impl Host {
     }
 
     #[track_caller]
+    /// Writes one block, and waits that long before it answers the R2T.
+    pub fn write_after(&mut self, pause: std::time::Duration) {
+        let r2t = self.ask(self.command(&cdb16("8a00", 0, 1), 512, 0));
+        std::thread::sleep(pause);
+        let data = Pdu::new(DATA_OUT, FINAL).put(8, &r2t.header[8..24]);
+        self.wire.send(&data.set(EXP_STAT_SN, self.exp_stat_sn).with_data(&[3; 512]));
+        assert_eq!(outcome(&self.receive()), GOOD);
+    }
+
+    #[track_caller]
     pub fn read(&mut self, lba: u64, blocks: usize) -> Done {
         self.get(&cdb16("8800", lba, blocks), blocks * 512)
     }

@@ -1,0 +1,80 @@
+//! The problems as the API gives them, and the state that they put each part in.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::problem::{Kind, Problem, State};
+use crate::load::Part;
+
+/// Further problems are only counted, and further sessions of one problem are left out.
+const MOST_LISTED: usize = 200;
+const MOST_SESSIONS: usize = 8192;
+
+/// What is wrong now, worst first.
+#[derive(Clone, Default, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Health {
+    pub state: State,
+    pub problems: Vec<ProblemView>,
+    /// How many more problems there are than are listed.
+    pub unlisted: usize,
+    /// The worst problem of each part that has any.
+    #[serde(skip)]
+    troubled: HashMap<Part, (State, Kind)>,
+}
+
+/// One cause of trouble, as the API shows it.
+#[derive(Clone, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct ProblemView {
+    pub kind: String,
+    pub subject: String,
+    pub message: String,
+    pub since: String,
+    pub state: State,
+    /// `array`, `network`, `switch` or `host`.
+    pub side: String,
+    /// The numbers of the sessions that have felt it.
+    pub sessions: Vec<u64>,
+    /// The subject as `/load` names it, if it has a load.
+    pub part: Option<Part>,
+}
+
+impl Health {
+    pub(super) fn of(mut problems: Vec<Problem>) -> Self {
+        problems.sort_by_cached_key(|it| (Reverse((it.state, it.sessions.len())), it.key()));
+        let mut troubled = HashMap::new();
+        for problem in &problems {
+            let subjects = problem.effects.iter().map(|(_, it)| it).chain([&problem.subject]);
+            let sessions = problem.sessions.iter().copied().map(Part::session);
+            for part in subjects.flat_map(|it| it.parts()).chain(sessions).chain([Part::switch()]) {
+                troubled.entry(part).or_insert((problem.state, problem.kind));
+            }
+        }
+        let view = |problem: &Problem| ProblemView {
+            kind: problem.kind.name().to_owned(),
+            subject: problem.subject.to_string(),
+            message: problem.message_with_count(),
+            since: humantime::format_rfc3339_seconds(problem.since).to_string(),
+            state: problem.state,
+            side: problem.side().to_owned(),
+            sessions: problem.sessions.iter().copied().take(MOST_SESSIONS).collect(),
+            part: problem.subject.parts().into_iter().next(),
+        };
+        Self {
+            state: problems.first().map_or(State::Ok, |worst| worst.state),
+            problems: problems.iter().take(MOST_LISTED).map(view).collect(),
+            unlisted: problems.len().saturating_sub(MOST_LISTED),
+            troubled,
+        }
+    }
+
+    /// A session has the problems that it feels. Any other part has those that lie in it or behind it.
+    pub fn worst_of(&self, part: &Part) -> Option<(State, Kind)> {
+        self.troubled.get(part).copied()
+    }
+
+    pub fn troubled_parts(&self) -> impl Iterator<Item = &Part> {
+        self.troubled.keys()
+    }
+}
