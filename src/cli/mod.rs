@@ -24,6 +24,7 @@ mod sink;
 mod status;
 mod target;
 mod token;
+mod top;
 mod trace;
 mod trunk;
 
@@ -55,6 +56,8 @@ enum Command {
     Run(Box<crate::daemon::Options>),
     /// Say what is wrong now; the exit status is 0 only if nothing is
     Status(status::Status),
+    /// Show the busiest and the slowest LUNs, next hops and sessions, live
+    Top(top::Top),
     /// Print the link that signs in to the console
     Console(console::Console),
     /// Make the table equal to a file, and print the difference
@@ -199,6 +202,7 @@ impl Command {
         match self {
             Self::Run(options) => run::run(*options, place.data_dir()).await,
             Self::Status(status) => status.run(place).await,
+            Self::Top(top) => top.run(place).await,
             Self::Console(console) => console.run(place).await,
             Self::Apply(apply) => apply.run(place).await,
             Self::Export(export) => export.run(place).await,

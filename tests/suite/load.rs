@@ -137,6 +137,29 @@ fn a_host_that_takes_no_data_is_not_taken_for_a_slow_target() {
 }
 
 #[test]
+fn top_puts_trouble_first_and_then_the_busiest() {
+    let (array, switch) = relayed();
+    let [mut busy, mut broken] = [HOST, "iqn.\u{1b}[2J"].map(|name| Host::named(&switch, name));
+    broken.use_lun(1);
+    array.cli("rule add bad --action error --sense 03/11/00 --match lun==1").ok();
+    let shown = wait_for("the problem", || {
+        (0..30).for_each(|_| drop(busy.read(0, 8).good()));
+        (0..3).for_each(|_| drop(broken.read(0, 8)));
+        Some(switch.cli("top").ok()).filter(|shown| shown.matches("io-errors").count() == 3)
+    });
+    let place = |text: &str| shown.find(text).unwrap_or_else(|| panic!("no {text} in {shown}"));
+    assert!(shown.starts_with("failing; sessions: 2") && !shown.contains('\u{1b}'), "{shown}");
+    let hop = format!("\n{}", array.portal());
+    let order =
+        [&format!("\n{DISK}/1"), &format!("\n{DISK}/0"), &hop, "[2J > ", &format!("{HOST} > ")];
+    assert!(order.map(place).is_sorted(), "{shown}");
+    assert!(switch.cli("top --rows 1").ok().contains("LUN (1 of 2)"));
+
+    let all: Value = serde_json::from_str(&switch.cli("top --json").ok()).unwrap();
+    assert_eq!(all["load"].as_array().unwrap().len(), 9);
+}
+
+#[test]
 fn a_bad_question_about_load_names_its_key() {
     let switch = Switch::start("");
     for (query, key) in [

@@ -1,10 +1,12 @@
 //! `status` with real initiators, a real filesystem and a real network.
 
+use std::process::Stdio;
+
 use serde_json::Value;
 
 use super::namespaces::{Sites, TARGET, Writer};
 use super::*;
-use crate::load::total;
+use crate::load::{history_with, total};
 use crate::status::{SHORT_WINDOW, wait_for_problems};
 
 #[test]
@@ -89,4 +91,84 @@ fn a_filesystem_on_open_iscsi_is_no_problem() {
     assert!(findings.as_array().unwrap().iter().all(is_of_speed), "{findings}");
     let shape = &switch.get(&format!("load/history?kind=lun&name={DISK}/0&range=1h"))["shape"];
     assert!(total(&shape["write_sizes"]) > 20 && total(&shape["read_sizes"]) > 20, "{shape}");
+}
+
+#[test]
+#[ignore = "needs root, tgt and QEMU"]
+fn the_round_trips_of_a_distant_array_are_the_networks_and_no_problem() {
+    let sites = Sites::new();
+    let distance = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/distance.py");
+    let _link = Process::spawn(sites.at(1, "python3").arg(distance));
+    wait_for("the link", || {
+        Ran::of(sites.at(1, "ip").arg("route")).out.contains("dev far").then_some(())
+    });
+    let _tgt =
+        Tgt::start_by(sites.at(1, "tgtd"), "10.9.0.1:3261".parse().unwrap(), TARGET, 8 << 20);
+    let _switch = sites.start(1, "--upstream 10.9.0.2:3261");
+    let load = format!("bench -f raw -t none -c 20 -d 1 -s 1M -w iscsi://127.0.0.1/{TARGET}/1");
+    Ran::of(sites.at(1, "qemu-img").args(load.split(' '))).ok();
+    assert_only_the_marker_is_named(|words| Ran::of(&mut sites.switch(1, words)));
+    let top: Value = serde_json::from_str(&sites.ask(1, "top --json")).unwrap();
+    let time = &top["load"][0]["time"];
+    // A stock tgt asks for 1 MiB in four bursts, so a write takes five round trips of 20 ms.
+    let seconds = |figure: &Value| figure.as_f64().unwrap();
+    let round_trip = seconds(&time["hop_leg"]["round_trip"]);
+    assert!(round_trip >= 0.02 && seconds(&time["network"]) >= 0.1, "{time}");
+    assert!(seconds(&time["host_leg"]["round_trip"]) < round_trip, "{time}");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_full_filesystem_under_the_archive_stops_nothing_and_loses_nothing() {
+    /// Unmounts when it is dropped.
+    struct Mounted(std::path::PathBuf);
+    impl Drop for Mounted {
+        fn drop(&mut self) {
+            run(&format!("umount --lazy {}", self.0.display()));
+        }
+    }
+    let dir = tempfile::tempdir().unwrap();
+    let data = dir.path().join("data");
+    run(&format!("mount --mkdir -t tmpfs -o size=2M state {}", data.display())).ok();
+    let switch = Switch::start_in(dir, SHORT_WINDOW);
+    let _mounted = Mounted(data.clone());
+    switch.apply(&disk_table("", crate::sites::RAM_LUN)).ok();
+    std::fs::write(data.join("filler"), vec![1; 2 << 20]).unwrap_err();
+    let mut reads = 0;
+    wait_for("the archive to fail", || {
+        Host::of(&switch).read(0, 1).good();
+        reads += 1;
+        switch.get("status")["archive_error"]
+            .as_str()
+            .map(|why| assert!(why.contains("full"), "{why}"))
+    });
+    std::fs::remove_file(data.join("filler")).unwrap();
+    switch.wait_for_log("archive.db is being written");
+    history_with(&switch, "kind=switch&range=1h", reads);
+}
+
+#[test]
+#[ignore = "needs script"]
+fn top_fills_a_terminal_takes_keys_and_gives_it_back() {
+    use std::io::Write;
+    let switch = Switch::with_disk("", crate::sites::RAM_LUN);
+    let _host = Host::of(&switch);
+    let top = format!("stty rows 24 cols 80; {} --data-dir data top && stty -a", binary());
+    let mut script = Command::new("script");
+    script.current_dir(switch.path("")).args(["-qfec", &top, "screen"]);
+    let mut script = Process::spawn(script.stdin(Stdio::piped()).stdout(Stdio::null()));
+    let mut keys = script.0.stdin.take().unwrap();
+    let see = |text: &str| {
+        wait_for(text, || {
+            std::fs::read_to_string(switch.path("screen"))
+                .ok()
+                .filter(|screen| screen.contains(text))
+        })
+    };
+    assert!(see("Busiest first").contains(" host > disk "));
+    keys.write_all(b"s").unwrap();
+    see("Slowest first");
+    keys.write_all(b"q").unwrap();
+    assert!(see(" icanon ").contains("\u{1b}[?1049l"));
+    assert_eq!(script.exit_code(), Some(0));
 }
