@@ -140,14 +140,14 @@ fn archive_size(text: &str) -> Result<u64, ParseError> {
 
 impl Options {
     /// The defaults, on free loopback ports.
-    pub fn for_demo(config: PathBuf) -> Self {
+    pub fn for_demo(name: &str, config: PathBuf) -> Self {
         let free = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
         Self {
             listen: vec![free],
             console: free,
             config: Some(config),
             allow_faults: true,
-            name: "demo".parse().ok(),
+            name: name.parse().ok(),
             ..Self::parse_from(["run"])
         }
     }

@@ -8,7 +8,7 @@ mod workload;
 pub use discovery::{Listed, TargetAddress, discovery_offer, parse_listing};
 pub use login::exchange;
 pub use session::Session;
-pub use workload::Workload;
+pub use workload::{Style, Workload};
 
 use crate::login::LoginError;
 use crate::net::LinkError;
