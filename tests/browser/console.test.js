@@ -364,7 +364,10 @@ test("a peer is shown, followed into, traced and edited, and is seen to be down"
   t.after(() => load.kill("SIGKILL"));
 
   await page.visit("Sites");
-  await page.locator(".map").getByText(/iB\/s/).waitFor();
+  await page
+    .locator(".map")
+    .getByRole("link", { name: /^far .*iB\/s/ })
+    .waitFor();
   await page.locator("header").getByRole("link", { name: "Sessions" }).click();
   await page.getByRole("link", { name: "iscsi-perf" }).first().click();
   await page.getByRole("region", { name: "Across switches" }).getByRole("link", { name: "far" }).click();

@@ -2,6 +2,7 @@
 
 const TOKEN_KEY = "iscsi-switch-token";
 const ANSWER_MS = 60_000;
+const LONGEST_REST_MS = 3000;
 /** The switch sends a comment every 3 s, so a longer silence means that the link is cut. */
 const SILENCE_MS = 10_000;
 
@@ -101,13 +102,15 @@ export function sleep(ms) {
 
 /**
  * Runs `step` now and then again after each pause, while the tab is shown. The banner reports a
- * switch that does not answer, so a failed step only waits for the next.
+ * switch that does not answer, so a failed step only waits for the next. After a step that took long,
+ * as it does with thousands of sessions, the pause is longer, to spare the switch.
  * @param {AbortSignal} signal @param {() => Promise<unknown>} step
  */
 export async function poll(signal, step, pause = 1000) {
   for (let isFirst = true; !signal.aborted; isFirst = false) {
+    const start = performance.now();
     if (isFirst || !document.hidden)
       await step().catch((error) => error instanceof ApiError || reportError(error));
-    await sleep(pause);
+    await sleep(Math.max(pause, Math.min(LONGEST_REST_MS, 8 * (performance.now() - start))));
   }
 }

@@ -11,6 +11,9 @@ const HANDLERS = /** @type {const} */ ([
   "onfocus",
   "onchange",
   "oninput",
+  "onkeydown",
+  "onpointermove",
+  "onpointerleave",
 ]);
 
 /** @param {Children} children @returns {Node[]} */
@@ -67,6 +70,8 @@ function isSame(old, next) {
 
 /** @param {Element} old @param {Element} next */
 function patch(old, next) {
+  // What the user has opened stays open.
+  if (old instanceof HTMLDetailsElement) next.toggleAttribute("open", old.open);
   for (const name of old.getAttributeNames()) if (!next.hasAttribute(name)) old.removeAttribute(name);
   for (const { name, value } of next.attributes)
     if (old.getAttribute(name) !== value) old.setAttribute(name, value);

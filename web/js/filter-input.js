@@ -40,12 +40,18 @@ export function filterInput(id, text, apply) {
     id,
     value: text,
     role: "combobox",
+    "aria-expanded": "false",
     autocomplete: "off",
     spellcheck: "false",
     "aria-controls": `${id}-options`,
     placeholder: "scsi.modifies && latency > 20ms",
   });
-  const options = el("ul", { id: `${id}-options`, role: "listbox", hidden: true });
+  const options = el("ul", {
+    id: `${id}-options`,
+    role: "listbox",
+    "aria-label": "Suggestions",
+    hidden: true,
+  });
   const problem = el("p", { class: "error", role: "alert" });
   /** @type {ReturnType<typeof suggest>} */
   let offer = { start: 0, found: [] };

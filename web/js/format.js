@@ -15,6 +15,17 @@ export function plural(value, thing) {
   return `${count(value)} ${thing}${value === 1 ? "" : "s"}`;
 }
 
+/** Commands a second. @param {number} value */
+export function rate(value) {
+  return `${value > 0 && value < 9.95 ? Number(Math.max(0.1, value).toFixed(1)) : count(value)}/s`;
+}
+
+/** It says 0% and 100% only if they are so. @param {number} part @param {number} whole */
+export function percent(part, whole) {
+  const share = whole ? (part / whole) * 100 : 0;
+  return share > 0 && share < 1 ? "<1%" : share > 99 && share < 100 ? ">99%" : `${Math.round(share)}%`;
+}
+
 /** @param {number} value */
 export function bytes(value) {
   const units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
@@ -54,12 +65,6 @@ export function elapsed(from, to) {
   return whole(to) - whole(from) + Number(to.slice(19, 26)) - Number(from.slice(19, 26));
 }
 
-/** iSCSI names differ at their ends, so the middle goes. @param {string} text @param {number} most */
-export function shorten(text, most) {
-  const start = Math.floor(most / 3);
-  return text.length <= most ? text : `${text.slice(0, start)}…${text.slice(start + 1 - most)}`;
-}
-
 /** Shows the characters that would hide or reorder text. @param {unknown} value */
 export function visible(value) {
   return String(value).replace(
@@ -68,7 +73,7 @@ export function visible(value) {
   );
 }
 
-/** @param {string} text */
+/** An iSCSI name at its start stays as it is. @param {string} text */
 export function sentence(text) {
-  return text.charAt(0).toUpperCase() + text.slice(1);
+  return /^(iqn|eui|naa)\./.test(text) ? text : text.charAt(0).toUpperCase() + text.slice(1);
 }

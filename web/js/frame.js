@@ -3,7 +3,8 @@
 import { currentSite, token } from "./api.js";
 import { confirmChange } from "./configure/preview.js";
 import { byId, el, update } from "./dom.js";
-import { sentence } from "./format.js";
+import { plural, sentence, visible } from "./format.js";
+import { stateTone } from "./load/parts.js";
 import { link, place, state } from "./state.js";
 import { adminButton, badge, button, tabs } from "./widgets.js";
 
@@ -61,21 +62,25 @@ function banner(tone, headline, text, tool) {
 
 /** @param {[string, string][]} pages @param {string} current @param {string | null} trouble */
 export function drawFrame(pages, current, trouble) {
-  const { home, status } = state;
+  const { home, status, health } = state;
+  const problems = health && !trouble ? health.problems.length + health.unlisted : 0;
   update(
     byId("top"),
     el(
       "a",
       { class: "brand", href: link("") },
       el("img", { src: "icon.svg", alt: "", width: 24, height: 24 }),
-      "iscsi-switch",
+      el("span", {}, "iscsi-switch"),
     ),
-    home && tabs(pages, current),
+    home && tabs(pages, current, "Pages"),
     el("span", { class: "grow" }),
     !!home?.peers.length && siteMenu(home),
     status && [
+      health &&
+        problems > 0 &&
+        el("a", { class: `badge ${stateTone(health)}`, href: link("") }, plural(problems, "problem")),
       status.role !== "admin" && badge("warning", "Read-only"),
-      trouble ? badge("bad", "Disconnected") : badge("good", "Connected"),
+      trouble ? badge("bad", "Disconnected") : el("span", { class: "badge neutral connected" }, "Connected"),
     ],
     button("◐", switchTheme, { "aria-label": "Switch between light and dark", title: "Light or dark" }),
     home && button("Sign out", signOut, { title: `Signed in as ${home.token}` }),
@@ -95,6 +100,12 @@ export function drawFrame(pages, current, trouble) {
         "warning",
         "The shared table is out of reach.",
         `${sentence(status.database_error)}. This switch serves from the last one.`,
+      ),
+    status?.archive_error &&
+      banner(
+        "warning",
+        "The archive is not being written.",
+        `${sentence(visible(status.archive_error))}. A restart would lose what happens now.`,
       ),
     home?.unencrypted &&
       banner(

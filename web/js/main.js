@@ -5,6 +5,7 @@ import { byId, el } from "./dom.js";
 import { drawFrame } from "./frame.js";
 import { showAccess } from "./pages/access.js";
 import { showConfigure } from "./pages/configure.js";
+import { showLoad } from "./pages/load.js";
 import { showOverview } from "./pages/overview.js";
 import { showSession } from "./pages/session.js";
 import { showSessions } from "./pages/sessions.js";
@@ -19,6 +20,7 @@ const PAGES = {
   "": ["Overview", showOverview],
   trace: ["Live trace", showTrace],
   sessions: ["Sessions", (view) => (/^\d+$/.test(view.path[0]) ? showSession(view) : showSessions(view))],
+  load: ["Load", showLoad],
   sites: ["Sites", showSites],
   configure: ["Configure", showConfigure],
   access: ["Access", showAccess],
@@ -109,7 +111,7 @@ async function refresh() {
     const health = await call("health", { site, signal: AbortSignal.timeout(STATUS_MS) }).catch(() => null);
     if (site !== currentSite()) return;
     state.health = health;
-    // After a restart, the session numbers on the page would stand for other sessions.
+    // After a restart, the session numbers on the page may stand for other sessions.
     const hasRestarted = state.status?.started !== status.started && pageName() !== "configure";
     const isNew = state.status?.role !== status.role || hasRestarted;
     [state.status, trouble] = [status, null];

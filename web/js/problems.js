@@ -1,71 +1,68 @@
-// What the switch's health model finds wrong, in words and colours.
+// What the switch's health model finds wrong.
 
 import { el } from "./dom.js";
-import { plural, sentence, visible, when } from "./format.js";
+import { duration, plural, sentence, visible, when } from "./format.js";
+import { partHref, stateTone } from "./load/parts.js";
 import { link, state } from "./state.js";
-import { badge, card, dot, small } from "./widgets.js";
+import { badge, card, small } from "./widgets.js";
 
-/** @import { Health, Problem } from "./types.js" */
+/** @import { PartLoad, Problem } from "./types.js" */
 
-const MOST_LISTED = 12;
+/** The rest open on a click. */
+const MOST_SHOWN = 5;
 
-/** The worst problem of each session. @type {WeakMap<Health, Map<number, Problem>>} */
-const bySession = new WeakMap();
-
-/** @param {{state: string}} problem */
-export function problemTone({ state }) {
-  return { failing: "bad", degraded: "warning" }[state] ?? "good";
+/** Those that a part is the culprit of, or that its sessions feel. @param {PartLoad} load @param {Set<number>} ids */
+export function problemsOf({ kind, name, problem: worst }, ids) {
+  const isOwn = (/** @type {Problem} */ { part }) => part?.kind === kind && part.name === name;
+  // A LUN's sessions are its target's, and also feel the trouble of the target's other LUNs.
+  const isFelt = (/** @type {Problem} */ problem) =>
+    problem.sessions.some((id) => ids.has(id)) &&
+    (kind !== "lun" || (problem.part?.kind !== "lun" && problem.kind === worst));
+  return state.health?.problems.filter((problem) => isOwn(problem) || isFelt(problem)) ?? [];
 }
 
-/** @param {number} id */
-export function problemOfSession(id) {
-  const { health } = state;
-  if (!health) return undefined;
-  if (!bySession.has(health)) {
-    const pairs = health.problems.flatMap((problem) =>
-      problem.sessions.map((id) => /** @type {const} */ ([id, problem])),
-    );
-    bySession.set(health, new Map(pairs.reverse()));
-  }
-  return bySession.get(health)?.get(id);
-}
-
-/** The worst problem of a next hop, or of something behind it. @param {string} name */
-export function problemOfHop(name) {
-  const isOfIt = (/** @type {Problem} */ { subject }) =>
-    subject === `next hop ${name}` || subject.endsWith(` at ${name}`);
-  return state.health?.problems.find(isOfIt);
+/** @param {Problem} problem */
+function pageOf({ part, subject, sessions }) {
+  if (part) return partHref(part);
+  const section = { rule: "rules", sink: "sinks", "the filesystem": "targets" }[
+    /^(rule|sink|the filesystem) /.exec(subject)?.[1] ?? ""
+  ];
+  return section ? link(`configure/${section}`) : sessions.length > 0 && link(`sessions/${sessions.at(-1)}`);
 }
 
 /** @param {Problem} problem */
 function item(problem) {
-  const { subject, message, since, side, sessions } = problem;
+  const { kind, subject, message, since, side } = problem;
+  const [href, seconds] = [pageOf(problem), Math.max(1, Math.round((Date.now() - Date.parse(since)) / 1000))];
   return el(
     "li",
-    {},
-    dot(problemTone(problem)),
-    el("strong", {}, `${visible(subject)}: `),
-    sentence(visible(message)),
+    { class: stateTone(problem), "data-key": `${kind} ${subject}` },
     el(
-      "span",
-      { class: "small" },
-      `At the ${side}, since ${when(since)}`,
-      sessions.length > 0 && [
-        " · ",
-        el("a", { href: link(`sessions/${sessions.at(-1)}`) }, `session ${sessions.at(-1)}`),
-      ],
+      "div",
+      { class: "row" },
+      el("strong", {}, href ? el("a", { href }, visible(subject)) : visible(subject)),
+      badge(stateTone(problem), `at the ${side}`),
+      small(`since ${when(since)}, for ${duration(seconds)}`),
     ),
+    sentence(visible(message)),
   );
 }
 
-/** Nothing while all is well. */
-export function problemCard() {
-  const { health } = state;
-  if (!health?.problems.length) return null;
-  const more = Math.max(0, health.problems.length - MOST_LISTED) + health.unlisted;
+/** Nothing without any. @param {Problem[]} problems @param {number} unlisted */
+export function problemCard(problems, unlisted = 0) {
+  if (!problems.length) return null;
+  const list = (/** @type {Problem[]} */ some) => el("ul", { class: "problems" }, some.map(item));
+  const rest = problems.slice(MOST_SHOWN);
   return card(
     "What is wrong",
-    [more > 0 && small(`And ${plural(more, "lesser problem")}`), badge(problemTone(health), health.state)],
-    el("ul", { class: "findings" }, health.problems.slice(0, MOST_LISTED).map(item)),
+    [badge(stateTone(problems[0]), problems[0].state)],
+    list(problems.slice(0, MOST_SHOWN)),
+    rest.length > 0 &&
+      el(
+        "details",
+        { class: "more" },
+        el("summary", {}, plural(rest.length + unlisted, "more problem")),
+        list(rest),
+      ),
   );
 }

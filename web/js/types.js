@@ -6,6 +6,7 @@
  * @property {string} started
  * @property {string[]} peers
  * @property {string | null} database_error
+ * @property {string | null} [archive_error]
  * @property {string} version
  * @property {{listen: string, advertise: string}[]} portals
  * @property {number} revision
@@ -17,8 +18,30 @@
  * @property {"admin" | "read-only"} role
  */
 
-/** @typedef {{kind: string, subject: string, message: string, since: string, state: string, side: string, sessions: number[]}} Problem */
+/** @typedef {{kind: string, subject: string, message: string, since: string, state: string, side: string, sessions: number[], part: Part | null}} Problem */
 /** @typedef {{state: string, problems: Problem[], unlisted: number}} Health */
+
+/** @typedef {{kind: string, name: string}} Part */
+/** @typedef {Record<"mean" | "p50" | "p90" | "p99", number>} Latency */
+/** @typedef {Record<"reads" | "writes" | "others" | "read_bytes" | "written_bytes" | "failed" | "turned_away" | "aborts", number> & {latency: Latency | null}} Figures */
+/** @typedef {Record<"time" | "round_trip" | "sent" | "resent", number>} Leg */
+/** @typedef {Record<"host" | "switch" | "network" | "target", number> & {host_leg: Leg, hop_leg: Leg | null}} TimeSplit */
+/** @typedef {Record<"read_sizes" | "write_sizes" | "depths", number[]> & {sequential: number, misaligned: number}} Shape */
+/** @typedef {Figures & {time: number, seconds: number, latencies: number[]}} Point */
+/** @typedef {Part & {state: string, problem: string | null, sessions: number, troubled_sessions: number, now: Figures, recent: Figures, time: TimeSplit | null}} PartLoad */
+
+/**
+ * @typedef {object} PartHistory
+ * @property {PartLoad} load
+ * @property {number[]} sessions
+ * @property {number} start
+ * @property {number} end
+ * @property {TimeSplit | null} time
+ * @property {Shape} shape
+ * @property {Point[]} points
+ * @property {TraceRecord[]} findings
+ * @property {string | null} archive_error
+ */
 
 /** @typedef {{time: string, side: string, severity: string, reason: string}} Ended */
 
@@ -61,6 +84,8 @@
  * @property {number} findings
  * @property {number} violations
  * @property {Connection[]} connections
+ * @property {string} [health]
+ * @property {TimeSplit} [time]
  */
 
 /**
@@ -77,8 +102,6 @@
 
 /** @typedef {Hop & {sessions: number, commands: number, bytes: number, site: number | null}} SiteLink */
 /** @typedef {{name: string, peer: string | null, error: string | null, sessions: number, links: SiteLink[]}} Site */
-/** @typedef {{completed: number, bytes: number, latency_sum: number}} Totals */
-/** @typedef {{time: number, read: Totals, write: Totals, other: Totals}} Sample */
 /** @typedef {{name: string, type: string, help: string, values: string[] | null, bytes: [number, number] | null}} Field */
 /** A PDU, event or finding, with the keys that /fields lists. @typedef {Record<string, any>} TraceRecord */
 /** A route, target, LUN, rule or sink, with the keys of the table file. @typedef {Record<string, any>} Entry */

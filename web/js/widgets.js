@@ -50,11 +50,11 @@ export function facts(pairs) {
   return el("dl", { class: "facts padded" }, pairs.map(fact));
 }
 
-/** @param {[string, string][]} entries Each a path and a title. @param {string} current */
-export function tabs(entries, current) {
+/** @param {[string, string][]} entries Each a path and a title. @param {string} current @param {string} label */
+export function tabs(entries, current, label) {
   const tab = (/** @type {[string, string]} */ [path, title]) =>
     el("a", { href: link(path), "aria-current": path === current && "page" }, title);
-  return el("nav", { class: "tabs" }, entries.map(tab));
+  return el("nav", { class: "tabs", "aria-label": label }, entries.map(tab));
 }
 
 /** @template T @typedef {[title: string, cell: (row: T, index: number) => Child | Child[], align?: "right"]} Column */
@@ -66,14 +66,18 @@ export function table(columns, rows, key, whenEmpty) {
     el(
       "tr",
       { "data-key": key(row) },
-      columns.map(([, cell, align]) => el("td", { class: align }, cell(row, index))),
+      columns.map(([title, cell, align]) =>
+        el("td", { class: align, "data-title": title }, cell(row, index)),
+      ),
     );
   const titles = el(
     "tr",
     {},
-    columns.map(([title, , align]) => el("th", { class: align }, title)),
+    columns.map(([title, , align]) =>
+      el("th", { class: align }, title || el("span", { class: "unseen" }, "Actions")),
+    ),
   );
-  return el("table", {}, el("thead", {}, titles), el("tbody", {}, rows.map(line)));
+  return el("table", { class: "plain" }, el("thead", {}, titles), el("tbody", {}, rows.map(line)));
 }
 
 /** @param {string} tone @param {string} text */

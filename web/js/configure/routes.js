@@ -183,7 +183,7 @@ function conditions(route) {
 export const routes = {
   title: "Routes",
   add: () => add(ROUTE),
-  async draw(root, stored) {
+  async draw(root, stored, isWanted) {
     if (cache.stored !== stored) cache = { stored, routes: await call("routes") };
     const hops = new Map(/** @type {Hop[]} */ (await call("hops")).map((hop) => [hopName(hop), hop]));
     const nextHops = (/** @type {Entry} */ route) =>
@@ -196,16 +196,11 @@ export const routes = {
           tool,
         );
       });
-    const isLong = cache.routes.length > MOST_LISTED;
-    const found = cache.routes.filter(
-      (route) => !isLong || JSON.stringify(route).toLowerCase().includes(sought),
-    );
-    const oninput = (/** @type {{target: HTMLInputElement}} */ { target }) => {
-      sought = target.value.trim().toLowerCase();
-      routes.draw(root, stored);
-    };
-    const note = isLong
-      ? `${count(Math.min(found.length, MOST_LISTED))} of ${count(cache.routes.length)}`
+    const found = cache.routes.filter(isWanted);
+    const shown = found.slice(0, MOST_LISTED);
+    const isPart = shown.length < cache.routes.length;
+    const note = isPart
+      ? `${count(shown.length)} of ${count(cache.routes.length)}`
       : "The first that matches wins";
     update(
       root,
@@ -213,8 +208,6 @@ export const routes = {
         "Routes",
         [
           small(note),
-          isLong &&
-            el("input", { type: "search", "aria-label": "Find a route", placeholder: "Find", oninput }),
           button("Explain…", explain),
           adminButton("Add route", routes.add, { class: "primary" }),
         ],
@@ -225,9 +218,9 @@ export const routes = {
             ["Next hops", nextHops],
             ["", (route) => orderedTools(ROUTE, stored.route, cache.routes.indexOf(route)), "right"],
           ],
-          found.slice(0, MOST_LISTED),
+          shown,
           ({ name }) => name,
-          isLong ? "No route has that text." : "No routes: nothing is relayed.",
+          isPart ? "No route has that text." : "No routes: nothing is relayed.",
         ),
       ),
     );
@@ -236,4 +229,3 @@ export const routes = {
 
 /** There can be many thousands, so they are fetched only after a change. @type {{stored: object | null, routes: Entry[]}} */
 let cache = { stored: null, routes: [] };
-let sought = "";

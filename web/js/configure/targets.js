@@ -93,7 +93,7 @@ function targetCard(target, live) {
 export const targets = {
   title: "Local targets",
   add: addTarget,
-  async draw(root, stored) {
+  async draw(root, stored, isWanted) {
     const live = new Map(
       /** @type {Entry[]} */ (await call("targets")).map((target) => [target.name, target]),
     );
@@ -104,7 +104,7 @@ export const targets = {
         [small("A local name beats any route"), adminButton("Add target", addTarget, { class: "primary" })],
         !stored.target.length && empty("No local targets: the switch serves no disks of its own."),
       ),
-      stored.target.map((target) => targetCard(target, live.get(target.name))),
+      stored.target.filter(isWanted).map((target) => targetCard(target, live.get(target.name))),
     );
   },
 };

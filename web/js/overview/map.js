@@ -1,122 +1,131 @@
 // Who reaches what through this switch.
 
-import { plural } from "../format.js";
+import { duration, plural } from "../format.js";
 import { hopName, hopNote, hopTone } from "../hops.js";
-import { problemOfHop, problemOfSession } from "../problems.js";
+import {
+  commands,
+  latencyOf,
+  learnParts,
+  moved,
+  partHref,
+  partName,
+  stateTone,
+  stateWords,
+} from "../load/parts.js";
 import { link } from "../state.js";
-import { graph } from "./graph.js";
 
 /** @import { Box, Link } from "./graph.js" */
-/** @import { Entry, Hop, Status } from "../types.js" */
+/** @import { Entry, Hop, Part, PartLoad, Status } from "../types.js" */
 
-/** @param {Status} status @param {import("../rates.js").BusySession[]} sessions @param {Hop[]} hops @param {Entry[]} localTargets */
-export function map(status, sessions, hops, localTargets) {
-  /** @type {Map<string, Box>[]} */
-  const [initiators, nextHops, targets] = [new Map(), new Map(), new Map()];
+/**
+ * @param {Status} status @param {import("../session-columns.js").LiveSession[]} sessions @param {PartLoad[]} loads
+ * @param {Hop[]} hops @param {Entry[]} localTargets @returns {[[string, Box[]][], Link[]]}
+ */
+export function columnsAndLinks(status, sessions, loads, hops, localTargets) {
+  const idOf = (/** @type {Part} */ { kind, name }) =>
+    `${kind} ${kind === "hop" ? name : name.toLowerCase()}`;
+  const loadOf = new Map(loads.map((load) => [idOf(load), load]));
+  const hopAt = new Map(hops.map((hop) => [hop.address, hop]));
+  /** @type {Record<string, Map<string, Box>>} */
+  const boxes = { initiator: new Map(), hop: new Map(), target: new Map() };
   /** @type {Link[]} */
   const links = [];
-  const add = (/** @type {Map<string, Box>} */ boxes, /** @type {Box} */ box) => {
-    if (!boxes.has(box.id) || box.tone === "warning") boxes.set(box.id, box);
-    return box.id;
-  };
-  const traced = (/** @type {string} */ field, /** @type {string} */ name) =>
-    link("trace", { filter: `${field} == ${JSON.stringify(name)}` });
-  const addTarget = (/** @type {string} */ name, /** @type {string} */ note, tone = "good") =>
-    add(targets, {
-      id: `target ${name.toLowerCase()}`,
-      title: name,
+  learnParts(loads);
+
+  /** A problem takes the place of its note and its tone. @param {Part} part @param {string} note @param {Partial<Box>} more */
+  function add(part, note, more = {}) {
+    const [id, load] = [idOf(part), loadOf.get(idOf(part))];
+    if (boxes[part.kind].has(id)) return id;
+    const box = {
+      id,
+      title: partName(part),
       note,
-      tone,
-      href: traced("target", name),
-    });
+      tone: "good",
+      detail: part.name,
+      href: partHref(part),
+      ...more,
+    };
+    const latency = load?.problem?.startsWith("slow") && latencyOf(load);
+    const said =
+      load && [stateWords(load), latency && `p99 ${duration(latency.p99)}`].filter(Boolean).join(" · ");
+    boxes[part.kind].set(
+      id,
+      load?.problem && box.tone !== "bad" ? { ...box, tone: stateTone(load), note: said ?? note } : box,
+    );
+    return id;
+  }
   const addHop = (/** @type {Hop} */ hop) =>
-    add(nextHops, {
-      id: `hop ${hop.address}`,
-      title: hop.trunk ? `${hop.trunk} · ${hop.address}` : hop.address,
-      note: hopNote(hop),
+    add({ kind: "hop", name: hopName(hop) }, hopNote(hop), {
+      tone: hopTone(hop),
       detail: hop.error,
-      tone: hop.state === "up" && problemOfHop(hopName(hop)) ? "warning" : hopTone(hop),
-      href: link("configure/routes"),
+      title: hop.trunk ? `${hop.trunk} · ${hop.address}` : hop.address,
     });
   const addLocal = () =>
-    add(nextHops, {
-      id: "local",
-      title: "Local disks",
-      note: plural(localTargets.length, "target"),
-      tone: "good",
+    add({ kind: "hop", name: "Local disks" }, plural(localTargets.length, "target"), {
       href: link("configure/targets"),
     });
   const connect = (/** @type {string} */ from, /** @type {string} */ to, /** @type {string} */ tone) =>
-    links.push({ from, to, tone, sessions: 0, iops: 0, rate: 0 });
+    links.push({ from, to, tone, sessions: 0, rate: 0 });
 
-  // Ordered by work done so far, the boxes keep their places from second to second.
-  for (const session of sessions.toSorted(
-    (a, b) => Math.floor(Math.log10(1 + b.commands)) - Math.floor(Math.log10(1 + a.commands)),
-  )) {
-    const { initiator, alias, from, via, iops, rate } = session;
-    const tone = session.violations || problemOfSession(session.id) ? "warning" : "good";
-    const host = from.replace(/:\d+$/, "");
-    const first = add(initiators, {
-      id: `initiator ${initiator}`,
-      title: initiator,
-      note: alias ? `${alias} · ${host}` : host,
-      tone,
-      href: traced("initiator", initiator),
-    });
-    const hop = via
-      ? addHop(hops.find(({ address }) => address === via) ?? { address: via, state: "up", error: null })
-      : addLocal();
-    const last = addTarget(
-      session.target ?? "",
-      via ? `route ${session.route}` : "local",
-      problemOfSession(session.id)?.side === "host" ? "good" : tone,
+  for (const { initiator, alias, from, via, route, target, load } of sessions) {
+    const host = add(
+      { kind: "initiator", name: initiator },
+      [alias, from.replace(/:\d+$/, "")].filter(Boolean).join(" · "),
     );
+    const hop = via ? addHop(hopAt.get(via) ?? { address: via, state: "up" }) : addLocal();
+    const last = add({ kind: "target", name: target ?? "" }, via ? `route ${route}` : "local");
+    const [tone, rate] = load ? [stateTone(load), moved(load.now)] : ["good", 0];
     for (const [from, to] of [
-      [first, "switch"],
+      [host, "switch"],
       ["switch", hop],
       [hop, last],
     ])
-      links.push({ from, to, tone, sessions: 1, iops, rate });
+      links.push({ from, to, tone, sessions: 1, rate });
   }
   for (const hop of hops) connect("switch", addHop(hop), hop.state === "down" ? "bad" : "neutral");
   for (const { name, lun } of localTargets) {
-    const isOffline = lun.some((/** @type {Entry} */ disk) => disk.offline);
     connect("switch", addLocal(), "neutral");
     connect(
-      "local",
-      addTarget(
-        name,
-        isOffline ? "a disk is offline" : `local · ${plural(lun.length, "disk")}`,
-        isOffline ? "warning" : "neutral",
-      ),
+      addLocal(),
+      add({ kind: "target", name }, `local · ${plural(lun.length, "disk")}`, { tone: "neutral" }),
       "neutral",
     );
   }
-  if (!initiators.size)
-    connect(
-      add(initiators, {
-        id: "nobody",
-        title: "Nobody yet",
-        note: `point an initiator at ${status.portals[0].advertise}`,
-        tone: "neutral",
-      }),
-      "switch",
-      "neutral",
-    );
+  // A host in a loop, or a target that throws its sessions out, may have none at the moment.
+  for (const load of loads.filter(
+    ({ kind, problem }) => problem && (kind === "initiator" || kind === "target"),
+  ))
+    add(load, "");
+  if (!boxes.initiator.size) {
+    boxes.initiator.set("nobody", {
+      id: "nobody",
+      title: "Nobody yet",
+      note: `point an initiator at ${status.portals[0].advertise}`,
+      tone: "neutral",
+    });
+    connect("nobody", "switch", "neutral");
+  }
+
+  // Ordered by the size of their load and not its exact figure, the boxes keep their places.
+  const size = (/** @type {Box} */ { id }) => {
+    const load = loadOf.get(id);
+    return load ? Math.round(Math.log10(1 + commands(load.recent))) : 0;
+  };
+  const ordered = (/** @type {string} */ kind) =>
+    [...boxes[kind].values()].sort((a, b) => size(b) - size(a) || (a.id < b.id ? -1 : 1));
   const self = {
     id: "switch",
     title: status.name,
     note: status.portals.map(({ listen }) => listen).join(", "),
     tone: "accent",
   };
-  return graph(
+  return [
     [
-      ["Initiators", [...initiators.values()]],
+      ["Initiators", ordered("initiator")],
       ["Switch", [self]],
-      ["Next hops", [...nextHops.values()]],
-      ["Targets", [...targets.values()]],
+      ["Next hops", ordered("hop")],
+      ["Targets", ordered("target")],
     ],
     links,
-    "Map of initiators, next hops and targets",
-  );
+  ];
 }

@@ -61,6 +61,7 @@ export function showAccess({ root, signal }) {
     const [tokens, log] = /** @type {Entry[][]} */ (await Promise.all([call("tokens"), call("audit")]));
     update(
       root,
+      el("h1", { class: "unseen" }, "Access"),
       card(
         "Tokens",
         [button("Create token", createToken, { class: "primary" })],
@@ -83,7 +84,13 @@ export function showAccess({ root, signal }) {
           [
             ["Time", ({ time }) => when(time)],
             ["Who", ({ who, from }) => [visible(who), small(from)]],
-            ["What", ({ what, detail }) => [el("code", {}, visible(what)), detail && el("pre", {}, detail)]],
+            [
+              "What",
+              ({ what, detail }) => [
+                el("code", {}, visible(what)),
+                detail && el("pre", { tabindex: 0 }, detail),
+              ],
+            ],
           ],
           log,
           ({ time }) => time,

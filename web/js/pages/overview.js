@@ -1,15 +1,18 @@
 import { call, poll } from "../api.js";
 import { el, update } from "../dom.js";
 import { plural } from "../format.js";
-import { charts } from "../overview/charts.js";
-import { map } from "../overview/map.js";
+import { historyCharts } from "../load/history.js";
+import { callLoad } from "../load/parts.js";
+import { graph } from "../overview/graph.js";
+import { columnsAndLinks } from "../overview/map.js";
 import { problemCard } from "../problems.js";
-import { rateMeter } from "../rates.js";
-import { findingList, LOAD, WHO } from "../session-columns.js";
+import { findingList, liveSessions, liveTable } from "../session-columns.js";
 import { link, state } from "../state.js";
-import { card, small, table } from "../widgets.js";
+import { card, dot, small } from "../widgets.js";
 
-const MOST_LISTED = 8;
+const MOST_FINDINGS = 6;
+/** The switch keeps 100 pieces of advice, which may all be newer than any other finding. */
+const ASKED_FINDINGS = 100 + MOST_FINDINGS;
 
 /** @param {string} portal */
 function firstSteps(portal) {
@@ -49,42 +52,48 @@ function firstSteps(portal) {
   );
 }
 
+/** @param {import("../types.js").Health} health */
+function verdict({ problems, unlisted }) {
+  return (
+    problemCard(problems, unlisted) ??
+    el("p", { class: "card all-well" }, dot("good"), "Nothing is wrong now.")
+  );
+}
+
 /** @param {import("../types.js").View} view */
 export function showOverview({ root, signal }) {
-  const measure = rateMeter();
+  const [top, tally, findings] = [el("div", { class: "stack" }), small(""), el("div")];
+  const [map, list] = [
+    graph("Map of initiators, next hops and targets", signal),
+    liveTable("Sessions", signal),
+  ];
+  const mapCard = card("Live map", [tally], map.element);
+  list.element.classList.add("short");
+  root.append(
+    el("h1", { class: "unseen" }, "Overview"),
+    top,
+    mapCard,
+    historyCharts({ kind: "switch", name: "" }, signal),
+    list.element,
+    findings,
+  );
   poll(signal, async () => {
-    const [live, hops, targets, samples, findings] = await Promise.all(
-      ["sessions", "hops", "targets", "traffic", "findings?count=6"].map((path) => call(path)),
-    );
-    const [sessions, { status }] = [measure(live), state];
+    const [sessions, loads, hops, targets, found] = await Promise.all([
+      liveSessions(false),
+      callLoad("load"),
+      ...["hops", "targets", `findings?count=${ASKED_FINDINGS}`].map((path) => call(path)),
+    ]);
+    const { status, health } = state;
     if (!status) return;
-    const all = el(
-      "a",
-      { href: link("sessions") },
-      sessions.length > MOST_LISTED ? `All ${sessions.length}` : "Details",
-    );
+    mapCard.hidden = !hops.length && !targets.length;
     update(
-      root,
-      problemCard(),
-      hops.length || targets.length
-        ? card("Live map", [small(plural(sessions.length, "session"))], map(status, sessions, hops, targets))
-        : firstSteps(status.portals[0].advertise),
-      charts(samples),
-      el(
-        "div",
-        { class: "columns wide-first" },
-        card(
-          "Sessions",
-          [all],
-          table(
-            [...WHO, ...LOAD],
-            sessions.slice(0, MOST_LISTED),
-            ({ id }) => id,
-            "No initiator is logged in.",
-          ),
-        ),
-        card("Recent findings", [], findingList(findings)),
-      ),
+      top,
+      health && (!mapCard.hidden || health.problems.length > 0) && verdict(health),
+      mapCard.hidden && firstSteps(status.portals[0].advertise),
     );
+    update(tally, plural(sessions.length, "session"));
+    map.show(...columnsAndLinks(status, sessions, loads ?? [], hops, targets));
+    list.show(sessions);
+    update(findings, card("Recent findings", [], findingList(found, MOST_FINDINGS)));
   });
 }

@@ -3,6 +3,10 @@
 import { ApiError, call, currentSite, downloadCapture, poll, records } from "../api.js";
 import { el, update } from "../dom.js";
 import { bytes, count, duration, sentence, visible, when } from "../format.js";
+import { partHref } from "../load/parts.js";
+import { legWords, timeCard } from "../load/shape.js";
+import { shortName } from "../names.js";
+import { problemCard } from "../problems.js";
 import { recordBrowser } from "../records/browser.js";
 import { showLadder } from "../records/follow.js";
 import { findingList, health, meanLatency, nameOf } from "../session-columns.js";
@@ -13,7 +17,12 @@ import { adminButton, badge, button, card, confirm, empty, facts, small, table, 
 
 /** @param {Session} session */
 function heading(session) {
-  const { id, ended } = session;
+  const { id, ended, initiator, target } = session;
+  const named = (
+    /** @type {string} */ kind,
+    /** @type {string | null} */ name,
+    /** @type {string} */ otherwise,
+  ) => (name ? el("a", { href: partHref({ kind, name }) }, shortName(name)) : otherwise);
   const end = (/** @type {string} */ how) => () => call(`sessions/${id}/${how}`, { method: "POST" });
   const logOut = () =>
     confirm(
@@ -34,9 +43,16 @@ function heading(session) {
     { class: "row" },
     el(
       "div",
-      { class: "grow" },
+      { class: "grow title" },
       small(`Session ${id}`),
-      el("h1", {}, `${nameOf(session)} → ${visible(session.target ?? "discovery")}`),
+      el(
+        "h1",
+        {},
+        named("initiator", initiator, nameOf(session)),
+        " → ",
+        named("target", target, "discovery"),
+      ),
+      el("code", { class: "muted" }, `${nameOf(session)} → ${visible(target ?? "discovery")}`),
     ),
     ended
       ? badge("neutral", "ended")
@@ -99,16 +115,27 @@ function acrossSwitches(stages) {
       ? el("strong", {}, text)
       : el("a", { href: link(`sessions/${session.id}`, { site: peer }) }, text);
   };
+  const part =
+    (/** @type {"host" | "switch" | "network" | "target"} */ place) =>
+    (/** @type {Stage} */ { session: { time } }) =>
+      time ? duration(time[place]) : "–";
   return card(
     "Across switches",
-    [small("From the initiator to the target")],
+    [small("From the initiator to the target; the four parts are of the last minute")],
     table(
       [
         ["Switch", name],
         ["Route", ({ session }) => session.route ?? "local"],
-        ["Next hop", ({ session }) => session.via ?? "–"],
+        [
+          "Next hop",
+          ({ session: { via, time } }) => [via ?? "–", time?.hop_leg && small(legWords(time.hop_leg))],
+        ],
         ["Commands", ({ session }) => count(session.commands), "right"],
         ["Mean latency", ({ session }) => meanLatency(session), "right"],
+        ["Before it", part("host"), "right"],
+        ["Held by it", part("switch"), "right"],
+        ["Network", part("network"), "right"],
+        ["Behind it", part("target"), "right"],
         ["Health", ({ session }) => (session.ended ? small(visible(session.ended.reason)) : health(session))],
       ],
       stages,
@@ -170,11 +197,20 @@ export function showSession({ root, path: [id], signal }) {
         (record) => record.kind === "finding" && record.session === shown.id,
       );
       const findings = [...new Map(all.map((finding) => [finding.time + finding.message, finding])).values()];
-      update(top, heading(session), summary(session));
+      const felt = state.health?.problems.filter(
+        ({ sessions }) => !shown.ended && sessions.includes(shown.id),
+      );
+      update(
+        top,
+        heading(session),
+        problemCard(felt ?? []),
+        summary(session),
+        session.time && timeCard(session.time, "minute"),
+      );
       update(
         middle,
         el("div", { class: "stack" }, session.connections.map(negotiation)),
-        card("Findings", [], findingList(findings.slice(0, 20))),
+        card("Findings", [], findingList(findings, 20)),
       );
       // The list holds still while it is read, but shows how the session ended.
       if (shownState !== session.state) {

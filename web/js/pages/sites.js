@@ -31,8 +31,8 @@ function depths(sites) {
   return found;
 }
 
-/** @param {Site[]} sites @param {(site: Site, link: SiteLink) => {iops: number, rate: number}} rates */
-function topology(sites, rates) {
+/** @param {Site[]} sites @param {(site: Site, link: SiteLink) => number} rate @returns {[[string, Box[]][], Link[]]} */
+function topology(sites, rate) {
   /** @type {Box[][]} */
   const columns = [];
   /** @type {Link[]} */
@@ -67,32 +67,27 @@ function topology(sites, rates) {
         to,
         tone: hopTone(hop),
         sessions: hop.sessions,
-        ...rates(sites[index], hop),
+        rate: rate(sites[index], hop),
       });
     }
   }
-  return graph(
-    columns.map((boxes) => ["", boxes]),
-    links,
-    "Map of switches",
-  );
+  return [columns.map((boxes) => ["", boxes]), links];
 }
 
 /** @param {import("../types.js").View} view */
 export function showSites({ root, signal }) {
   let [before, then] = [/** @type {Site[]} */ ([]), 0];
+  const [map, list] = [graph("Map of switches", signal), el("div")];
+  root.append(el("h1", { class: "unseen" }, "Sites"), card("Topology", [], map.element), list);
   poll(signal, async () => {
     /** @type {Site[]} */
     const sites = await call("topology", { site: "" });
     const seconds = (performance.now() - then) / 1000;
-    const rates = (/** @type {Site} */ site, /** @type {SiteLink} */ now) => {
+    const rate = (/** @type {Site} */ site, /** @type {SiteLink} */ now) => {
       const old =
         before.find(({ peer }) => peer === site.peer)?.links.find((hop) => hopName(hop) === hopName(now)) ??
         now;
-      return {
-        iops: Math.max(0, now.commands - old.commands) / seconds,
-        rate: Math.max(0, now.bytes - old.bytes) / seconds,
-      };
+      return Math.max(0, now.bytes - old.bytes) / seconds;
     };
     const pages = (/** @type {Site} */ { peer }) =>
       [
@@ -100,9 +95,9 @@ export function showSites({ root, signal }) {
         ["sessions", "Sessions"],
         ["configure", "Configure"],
       ].map(([path, title]) => el("a", { href: link(path, { site: peer }) }, title));
+    map.show(...topology(sites, rate));
     update(
-      root,
-      card("Topology", [], topology(sites, rates)),
+      list,
       card(
         "Switches",
         [],

@@ -90,7 +90,11 @@ export function showTrace({ root, query, signal }) {
       small(plural(browser.size(), "record")),
       dropped > 0 && badge("warning", `${count(dropped)} dropped`),
       el("span", { class: "grow" }),
-      small("/ filter · ↑ ↓ select · Space pause · T follow task · S follow session · Esc close"),
+      el(
+        "span",
+        { class: "small keys" },
+        "/ filter · ↑ ↓ select · Space pause · T follow task · S follow session · Esc close",
+      ),
     );
   }
 
@@ -153,7 +157,7 @@ export function showTrace({ root, query, signal }) {
   bar.input.ariaLabel = "Filter";
   bar.input.placeholder = `Filter, such as ${bar.input.placeholder}, then Enter`;
   root.classList.add("fills");
-  root.append(bar.element, tools, browser.element, footer);
+  root.append(el("h1", { class: "unseen" }, "Live trace"), bar.element, tools, browser.element, footer);
   browser.focus();
   drawTools();
   start(bar.input.value);

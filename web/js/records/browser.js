@@ -1,7 +1,8 @@
 // A list of records, of which only the rows in sight exist, with the selected one opened below it.
 
 import { el, update } from "../dom.js";
-import { clock, duration } from "../format.js";
+import { clock, duration, visible } from "../format.js";
+import { learnNames, shortName } from "../names.js";
 import { empty } from "../widgets.js";
 import { showLadder } from "./follow.js";
 import { inspector } from "./inspector.js";
@@ -12,7 +13,12 @@ import { hasTask, toneOfRecord, words } from "./meaning.js";
 /** As `.record` has it. */
 const ROW_HEIGHT = 24;
 const MOST_RECORDS = 20_000;
-const TITLES = ["Time", "Session", "", "PDU", "Summary", "Latency"];
+const TITLES = ["Time", "Session", "Initiator", "", "Target", "PDU", "Summary", "Latency"];
+
+/** @param {string | undefined} name @param {string | undefined} otherwise */
+function party(name, otherwise) {
+  return el("span", { title: name && visible(name) }, name ? shortName(name) : otherwise);
+}
 
 /** @param {TraceRecord} record @param {number} index @param {boolean} isSelected */
 function row(record, index, isSelected) {
@@ -27,8 +33,10 @@ function row(record, index, isSelected) {
       "data-index": index,
     },
     el("span", { class: "muted" }, clock(record.time)),
-    el("span", { class: "muted", title: record.initiator }, record.session && `#${record.session}`),
+    el("span", { class: "muted" }, record.session && `#${record.session}`),
+    party(record.initiator, record.from),
     el("span", { class: "toned" }, { initiator: "→", target: "←" }[String(record.sender)] ?? "•"),
+    party(record.target, record.initiator && "discovery"),
     el("span", { class: "toned" }, name),
     el("span", {}, rest),
     el("span", { class: "muted" }, record.latency !== undefined && duration(record.latency)),
@@ -66,6 +74,7 @@ export function recordBrowser(signal, onHold) {
     if (isAtEnd && selected < 0) list.scrollTop = height;
     const first = Math.max(0, Math.min(records.length, Math.floor(list.scrollTop / ROW_HEIGHT)) - 4);
     const inSight = records.slice(first, first + Math.ceil(list.clientHeight / ROW_HEIGHT) + 8);
+    learnNames(inSight.flatMap(({ initiator, target }) => [initiator, target]));
     rows.style.paddingTop = `${first * ROW_HEIGHT}px`;
     update(
       rows,
@@ -73,7 +82,9 @@ export function recordBrowser(signal, onHold) {
         ? inSight.map((record, offset) => row(record, first + offset, first + offset === selected))
         : empty("No records yet."),
     );
-    list.setAttribute("aria-activedescendant", selected < 0 ? "" : `record-${selected}`);
+    list.role = records.length ? "listbox" : "group";
+    const isInSight = selected >= first && selected < first + inSight.length;
+    list.setAttribute("aria-activedescendant", isInSight ? `record-${selected}` : "");
   }
 
   /** @param {number} index */

@@ -98,7 +98,7 @@ function panes(record, known, folded) {
   const isCut = record.raw?.length / 2 < HEADER_LENGTH + record["iscsi.datasegmentlength"];
   const hex = el(
     "div",
-    { class: "hex", hidden: !record.raw },
+    { tabindex: 0, class: "hex", hidden: !record.raw },
     hexDump(record.raw ?? ""),
     isCut && small("Block data and secrets are not kept."),
   );

@@ -1,7 +1,8 @@
 // Draws records as arrows between the initiator, the switch and the target.
 
 import { el, svg } from "../dom.js";
-import { duration, elapsed, shorten, visible } from "../format.js";
+import { duration, elapsed } from "../format.js";
+import { shortName } from "../names.js";
 import { toneOfRecord } from "./meaning.js";
 
 /** @import { TraceRecord } from "../types.js" */
@@ -25,13 +26,13 @@ function arrow(record, y) {
 export function ladder(records, focus) {
   const named = records.findLast((record) => record.initiator) ?? records[0];
   const lanes = [
-    [INITIATOR, "Initiator", named.initiator ?? named.from],
+    [INITIATOR, "Initiator", named.initiator ? shortName(named.initiator) : named.from],
     [SWITCH, "Switch", named.portal],
-    [TARGET, "Target", named.target ?? "discovery"],
+    [TARGET, "Target", named.target ? shortName(named.target) : "discovery"],
   ];
   const heads = lanes.flatMap(([x, role, name]) => [
     svg("text", { x, y: 18, class: "lane" }, role),
-    svg("text", { x, y: 36, class: "note", "text-anchor": "middle" }, shorten(visible(name), 42)),
+    svg("text", { x, y: 36, class: "note", "text-anchor": "middle" }, name),
   ]);
   const height = ROW * records.length + 16;
   const rungs = records.map((record, index) => {
