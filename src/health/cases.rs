@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::STEPS;
 use super::problem::{Kind, Problem, State, Subject};
-use super::symptoms::{Symptom, Symptoms};
+use super::symptoms::{LEAST_SLOW_COMMANDS, Symptom, Symptoms};
 
 /// Further symptoms are ignored until some have ended.
 const MAX_CASES: usize = 16_384;
@@ -19,6 +19,8 @@ struct Sum<'a> {
     total: u64,
     /// How many of the steps had anything bad.
     bad_steps: usize,
+    /// The most of them with no good one in between.
+    bad_run: usize,
     detail: &'a str,
 }
 
@@ -36,9 +38,10 @@ fn steps_of(kind: Kind) -> usize {
 fn judge(
     kind: Kind,
     subject: &Subject,
-    Sum { bad, total, bad_steps, detail }: Sum,
+    Sum { bad, total, bad_steps, bad_run, detail }: Sum,
 ) -> Option<(State, String)> {
     use State::{Degraded, Failing};
+    let is_slow = bad_run >= 2 && bad >= LEAST_SLOW_COMMANDS;
     Some(match kind {
         Kind::Errors => (
             if bad >= 3 && bad * 2 >= total { Failing } else { Degraded },
@@ -57,29 +60,24 @@ fn judge(
         Kind::WindowClosed if bad_steps >= 3 => {
             (Failing, "it has closed its command window, so hosts can send nothing".to_owned())
         }
-        Kind::ReconnectLoop if bad >= 5 => (
-            Degraded,
-            format!("{bad} new connections have ended without a logout; the last one: {detail}"),
-        ),
+        Kind::ReconnectLoop => (Degraded, detail.to_owned()),
         Kind::Aborts if bad >= 3 => (
             Degraded,
             format!("hosts have asked {bad} times to abort or reset, as they do after a time-out"),
         ),
-        Kind::Busy if bad >= 10 && bad * 20 >= total => (
+        Kind::Busy if bad_steps >= 2 && bad >= 10 && bad * 20 >= total => (
             Degraded,
             format!(
                 "{bad} of {total} commands got BUSY or TASK SET FULL; lower the hosts' queue depth"
             ),
         ),
-        Kind::LossyLink if bad >= 10 && bad * 50 >= total => (
+        Kind::LossyLink if bad_steps >= 2 && bad >= 10 && bad * 50 >= total => (
             Degraded,
             format!("the network to it loses packets: {bad} of {total} had to be sent again"),
         ),
-        Kind::Slow if bad_steps >= 2 => (Degraded, detail.to_owned()),
-        Kind::SlowLink if bad_steps >= 2 => {
-            (Degraded, format!("round trips to it are long, so {detail}"))
-        }
-        Kind::SlowHost if bad_steps >= 2 => {
+        Kind::Slow if is_slow => (Degraded, detail.to_owned()),
+        Kind::SlowLink if is_slow => (Degraded, format!("round trips to it are long, so {detail}")),
+        Kind::SlowHost if is_slow => {
             (Degraded, format!("it is slow to send or take data, so its {detail}"))
         }
         Kind::Held if bad_steps >= 2 => (
@@ -109,15 +107,19 @@ impl Cases {
 
 fn problem(kind: Kind, subject: &Subject, steps: &VecDeque<Symptom>) -> Option<Problem> {
     let bad_ones = || steps.iter().filter(|step| step.bad > 0);
+    let runs = steps.iter().filter(|step| step.total > 0).scan(0, |run, step| {
+        *run = if step.bad > 0 { *run + 1 } else { 0 };
+        Some(*run)
+    });
     let sum = Sum {
         bad: steps.iter().map(|step| step.bad).sum(),
         total: steps.iter().map(|step| step.total).sum(),
         bad_steps: bad_ones().count(),
+        bad_run: runs.max().unwrap_or(0),
         detail: &bad_ones().next_back()?.detail,
     };
     let (state, message) = judge(kind, subject, sum)?;
     let sessions = bad_ones().flat_map(|step| step.sessions.iter().copied()).collect();
     let failure = bad_ones().next_back()?.failure;
-    let subject = if let Subject::Pair { culprit, .. } = subject { culprit } else { subject };
     Some(Problem { sessions, failure, ..Problem::new(kind, subject.clone(), state, message) })
 }

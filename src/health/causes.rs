@@ -1,6 +1,5 @@
 //! Tells problems that have one cause once.
 
-use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 
 use super::problem::{Kind, Problem, Subject};
@@ -20,14 +19,25 @@ fn possible_causes(problem: &Problem) -> Vec<(Kind, Subject)> {
         at_hop(LossyLink).filter(|_| is_delay),
         here(LossyLink).filter(|_| is_delay),
         here(Stalled).filter(|_| matches!(kind, Slow | SlowHost | Held | Aborts)),
-        here(Slow).filter(|_| kind == Aborts),
     ];
-    causes.into_iter().flatten().collect()
+    let of_aborts = [here(Slow), here(SlowHost), here(Held), at_hop(SlowLink)];
+    causes.into_iter().chain(of_aborts.into_iter().filter(|_| kind == Aborts)).flatten().collect()
 }
 
 fn is_lack_of_local_space(problem: &Problem) -> bool {
     matches!(problem.subject, Subject::Lun { hop: None, .. })
         && problem.failure == Some(Sense::SPACE_ALLOCATION_FAILED)
+}
+
+/// Several problems of one kind become one of `subject`. A single one stays as it is.
+fn as_one(mut group: Vec<Problem>, kind: Kind, subject: Subject, things: &str) -> Option<Problem> {
+    let worst = group.iter().max_by_key(|problem| problem.state).filter(|_| group.len() > 1);
+    let Some(worst) = worst else { return group.pop() };
+    let message =
+        format!("on {} {things}, such as {}: {}", group.len(), worst.subject, worst.message);
+    let mut whole = Problem::new(kind, subject, worst.state, message);
+    group.into_iter().for_each(|problem| whole.absorb(problem));
+    Some(whole)
 }
 
 /// If most of the busy LUNs behind a next hop have the same trouble, it is the hop's.
@@ -41,21 +51,33 @@ fn by_hop(problems: Vec<Problem>, busy_luns: &[&Subject]) -> Vec<Problem> {
             None => told.push(problem),
         }
     }
-    for ((kind, hop), mut group) in groups {
+    for ((kind, hop), group) in groups {
         let are_luns = matches!(group[0].subject, Subject::Lun { .. });
-        let is_most = !are_luns || group.len() * 4 >= busy.get(&hop).unwrap_or(&0) * 3;
-        let worst =
-            group.iter().max_by_key(|problem| problem.state).filter(|_| group.len() > 1 && is_most);
-        let Some(worst) = worst else {
-            told.append(&mut group);
-            continue;
-        };
-        let things = if are_luns { "LUNs" } else { "targets" };
-        let message =
-            format!("on {} {things}, such as {}: {}", group.len(), worst.subject, worst.message);
-        let mut whole = Problem::new(kind, Subject::NextHop(hop), worst.state, message);
-        group.into_iter().for_each(|problem| whole.absorb(problem));
-        told.push(whole);
+        match !are_luns || group.len() * 4 >= busy.get(&hop).unwrap_or(&0) * 3 {
+            true => {
+                let things = if are_luns { "LUNs" } else { "targets" };
+                told.extend(as_one(group, kind, Subject::NextHop(hop), things))
+            }
+            false => told.extend(group),
+        }
+    }
+    told
+}
+
+/// What a LUN has on several paths is the LUN's.
+fn by_lun(problems: Vec<Problem>) -> Vec<Problem> {
+    let (mut groups, mut told) = (BTreeMap::<_, Vec<Problem>>::new(), Vec::new());
+    for problem in problems {
+        match problem.subject.clone() {
+            Subject::Lun { target, lun, hop: Some(_) } => {
+                let key = (problem.kind, Subject::LunOnPaths { target, lun });
+                groups.entry(key).or_default().push(problem)
+            }
+            _ => told.push(problem),
+        }
+    }
+    for ((kind, lun), group) in groups {
+        told.extend(as_one(group, kind, lun, "paths"));
     }
     told
 }
@@ -66,13 +88,8 @@ pub fn without_effects(
     of_traffic: Vec<Problem>,
     busy_luns: &[&Subject],
 ) -> Vec<Problem> {
-    let mut all = BTreeMap::<_, Problem>::new();
-    for problem in standing.into_iter().chain(of_traffic) {
-        match all.entry(problem.key()) {
-            Entry::Occupied(same) => same.into_mut().absorb(problem),
-            Entry::Vacant(free) => drop(free.insert(problem)),
-        }
-    }
+    let mut all: BTreeMap<_, _> =
+        standing.into_iter().chain(of_traffic).map(|it| (it.key(), it)).collect();
     let full_pools: Vec<_> =
         all.keys().filter(|(kind, _)| *kind == Kind::PoolSpace).cloned().collect();
     // The later kinds first, so that a chain of causes ends at its root.
@@ -92,5 +109,5 @@ pub fn without_effects(
             cause.absorb(effect);
         }
     }
-    by_hop(all.into_values().collect(), busy_luns)
+    by_lun(by_hop(all.into_values().collect(), busy_luns))
 }

@@ -70,7 +70,10 @@ impl Model {
             problem.since = now;
             for key in problem.effects.iter().cloned().chain([problem.key()]) {
                 let known = earlier.remove(&key).unwrap_or(Known { since: now, told: State::Ok });
-                problem.since = problem.since.min(self.known.entry(key).or_insert(known).since);
+                // A cause of another kind may be younger than what it now explains.
+                let is_the_same = key.0 == problem.kind;
+                let since = self.known.entry(key).or_insert(known).since;
+                problem.since = if is_the_same { problem.since.min(since) } else { problem.since };
             }
             let Some(known) = self.known.get_mut(&problem.key()) else { continue };
             known.since = problem.since;

@@ -83,6 +83,11 @@ pub enum Subject {
         lun: Lun,
         hop: Option<String>,
     },
+    /// One that is reached by several next hops.
+    LunOnPaths {
+        target: String,
+        lun: Lun,
+    },
     Target {
         target: String,
         hop: Option<String>,
@@ -94,12 +99,6 @@ pub enum Subject {
     Pool(String),
     Sink(String),
     Database,
-    /// Only while symptoms are added up, so that those of different hosts and targets stay apart.
-    Pair {
-        initiator: String,
-        target: String,
-        culprit: Box<Subject>,
-    },
 }
 
 impl Subject {
@@ -114,7 +113,7 @@ impl Subject {
     /// The part that it is, and then those that it lies in or behind.
     pub(super) fn parts(&self) -> Vec<Part> {
         let mut parts = match self {
-            Self::Lun { target, lun, .. } => {
+            Self::Lun { target, lun, .. } | Self::LunOnPaths { target, lun } => {
                 vec![Part::lun(target, *lun), Part::new(PartKind::Target, target)]
             }
             Self::Target { target, .. } => vec![Part::new(PartKind::Target, target)],
@@ -131,7 +130,9 @@ impl Subject {
 impl fmt::Display for Subject {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Lun { target, lun, .. } => write!(f, "{target} LUN {}", lun.0),
+            Self::Lun { target, lun, .. } | Self::LunOnPaths { target, lun } => {
+                write!(f, "{target} LUN {}", lun.0)
+            }
             Self::Target { target, .. } => write!(f, "target {target}"),
             Self::NextHop(hop) => write!(f, "next hop {hop}"),
             Self::Host(name) => write!(f, "host {name}"),
@@ -140,7 +141,6 @@ impl fmt::Display for Subject {
             Self::Pool(disk) => write!(f, "the filesystem of {disk}"),
             Self::Sink(name) => write!(f, "sink {name}"),
             Self::Database => f.write_str("the shared database"),
-            Self::Pair { culprit, .. } => culprit.fmt(f),
         }?;
         self.hop().map_or(Ok(()), |hop| write!(f, " at {hop}"))
     }
@@ -187,7 +187,7 @@ impl Problem {
         match &self.subject {
             _ if matches!(self.kind, Kind::LossyLink | Kind::SlowLink) => "network",
             Subject::Host(_) | Subject::Trunk(_) => "host",
-            Subject::NextHop(_) => "array",
+            Subject::NextHop(_) | Subject::LunOnPaths { .. } => "array",
             behind if behind.hop().is_some() => "array",
             _ => "switch",
         }

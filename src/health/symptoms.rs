@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, SystemTime};
 
 use super::STEPS;
-use super::pace::{Pace, Usual};
+use super::pace::{Pace, Slowness, Usual};
 use super::problem::{Kind, Subject};
 use crate::load::{Broken, Sample};
 use crate::monitor::counts::{Counts, Sum};
-use crate::monitor::tally::Tally;
+use crate::monitor::tally::{Failures, Tally};
 use crate::pdu::Direction;
 use crate::printable::seconds;
 use crate::scsi::{Lun, Sense};
@@ -16,6 +16,10 @@ use crate::trace::Party;
 
 /// The LUNs and hosts whose usual pace is known. Past this, those idle longest are forgotten.
 const MAX_KNOWN: usize = 65_536;
+/// The slow commands that make a problem. Two that are over the bound are enough.
+pub const LEAST_SLOW_COMMANDS: u64 = 5;
+const WEIGHT_OVER_BOUND: u64 = 3;
+const CONNECTIONS_OF_LOOP: u64 = 5;
 
 /// How much of something went wrong in a step, out of how much.
 #[derive(Default)]
@@ -39,6 +43,15 @@ pub struct Examiner {
     step: u64,
     /// With the step in which it last had a command.
     known: HashMap<Subject, (Usual, u64)>,
+    /// By initiator and target.
+    streaks: HashMap<(String, String), Streak>,
+}
+
+/// Short connections that have ended one after the other, each within a window of the last.
+struct Streak {
+    count: u64,
+    last_end: SystemTime,
+    last_step: u64,
 }
 
 impl Symptoms {
@@ -84,6 +97,14 @@ impl Sample {
         self.ends.trunk.clone().map_or_else(host, Subject::Trunk)
     }
 
+    fn culprit(&self, party: Party, lun: Lun) -> Subject {
+        match party {
+            Party::Switch => self.rule(),
+            Party::Initiator => self.caller(),
+            _ => self.lun(lun),
+        }
+    }
+
     fn rule(&self) -> Subject {
         Subject::Rule(
             self.usage.rules.as_ref().map_or("on this session".to_owned(), |all| all.join(", ")),
@@ -126,7 +147,7 @@ impl Work {
 
 impl Examiner {
     pub fn new(step_time: Duration, slow_after: Duration) -> Self {
-        Self { step_time, slow_after, step: 0, known: HashMap::new() }
+        Self { step_time, slow_after, step: 0, known: HashMap::new(), streaks: HashMap::new() }
     }
 
     /// The LUNs that have had a read, a write or a failure in this window.
@@ -153,7 +174,7 @@ impl Examiner {
             self.examine_connection(sample, &mut symptoms);
             for (lun, tally) in &sample.usage.luns {
                 let (subject, counts) = (sample.lun(*lun), &tally.counts);
-                count_failures(sample, &subject, tally, &mut symptoms);
+                count_failures(sample, *lun, tally, &mut symptoms);
                 if counts.timed() + counts.get(Sum::Failed) + counts.get(Sum::TurnedAway) > 0 {
                     self.usual(subject.clone());
                 }
@@ -173,23 +194,23 @@ impl Examiner {
         let slow_after = self.slow_after;
         for (subject, Work { counts, sessions }) in judged {
             let usual = self.usual(subject.clone());
-            if !usual.is_slow(&counts, slow_after) {
-                usual.learn(&counts);
-                continue;
-            }
+            let weight = match usual.judge(&counts, slow_after) {
+                None => 0,
+                Some(Slowness::OverUsual) => 1,
+                Some(Slowness::OverBound) => WEIGHT_OVER_BOUND,
+            };
             let is_link = counts.get(Sum::InHopNetwork) >= counts.get(Sum::Latency) / 2;
-            let key = match subject.hop().filter(|_| is_link) {
+            let key = match subject.hop().filter(|_| is_link && weight > 0) {
                 Some(hop) => (Kind::SlowLink, Subject::NextHop(hop.clone())),
                 None if matches!(subject, Subject::Lun { .. }) => (Kind::Slow, subject),
                 None => (Kind::SlowHost, subject),
             };
-            symptoms.count(key, (1, 1), sessions, || slowness(&counts, usual));
+            let shares = (counts.timed() * weight, counts.timed());
+            symptoms.count(key, shares, sessions, || slowness(&counts, usual));
         }
         for (host, Work { counts, .. }) in unjudged {
-            let usual = self.usual(host);
-            if !usual.is_slow(&counts, slow_after) {
-                usual.learn(&counts);
-            }
+            self.usual(host.clone()).judge(&counts, slow_after);
+            symptoms.count((Kind::SlowHost, host), (0, counts.timed()), [], String::new);
         }
         self.count_reconnects(samples, &mut symptoms);
         if self.known.len() > MAX_KNOWN {
@@ -202,25 +223,36 @@ impl Examiner {
 
     /// Counts the short connections that one host has lost to one target, one after the other. Many
     /// hosts that each lose one, or a host that loses several at once, have met one event.
-    fn count_reconnects(&self, samples: &[Sample], symptoms: &mut Symptoms) {
+    fn count_reconnects(&mut self, samples: &[Sample], symptoms: &mut Symptoms) {
+        let (window, step) = (self.step_time * STEPS, self.step);
         let is_short = |Broken { lived, .. }: &&Broken| {
-            lived.end.duration_since(lived.start).is_ok_and(|age| age < self.step_time * STEPS)
+            lived.end.duration_since(lived.start).is_ok_and(|age| age < window)
         };
-        let mut last_ends = HashMap::<_, SystemTime>::new();
+        self.streaks.retain(|_, streak| step - streak.last_step <= STEPS.into());
         for sample in samples {
             let Some(Broken { party, why, lived }) = sample.broken.as_ref().filter(is_short) else {
                 continue;
             };
-            let initiator = sample.ends.initiator.clone();
-            let culprit = match party {
-                Party::Target => sample.whole_target(),
-                _ => Subject::Host(initiator.clone()),
-            };
-            let target = sample.ends.target.clone();
-            let pair = Subject::Pair { initiator, target, culprit: culprit.into() };
-            if last_ends.get(&pair).is_none_or(|end| *end <= lived.start) {
-                last_ends.insert(pair.clone(), lived.end);
-                symptoms.note(Kind::ReconnectLoop, pair, sample, || why.clone());
+            let (initiator, target) = (sample.ends.initiator.clone(), sample.ends.target.clone());
+            let first = Streak { count: 0, last_end: lived.start, last_step: step };
+            let streak = self.streaks.entry((initiator.clone(), target)).or_insert(first);
+            if streak.last_end > lived.start {
+                continue;
+            }
+            *streak = Streak { count: streak.count + 1, last_end: lived.end, last_step: step };
+            if streak.count >= CONNECTIONS_OF_LOOP {
+                let culprit = if *party == Party::Target {
+                    sample.whole_target()
+                } else {
+                    Subject::Host(initiator)
+                };
+                let told = || {
+                    format!(
+                        "{} connections in a row have ended without a logout; the last one: {why}",
+                        streak.count
+                    )
+                };
+                symptoms.note(Kind::ReconnectLoop, culprit, sample, told);
             }
         }
     }
@@ -232,11 +264,7 @@ impl Examiner {
             symptoms.note(Kind::Held, sample.rule(), sample, String::new);
         }
         for overdue in usage.overdue.iter().filter(|_| sample.is_waiting) {
-            let subject = match overdue.party {
-                Party::Switch => sample.rule(),
-                Party::Initiator => sample.caller(),
-                _ => sample.lun(overdue.lun),
-            };
+            let subject = sample.culprit(overdue.party, overdue.lun);
             symptoms.note(Kind::Stalled, subject, sample, || seconds(overdue.age.as_secs_f64()));
         }
         if usage.is_window_closed && !sample.is_waiting && sample.broken.is_none() {
@@ -255,18 +283,26 @@ impl Examiner {
     }
 }
 
-fn count_failures(sample: &Sample, lun: &Subject, tally: &Tally, symptoms: &mut Symptoms) {
-    let culprit =
-        tally.answered_by.as_ref().map_or(lun.clone(), |rules| Subject::Rule(rules.join(", ")));
-    let failure = || {
+fn count_failures(sample: &Sample, lun: Lun, tally: &Tally, symptoms: &mut Symptoms) {
+    let (sessions, all) = ([sample.ends.session], tally.counts.completed());
+    let rules = tally.injected_by.as_ref().map(|rules| Subject::Rule(rules.join(", ")));
+    for (culprit, Failures { failed, turned_away, last }) in
+        [(sample.lun(lun), tally.of_device)].into_iter().chain(rules.map(|it| (it, tally.injected)))
+    {
         let words = |sense: Sense| format!("{}, {} ({sense})", sense.key_name(), sense.meaning());
-        tally.failure.map_or("a failure of the target".to_owned(), words)
-    };
-    let (sessions, share) =
-        ([sample.ends.session], |sum| (tally.counts.get(sum), tally.counts.completed()));
-    let errors =
-        symptoms.count((Kind::Errors, culprit.clone()), share(Sum::Failed), sessions, failure);
-    errors.failure = tally.failure.or(errors.failure);
-    symptoms.count((Kind::Busy, culprit), share(Sum::TurnedAway), sessions, String::new);
-    symptoms.count((Kind::Aborts, lun.clone()), share(Sum::Aborts), sessions, String::new);
+        let failure = || last.map_or("a failure of the target".to_owned(), words);
+        let errors =
+            symptoms.count((Kind::Errors, culprit.clone()), (failed, all), sessions, failure);
+        errors.failure = last.or(errors.failure);
+        symptoms.count((Kind::Busy, culprit), (turned_away, all), sessions, String::new);
+    }
+    // A host aborts what has timed out, so the fault lies with whoever that waited for.
+    let aborts = tally.counts.get(Sum::Aborts);
+    if aborts > 0 {
+        let overdue = sample.usage.overdue.iter().find(|overdue| overdue.lun == lun);
+        let unless_overdue =
+            if sample.usage.held.is_zero() { Party::Target } else { Party::Switch };
+        let culprit = sample.culprit(overdue.map_or(unless_overdue, |it| it.party), lun);
+        symptoms.count((Kind::Aborts, culprit), (aborts, all), sessions, String::new);
+    }
 }

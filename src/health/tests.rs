@@ -3,7 +3,7 @@ use std::time::{Duration, SystemTime};
 use super::*;
 use crate::load::{Broken, Ends, Part, PartKind};
 use crate::monitor::counts::Sum;
-use crate::monitor::tally::Tally;
+use crate::monitor::tally::{Failures, Tally};
 use crate::monitor::usage::{Overdue, Usage};
 use crate::net::LegSample;
 use crate::pdu::Direction;
@@ -135,15 +135,17 @@ fn a_host_a_trunk_and_a_link_are_slow_by_their_own_usual() {
 }
 
 #[test]
-fn a_problem_that_a_later_one_explains_has_not_ended_and_keeps_its_time() {
+fn a_problem_that_a_later_one_explains_has_not_ended() {
     let mut lossy = sample(1, [reads(900_000, 1, 4096)]);
     let mut model = model();
     run(&mut model, 3, std::slice::from_ref(&lossy));
     lossy.usage.legs[Direction::ToTarget] =
         LegSample { sent: 100, resent: 20, ..Default::default() };
-    let (health, findings) = model.step(&[lossy], Vec::new(), SystemTime::now());
+    let (lossy, later) = ([lossy], SystemTime::UNIX_EPOCH + STEP);
+    model.step(&lossy, Vec::new(), later);
+    let (health, findings) = model.step(&lossy, Vec::new(), later);
     assert_eq!(findings.iter().map(|it| it.name).collect::<Vec<_>>(), ["lossy-link"]);
-    assert_eq!(health.problems[0].since, "1970-01-01T00:00:00Z");
+    assert_eq!(health.problems[0].since, "1970-01-01T00:00:03Z");
     for (part, is_troubled) in [
         (Part::lun("t", Lun(0)), true),
         (Part::lun("t", Lun(1)), false),
@@ -188,7 +190,8 @@ fn a_hop_that_is_down_stands_for_all_its_sessions() {
 fn failures_count_for_a_window_and_the_worst_comes_first() {
     let failing = |failed| {
         let mut tally = counted(&[(Sum::Reads, 20), (Sum::Failed, failed)]);
-        tally.failure = Some(Sense { key: 3, asc: 0x11, ascq: 0 });
+        let last = Some(Sense { key: 3, asc: 0x11, ascq: 0 });
+        tally.of_device = Failures { failed, turned_away: 0, last };
         tally
     };
     let mut local = sample(1, [failing(1), failing(20)]);
@@ -215,6 +218,14 @@ fn only_connections_that_one_host_loses_one_after_the_other_are_a_loop() {
     }
     let two_hosts: Vec<_> = (0..10).map(|second| broken(11 + second % 2, second)).collect();
     assert_eq!(run(&mut model, 1, &two_hosts).0, ["reconnect-loop: target t at a"]);
+
+    // One ending every 21 s.
+    let mut model = self::model();
+    for round in 0..6 {
+        run(&mut model, 1, &[broken(1, round * 21)]);
+        assert_eq!(run(&mut model, 6, &[]).0.len(), usize::from(round >= 4));
+    }
+    assert_eq!(run(&mut model, STEPS, &[]).0, [""; 0]);
 }
 
 #[test]
@@ -227,7 +238,7 @@ fn busy_aborts_and_a_closed_window_are_problems_once_they_recur() {
         run(&mut model, 2, &samples).0
     };
     assert_eq!(
-        with(|it| it.usage.luns.values_mut().for_each(|lun| lun.counts.add(Sum::TurnedAway, 5))),
+        with(|it| it.usage.luns.values_mut().for_each(|lun| lun.of_device.turned_away = 5)),
         ["busy: t LUN 0 at a"]
     );
     assert_eq!(
@@ -236,4 +247,57 @@ fn busy_aborts_and_a_closed_window_are_problems_once_they_recur() {
     );
     let closed = with(|it| (it.usage.is_window_closed, it.is_waiting) = (true, false));
     assert_eq!(closed, ["window-closed: target t at a"]);
+}
+
+#[test]
+fn a_queue_that_the_slowness_has_filled_is_no_excuse() {
+    let mut model = model();
+    run(&mut model, 5, &[sample(1, [reads(1000, 2, 4096)])]);
+    let (problems, _) = run(&mut model, STEPS, &[sample(1, [reads(100_000, 32, 4096)])]);
+    assert_eq!(problems, ["slow: t LUN 0 at a"]);
+}
+
+#[test]
+fn a_lone_slow_command_or_step_and_one_burst_of_losses_are_no_problem() {
+    let lone = || {
+        let mut tally = counted(&[(Sum::Reads, 1)]);
+        tally.counts.count_latency(60_000_000);
+        sample(1, [tally])
+    };
+    let mut lossy = sample(1, [quick()]);
+    lossy.usage.legs[Direction::ToTarget] =
+        LegSample { sent: 400, resent: 10, ..Default::default() };
+    let [slow, well] = [|| sample(1, [reads(900_000, 1, 4096)]), || sample(1, [quick()])];
+    let mut model = model();
+    run(&mut model, 5, &[well()]);
+    for step in [lone(), lone(), lone(), well(), lossy] {
+        assert_eq!(run(&mut model, 1, &[step]).0, [""; 0]);
+    }
+    run(&mut model, STEPS, &[well()]);
+    for step in [slow(), well(), slow(), well(), slow()] {
+        assert_eq!(run(&mut model, 1, &[step]).0, [""; 0]);
+    }
+}
+
+#[test]
+fn one_bad_lun_on_four_paths_is_told_once() {
+    let on_path = |number: u64| {
+        let mut sample = sample(number, [quick(), reads(900_000, 1, 4096)]);
+        sample.ends.hop = Some(number.to_string());
+        sample
+    };
+    let (problems, findings) = run(&mut model(), 3, &[1, 2, 3, 4].map(on_path));
+    assert_eq!((problems, findings.len()), (vec!["slow: t LUN 1".to_owned()], 1));
+}
+
+#[test]
+fn aborts_and_injected_answers_name_the_rule_and_real_failures_the_lun() {
+    let mut tally = counted(&[(Sum::Reads, 100), (Sum::Aborts, 2)]);
+    let rules = Some(vec!["r".to_owned()].into());
+    (tally.of_device.failed, tally.injected.turned_away) = (1, 50);
+    tally.injected_by.clone_from(&rules);
+    let mut held = sample(1, [tally]);
+    (held.usage.held, held.usage.rules) = (STEP, rules);
+    let (problems, _) = run(&mut model(), 3, &[held]);
+    assert_eq!(problems, ["io-errors: t LUN 0 at a", "busy: rule r", "held: rule r"]);
 }

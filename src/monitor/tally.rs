@@ -16,14 +16,23 @@ const ALIGNMENT: u64 = 4096;
 #[derive(Clone, Default)]
 pub struct Tally {
     pub counts: Counts,
-    /// The last failure, if it had sense.
-    pub failure: Option<Sense>,
-    /// The rules that last made a command fail, or turned one away.
-    pub answered_by: Option<Marks>,
+    pub of_device: Failures,
+    /// Those that the switch answered itself, and the rules that last made it.
+    pub injected: Failures,
+    pub injected_by: Option<Marks>,
     /// The sums of these parts of [`Waited`], until [`Self::settle`] books them.
     behind_host: u64,
     round_trips: u64,
     pattern: Pattern,
+}
+
+/// The commands that did not succeed.
+#[derive(Clone, Copy, Default)]
+pub struct Failures {
+    pub failed: u64,
+    pub turned_away: u64,
+    /// What the last one failed with, if it had sense.
+    pub last: Option<Sense>,
 }
 
 /// What outlasts a sample.
@@ -116,16 +125,18 @@ impl Tally {
 
     #[cold]
     fn count_failure(&mut self, pdu: &PduRecord, command: &Command) {
-        let sense = pdu.sense();
+        let (sense, rules) = (pdu.sense(), pdu.rules.as_ref().filter(|_| pdu.is_at_switch));
+        let failures = if rules.is_some() { &mut self.injected } else { &mut self.of_device };
         if matches!(pdu.status(), Some(Status::BUSY | Status::TASK_SET_FULL)) {
             self.counts.add(Sum::TurnedAway, 1);
+            failures.turned_away += 1;
         } else if sense.map_or(pdu.header.response() != 0, |it| is_failure_of_device(command, it)) {
             self.counts.add(Sum::Failed, 1);
-            self.failure = sense;
+            (failures.failed, failures.last) = (failures.failed + 1, sense);
         } else {
             return;
         }
-        self.answered_by = pdu.rules.clone().filter(|_| pdu.is_at_switch);
+        self.injected_by = rules.cloned().or(self.injected_by.take());
     }
 
     /// An empty one that goes on where this one stops.

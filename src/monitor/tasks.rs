@@ -268,28 +268,33 @@ impl Tasks {
         }
     }
 
-    /// Each LUN's oldest command, if it is older than `limit`. A drive or a robot does one thing at a
-    /// time, so a command that may take long excuses the others of its LUN.
+    /// Each LUN's oldest command that is older than `limit`, and than what the target may take for it.
+    /// A drive or a robot does one thing at a time, so a long command excuses the others of its LUN.
     pub fn overdue(&self, limit: Duration, waits: &Waits, now: SystemTime) -> Vec<Overdue> {
-        let mut oldest = foldhash::HashMap::<Lun, Option<&Task>>::default();
-        let open =
-            self.by_tag.values().filter(|task| !task.is_finished() && !task.needs_no_response);
-        for (task, command) in open.filter_map(|task| Some((task, task.command?))) {
-            let known = oldest.entry(command.lun).or_insert(Some(task));
-            *known = known
-                .filter(|_| command.longest_time().is_none())
-                .map(|known| if task.started < known.started { task } else { known });
+        let open = || {
+            let open =
+                self.by_tag.values().filter(|task| !task.is_finished() && !task.needs_no_response);
+            open.filter_map(|task| Some((task, task.command?)))
+        };
+        let mut longest = foldhash::HashMap::<Lun, Duration>::default();
+        for (lun, time) in open().filter_map(|(_, it)| Some((it.lun, it.longest_time()?))) {
+            longest.entry(lun).and_modify(|known| *known = time.max(*known)).or_insert(time);
         }
-        let overdue = |(lun, task): (Lun, Option<&Task>)| {
-            let task = task.filter(|task| task.age(now) >= limit)?;
+        let mut oldest = foldhash::HashMap::<Lun, Overdue>::default();
+        for (task, command) in open() {
+            let (lun, age) = (command.lun, task.age(now));
             let party = match task.is_held {
                 true => Party::Switch,
                 false if waits.is_stuck_at_host(&task.waits, limit / 2, now) => Party::Initiator,
                 false => Party::Target,
             };
-            Some(Overdue { lun, age: task.age(now), party })
-        };
-        oldest.into_iter().filter_map(overdue).collect()
+            let allowed = longest.get(&lun).copied().or(command.longest_time_on_disk());
+            let limit = allowed.filter(|_| party == Party::Target).unwrap_or(limit).max(limit);
+            if age >= limit && oldest.get(&lun).is_none_or(|known| known.age < age) {
+                oldest.insert(lun, Overdue { lun, age, party });
+            }
+        }
+        oldest.into_values().collect()
     }
 
     pub fn forget_finished(&mut self, now: SystemTime) {
@@ -353,5 +358,37 @@ impl Tasks {
             task.position < position && task.command.is_some_and(has_lun)
         };
         self.by_tag.iter_mut().filter(is_named).map(|(_, task)| task)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scsi::Device;
+
+    /// The ages in minutes at which a LUN with these commands under way is overdue.
+    fn overdue_at(device: Device, codes: &[u8], is_held: bool) -> Vec<u64> {
+        let (mut tasks, start) = (Tasks::default(), SystemTime::UNIX_EPOCH);
+        for code in codes {
+            let header = Header::new(Opcode::SCSI_COMMAND).with_itt(Tag((*code).into()));
+            let pdu = header.with_cdb(&[*code]).into();
+            let mut task = Task::opened_by(&pdu, &Devices::default(), start).unwrap();
+            task.command.as_mut().unwrap().device = Some(device);
+            tasks.add(header.itt(), Task { is_held, ..task });
+        }
+        let is_overdue = |minutes: &u64| {
+            let now = start + Duration::from_secs(minutes * 60 + 30);
+            !tasks.overdue(Duration::from_secs(10), &Waits::default(), now).is_empty()
+        };
+        [0, 1, 60].into_iter().filter(is_overdue).collect()
+    }
+
+    #[test]
+    fn a_long_command_is_overdue_only_after_its_own_time() {
+        let [test_unit_ready, write_6, unmap] = [0x00, 0x0a, 0x42];
+        assert_eq!(overdue_at(Device::Tape, &[write_6, test_unit_ready], false), [60]);
+        assert_eq!(overdue_at(Device::Tape, &[write_6], true), [0, 1, 60]);
+        assert_eq!(overdue_at(Device::Disk, &[unmap], false), [1, 60]);
+        assert_eq!(overdue_at(Device::Disk, &[unmap, write_6], false), [0, 1, 60]);
     }
 }

@@ -164,6 +164,17 @@ impl Command {
         self.own()?.longest_time
     }
 
+    /// The same for a disk, if the command may work on much of it or spin it up.
+    pub fn longest_time_on_disk(&self) -> Option<Duration> {
+        match self.cdb.code() {
+            // FORMAT UNIT, SEND DIAGNOSTIC and SANITIZE.
+            0x04 | 0x1d | 0x48 => Some(Duration::from_secs(48 * 3600)),
+            // START STOP UNIT, WRITE SAME, UNMAP and EXTENDED COPY.
+            0x1b | 0x41 | 0x93 | 0x42 | 0x83 => Some(Duration::from_secs(60)),
+            _ => None,
+        }
+    }
+
     /// Whether CHECK CONDITION with this sense is an ordinary way for it to end.
     pub fn ends_well_with(&self, sense: Sense) -> bool {
         self.is_for_tape() && tape::tells_where_it_stopped(sense, self.modifies())
