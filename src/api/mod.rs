@@ -107,7 +107,7 @@ fn catalog() -> Catalog {
     api.add(GET, "/load", "list_load", load::list, "The state and load of each part of one kind, or of all but sessions")
         .query(&["kind"]).lists::<PartLoad>();
     api.add(GET, "/load/history", "get_load_history", load::history, "One part's load over time, with its shape and findings")
-        .needs(&["kind"]).query(&["name", "range", "step"]).returns::<load::PartHistory>();
+        .needs(&["kind", "name"]).query(&["range", "step"]).returns::<load::PartHistory>();
     api.add(GET, "/sessions", "list_sessions", live::sessions, "Live normal sessions, all live ones, or ended ones")
         .query(&["all", "ended", "brief"]).lists::<SessionView>();
     api.add(GET, "/sessions/{id}", "get_session", live::session, "A live or ended session").returns::<SessionView>();

@@ -40,6 +40,10 @@ impl Document {
         Some(Self { kind, number, body: json.into_inner().ok()?.finish().ok()? })
     }
 
+    pub fn bytes(&self) -> u64 {
+        self.body.len() as u64
+    }
+
     /// None if it is damaged, which zlib's checksum shows.
     pub fn content<T: DeserializeOwned>(&self) -> Option<T> {
         let json = ZlibDecoder::new(&self.body[..]).take(MAX_JSON_BYTES);

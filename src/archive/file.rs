@@ -250,20 +250,21 @@ impl ArchiveFile {
         Ok(transaction.commit().await?)
     }
 
-    /// In pages. A filesystem that fills up stops its growth, but takes nothing from it: that is just
+    /// In bytes. A filesystem that fills up stops its growth, but takes nothing from it: that is just
     /// when somebody will want to look back.
-    fn allowed_size(&self, limit: u64) -> Result<u64, ArchiveError> {
+    pub fn allowed_size(&self, limit: u64) -> Result<u64, ArchiveError> {
         let file = fs::metadata(&self.path).ok().filter(|file| file.ino() == self.inode);
         let size = file.ok_or(ArchiveError::Gone)?.len();
         let filesystem = rustix::fs::statvfs(&self.path).map_err(io::Error::from)?;
         let free = filesystem.f_bavail.saturating_mul(filesystem.f_frsize);
         let grown = size.saturating_add(free.saturating_sub(LEFT_FREE));
-        Ok(grown.max(ALWAYS_ALLOWED).min(limit) / u64::from(PAGE))
+        Ok(grown.max(ALWAYS_ALLOWED).min(limit))
     }
 
     /// Drops the oldest minutes until an eighth of the allowed size is free.
     async fn make_room(&mut self, limit: u64) -> Result<(), ArchiveError> {
-        let (allowed, connection) = (self.allowed_size(limit)?, &mut self.connection);
+        let (allowed, connection) =
+            (self.allowed_size(limit)? / u64::from(PAGE), &mut self.connection);
         let used =
             "SELECT page_count - freelist_count FROM pragma_page_count, pragma_freelist_count";
         while number(connection, used).await? > allowed - allowed / 8 {

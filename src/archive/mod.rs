@@ -35,13 +35,22 @@ pub struct Archive {
     limit: u64,
     file: tokio::sync::Mutex<Option<ArchiveFile>>,
     unsaved: Mutex<Minutes>,
+    /// What a reader has met. The next save acts on it, so that it is told like any other.
+    damage: Mutex<Option<ArchiveError>>,
     /// Why it was last not written.
     pub trouble: Mutex<Option<String>>,
 }
 
 impl Archive {
     pub fn new(path: PathBuf, limit: u64) -> Self {
-        Self { path, limit, file: None.into(), unsaved: Mutex::default(), trouble: None.into() }
+        Self {
+            path,
+            limit,
+            file: None.into(),
+            unsaved: Mutex::default(),
+            damage: None.into(),
+            trouble: None.into(),
+        }
     }
 
     pub fn is_on(&self) -> bool {
@@ -85,16 +94,27 @@ impl Archive {
         }
     }
 
-    /// Whether any load waits to be saved. Time without traffic is saved once a minute.
-    pub fn has_unsaved(&self) -> bool {
-        self.unsaved.lock().is_worth_saving()
+    /// Whether anything but the documents calls for a save. Time without traffic does once a minute.
+    pub fn needs_save(&self) -> bool {
+        self.unsaved.lock().is_worth_saving() || self.damage.lock().is_some()
+    }
+
+    /// In bytes. The rest of the file is for the load, and for the slack in its pages.
+    pub async fn room_for_documents(&self) -> u64 {
+        let allowed =
+            self.file.lock().await.as_ref().and_then(|it| it.allowed_size(self.limit).ok());
+        allowed.unwrap_or(self.limit) / 3
     }
 
     pub async fn save(&self, changes: &Changes) -> Result<(), ArchiveError> {
         let mut slot = self.file.lock().await;
         let file = slot.as_mut().ok_or(ArchiveError::Closed)?;
         let minutes = std::mem::take(&mut *self.unsaved.lock());
-        let saved = file.save(changes, &minutes, self.limit).await;
+        let damage = self.damage.lock().take();
+        let saved = match damage {
+            Some(damage) => Err(damage),
+            None => file.save(changes, &minutes, self.limit).await,
+        };
         if saved.is_err() {
             self.unsaved.lock().merge(minutes);
         }
@@ -109,7 +129,10 @@ impl Archive {
     ) -> Result<Vec<Period>, ArchiveError> {
         let mut slot = self.file.lock().await;
         let file = slot.as_mut().ok_or(ArchiveError::Closed)?;
-        let periods = file.read_minutes(part, start).await;
-        self.close_after_error(periods, &mut slot, false).await
+        file.read_minutes(part, start).await.map_err(|error| {
+            let told = std::io::Error::other(error.to_string());
+            *self.damage.lock() = error.is_damage().then_some(error);
+            told.into()
+        })
     }
 }

@@ -2,7 +2,7 @@ use std::time::UNIX_EPOCH;
 
 use super::*;
 use crate::load::PartKind;
-use crate::monitor::counts::{Counts, Sum};
+use crate::monitor::counts::{Counts, Spread, Sum};
 
 fn part(number: u64) -> Part {
     Part::new(PartKind::Target, &number.to_string())
@@ -89,4 +89,17 @@ async fn load_that_could_not_be_saved_is_saved_later() {
     archive.open().await.unwrap();
     archive.save(&Changes::default()).await.unwrap();
     assert_eq!(reads(&archive).await, [7]);
+}
+
+#[tokio::test]
+async fn the_stored_load_of_format_2_keeps_its_meaning() {
+    let directory = tempfile::tempdir().unwrap();
+    let stored = include_bytes!("../../tests/fixtures/format-2/data/archive.db");
+    std::fs::write(directory.path().join("archive.db"), stored).unwrap();
+    let lun = Part::new(PartKind::Lun, "iqn.2026-12.test:disk/0");
+    let periods = opened(&directory, 1 << 20).await.periods(&lun, UNIX_EPOCH).await.unwrap();
+    let (counts, _) = Period::sum(&periods);
+    let sums = [Sum::Reads, Sum::BytesRead, Sum::Failed, Sum::Misaligned, Sum::Depth];
+    assert_eq!(sums.map(|sum| counts.get(sum)), [3, 4096, 1, 3, 2]);
+    assert_eq!((&counts.spread(Spread::ReadSizes)[..3], counts.timed()), (&[1, 0, 2][..], 2));
 }

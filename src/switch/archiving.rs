@@ -1,7 +1,7 @@
 //! Keeps the archive equal to the findings and ended connections in memory, and brings them back
 //! after a restart.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,7 +32,8 @@ struct StoredFinding {
     record: StoredRecord,
 }
 
-type Keys = HashSet<(DocumentKind, u64)>;
+/// The size of each document.
+type Keys = HashMap<(DocumentKind, u64), u64>;
 
 struct Writer {
     switch: Arc<Switch>,
@@ -114,9 +115,10 @@ impl Writer {
         if !self.switch.archive.is_open().await {
             self.open().await?;
         }
-        let (changes, keys) = self.switch.changes_since(self.saved.as_ref());
         let archive = &self.switch.archive;
-        let is_owed = is_last || archive.has_unsaved() || archive.trouble.lock().is_some();
+        let room = archive.room_for_documents().await;
+        let (changes, keys) = self.switch.changes_since(self.saved.as_ref(), room);
+        let is_owed = is_last || archive.needs_save() || archive.trouble.lock().is_some();
         if is_owed || self.saved.as_ref() != Some(&keys) {
             archive.save(&changes).await?;
         }
@@ -139,27 +141,36 @@ impl Switch {
         }
     }
 
-    /// Also returns what the file holds once they are made.
-    fn changes_since(&self, saved: Option<&Keys>) -> (Changes, Keys) {
+    /// Also returns what the file holds once they are made: of each kind, the newest that fit in half
+    /// of `room`.
+    fn changes_since(&self, saved: Option<&Keys>, room: u64) -> (Changes, Keys) {
         let mut changes = Changes { removes_all: saved.is_none(), ..Changes::default() };
-        let (none, mut keys) = (Keys::new(), Keys::new());
-        let saved = saved.unwrap_or(&none);
-        let mut is_new = |key| keys.insert(key) && !saved.contains(&key);
+        let (mut keys, mut used) = (Keys::new(), HashMap::<_, u64>::new());
+        let mut keep = |kind, number, make: &dyn Fn() -> Option<Document>| {
+            let known = saved.and_then(|saved| saved.get(&(kind, number))).copied();
+            let new = known.is_none().then(make).flatten();
+            let bytes = known.or(new.as_ref().map(Document::bytes))?;
+            let used = used.entry(kind).or_default();
+            *used += bytes;
+            (*used <= room / 2).then(|| {
+                keys.insert((kind, number), bytes);
+                changes.added.extend(new);
+            })
+        };
         let findings = self.tracer.findings.lock().all();
-        for (number, finding) in findings {
-            if is_new((DocumentKind::Finding, number)) {
+        findings.iter().try_for_each(|(number, finding)| {
+            keep(DocumentKind::Finding, *number, &|| {
                 let labels = finding.labels.as_deref().map(StoredLabels::of);
-                let stored = StoredFinding { labels, record: StoredRecord::of(&finding) };
-                changes.added.extend(Document::new(DocumentKind::Finding, number, &stored));
-            }
-        }
-        for ended in self.sessions.ended_connections() {
+                let stored = StoredFinding { labels, record: StoredRecord::of(finding) };
+                Document::new(DocumentKind::Finding, *number, &stored)
+            })
+        });
+        self.sessions.ended_connections().iter().try_for_each(|ended| {
             let (kind, number) = (DocumentKind::Connection, ended.number());
-            if is_new((kind, number)) {
-                changes.added.extend(Document::new(kind, number, &ended.stored()));
-            }
-        }
-        changes.removed = saved.difference(&keys).copied().collect();
+            keep(kind, number, &|| Document::new(kind, number, &ended.stored()))
+        });
+        let stored = saved.into_iter().flat_map(Keys::keys);
+        changes.removed = stored.filter(|key| !keys.contains_key(key)).copied().collect();
         changes.last_connection = self.sessions.last_number();
         (changes, keys)
     }

@@ -133,6 +133,23 @@ fn an_archive_that_cannot_be_opened_is_told_of_and_taken_up_later() {
 }
 
 #[test]
+fn ended_sessions_that_do_not_fit_leave_room_for_the_load() {
+    let switch = Switch::with_table_and(&disk_table("", RAM_LUN), "--archive-size 1MiB");
+    for number in 0..250 {
+        // A parameter list is kept with its PDU, and this one does not compress.
+        let mut host = Host::named(&switch, &format!("iqn.{number}"));
+        host.put("55 10 0000000000 1f00 00", &random_bytes(0x1f00));
+        host.read(0, 1).good();
+    }
+    history_with(&switch, WEEK_OF_LUN, 250);
+    let switch = switch.stop_and_start(|_| ());
+    let ended = switch.get("sessions?ended=true");
+    assert!((5..250).contains(&ended.as_array().unwrap().len()), "{ended}");
+    assert!(ended.to_string().contains("iqn.249"));
+    assert!(fs::metadata(switch.path("data/archive.db")).unwrap().len() <= 1 << 20);
+}
+
+#[test]
 fn without_an_archive_no_file_is_made() {
     let switch = Switch::with_table_and(&disk_table("", RAM_LUN), "--archive-size 0");
     misbehave(&switch);

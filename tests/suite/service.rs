@@ -180,6 +180,12 @@ fn every_released_data_directory_opens_whole() {
         } else {
             host.use_lun(2);
             assert_eq!(host.read(0, 2).good(), [[0xa5; 512], [0x11; 512]].concat());
+            let ended = switch.cli("sessions show 1").ok();
+            assert!(
+                ended.contains("READ(10) lun=0 lba=1") && ended.contains("03/11/00"),
+                "{ended}"
+            );
+            assert!(switch.get("findings").to_string().contains("target not found"));
         }
         for secret in ["token", "trunk.pem", "switch.db"] {
             assert_eq!(

@@ -51,9 +51,10 @@ impl Sessions {
         self.0.lock().last_id
     }
 
+    /// Faults first, then failed logins, and the latest of each first.
     pub fn ended_connections(&self) -> Vec<EndedConnection> {
         let entries = self.0.lock().history.with_kinds();
-        entries.into_iter().map(|(kind, entry)| EndedConnection(kind, entry)).collect()
+        entries.into_iter().rev().map(|(kind, entry)| EndedConnection(kind, entry)).collect()
     }
 
     /// Takes the connections of earlier runs, and goes on numbering after them. If the archive was
