@@ -45,6 +45,13 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "One command in a hundred to {{ $labels.target }} takes over 500 ms"
+      # The kinds that are left out have alerts of their own.
+      - alert: IscsiSwitchProblem
+        expr: iscsi_switch_problem_state{kind!~"hop-down|disk-failed|pool-space|sink-down|database-down"} > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.subject }}: {{ $labels.kind }}, at the {{ $labels.side }}"
       - alert: IscsiSwitchFindings
         expr: |
           (

@@ -238,6 +238,14 @@ fn every_alert_fires_after_its_time_and_only_while_its_trouble_lasts() {
         }));
     }
 
+    for (kind, during) in [("slow", 4..6), ("sink-down", 0..0)] {
+        let mut unwell = well.clone();
+        unwell.0.insert(format!(r#"iscsi_switch_problem_state{{kind="{kind}"}}"#), 1.0);
+        tests.push(fires("Problem", during, 5, |minute| {
+            if minute < 2 { well.clone() } else { unwell.clone() }
+        }));
+    }
+
     let rules = fs::read_to_string(format!("{DEPLOY}/prometheus-alerts.yaml")).unwrap();
     for alert in rules.lines().filter_map(|line| line.split("- alert: ").nth(1)) {
         let expected = format!("{alert}\\\"");
