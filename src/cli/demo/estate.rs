@@ -34,7 +34,9 @@ const HOSTS: [(&str, &str, u64, Style); 7] = [
 const FIRST_WELL: Duration = Duration::from_secs(15);
 const SLOW_FOR: Duration = Duration::from_secs(45);
 const WELL_FOR: Duration = Duration::from_secs(75);
-const SLOW_DISK: &str = r#"[{"name": "worn-disk", "action": "delay", "delay": "180ms", "match": "target == *:database && lun == 1"}]"#;
+const SLOW_DISK: &str = r#"{"rule": [
+    {"name": "worn-disk", "action": "delay", "delay": "180ms", "match": "target == *:database && lun == 1"}
+]}"#;
 
 /// The switch that the user looks at, and the three behind it that stand for arrays.
 pub struct Estate {
@@ -106,7 +108,7 @@ impl Estate {
     /// Has one disk of the first array turn slow now and then.
     pub async fn wear_a_disk(&self) -> Result<Infallible, Failure> {
         let set_rules = async |json: &str| {
-            let rules = from_json(json.as_bytes()).map_err(Failure::BadKey)?;
+            let Table { rules, .. } = from_json(json.as_bytes()).map_err(Failure::BadKey)?;
             let edit = move |table: &mut Table| {
                 table.rules = rules;
                 Ok(())
@@ -116,7 +118,7 @@ impl Estate {
         };
         tokio::time::sleep(FIRST_WELL).await;
         loop {
-            for (rules, time) in [(SLOW_DISK, SLOW_FOR), ("[]", WELL_FOR)] {
+            for (rules, time) in [(SLOW_DISK, SLOW_FOR), ("{}", WELL_FOR)] {
                 set_rules(rules).await?;
                 tokio::time::sleep(time).await;
             }
