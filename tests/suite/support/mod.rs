@@ -67,6 +67,15 @@ impl Process {
 
     pub fn signal(&self, signal: rustix::process::Signal) {
         rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), signal).unwrap();
+        // On a busy machine, some threads go on working for a while after the signal.
+        let is_stopped = |thread: std::io::Result<std::fs::DirEntry>| {
+            let stat = thread.and_then(|it| std::fs::read_to_string(it.path().join("stat")));
+            stat.map_or(true, |stat| stat.contains(") T ") || stat.contains(") Z "))
+        };
+        if signal == rustix::process::Signal::STOP {
+            let threads = || std::fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap();
+            wait_for("its threads to stop", || threads().all(is_stopped).then_some(()));
+        }
     }
 
     pub fn exit_code(&mut self) -> Option<i32> {
