@@ -131,11 +131,11 @@ impl Switch {
     fn restore(&self, Stored { last_connection, documents }: &Stored) {
         let of_kind = |kind| documents.iter().filter(move |document| document.kind == kind);
         let connections = of_kind(DocumentKind::Connection).filter_map(Document::content);
-        self.sessions.restore(*last_connection, connections.collect());
+        let renumber = self.sessions.restore(*last_connection, connections.collect());
         let findings = of_kind(DocumentKind::Finding).filter_map(Document::content);
         for StoredFinding { labels, record } in findings {
             if let Some((time, body)) = record.restore() {
-                let labels = labels.map(StoredLabels::restore);
+                let labels = labels.map(|labels| labels.restore(&renumber));
                 self.tracer.findings.lock().add(Record { time, labels, body });
             }
         }

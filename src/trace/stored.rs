@@ -113,8 +113,9 @@ impl StoredLabels {
         }
     }
 
-    pub fn restore(self) -> Arc<Labels> {
-        let Self { connection, session, from, portal, route, .. } = self;
+    pub fn restore(self, renumber: impl Fn(u64) -> u64) -> Arc<Labels> {
+        let Self { from, portal, route, .. } = self;
+        let [connection, session] = [self.connection, self.session].map(renumber);
         let [initiator, target] = [self.initiator, self.target].map(|it| IscsiName::new(&it?).ok());
         let trunk = self.trunk.and_then(|StoredTrunk { name, key, path }| {
             let key = key.parse().ok()?;

@@ -129,6 +129,8 @@ fn an_archive_that_cannot_be_opened_is_told_of_and_taken_up_later() {
     .unwrap();
     switch.wait_for_log("archive.db is being written");
     history_with(&switch, WEEK_OF_LUN, 10);
+    let ended = switch.get("sessions?ended=true");
+    assert!(ended[1]["id"].is_u64() && ended[0]["id"] != ended[1]["id"], "{ended}");
     assert_eq!(switch.get("findings?filter=event==closed").as_array().unwrap().len(), 2);
 }
 

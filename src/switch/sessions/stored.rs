@@ -58,22 +58,31 @@ impl Sessions {
     }
 
     /// Takes the connections of earlier runs, and goes on numbering after them. If the archive was
-    /// opened late, this run has used some of their numbers, and those are left out.
-    pub fn restore(&self, last_number: u64, mut stored: Vec<StoredConnection>) {
+    /// opened late, this run has used some of their numbers. Those get new ones, by the function that
+    /// it returns.
+    pub fn restore(
+        &self,
+        last_number: u64,
+        mut stored: Vec<StoredConnection>,
+    ) -> impl Fn(u64) -> u64 + use<> {
+        let (used, highest) = {
+            let mut registry = self.0.lock();
+            let (used, last_number) = (registry.last_id, last_number % HIGHEST_NUMBER);
+            registry.last_id = used.max(last_number) + used.min(last_number);
+            (used, used.max(last_number))
+        };
+        let renumber = move |number| if number <= used { number + highest } else { number };
         stored.sort_by_cached_key(|it| it.view.ended.as_ref().map(|ended| ended.time.clone()));
-        let entry = |StoredConnection { ending, view, labels, negotiated, records }| {
+        for StoredConnection { ending, mut view, labels, negotiated, records } in stored {
+            view.id = renumber(view.id);
+            view.connections
+                .iter_mut()
+                .for_each(|connection| connection.id = renumber(connection.id));
             let records = records.into_iter().filter_map(StoredRecord::restore);
             let journal = Arc::new(JournalData::restored(negotiated, records).into());
-            (ending, Entry { view, labels: labels.restore(), journal })
-        };
-        let entries: Vec<_> = stored.into_iter().map(entry).collect();
-        let mut registry = self.0.lock();
-        let (used, last_number) = (registry.last_id, last_number % HIGHEST_NUMBER);
-        registry.last_id = used.max(last_number);
-        for (kind, entry) in entries {
-            if entry.labels.session > used && entry.labels.connection <= last_number {
-                registry.history.add(kind, entry);
-            }
+            let entry = Entry { view, labels: labels.restore(renumber), journal };
+            self.0.lock().history.add(ending, entry);
         }
+        renumber
     }
 }
