@@ -55,7 +55,7 @@ impl Model {
     }
 
     /// `standing` are the problems that need no traffic to be seen. Returns the health, and a finding for
-    /// each problem of the traffic that has begun, worsened or ended.
+    /// each problem that has begun, worsened or ended.
     pub fn step(
         &mut self,
         samples: &[Sample],
@@ -77,10 +77,9 @@ impl Model {
             }
             let Some(known) = self.known.get_mut(&problem.key()) else { continue };
             known.since = problem.since;
-            if problem.kind.is_of_traffic()
-                && known.told < problem.state
-                && events.len() < MOST_TOLD
-            {
+            if problem.is_told {
+                known.told = problem.state;
+            } else if known.told < problem.state && events.len() < MOST_TOLD {
                 known.told = problem.state;
                 events.push(problem.finding());
             }

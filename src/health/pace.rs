@@ -41,6 +41,8 @@ pub struct Usual {
 pub enum Slowness {
     OverBound,
     OverUsual,
+    /// This many commands were over the bound. They are few, but took most of the time.
+    Stalls(u64),
 }
 
 impl Pace {
@@ -61,23 +63,30 @@ impl Usual {
         (self.commands >= LEAST_KNOWN).then_some(self.pace)
     }
 
-    /// Learns from a step unless it is slow. Most commands must be, so that a few long ones do not count.
+    /// Learns from a step unless it is slow, or nearly so.
     pub fn judge(&mut self, counts: &Counts, bound: Duration) -> Option<Slowness> {
-        let pace = Pace::of(counts)?;
+        let (pace, usual) = (Pace::of(counts)?, self.pace());
+        // By the median too, so that a few long commands do not count.
         let typical = pace.mean.min(counts.percentile(0.5) * PERCENTILE_ERROR);
-        let is_far_above = |usual: Pace| {
+        let is_far_above = |latency: f64, usual: Pace| {
             let does_more = pace.commands >= usual.commands * MORE_LOAD
                 || pace.bytes >= usual.bytes * MORE_LOAD;
-            typical >= usual.mean * SLOW_FACTOR
+            latency >= LEAST_SLOW.as_secs_f64().max(usual.mean * SLOW_FACTOR)
                 && pace.per_work
                     >= usual.per_work * if does_more { SLOW_FACTOR } else { LITTLE_LONGER }
         };
+        let (stalls, stalled_for) = counts.at_least(bound);
         if typical >= bound.as_secs_f64() {
             return Some(Slowness::OverBound);
-        } else if typical >= LEAST_SLOW.as_secs_f64() && self.pace().is_some_and(is_far_above) {
+        } else if usual.is_some_and(|usual| is_far_above(typical, usual)) {
             return Some(Slowness::OverUsual);
+        } else if stalls * 100 >= counts.timed()
+            && stalled_for * 2.0 >= counts.get(Sum::Latency) as f64 / 1e9
+        {
+            return Some(Slowness::Stalls(stalls));
+        } else if !usual.is_some_and(|usual| is_far_above(pace.mean, usual)) {
+            self.learn(pace, counts.timed());
         }
-        self.learn(pace, counts.timed());
         None
     }
 

@@ -64,7 +64,7 @@ kinds! {
 }
 
 impl Kind {
-    /// The others have findings of their own, from where they are noticed.
+    /// The others are known without any.
     pub fn is_of_traffic(self) -> bool {
         self >= Self::LossyLink
     }
@@ -159,6 +159,8 @@ pub struct Problem {
     /// What the last command failed with.
     pub failure: Option<Sense>,
     pub since: SystemTime,
+    /// Whether a finding has told of it where it was noticed.
+    pub is_told: bool,
     /// The problems that it explains, which are not told.
     pub effects: Vec<(Kind, Subject)>,
 }
@@ -167,7 +169,17 @@ impl Problem {
     pub fn new(kind: Kind, subject: Subject, state: State, message: impl Into<String>) -> Self {
         let (sessions, since) = (BTreeSet::new(), SystemTime::UNIX_EPOCH);
         let (message, effects) = (message.into(), Vec::new());
-        Self { kind, subject, state, message, sessions, failure: None, since, effects }
+        Self {
+            kind,
+            subject,
+            state,
+            message,
+            sessions,
+            failure: None,
+            since,
+            is_told: false,
+            effects,
+        }
     }
 
     pub(super) fn key(&self) -> (Kind, Subject) {
@@ -206,7 +218,7 @@ impl Problem {
             if self.state == State::Failing { Severity::Error } else { Severity::Warning };
         let party = match &self.subject {
             Subject::Host(_) | Subject::Trunk(_) => Party::Initiator,
-            Subject::Rule(_) => Party::Switch,
+            Subject::Rule(_) | Subject::Sink(_) | Subject::Database => Party::Switch,
             _ => Party::Target,
         };
         let message = format!("{}: {}", self.subject, self.message_with_count());

@@ -125,10 +125,15 @@ fn awaited(counts: &Counts) -> Party {
     }
 }
 
-fn slowness(counts: &Counts, usual: &Usual) -> String {
-    let now = Pace::of(counts).unwrap_or_default().mean;
+fn in_words(slowness: Option<Slowness>, counts: &Counts, usual: &Usual) -> String {
+    let now = match slowness {
+        Some(Slowness::Stalls(count)) => {
+            format!("up to {} ({count} of {})", seconds(counts.percentile(1.0)), counts.timed())
+        }
+        _ => seconds(Pace::of(counts).unwrap_or_default().mean),
+    };
     let usual = usual.pace().map(|usual| format!(", and usually {}", seconds(usual.mean)));
-    format!("reads and writes take {}{}", seconds(now), usual.unwrap_or_default())
+    format!("reads and writes take {now}{}", usual.unwrap_or_default())
 }
 
 /// The reads and writes of one LUN or host in a step.
@@ -194,10 +199,12 @@ impl Examiner {
         let slow_after = self.slow_after;
         for (subject, Work { counts, sessions }) in judged {
             let usual = self.usual(subject.clone());
-            let weight = match usual.judge(&counts, slow_after) {
+            let slowness = usual.judge(&counts, slow_after);
+            let weight = match slowness {
                 None => 0,
-                Some(Slowness::OverUsual) => 1,
-                Some(Slowness::OverBound) => WEIGHT_OVER_BOUND,
+                Some(Slowness::OverUsual) => counts.timed(),
+                Some(Slowness::OverBound) => counts.timed() * WEIGHT_OVER_BOUND,
+                Some(Slowness::Stalls(count)) => count * WEIGHT_OVER_BOUND,
             };
             let is_link = counts.get(Sum::InHopNetwork) >= counts.get(Sum::Latency) / 2;
             let key = match subject.hop().filter(|_| is_link && weight > 0) {
@@ -205,8 +212,8 @@ impl Examiner {
                 None if matches!(subject, Subject::Lun { .. }) => (Kind::Slow, subject),
                 None => (Kind::SlowHost, subject),
             };
-            let shares = (counts.timed() * weight, counts.timed());
-            symptoms.count(key, shares, sessions, || slowness(&counts, usual));
+            let told = || in_words(slowness, &counts, usual);
+            symptoms.count(key, (weight, counts.timed()), sessions, told);
         }
         for (host, Work { counts, .. }) in unjudged {
             self.usual(host.clone()).judge(&counts, slow_after);
@@ -241,14 +248,14 @@ impl Examiner {
             }
             *streak = Streak { count: streak.count + 1, last_end: lived.end, last_step: step };
             if streak.count >= CONNECTIONS_OF_LOOP {
-                let culprit = if *party == Party::Target {
-                    sample.whole_target()
-                } else {
-                    Subject::Host(initiator)
+                let culprit = match party {
+                    Party::Target => sample.whole_target(),
+                    Party::Switch if sample.usage.rules.is_some() => sample.rule(),
+                    _ => Subject::Host(initiator),
                 };
                 let told = || {
                     format!(
-                        "{} connections in a row have ended without a logout; the last one: {why}",
+                        "{} connections in a row were refused or ended without a logout; the last one: {why}",
                         streak.count
                     )
                 };

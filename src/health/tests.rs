@@ -182,7 +182,7 @@ fn a_hop_that_is_down_stands_for_all_its_sessions() {
     let down = Problem::new(Kind::HopDown, Subject::NextHop("a".into()), State::Degraded, "silent");
     let samples: Vec<_> = (0..40).map(stalled).collect();
     let (health, findings) = model().step(&samples, vec![down], SystemTime::UNIX_EPOCH);
-    assert_eq!((health.state, health.problems.len(), findings.len()), (State::Failing, 1, 0));
+    assert_eq!((health.state, health.problems.len(), findings.len()), (State::Failing, 1, 1));
     assert_eq!(health.problems[0].message, "silent (40 sessions)");
 }
 
@@ -300,4 +300,29 @@ fn aborts_and_injected_answers_name_the_rule_and_real_failures_the_lun() {
     (held.usage.held, held.usage.rules) = (STEP, rules);
     let (problems, _) = run(&mut model(), 3, &[held]);
     assert_eq!(problems, ["io-errors: t LUN 0 at a", "busy: rule r", "held: rule r"]);
+}
+
+#[test]
+fn stalls_that_take_most_of_the_time_are_slow_and_never_become_usual() {
+    let with = |long: Tally| {
+        let mut tally = reads(1000, 1, 4096);
+        tally.counts.merge(&long.counts);
+        [sample(1, [tally])]
+    };
+    let mut model = model();
+    run(&mut model, 5, &[sample(1, [quick()])]);
+    assert_eq!(run(&mut model, 2, &with(reads(3_000_000, 150, 4096))).0, ["slow: t LUN 0 at a"]);
+    // Under the bound, and only a third of the commands.
+    assert_eq!(run(&mut model, 500, &with(lone_reads(400_000, 1500))).0, [""; 0]);
+    assert_eq!(
+        run(&mut model, 2, &[sample(1, [reads(400_000, 1, 4096)])]).0,
+        ["slow: t LUN 0 at a"]
+    );
+}
+
+/// That many reads, each with no other under way.
+fn lone_reads(micros: u64, count: u64) -> Tally {
+    let mut tally = counted(&[(Sum::Reads, count), (Sum::Depth, count)]);
+    (0..count).for_each(|_| tally.counts.count_latency(micros * 1000));
+    tally
 }

@@ -19,7 +19,7 @@ pub struct Ends {
     pub trunk: Option<String>,
 }
 
-/// The end of a connection without a logout.
+/// The end of a connection without a logout, or a login that was refused.
 pub struct Broken {
     /// By whose doing, and why.
     pub party: Party,

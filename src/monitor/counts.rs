@@ -167,6 +167,14 @@ impl Counts {
         0.0
     }
 
+    /// How many commands surely took this long, and the seconds that they surely took together.
+    pub fn at_least(&self, time: Duration) -> (u64, f64) {
+        let buckets = self.spread(Spread::Latencies).iter().enumerate();
+        let long = buckets.map(|(bucket, count)| (*count, least_latency_in(bucket)));
+        long.filter(|(_, least)| *least >= time.as_secs_f64())
+            .fold((0, 0.0), |(all, sum), (count, least)| (all + count, sum + count as f64 * least))
+    }
+
     /// The latencies under 2 µs, under 4 µs and so on.
     pub fn latencies_by_doubling(&self) -> Vec<u64> {
         let sum = |buckets: &[u64]| buckets.iter().copied().fold(0, u64::saturating_add);

@@ -46,13 +46,18 @@ struct Pattern {
 
 /// A drive without a disc answers NOT READY to every check, and a controller that is on standby or
 /// taking over does so to every command. A host may ask for what a device does not have. None of that
-/// is a failure.
-fn is_failure_of_device(command: &Command, sense: Sense) -> bool {
+/// is a failure, and nor is what a policy refuses.
+fn is_failure_of_device(command: &Command, sense: Sense, is_at_switch: bool) -> bool {
     const NOT_READY: u8 = 0x02;
+    const ILLEGAL_REQUEST: u8 = 0x05;
+    const DATA_PROTECT: u8 = 0x07;
     const ABORTED_COMMAND: u8 = 0x0b;
+    let moves_blocks = command.is_read() || command.is_write();
     match (sense.key, sense.asc, sense.ascq) {
         (NOT_READY, 0x3a, _) | (NOT_READY, 0x04, 0x0a | 0x0b) => false,
-        (NOT_READY, ..) => command.is_read() || command.is_write(),
+        (NOT_READY, ..) => moves_blocks,
+        // The LUN has gone, or has turned read-only, under a host that is using it.
+        (ILLEGAL_REQUEST, 0x25, _) | (DATA_PROTECT, 0x27, 0) => moves_blocks && !is_at_switch,
         (ABORTED_COMMAND, ..) => true,
         _ => sense.is_fault_of_device() || sense == Sense::SPACE_ALLOCATION_FAILED,
     }
@@ -130,7 +135,9 @@ impl Tally {
         if matches!(pdu.status(), Some(Status::BUSY | Status::TASK_SET_FULL)) {
             self.counts.add(Sum::TurnedAway, 1);
             failures.turned_away += 1;
-        } else if sense.map_or(pdu.header.response() != 0, |it| is_failure_of_device(command, it)) {
+        } else if sense.map_or(pdu.header.response() != 0, |it| {
+            is_failure_of_device(command, it, pdu.is_at_switch)
+        }) {
             self.counts.add(Sum::Failed, 1);
             (failures.failed, failures.last) = (failures.failed + 1, sense);
         } else {

@@ -290,7 +290,10 @@ impl Tasks {
             };
             let allowed = longest.get(&lun).copied().or(command.longest_time_on_disk());
             let limit = allowed.filter(|_| party == Party::Target).unwrap_or(limit).max(limit);
-            if age >= limit && oldest.get(&lun).is_none_or(|known| known.age < age) {
+            // The time that a rule held it is nobody else's.
+            let since = task.last_held.filter(|_| !task.is_held).unwrap_or(task.started);
+            let is_late = now.duration_since(since).is_ok_and(|waited| waited >= limit);
+            if is_late && oldest.get(&lun).is_none_or(|known| known.age < age) {
                 oldest.insert(lun, Overdue { lun, age, party });
             }
         }

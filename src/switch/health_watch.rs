@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use super::state::Switch;
 use crate::clock::Now;
 use crate::health::{Kind, Model, Problem, STEPS, State, Subject};
-use crate::load::Sample;
+use crate::load::{Part, PartKind, Sample};
 use crate::scsi::Lun;
 use crate::table::{NextHop, Snapshot};
 
@@ -67,12 +67,25 @@ impl Switch {
         for session in self.sessions.activity() {
             sessions.entry(session.path.hop).or_default().push(session.labels.session);
         }
+        // A probe tells of what it finds. A login does not.
+        let mut told = self.tracer.recent_findings();
+        told.retain(|finding| {
+            let is_new =
+                finding.time.elapsed().is_ok_and(|age| age < self.settings.health_window / 4);
+            is_new && finding.event().is_some_and(|event| event.name == Kind::HopDown.name())
+        });
         let problem = |(hop, error): (&NextHop, &String)| {
             let stuck = sessions.get(hop).into_iter().flatten().copied().collect();
             let is_failing = last_resorts.contains(hop) || sessions.contains_key(hop);
             let state = if is_failing { State::Failing } else { State::Degraded };
             let subject = Subject::NextHop(hop.to_string());
-            Problem { sessions: stuck, ..Problem::new(Kind::HopDown, subject, state, error) }
+            let part = Part::new(PartKind::Hop, &hop.address.to_string());
+            let is_told = told.iter().any(|finding| part.is_concerned_by(finding));
+            Problem {
+                sessions: stuck,
+                is_told,
+                ..Problem::new(Kind::HopDown, subject, state, error)
+            }
         };
         errors.iter().filter(|(hop, _)| in_use.contains(hop)).map(problem).collect()
     }
@@ -98,7 +111,7 @@ impl Switch {
         problems.extend(pools.filter(|_| !table.targets().is_empty()).map(|(disk, message)| {
             Problem::new(Kind::PoolSpace, Subject::Pool(disk), State::Degraded, message)
         }));
-        problems
+        problems.into_iter().map(|problem| Problem { is_told: true, ..problem }).collect()
     }
 
     fn outputs_down(&self, table: &Snapshot) -> Vec<Problem> {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::sites::{RAM_LUN, route};
+use crate::sites::{RAM_LUN, login_status, route};
 use crate::support::*;
 
 /// A step of 0.2 s.
@@ -138,6 +138,41 @@ fn a_host_in_a_reconnect_loop_is_named() {
 }
 
 #[test]
+fn a_lun_or_a_target_that_has_gone_from_the_array_is_named() {
+    let (array, switch) = relayed();
+    let mut host = Host::of(&switch);
+    host.use_lun(1);
+    array.cli(&format!("target lun remove {DISK} 1")).ok();
+    let at = array.portal();
+    expect(&switch, &[&format!("io-errors: {DISK} LUN 1 at {at}")], || drop(host.read(0, 1)));
+    array.cli(&format!("target remove {DISK}")).ok();
+    expect(&switch, &[&format!("reconnect-loop: target {DISK} at {at}")], || {
+        assert_eq!(login_status(&switch), 0x0203)
+    });
+}
+
+#[test]
+fn a_rule_that_keeps_cutting_a_host_off_is_named() {
+    let switch =
+        Switch::with_table_and(&disk_table("", RAM_LUN), &format!("{SHORT_WINDOW} --allow-faults"));
+    switch.cli("rule add cut --action disconnect --match scsi.blocks>0").ok();
+    expect(&switch, &["reconnect-loop: rule cut"], || {
+        Host::of(&switch).submit(&cdb16("8800", 0, 1), &[], 512);
+    });
+}
+
+#[test]
+fn a_next_hop_that_only_a_login_has_found_down_is_a_finding() {
+    let flags = format!("--upstream {} --no-probes {SHORT_WINDOW}", unused_address());
+    let switch = Switch::start(&flags);
+    wait_for("the finding", || {
+        login_status(&switch);
+        Some(switch.get("findings?filter=event==hop-down")[0].clone()).filter(Value::is_object)
+    });
+    expect(&switch, &[], || ());
+}
+
+#[test]
 fn a_dead_sink_is_named() {
     let (switch, address) = (Switch::start(SHORT_WINDOW), unused_address());
     switch.cli(&format!("sink add siem tcp://{address}")).ok();
@@ -148,6 +183,7 @@ fn a_dead_sink_is_named() {
         "{told:?}"
     );
     assert_eq!(switch.metric(&["health_state"]), 1.0);
+    wait_for("the finding", || (switch.get("findings")[0]["event"] == "sink-down").then_some(()));
     let _collector = std::net::TcpListener::bind(address).unwrap();
     expect(&switch, &[], || ());
 }

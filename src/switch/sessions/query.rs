@@ -1,16 +1,15 @@
 //! The registry's sessions, live and ended, for those who ask.
 
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::SystemTime;
 
 use super::history::{Entry, Kind};
 use super::info::ConnectionInfo;
 use super::registry::{Connection, Registration, Sessions};
-use super::samples::{MAX_ENDED, sample};
+use super::samples::{MAX_ENDED, last_sample};
 use super::view::SessionView;
-use crate::load::{Broken, Sample};
 use crate::monitor::ConnectionMonitor;
-use crate::trace::{Event, Party, Record, Severity};
+use crate::trace::{Event, Record, Severity};
 
 const NEWEST_CONNECTIONS: usize = 200;
 
@@ -112,16 +111,10 @@ impl Registration {
         let info = self.registry.lock().info_mut(self.id).cloned();
         let mut view = SessionView::of(&monitor.labels, &monitor.journal, info.as_ref());
         view.end(close_reason);
-        // The switch's own reasons, such as a change of the table, are nobody's trouble.
-        let party =
-            close_reason.party.filter(|party| !monitor.logged_out && *party != Party::Switch);
-        let last = info.and_then(|info| {
-            let (why, lived) = (close_reason.message.clone(), info.started..SystemTime::now());
-            sample(&info, party.map(|party| Broken { party, why, lived }), Instant::now())
-        });
+        let last = last_sample(monitor, info.as_ref(), close_reason);
         let mut registry = self.registry.lock();
         if registry.last_samples.len() < MAX_ENDED {
-            registry.last_samples.extend(last.map(|last| Sample { is_waiting: false, ..last }));
+            registry.last_samples.extend(last);
         }
         registry.history.add(
             kind,

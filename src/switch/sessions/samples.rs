@@ -1,32 +1,34 @@
 //! What each connection has done, for the health model and the record of the load.
 
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use super::info::ConnectionInfo;
 use super::registry::Sessions;
 use crate::load::{Broken, Ends, Sample};
+use crate::monitor::ConnectionMonitor;
+use crate::trace::{Event, Labels, Party};
 
 /// Further connections that end between two samples are not counted.
 pub(super) const MAX_ENDED: usize = 4096;
 
-/// None for a discovery and a login.
-fn ends(info: &ConnectionInfo) -> Option<Ends> {
-    let target = info.identity.target.as_ref().filter(|_| info.proof.is_some())?;
+/// None for a discovery.
+fn ends_by(labels: &Labels, info: Option<&ConnectionInfo>) -> Option<Ends> {
     Some(Ends {
-        session: info.labels.session,
-        initiator: info.identity.initiator.folded().to_owned(),
-        target: target.folded().to_owned(),
-        hop: info.path.as_ref().map(|path| path.hop.to_string()),
-        trunk: info.labels.trunk.as_ref().map(|trunk| trunk.name.clone()),
+        session: labels.session,
+        initiator: labels.initiator.as_ref()?.folded().to_owned(),
+        target: labels.target.as_ref()?.folded().to_owned(),
+        hop: info.and_then(|info| info.path.as_ref()).map(|path| path.hop.to_string()),
+        trunk: labels.trunk.as_ref().map(|trunk| trunk.name.clone()),
     })
 }
 
+/// None for a login too.
+fn ends(info: &ConnectionInfo) -> Option<Ends> {
+    info.proof.as_ref().and_then(|_| ends_by(&info.labels, Some(info)))
+}
+
 /// None also for a connection that has nothing to tell.
-pub(super) fn sample(
-    info: &ConnectionInfo,
-    broken: Option<Broken>,
-    now: Instant,
-) -> Option<Sample> {
+fn sample(info: &ConnectionInfo, broken: Option<Broken>, now: Instant) -> Option<Sample> {
     let mut journal = info.journal.lock();
     let (usage, is_waiting) = (journal.usage.take(now), journal.is_waiting);
     drop(journal);
@@ -35,6 +37,32 @@ pub(super) fn sample(
         return None;
     }
     Some(Sample { ends: ends(info)?, usage, is_waiting, broken })
+}
+
+/// Of a connection that has ended.
+pub(super) fn last_sample(
+    monitor: &ConnectionMonitor,
+    info: Option<&ConnectionInfo>,
+    ending: &Event,
+) -> Option<Sample> {
+    let now = SystemTime::now();
+    let broken = |party| Broken {
+        party,
+        why: ending.message.clone(),
+        lived: info.map_or(now, |it| it.started)..now,
+    };
+    let Some(status) = monitor.refusal else {
+        let broken = ending.party.filter(|_| !monitor.logged_out).map(broken);
+        return Some(Sample { is_waiting: false, ..sample(info?, broken, Instant::now())? });
+    };
+    // A next hop that cannot serve is a problem of its own.
+    if status.is_redirect() || status.is_target_error() {
+        return None;
+    }
+    let ends = ends_by(&monitor.labels, info)?;
+    let by_target = ending.party == Some(Party::Target) && ends.hop.is_some();
+    let broken = Some(broken(if by_target { Party::Target } else { Party::Initiator }));
+    Some(Sample { ends, usage: Default::default(), is_waiting: false, broken })
 }
 
 impl Sessions {
