@@ -49,6 +49,8 @@ pub struct PartLoad {
 #[derive(Serialize, ToSchema)]
 pub struct PartHistory {
     load: PartLoad,
+    /// Whether `/load` lists it. If not, its name is wrong or it is no longer used.
+    is_listed: bool,
     /// The numbers of its live sessions.
     sessions: Vec<u64>,
     /// The range, in seconds since 1970.
@@ -111,9 +113,8 @@ fn load_of(switch: &Switch, health: &Health, part: Part, sessions: &[u64]) -> Pa
 }
 
 /// Those with a session, a problem or recent traffic, and the table's next hops and disks.
-fn list_parts(switch: &Switch, kind: Option<PartKind>) -> Vec<PartLoad> {
+fn parts_in_use(switch: &Switch, sessions: &HashMap<Part, Vec<u64>>) -> BTreeSet<Part> {
     let (health, table) = (switch.health.load(), switch.table.snapshot());
-    let sessions = sessions_by_part(switch);
     let mut parts: BTreeSet<_> = sessions.keys().cloned().chain([Part::switch()]).collect();
     let has_ended = |part: &Part| part.kind == PartKind::Session;
     parts.extend(health.troubled_parts().filter(|part| !has_ended(part)).cloned());
@@ -132,12 +133,17 @@ fn list_parts(switch: &Switch, kind: Option<PartKind>) -> Vec<PartLoad> {
     let luns: Vec<_> =
         recorded.into_iter().filter(|it| parts.contains(&it.with_sessions())).collect();
     parts.extend(luns);
+    parts
+}
+
+fn list_parts(switch: &Switch, kind: Option<PartKind>) -> Vec<PartLoad> {
+    let (health, sessions) = (switch.health.load(), sessions_by_part(switch));
     let is_wanted = |part: &Part| kind.map_or(part.kind != PartKind::Session, |it| it == part.kind);
     let load = |part: Part| {
         let sessions = sessions.get(&part.with_sessions()).map_or(&[][..], Vec::as_slice);
         load_of(switch, &health, part, sessions)
     };
-    parts.into_iter().filter(is_wanted).map(load).collect()
+    parts_in_use(switch, &sessions).into_iter().filter(is_wanted).map(load).collect()
 }
 
 /// Work that grows with the estate leaves the API's thread.
@@ -210,12 +216,15 @@ pub async fn history(
     let seconds =
         |time: SystemTime| time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
     aside(move || {
-        let sessions = sessions_by_part(&switch).remove(&part.with_sessions()).unwrap_or_default();
+        let mut sessions = sessions_by_part(&switch);
+        let is_listed = parts_in_use(&switch, &sessions).contains(&part);
+        let sessions = sessions.remove(&part.with_sessions()).unwrap_or_default();
         let findings = switch.tracer.recent_findings().into_iter();
         let whole = Period::sum(&periods);
         Json(PartHistory {
             findings: findings.filter(|it| part.is_concerned_by(it)).take(MOST_FINDINGS).collect(),
             load: load_of(&switch, &switch.health.load(), part, &sessions),
+            is_listed,
             sessions,
             start: seconds(start),
             end: seconds(end),

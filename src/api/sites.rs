@@ -15,6 +15,7 @@ use super::error::Query;
 use super::load::with_load;
 use super::peers::PeerError;
 use super::{Api, peers};
+use crate::health;
 use crate::switch::{HopView, SessionView};
 use crate::table::{MAX_DOCUMENT, Peer};
 
@@ -31,6 +32,8 @@ pub struct Site {
     pub peer: Option<String>,
     /// Why it is down.
     pub error: Option<String>,
+    /// Its state, unless it is down or of an earlier release.
+    pub health: Option<health::State>,
     pub trunk_key: String,
     /// As it listens, and as it advertises them.
     pub portals: Vec<String>,
@@ -84,6 +87,7 @@ fn own_site(Api { switch, .. }: &Api) -> Site {
     portals.dedup();
     Site {
         name: switch.settings.name.clone(),
+        health: Some(switch.health.load().state),
         trunk_key: switch.settings.trunk_key.fingerprint.to_string(),
         portals,
         sessions: sessions.len(),

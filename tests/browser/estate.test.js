@@ -118,7 +118,7 @@ for (const [width, colorScheme] of [
     await page.evaluate(axe.source);
     const [{ id }] = await estate.daemon.get("sessions?brief=true");
     for (const [path, text] of [
-      ["", "without a problem"],
+      ["", "not at fault"],
       ["trace", "Data-In"],
       ["sessions", "Login refused"],
       [`sessions/${id}`, "Last PDUs"],

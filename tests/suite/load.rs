@@ -86,6 +86,8 @@ fn the_shape_of_a_known_load_is_counted_exactly() {
         let history = history_with(&switch, &format!("kind={kind}&name={name}"), 30);
         assert_eq!(history["sessions"].as_array().unwrap().len(), 1);
     }
+    assert_eq!(switch.get("load/history?kind=lun&name=nope")["is_listed"], false);
+    assert_eq!(lun["is_listed"], true);
     let luns = switch.get("load?kind=lun");
     let names: Vec<_> = luns.as_array().unwrap().iter().map(|lun| lun["name"].clone()).collect();
     assert_eq!(names, [format!("{DISK}/0"), format!("{DISK}/1")]);

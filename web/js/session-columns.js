@@ -63,7 +63,7 @@ export const WHO = [
   { title: "#", width: 64, isMinor: true, text: ({ id }) => String(id), value: ({ id }) => id },
   {
     title: "Initiator",
-    group: nameOf,
+    group: (s) => (s.initiator ? shortName(s.initiator) : ""),
     text: nameOf,
     cell: (s) =>
       el(
@@ -80,7 +80,7 @@ export const WHO = [
   },
   {
     title: "Target",
-    group: (s) => visible(targetOf(s)),
+    group: (s) => (s.target ? shortName(s.target) : targetOf(s)),
     text: (s) => visible(targetOf(s)),
     cell: (s) => (s.target ? shortName(s.target) : targetOf(s)),
   },
@@ -101,7 +101,7 @@ export function liveTable(title, signal) {
     {
       title: "Health",
       width: 116,
-      text: (s) => healthOf(s)[1],
+      text: (s) => `${healthOf(s)[1]} (${s.health ?? "ok"})`,
       cell: health,
       value: (s) => (s.load ? urgency(s.load) : 0) + (s.violations ? 1e9 : 0),
     },

@@ -33,6 +33,7 @@
 /**
  * @typedef {object} PartHistory
  * @property {PartLoad} load
+ * @property {boolean} is_listed
  * @property {number[]} sessions
  * @property {number} start
  * @property {number} end
@@ -101,7 +102,7 @@
  */
 
 /** @typedef {Hop & {sessions: number, commands: number, bytes: number, site: number | null}} SiteLink */
-/** @typedef {{name: string, peer: string | null, error: string | null, sessions: number, links: SiteLink[]}} Site */
+/** @typedef {{name: string, peer: string | null, error: string | null, health: string | null, sessions: number, links: SiteLink[]}} Site */
 /** @typedef {{name: string, type: string, help: string, values: string[] | null, bytes: [number, number] | null}} Field */
 /** A PDU, event or finding, with the keys that /fields lists. @typedef {Record<string, any>} TraceRecord */
 /** A route, target, LUN, rule or sink, with the keys of the table file. @typedef {Record<string, any>} Entry */

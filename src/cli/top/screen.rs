@@ -46,9 +46,10 @@ pub enum Look {
     Of(State),
 }
 
-/// A slow LUN may finish nothing in one step, so the last minute stands in.
+/// A slow or quiet part may finish nothing in one step, so the last minute stands in. That would mislead
+/// for one that fails or hangs.
 fn latency(load: &PartLoad) -> Option<Latency> {
-    load.now.latency.or(load.recent.latency)
+    load.now.latency.or(load.recent.latency.filter(|_| load.state != State::Failing))
 }
 
 fn most_time(time: &TimeSplit) -> String {
@@ -88,6 +89,15 @@ fn own_part(name: &str) -> &str {
     name.split_once(':').filter(|_| name.starts_with("iqn.")).map_or(name, |(_, rest)| rest)
 }
 
+/// A host's name without its domain, if it has one.
+fn host_part(name: &str) -> &str {
+    let host = name
+        .split(':')
+        .next()
+        .filter(|host| !name.starts_with("iqn.") && host.matches('.').count() >= 2);
+    host.and_then(|host| host.split('.').next()).unwrap_or(name)
+}
+
 /// Its middle goes, if it must.
 fn fitted(text: &str, width: usize) -> String {
     let characters: Vec<_> = text.chars().collect();
@@ -111,20 +121,26 @@ fn share_out(mut lines: usize, lengths: &[usize]) -> Vec<usize> {
 }
 
 impl Picture {
-    fn heading(&self) -> Vec<Line> {
+    fn heading(&self, room: Room) -> Vec<Line> {
         let totals = self.load.iter().find(|load| load.part.kind == PartKind::Switch).map(|all| {
             let (commands, bytes) = (all.now.commands(), bytes_each_second(all));
             format!("; sessions: {}, I/O/s: {commands:.0}, data/s: {bytes}", all.sessions)
         });
         let (state, problems) = (self.health.state, &self.health.problems);
         let first = (state, state.name().to_owned() + &totals.unwrap_or_default());
-        let told = problems.iter().map(|it| (it.state, format!("{}: {}", it.subject, it.message)));
-        let more = (problems.len() + self.health.unlisted).saturating_sub(MOST_PROBLEMS);
+        let most = MOST_PROBLEMS.min(room.lines / 8);
+        let told = problems.iter().take(most).flat_map(|it| {
+            let time = it.since.split_once('T').map_or("", |(_, time)| time);
+            let subject: Vec<_> = it.subject.split(' ').map(own_part).collect();
+            let first = format!("At the {} since {time}: {}", it.side, subject.join(" "));
+            [(it.state, first), (it.state, format!("  {}", it.message))]
+        });
+        let more = (problems.len() + self.health.unlisted).saturating_sub(most);
         let rest =
-            (more > 0).then(|| (state, format!("And {more} more; see `iscsi-switch status`.")));
+            (more > 0).then(|| (state, format!("See `iscsi-switch status` for {more} more.")));
         let line =
             |(state, text)| Line { text: Printable(text).to_string(), look: Look::Of(state) };
-        std::iter::once(first).chain(told.take(MOST_PROBLEMS)).chain(rest).map(line).collect()
+        std::iter::once(first).chain(told).chain(rest).map(line).collect()
     }
 
     /// Trouble first.
@@ -139,9 +155,11 @@ impl Picture {
     }
 
     pub fn lines(&self, order: Order, room: Room) -> Vec<Line> {
-        let mut lines = self.heading();
+        let mut lines = self.heading(room);
         let lists = LISTS.map(|(kind, title)| (title, self.ranked(kind, order)));
-        let lists: Vec<_> = lists.into_iter().filter(|(_, rows)| !rows.is_empty()).collect();
+        let lists = lists.into_iter().filter(|(_, rows)| !rows.is_empty());
+        // Each needs a gap, its titles and a row.
+        let lists: Vec<_> = lists.take(room.lines.saturating_sub(lines.len()) / 3).collect();
         let lengths: Vec<_> = lists.iter().map(|(_, rows)| rows.len().min(room.rows)).collect();
         let shares = share_out(room.lines.saturating_sub(lines.len() + 2 * lists.len()), &lengths);
 
@@ -156,7 +174,8 @@ impl Picture {
             let session = sessions.get(name).filter(|_| load.part.kind == PartKind::Session);
             let ends =
                 session.map(|it| [&it.initiator, it.target.as_deref().unwrap_or("")].map(shorten));
-            let with_ends = ends.map(|[host, target]| format!("{name} {host} > {target}"));
+            let with_ends =
+                ends.map(|[host, target]| format!("{name} {} > {target}", host_part(host)));
             Printable(with_ends.unwrap_or(shorten(name).to_owned())).to_string()
         };
         let shown = || lists.iter().zip(&shares).flat_map(|((_, rows), share)| &rows[..*share]);

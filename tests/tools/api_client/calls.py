@@ -77,7 +77,7 @@ def read_records(api: Api, session: int) -> None:
 
 def follow_sessions(api: Api, front: Switch) -> None:
     """The initiator has one ISID, so its sessions differ only in `target` and `tsih`."""
-    sessions = api.both("list_sessions", all_=True, ended=False)
+    sessions = api.both("list_sessions", all_=True, ended=False, brief=False)
     for session in sessions:
         api.both("get_session", id=session["id"])
         nexus = {key: session[key] for key in ("initiator", "isid", "target", "tsih")}

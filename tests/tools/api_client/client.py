@@ -78,7 +78,7 @@ class Operation:
         """By the names that the client gives them."""
         names = (each["name"] for each in self.described["parameters"] if not each["required"])
         return {
-            name + "_" if name in ("all", "filter", "format", "from") else name
+            name + "_" if name in ("all", "filter", "format", "from", "range") else name
             for name in (name.lower().replace("-", "_") for name in names)
         }
 

@@ -195,7 +195,7 @@ export function heatMap(timeline) {
               el("strong", {}, count(shown[fullest])),
               ` of ${count(all)} took ${duration(least(fullest))} to ${duration(least(fullest + 1))}`,
             ]
-          : "No reads or writes",
+          : "No read or write succeeded",
       ),
     ],
   );

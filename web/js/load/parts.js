@@ -30,7 +30,7 @@ export function callLoad(path, query) {
 /** A LUN's target and number. @param {string} name */
 function lunOf(name) {
   const slash = name.lastIndexOf("/");
-  return [name.slice(0, slash), name.slice(slash + 1)];
+  return slash < 0 ? [name, "?"] : [name.slice(0, slash), name.slice(slash + 1)];
 }
 
 /** @param {Part[]} parts */
@@ -89,9 +89,10 @@ export function moved({ read_bytes, written_bytes }) {
   return read_bytes + written_bytes;
 }
 
-/** A slow LUN may finish nothing in one step, so the last minute stands in. @param {PartLoad} load */
-export function latencyOf({ now, recent }) {
-  return now.latency ?? recent.latency;
+/** A slow or quiet part may finish nothing in one step, so the last minute stands in. That would mislead
+ * for one that fails or hangs. @param {PartLoad} load */
+export function latencyOf({ now, recent, state }) {
+  return now.latency ?? (state === "failing" ? null : recent.latency);
 }
 
 /** The worst first, and then the busiest. @param {PartLoad} load */
@@ -137,7 +138,13 @@ export function loadColumns(loadOf) {
 export function partColumns(kind) {
   return [
     { title: KINDS[kind][0], text: (load) => partName(load, visible), cell: partLink },
-    { title: "Health", width: 116, text: stateWords, cell: stateBadge, value: urgency },
+    {
+      title: "Health",
+      width: 116,
+      text: (load) => `${stateWords(load)} (${load.state})`,
+      cell: stateBadge,
+      value: urgency,
+    },
     {
       title: "Sessions",
       width: 84,

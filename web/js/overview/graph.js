@@ -34,7 +34,7 @@ function fitted(boxes, column) {
     ...within(
       boxes.filter((box) => !trouble(box)),
       Math.max(1, MOST_ROWS - first.length),
-      "without a problem",
+      "not at fault",
     ),
   ];
 }

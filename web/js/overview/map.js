@@ -45,6 +45,8 @@ export function columnsAndLinks(status, sessions, loads, hops, localTargets) {
       href: partHref(part),
       ...more,
     };
+    if (load?.kind === "initiator" && stateWords(load) === "affected")
+      Object.assign(box, { tone: "neutral", note: `affected · ${note}` });
     const latency = load?.problem?.startsWith("slow") && latencyOf(load);
     const said =
       load && [stateWords(load), latency && `p99 ${duration(latency.p99)}`].filter(Boolean).join(" · ");

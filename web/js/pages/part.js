@@ -20,7 +20,7 @@ import { shapeCard, timeCard } from "../load/shape.js";
 import { problemCard, problemsOf } from "../problems.js";
 import { findingList, liveSessions, liveTable } from "../session-columns.js";
 import { link } from "../state.js";
-import { card, facts } from "../widgets.js";
+import { badge, card, facts } from "../widgets.js";
 
 /** @import { Part, PartHistory, PartLoad } from "../types.js" */
 /** @import { LiveSession } from "../session-columns.js" */
@@ -39,8 +39,8 @@ function filterOf(part, sessions) {
   return routes.map((route) => `route == ${JSON.stringify(route)}`).join(" || ");
 }
 
-/** @param {Part} part @param {PartLoad | undefined} load @param {string} filter */
-function heading(part, load, filter) {
+/** @param {Part} part @param {PartHistory | undefined} history @param {string} filter */
+function heading(part, history, filter) {
   const [short, whole] = [partName(part), partName(part, visible)];
   return el(
     "div",
@@ -52,7 +52,7 @@ function heading(part, load, filter) {
       el("h1", {}, short),
       short !== whole && el("code", { class: "muted" }, whole),
     ),
-    load && stateBadge(load),
+    history && (history.is_listed ? stateBadge(history.load) : badge("neutral", "not in use")),
     filter && el("a", { href: link("trace", { filter }) }, "Live trace"),
   );
 }
@@ -104,7 +104,7 @@ export function showPart({ root, signal }, part) {
     const own = live?.filter(({ id }) => ids.has(id)) ?? [];
     update(
       top,
-      heading(part, history?.load, filterOf(part, own)),
+      heading(part, history, filterOf(part, own)),
       history && [problemCard(problemsOf(history.load, ids)), summary(history.load)],
     );
     if (history && live) sessions.show(own);

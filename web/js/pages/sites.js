@@ -4,6 +4,7 @@ import { call, poll } from "../api.js";
 import { el, update } from "../dom.js";
 import { count, plural, sentence } from "../format.js";
 import { hopLine, hopName, hopNote, hopTone } from "../hops.js";
+import { stateTone } from "../load/parts.js";
 import { graph } from "../overview/graph.js";
 import { link } from "../state.js";
 import { badge, card, small, table } from "../widgets.js";
@@ -42,12 +43,13 @@ function topology(sites, rate) {
       (columns[Math.min(depth, MOST_COLUMNS - 1)] ??= []).push(box);
   };
   for (const [index, depth] of depths(sites)) {
-    const { name, peer, error, sessions } = sites[index];
-    const tone = error ? "bad" : peer ? "good" : "accent";
+    const { name, peer, error, health, sessions } = sites[index];
+    const trouble = health !== "ok" && health;
+    const tone = error ? "bad" : trouble ? stateTone({ state: trouble }) : peer ? "good" : "accent";
     put(depth, {
       id: String(index),
       title: peer ?? name,
-      note: error ? "down" : plural(sessions, "session"),
+      note: error ? "down" : [trouble, plural(sessions, "session")].filter(Boolean).join(" · "),
       detail: error,
       tone,
       href: link("", { site: peer }),
@@ -106,7 +108,10 @@ export function showSites({ root, signal }) {
             ["Name", ({ name, peer }) => el("strong", {}, peer ?? `${name} (here)`)],
             [
               "State",
-              ({ error }) => (error ? [badge("bad", "down"), small(sentence(error))] : badge("good", "up")),
+              ({ error, health }) =>
+                error
+                  ? [badge("bad", "down"), small(sentence(error))]
+                  : badge(stateTone({ state: health ?? "ok" }), health ?? "up"),
             ],
             ["Next hops", ({ links }) => links.slice(0, MOST_LINKS).map((hop) => hopLine(hop))],
             ["Sessions", ({ error, sessions }) => (error ? "–" : count(sessions))],
