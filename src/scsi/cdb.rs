@@ -189,8 +189,20 @@ impl Cdb {
     }
 
     /// The blocks that the CDB names, if it names any.
+    #[inline]
     pub fn extent(&self) -> Option<Extent> {
-        self.extent_by(self.operation()?.addressing)
+        // Nearly all commands are one of these four, and each is asked several times.
+        let (lba, blocks) = match self.0 {
+            [0x28 | 0x2a, _, a, b, c, d, _, e, f, ..] => {
+                (u32::from_be_bytes([a, b, c, d]).into(), u16::from_be_bytes([e, f]).into())
+            }
+            [0x88 | 0x8a, _, a, b, c, d, e, f, g, h, i, j, k, l, ..] => (
+                u64::from_be_bytes([a, b, c, d, e, f, g, h]),
+                u32::from_be_bytes([i, j, k, l]).into(),
+            ),
+            _ => return self.extent_by(self.operation()?.addressing),
+        };
+        Some(Extent { lba, blocks })
     }
 
     pub(super) fn extent_by(&self, addressing: Addressing) -> Option<Extent> {

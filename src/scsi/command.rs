@@ -137,6 +137,7 @@ impl Command {
     }
 
     /// The blocks that the CDB names, if it names any.
+    #[inline]
     pub fn extent(&self) -> Option<Extent> {
         self.own().map_or_else(|| self.cdb.extent(), |own| self.cdb.extent_by(own.addressing))
     }
