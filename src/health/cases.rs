@@ -121,5 +121,11 @@ fn problem(kind: Kind, subject: &Subject, steps: &VecDeque<Symptom>) -> Option<P
     let (state, message) = judge(kind, subject, sum)?;
     let sessions = bad_ones().flat_map(|step| step.sessions.iter().copied()).collect();
     let failure = bad_ones().next_back()?.failure;
-    Some(Problem { sessions, failure, ..Problem::new(kind, subject.clone(), state, message) })
+    let latency = bad_ones().map(|step| step.latency).sum::<f64>() / bad_ones().count() as f64;
+    Some(Problem {
+        sessions,
+        failure,
+        latency,
+        ..Problem::new(kind, subject.clone(), state, message)
+    })
 }

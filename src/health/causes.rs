@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::problem::{Kind, Problem, Subject};
-use crate::scsi::Sense;
+use crate::scsi::{Lun, Sense};
 
 /// The kinds and subjects of the problems that would explain this one, the best explanation first.
 fn possible_causes(problem: &Problem) -> Vec<(Kind, Subject)> {
@@ -29,10 +29,31 @@ fn is_lack_of_local_space(problem: &Problem) -> bool {
         && problem.failure == Some(Sense::SPACE_ALLOCATION_FAILED)
 }
 
+/// A target takes a session's commands in order, so those for a good LUN may wait behind a slow one's.
+/// This is the slowest LUN that shares a session with it, if that takes half as long again.
+fn lun_ahead(
+    effect: &Problem,
+    all: &BTreeMap<(Kind, Subject), Problem>,
+) -> Option<(Kind, Subject)> {
+    let (Kind::Slow, Subject::Lun { target, hop, .. }) = (effect.kind, &effect.subject) else {
+        return None;
+    };
+    let lun =
+        |number| (Kind::Slow, Subject::Lun { target: target.clone(), lun: Lun(number), hop: None });
+    let is_ahead = |other: &&Problem| {
+        other.subject.hop() == hop.as_ref()
+            && other.latency > effect.latency * 1.5
+            && !other.sessions.is_disjoint(&effect.sessions)
+    };
+    let of_target = all.range(lun(0)..lun(u64::MAX)).map(|(_, other)| other);
+    of_target.filter(is_ahead).max_by(|a, b| a.latency.total_cmp(&b.latency)).map(Problem::key)
+}
+
 /// Several problems of one kind become one of `subject`. A single one stays as it is.
 fn as_one(mut group: Vec<Problem>, kind: Kind, subject: Subject, things: &str) -> Option<Problem> {
-    let worst = group.iter().max_by_key(|problem| problem.state).filter(|_| group.len() > 1);
-    let Some(worst) = worst else { return group.pop() };
+    let worst =
+        group.iter().max_by(|a, b| a.state.cmp(&b.state).then(a.latency.total_cmp(&b.latency)));
+    let Some(worst) = worst.filter(|_| group.len() > 1) else { return group.pop() };
     let message =
         format!("on {} {things}, such as {}: {}", group.len(), worst.subject, worst.message);
     let mut whole = Problem::new(kind, subject, worst.state, message);
@@ -97,6 +118,7 @@ pub fn without_effects(
         all.keys().filter(|(kind, _)| kind.is_of_traffic()).rev().cloned().collect();
     for effect in effects {
         let mut causes = all.get(&effect).map(possible_causes).unwrap_or_default();
+        causes.extend(all.get(&effect).and_then(|effect| lun_ahead(effect, &all)));
         // Of several pools, it is not known which one a LUN is in.
         if full_pools.len() == 1 && all.get(&effect).is_some_and(is_lack_of_local_space) {
             causes.extend(full_pools.clone());

@@ -158,6 +158,8 @@ pub struct Problem {
     pub sessions: BTreeSet<u64>,
     /// What the last command failed with.
     pub failure: Option<Sense>,
+    /// Of what is slow, in seconds.
+    pub latency: f64,
     pub since: SystemTime,
     /// Whether a finding has told of it where it was noticed.
     pub is_told: bool,
@@ -176,6 +178,7 @@ impl Problem {
             message,
             sessions,
             failure: None,
+            latency: 0.0,
             since,
             is_told: false,
             effects,

@@ -29,6 +29,8 @@ pub struct Symptom {
     /// What was last seen, for the message.
     pub detail: String,
     pub failure: Option<Sense>,
+    /// Of what is slow, in seconds.
+    pub latency: f64,
     pub sessions: BTreeSet<u64>,
 }
 
@@ -213,7 +215,8 @@ impl Examiner {
                 None => (Kind::SlowHost, subject),
             };
             let told = || in_words(slowness, &counts, usual);
-            symptoms.count(key, (weight, counts.timed()), sessions, told);
+            symptoms.count(key, (weight, counts.timed()), sessions, told).latency =
+                counts.mean(Sum::Latency);
         }
         for (host, Work { counts, .. }) in unjudged {
             self.usual(host.clone()).judge(&counts, slow_after);

@@ -326,3 +326,12 @@ fn lone_reads(micros: u64, count: u64) -> Tally {
     (0..count).for_each(|_| tally.counts.count_latency(micros * 1000));
     tally
 }
+
+#[test]
+fn a_lun_that_waits_behind_a_slower_one_of_its_session_is_not_named() {
+    let [behind, slowest] = [600_000, 2_000_000].map(|micros| move || reads(micros, 1, 4096));
+    let (problems, _) = run(&mut model(), 3, &[sample(1, [behind(), slowest()])]);
+    assert_eq!(problems, ["slow: t LUN 1 at a"]);
+    let apart = [sample(1, [behind()]), sample(2, [Tally::default(), slowest(), quick()])];
+    assert_eq!(run(&mut model(), 3, &apart).0, ["slow: t LUN 0 at a", "slow: t LUN 1 at a"]);
+}
