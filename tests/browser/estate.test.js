@@ -127,7 +127,7 @@ for (const [width, colorScheme] of [
       [`load/initiator?name=${hostName(0)}`, "round trip"],
       [`load/target?name=${targetName(0)}`, "round trip"],
       [`load/hop?name=${DEAD_HOP}`, "No reads or writes in this time"],
-      ["configure/routes?search=to-0", "to-07"],
+      ["configure/routes?search=to-0", "io-errors"],
       ["access", "PUT /api/v1/table"],
     ]) {
       await page.go(path);

@@ -2,6 +2,7 @@
 
 import { el } from "./dom.js";
 import { duration, sentence } from "./format.js";
+import { stateTone } from "./load/parts.js";
 import { dot, small } from "./widgets.js";
 
 /** @import { Hop } from "./types.js" */
@@ -32,14 +33,15 @@ export function hopNote({ state, drained, error, latency, warning }) {
   );
 }
 
-/** @param {Hop} hop @param {import("./dom.js").Child[]} more */
+/** @param {Hop & {problem?: import("./types.js").Problem}} hop @param {import("./dom.js").Child[]} more */
 export function hopLine(hop, ...more) {
+  const problem = hop.state === "down" ? undefined : hop.problem;
   return el(
     "div",
     { class: "hop" },
-    dot(hopTone(hop)),
+    dot(problem ? stateTone(problem) : hopTone(hop)),
     el("code", {}, hopName(hop)),
     more,
-    small(sentence(hop.error ?? hop.warning ?? hopNote(hop))),
+    small(sentence(hop.error ?? hop.warning ?? hopNote(hop)) + (problem ? ` · ${problem.kind}` : "")),
   );
 }

@@ -21,6 +21,13 @@ export function problemsOf({ kind, name, problem: worst }, ids) {
   return state.health?.problems.filter((problem) => isOwn(problem) || isFelt(problem)) ?? [];
 }
 
+/** The worst problem of a next hop, or of something behind it. @param {string} name */
+export function problemOfHop(name) {
+  return state.health?.problems.find(
+    ({ subject }) => subject === `next hop ${name}` || subject.endsWith(` at ${name}`),
+  );
+}
+
 /** @param {Problem} problem */
 function pageOf({ part, subject, sessions }) {
   if (part) return partHref(part);

@@ -3,6 +3,7 @@ import { el, update } from "../dom.js";
 import { ACCOUNTS, edit, LIST, PAIRS } from "../form.js";
 import { count } from "../format.js";
 import { hopLine, hopName } from "../hops.js";
+import { problemOfHop } from "../problems.js";
 import { adminButton, badge, button, card, dialog, small, table } from "../widgets.js";
 import { add, orderedTools } from "./changes.js";
 import { confirmChange, makeChange } from "./preview.js";
@@ -191,7 +192,11 @@ export const routes = {
         const drained = Boolean(route.drained?.includes(next.address));
         const tool = (drained || route.via.length > 1) && drainer(route, next.address, drained);
         return hopLine(
-          { ...(hops.get(hopName(next)) ?? { ...next, state: "unknown" }), drained },
+          {
+            ...(hops.get(hopName(next)) ?? { ...next, state: "unknown" }),
+            drained,
+            problem: problemOfHop(hopName(next)),
+          },
           index > 0 && el("span", { class: "muted" }, "backup"),
           tool,
         );
