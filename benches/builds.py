@@ -1,21 +1,39 @@
 """This build against an earlier one, to see what a change costs."""
 
+import random
+import statistics
+from collections import defaultdict
 from pathlib import Path
 
-from loads import LOADS, compare, heading, row
+from loads import LOADS, heading, row
 from servers import Lab
+
+# Two processes of one build can differ by several percent for as long as they live.
+STARTS = 10
 
 
 def compare_builds(lab: Lab, earlier: Path) -> None:
-    own = lab.binary
-    array = lab.target("array", lab.image)
-    targets, relays = [], []
-    for name, binary in [("Earlier", earlier), ("This", own)]:
-        lab.binary = binary
-        targets.append(lab.target(name, lab.small_image()))
-        relays.append(lab.relay(name, array))
-    heading("As", "Load", "Earlier", "This", "Rate ratio")
-    for role, servers in [("A target", targets), ("A relay", relays)]:
-        for load in LOADS:
-            before, after = compare(lab, load, servers)
-            row(role, load.name, before, after, f"{after.rate / before.rate:.2f}")
+    """The earlier build runs twice, and its ratio to itself shows the noise."""
+    rounds: dict[tuple[str, str], list[list[float]]] = defaultdict(list)
+    for _ in range(STARTS):
+        with Lab(lab.image, earlier, lab.rounds, lab.seconds, None) as own:
+            array = own.target("array", lab.image)
+            targets, relays = [], []
+            for binary in [earlier, earlier, lab.binary]:
+                own.binary = binary
+                targets.append(own.target("target", own.small_image()))
+                relays.append(own.relay("relay", array))
+            for role, servers in [("A target", targets), ("A relay", relays)]:
+                for load in LOADS:
+                    count = int(load.rate(servers[0], load.depth * 50) * lab.seconds)
+                    for _ in range(lab.rounds):
+                        order = random.sample(range(len(servers)), len(servers))
+                        rates = {index: load.rate(servers[index], count) for index in order}
+                        rounds[role, load.name].append([rates[index] for index in sorted(rates)])
+    heading("As", "Load", "Earlier", "Against itself", "This against it")
+    for names, rates_of_rounds in rounds.items():
+        rate = statistics.median(each[0] for each in rates_of_rounds)
+        same, this = (
+            statistics.median(each[index] / each[0] for each in rates_of_rounds) for index in (1, 2)
+        )
+        row(*names, f"{rate:,.0f}", f"{same:.3f}", f"{this:.3f}")
