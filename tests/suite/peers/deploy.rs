@@ -64,6 +64,7 @@ fn the_examples_pass_their_tools_and_name_only_real_metrics() {
     let mut host = Host::of(&switch);
     host.read(0, 1);
     switch.connect().ask(&Pdu::login_to("iqn.other", ""));
+    wait_for("the next hop's problem", || (switch.cli("status").code == 1).then_some(()));
     let (metrics, read) =
         (switch.text("/metrics"), |name| fs::read_to_string(format!("{DEPLOY}/{name}")).unwrap());
     let dashboard = read("grafana-dashboard.json");
