@@ -2,20 +2,22 @@
 //! same [`ConnectionMonitor`](crate::monitor::ConnectionMonitor) as live traffic.
 
 mod conversation;
+mod files;
 mod packets;
 mod reassembly;
 mod recognition;
+mod tunnels;
 mod writer;
 
-use std::io::Read;
 use std::net::SocketAddr;
 use std::time::SystemTime;
 
 use crate::monitor::{DeviceCache, duplicate_initiator};
 use crate::trace::{Event, Party, Record, Severity};
 use conversation::Conversation;
-use packets::{CaptureError, Segment};
+use packets::Segment;
 
+pub use files::{CaptureFile, FileError};
 pub use writer::CaptureWriter;
 
 /// Past either of these, the connections that were quiet longest are given up.
@@ -40,29 +42,35 @@ struct Dissector {
     records: Vec<Record>,
 }
 
-/// Passes every record of a capture to `show`, until that returns false. What came before an error is shown too.
+/// Passes every record of these captures to `show`, until that returns false. They are read one after
+/// the other, as the files of one ring. What came before an error is shown too.
 pub fn dissect(
-    source: impl Read,
+    files: Vec<CaptureFile>,
     mut show: impl FnMut(&Record) -> bool,
-) -> Result<Summary, CaptureError> {
-    let (mut dissector, mut is_wanted) = (Dissector::default(), true);
-    let read = packets::read(source, |segment| {
-        dissector.take(&segment);
-        is_wanted = dissector.records.drain(..).all(|record| show(&record));
-        is_wanted
+) -> Result<Summary, FileError> {
+    let (mut dissector, mut is_wanted, mut packets) = (Dissector::default(), true, 0);
+    let mut cuts = Vec::new();
+    let read = files.into_iter().try_for_each(|mut file| {
+        if !is_wanted {
+            return Ok(());
+        }
+        let (count, is_cut_short) = file.read(|segment| {
+            dissector.take(&segment);
+            is_wanted = dissector.records.drain(..).all(|record| show(&record));
+            is_wanted
+        })?;
+        packets += count;
+        if is_cut_short {
+            let message = "the file ends in the middle of a packet";
+            let event = Event::new("capture-gap", Severity::Warning, message).by(Party::Capture);
+            let time = dissector.now.unwrap_or(SystemTime::UNIX_EPOCH);
+            cuts.push(Record { time, ..Record::of_switch(event) });
+        }
+        Ok(())
     });
     dissector.give_up(usize::MAX);
-    if let Ok((_, true)) = read {
-        let event =
-            Event::new("capture-gap", Severity::Warning, "the file ends in the middle of a packet")
-                .by(Party::Capture);
-        dissector.records.push(Record {
-            time: dissector.now.unwrap_or(SystemTime::UNIX_EPOCH),
-            ..Record::of_switch(event)
-        });
-    }
-    let _ = is_wanted && dissector.records.iter().all(show);
-    read.map(|(packets, _)| Summary { packets, connections: dissector.last_id })
+    let _ = is_wanted && dissector.records.iter().chain(&cuts).all(show);
+    read.map(|()| Summary { packets, connections: dissector.last_id })
 }
 
 impl Dissector {

@@ -1,4 +1,4 @@
-//! The TCP segments in a pcap or pcapng file, gzipped or not.
+//! The TCP segments in a pcap or pcapng file, which may be compressed with gzip or zstd.
 
 use std::borrow::Cow;
 use std::io::{self, BufReader, Read};
@@ -13,6 +13,8 @@ use pcap_file::pcapng::blocks::{
 use pcap_file::pcapng::{Block, PcapNgReader};
 use pcap_file::{DataLink, Endianness};
 
+use super::tunnels;
+
 /// The end of the year 9999. A later time cannot be printed.
 const LAST_TIME: Duration = Duration::from_secs(253_402_300_799);
 
@@ -23,6 +25,8 @@ pub enum CaptureError {
     Read(io::Error),
     #[error("it is neither pcap nor pcapng")]
     UnknownFormat,
+    #[error("no file in it is pcap or pcapng")]
+    NoneInArchive,
     #[error("its link type is {0:?}; Ethernet, Linux cooked, loopback and raw IP can be read")]
     LinkType(DataLink),
     #[error("it is damaged after packet {packets}: {source}")]
@@ -150,6 +154,9 @@ pub fn read(
     if magic.starts_with(&[0x1f, 0x8b]) {
         (magic, source) =
             peek(flate2::bufread::MultiGzDecoder::new(BufReader::with_capacity(1 << 16, source)))?;
+    } else if matches!(magic, [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18]) {
+        // The second is a frame to be skipped, with which pzstd begins.
+        (magic, source) = peek(zstd::Decoder::new(source).map_err(CaptureError::Read)?)?;
     }
     let (mut count, mut readable, mut unreadable) = (0, false, None);
     let mut frame = |link, time, data: &[u8], len: u32| {
@@ -158,6 +165,7 @@ pub fn read(
             .inspect(|_| readable = true)
             .unwrap_or_else(|why| unreadable.replace(why).and(None));
         packet
+            .map(tunnels::innermost)
             .and_then(|packet| segment(&packet, time, (len as usize).saturating_sub(data.len())))
             .is_none_or(&mut take)
     };

@@ -1,8 +1,7 @@
-use std::io::Read;
 use std::path::PathBuf;
 
 use super::{Failure, Outcome, fields, output};
-use crate::capture;
+use crate::capture::{self, CaptureFile};
 use crate::trace::{Format, Severity};
 
 const WRITE_BYTES: usize = 64 * 1024;
@@ -10,8 +9,9 @@ const WRITE_BYTES: usize = 64 * 1024;
 /// The arguments of `dissect`.
 #[derive(clap::Args)]
 pub struct Dissect {
-    /// A pcap or pcapng file, gzipped or not; - is standard input
-    capture: PathBuf,
+    /// A pcap or pcapng file, also as gzip, zstd or zip, or the files of a ring; - is standard input
+    #[arg(required = true)]
+    capture: Vec<PathBuf>,
     /// Show only what matches, such as 'finding' or 'latency > 20ms'
     #[arg(long, value_name = "EXPR")]
     filter: Option<String>,
@@ -26,19 +26,10 @@ pub struct Dissect {
 impl Dissect {
     pub fn run(self) -> Outcome {
         let filter = fields::compile(self.filter.as_deref())?;
-        let unreadable = |why: String| {
-            Failure::BadInput(format!("cannot read {}: {why}", self.capture.display()))
-        };
-        let source: Box<dyn Read> = match self.capture.to_str() {
-            Some("-") => Box::new(std::io::stdin()),
-            _ => Box::new(
-                std::fs::File::open(&self.capture)
-                    .map_err(|error| unreadable(error.to_string()))?,
-            ),
-        };
+        let files = CaptureFile::all_in(&self.capture).map_err(Failure::bad_input)?;
         let format = if self.json { Format::Json } else { Format::Text };
         let (mut lines, mut written) = (Vec::new(), Ok(()));
-        let summary = capture::dissect(source, |record| {
+        let summary = capture::dissect(files, |record| {
             let is_notable = || {
                 self.events || record.event().is_none_or(|event| event.severity >= Severity::Notice)
             };
@@ -52,7 +43,7 @@ impl Dissect {
             written.is_ok()
         });
         written.and_then(|()| output::raw(&lines))?;
-        let summary = summary.map_err(|error| unreadable(error.to_string()))?;
+        let summary = summary.map_err(Failure::bad_input)?;
         if summary.connections == 0 {
             eprintln!(
                 "None of its {} packets is iSCSI, or they were cut too short to tell.",

@@ -113,7 +113,7 @@ pub fn filter(input: &[u8]) {
 }
 
 pub fn capture(input: &[u8]) {
-    let _ = capture::dissect(input, check_lines);
+    let _ = capture::dissect(vec![capture::CaptureFile::of_bytes(input)], check_lines);
 }
 
 /// What comes before the first PDU.

@@ -1,5 +1,7 @@
 //! `dissect` on captures that the tests build byte by byte, and `trace --write`.
 
+mod containers;
+
 use std::fs;
 use std::io::Write;
 use std::process::Command;
@@ -64,6 +66,16 @@ fn conversation(digests: (bool, bool)) -> Vec<Segment> {
 
 /// A pcap file. `link` is the link type, and what comes before each IP packet.
 fn pcap(segments: &[Segment], link: (u32, &str), snaplen: usize) -> Vec<u8> {
+    wrapped_pcap(segments, link, snaplen, |frame| frame)
+}
+
+/// The same, with each frame as `wrap` returns it.
+fn wrapped_pcap(
+    segments: &[Segment],
+    link: (u32, &str),
+    snaplen: usize,
+    wrap: impl Fn(Vec<u8>) -> Vec<u8>,
+) -> Vec<u8> {
     let mut file =
         [bytes("d4c3b2a1 02000400 00000000 00000000 00000400"), link.0.to_le_bytes().to_vec()]
             .concat();
@@ -83,7 +95,8 @@ fn pcap(segments: &[Segment], link: (u32, &str), snaplen: usize) -> Vec<u8> {
             segment.seq,
             segment.ack
         );
-        let frame = [bytes(&format!("{}{ip}{tcp}", link.1)), segment.payload.clone()].concat();
+        let frame =
+            wrap([bytes(&format!("{}{ip}{tcp}", link.1)), segment.payload.clone()].concat());
         let kept = frame.len().min(snaplen);
         file.extend(
             [1_800_000_000 + index / 1000, index % 1000 * 1000, kept, frame.len()]
