@@ -21,7 +21,8 @@ struct Sum<'a> {
     bad_steps: usize,
     /// The most of them with no good one in between.
     bad_run: usize,
-    detail: &'a str,
+    /// The last step that had anything bad.
+    last: &'a Symptom,
 }
 
 /// For how many steps a symptom counts. Rare events are added up over the whole window. A condition
@@ -35,16 +36,28 @@ fn steps_of(kind: Kind) -> usize {
     }
 }
 
+/// Each step is judged by its own share. The trouble itself slows the traffic, so in a sum the well
+/// moments before it would outweigh it.
+fn is_within_the_usual(kind: Kind, symptom: &Symptom) -> bool {
+    let least_percent = match kind {
+        Kind::LossyLink => 2,
+        Kind::Busy => 5,
+        _ => 0,
+    };
+    symptom.bad * 100 < symptom.total * least_percent
+}
+
 fn judge(
     kind: Kind,
     subject: &Subject,
-    Sum { bad, total, bad_steps, bad_run, detail }: Sum,
+    Sum { bad, total, bad_steps, bad_run, last }: Sum,
 ) -> Option<(State, String)> {
     use State::{Degraded, Failing};
+    let detail = last.detail.as_str();
     let is_slow = bad_run >= 2 && bad >= LEAST_SLOW_COMMANDS;
     Some(match kind {
         Kind::Errors => (
-            if bad >= 3 && bad * 2 >= total { Failing } else { Degraded },
+            if bad >= 3 && last.bad * 2 >= last.total { Failing } else { Degraded },
             format!("{bad} of {total} commands failed, the last with {detail}"),
         ),
         Kind::Stalled => (
@@ -65,13 +78,13 @@ fn judge(
             Degraded,
             format!("hosts have asked {bad} times to abort or reset, as they do after a time-out"),
         ),
-        Kind::Busy if bad_steps >= 2 && bad >= 10 && bad * 20 >= total => (
+        Kind::Busy if bad_run >= 2 && bad >= 10 => (
             Degraded,
             format!(
                 "{bad} of {total} commands got BUSY or TASK SET FULL; lower the hosts' queue depth"
             ),
         ),
-        Kind::LossyLink if bad_steps >= 2 && bad >= 10 && bad * 50 >= total => (
+        Kind::LossyLink if bad_run >= 2 && bad >= 10 => (
             Degraded,
             format!("the network to it loses packets: {bad} of {total} had to be sent again"),
         ),
@@ -90,6 +103,8 @@ fn judge(
 
 impl Cases {
     pub fn step(&mut self, Symptoms(mut new): Symptoms) -> Vec<Problem> {
+        let usual = new.iter_mut().filter(|((kind, _), it)| is_within_the_usual(*kind, it));
+        usual.for_each(|(_, symptom)| symptom.bad = 0);
         self.0.retain(|key, steps| {
             steps.push_back(new.remove(key).unwrap_or_default());
             steps.drain(..steps.len().saturating_sub(steps_of(key.0)));
@@ -116,7 +131,7 @@ fn problem(kind: Kind, subject: &Subject, steps: &VecDeque<Symptom>) -> Option<P
         total: steps.iter().map(|step| step.total).sum(),
         bad_steps: bad_ones().count(),
         bad_run: runs.max().unwrap_or(0),
-        detail: &bad_ones().next_back()?.detail,
+        last: bad_ones().next_back()?,
     };
     let (state, message) = judge(kind, subject, sum)?;
     let sessions = bad_ones().flat_map(|step| step.sessions.iter().copied()).collect();

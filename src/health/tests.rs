@@ -335,3 +335,20 @@ fn a_lun_that_waits_behind_a_slower_one_of_its_session_is_not_named() {
     let apart = [sample(1, [behind()]), sample(2, [Tally::default(), slowest(), quick()])];
     assert_eq!(run(&mut model(), 3, &apart).0, ["slow: t LUN 0 at a", "slow: t LUN 1 at a"]);
 }
+
+#[test]
+fn the_busy_moments_before_a_trouble_do_not_hide_it() {
+    let step = |sent, failed, reads| {
+        let mut sample = sample(1, [counted(&[(Sum::Reads, reads)])]);
+        sample.usage.luns.values_mut().for_each(|lun| lun.of_device.failed = failed);
+        sample.usage.legs[Direction::ToTarget] =
+            LegSample { sent, resent: 900, ..Default::default() };
+        [sample]
+    };
+    let mut model = model();
+    run(&mut model, 1, &step(2_000_000, 20, 90_000));
+    run(&mut model, 1, &step(18_000, 20, 20));
+    let (health, _) = model.step(&step(18_000, 20, 20), Vec::new(), SystemTime::UNIX_EPOCH);
+    let found: Vec<_> = health.problems.iter().map(|it| (&*it.kind, it.state)).collect();
+    assert_eq!(found, [("io-errors", State::Failing), ("lossy-link", State::Degraded)]);
+}

@@ -9,7 +9,7 @@ use tokio::net::TcpStream;
 /// A peer that has no answer yet holds its acknowledgement back for up to this long.
 const DELAYED_ACK: Duration = Duration::from_millis(45);
 
-/// `struct tcp_info` as far as `tcpi_min_rtt`, which Linux has had since 4.6. The counts wrap.
+/// `struct tcp_info` as far as `tcpi_data_segs_out`, which Linux has had since 4.6. The counts wrap.
 #[repr(C)]
 #[derive(Clone, Copy, Default)]
 pub struct TcpInfo {
@@ -17,10 +17,10 @@ pub struct TcpInfo {
     rtt: u32,
     _variance_to_space: [u32; 7],
     total_retrans: u32,
-    _rates_and_bytes: [u32; 8],
-    segs_out: u32,
-    _received_and_unsent: [u32; 2],
+    _rates_to_unsent: [u32; 11],
     min_rtt: u32,
+    _data_segs_in: u32,
+    data_segs_out: u32,
 }
 
 sockopt_impl!(WholeInfo, GetOnly, libc::IPPROTO_TCP, libc::TCP_INFO, TcpInfo);
@@ -28,7 +28,8 @@ sockopt_impl!(WholeInfo, GetOnly, libc::IPPROTO_TCP, libc::TCP_INFO, TcpInfo);
 /// One leg of a connection over some time.
 #[derive(Clone, Copy, Default)]
 pub struct LegSample {
-    /// The segments that the switch has sent.
+    /// The segments with data that the switch has sent. A bare acknowledgement is never sent again,
+    /// and under large reads those would hide every loss.
     pub sent: u32,
     pub resent: u32,
     /// At the last reading.
@@ -52,7 +53,8 @@ impl TcpInfo {
 impl LegSample {
     /// Adds what has happened between two readings.
     pub fn add(&mut self, earlier: TcpInfo, later: TcpInfo) {
-        self.sent = self.sent.saturating_add(later.segs_out.wrapping_sub(earlier.segs_out));
+        self.sent =
+            self.sent.saturating_add(later.data_segs_out.wrapping_sub(earlier.data_segs_out));
         self.resent =
             self.resent.saturating_add(later.total_retrans.wrapping_sub(earlier.total_retrans));
         self.round_trip = later.round_trip();
