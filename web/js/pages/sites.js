@@ -1,11 +1,12 @@
 // Every switch that this console reaches, and the links between them.
 
-import { call, poll } from "../api.js";
+import { call, currentSite, poll } from "../api.js";
 import { el, update } from "../dom.js";
 import { count, plural, sentence } from "../format.js";
 import { hopLine, hopName, hopNote, hopTone } from "../hops.js";
 import { stateTone } from "../load/parts.js";
 import { graph } from "../overview/graph.js";
+import { problemOfHop } from "../problems.js";
 import { link } from "../state.js";
 import { badge, card, small, table } from "../widgets.js";
 
@@ -76,6 +77,18 @@ function topology(sites, rate) {
   return [columns.map((boxes) => ["", boxes]), links];
 }
 
+/** Trouble first. The problems behind a hop are known only for the switch that is chosen. @param {Site} site */
+function nextHops({ peer, links }) {
+  const isChosen = (peer ?? "") === currentSite();
+  const hops = links.map((hop) => ({ ...hop, problem: isChosen ? problemOfHop(hopName(hop)) : undefined }));
+  const rank = (/** @type {typeof hops[number]} */ { state, problem }) =>
+    state === "down" ? 2 : problem ? 1 : 0;
+  return hops
+    .sort((a, b) => rank(b) - rank(a))
+    .slice(0, MOST_LINKS)
+    .map((hop) => hopLine(hop));
+}
+
 /** @param {import("../types.js").View} view */
 export function showSites({ root, signal }) {
   let [before, then] = [/** @type {Site[]} */ ([]), 0];
@@ -113,7 +126,7 @@ export function showSites({ root, signal }) {
                   ? [badge("bad", "down"), small(sentence(error))]
                   : badge(stateTone({ state: health ?? "ok" }), health ?? "up"),
             ],
-            ["Next hops", ({ links }) => links.slice(0, MOST_LINKS).map((hop) => hopLine(hop))],
+            ["Next hops", nextHops],
             ["Sessions", ({ error, sessions }) => (error ? "–" : count(sessions))],
             ["", (site) => !site.error && el("div", { class: "row" }, pages(site))],
           ],
