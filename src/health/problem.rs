@@ -64,7 +64,7 @@ kinds! {
 }
 
 impl Kind {
-    /// The others are known without any.
+    /// Whether it is found in the traffic. The switch knows of the others by itself.
     pub fn is_of_traffic(self) -> bool {
         self >= Self::LossyLink
     }

@@ -149,6 +149,12 @@ impl Task {
         now.duration_since(self.started).unwrap_or_default()
     }
 
+    /// Once a rule has let it go, the time that the rule held it does not count.
+    pub fn has_waited(&self, limit: Duration, now: SystemTime) -> bool {
+        let since = self.last_held.filter(|_| !self.is_held).unwrap_or(self.started);
+        now.duration_since(since).is_ok_and(|waited| waited >= limit)
+    }
+
     /// Notes when it starts and stops waiting for the host's data.
     #[inline]
     pub fn follow_bursts(&mut self, header: &Header, all: &Waits, now: SystemTime) {
@@ -171,6 +177,17 @@ impl Task {
     pub fn name(&self) -> String {
         self.command.map_or_else(|| self.opcode.to_string(), |command| command.name().into())
     }
+}
+
+/// How long each LUN may take with these commands under way. A drive or a robot does one thing at a
+/// time, so a long command excuses the others of its LUN.
+pub fn longest_times(commands: impl Iterator<Item = Command>) -> foldhash::HashMap<Lun, Duration> {
+    let mut longest = foldhash::HashMap::<Lun, Duration>::default();
+    for (lun, time) in commands.filter_map(|it| Some((it.lun, it.longest_time()?))) {
+        let known = longest.entry(lun).or_default();
+        *known = time.max(*known);
+    }
+    longest
 }
 
 /// The table of one connection.
@@ -269,17 +286,13 @@ impl Tasks {
     }
 
     /// Each LUN's oldest command that is older than `limit`, and than what the target may take for it.
-    /// A drive or a robot does one thing at a time, so a long command excuses the others of its LUN.
     pub fn overdue(&self, limit: Duration, waits: &Waits, now: SystemTime) -> Vec<Overdue> {
         let open = || {
             let open =
                 self.by_tag.values().filter(|task| !task.is_finished() && !task.needs_no_response);
             open.filter_map(|task| Some((task, task.command?)))
         };
-        let mut longest = foldhash::HashMap::<Lun, Duration>::default();
-        for (lun, time) in open().filter_map(|(_, it)| Some((it.lun, it.longest_time()?))) {
-            longest.entry(lun).and_modify(|known| *known = time.max(*known)).or_insert(time);
-        }
+        let longest = longest_times(open().map(|(_, command)| command));
         let mut oldest = foldhash::HashMap::<Lun, Overdue>::default();
         for (task, command) in open() {
             let (lun, age) = (command.lun, task.age(now));
@@ -290,10 +303,7 @@ impl Tasks {
             };
             let allowed = longest.get(&lun).copied().or(command.longest_time_on_disk());
             let limit = allowed.filter(|_| party == Party::Target).unwrap_or(limit).max(limit);
-            // The time that a rule held it is nobody else's.
-            let since = task.last_held.filter(|_| !task.is_held).unwrap_or(task.started);
-            let is_late = now.duration_since(since).is_ok_and(|waited| waited >= limit);
-            if is_late && oldest.get(&lun).is_none_or(|known| known.age < age) {
+            if task.has_waited(limit, now) && oldest.get(&lun).is_none_or(|known| known.age < age) {
                 oldest.insert(lun, Overdue { lun, age, party });
             }
         }

@@ -11,7 +11,6 @@ use std::time::{Duration, SystemTime};
 use super::tasks::{Task, Tasks};
 use crate::login::Parameters;
 use crate::pdu::{Direction, Header, Opcode, PerDirection, Tag, TaskFunction, text};
-use crate::scsi::Lun;
 use crate::trace::finding_names::Finding;
 use crate::trace::{Event, Party, PduRecord};
 use findings::Findings;
@@ -232,22 +231,14 @@ impl Checker {
     }
 
     pub fn check_overdue(&mut self, tasks: &mut Tasks, patience: Duration, now: SystemTime) {
-        // A drive or a robot does one thing at a time, so a long command excuses the others of its LUN.
-        let mut busy = foldhash::HashMap::<Lun, Duration>::default();
         let open = tasks.by_tag.values().filter(|task| self.is_open(task));
-        for command in open.filter_map(|task| task.command) {
-            if let Some(time) = command.longest_time() {
-                let longest = busy.entry(command.lun).or_default();
-                *longest = time.max(*longest);
-            }
-        }
+        let busy = super::tasks::longest_times(open.filter_map(|task| task.command));
         for (tag, task) in &mut tasks.by_tag {
             let command = task.command.filter(|_| awaited_of(task).0 == Party::Target);
             let longest = command.and_then(|command| busy.get(&command.lun));
             let patience = longest.map_or(patience, |longest| patience.max(*longest));
-            let since = task.last_held.filter(|_| !task.is_held).unwrap_or(task.started);
             if self.is_open(task)
-                && now.duration_since(since).is_ok_and(|waited| waited >= patience)
+                && task.has_waited(patience, now)
                 && !std::mem::replace(&mut task.is_reported_late, true)
             {
                 let (party, what) = awaited_of(task);
