@@ -181,11 +181,17 @@ fn ten_thousand_logins_and_two_thousand_sessions_leave_nothing_behind() {
                 .all(|(now, idle)| *now <= idle)
                 .then_some(())
         });
-        [&switch, &disk].map(Switch::resident_bytes)
+        // What is resident at this moment depends on how much the allocator has given back yet.
+        [&switch, &disk].map(|it| it.process.peak_bytes())
     };
+    // A leak raises the peak in every round. A health step that meets the whole crowd raises it once.
     let (first, second) = (round(), round());
-    assert!(
-        first.iter().zip(second).all(|(first, second)| second < first + (8 << 20)),
-        "{first:?} {second:?}"
-    );
+    let has_grown =
+        |from: [usize; 2], to: [usize; 2]| [0, 1].map(|it| to[it] >= from[it] + (5 << 20));
+    let suspects = has_grown(first, second);
+    if suspects.contains(&true) {
+        let third = round();
+        let again = has_grown(second, third);
+        assert!((0..2).all(|it| !(suspects[it] && again[it])), "{first:?} {second:?} {third:?}");
+    }
 }

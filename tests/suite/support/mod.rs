@@ -78,6 +78,13 @@ impl Process {
         }
     }
 
+    /// The most memory that it has had resident.
+    pub fn peak_bytes(&self) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() * 1024
+    }
+
     pub fn exit_code(&mut self) -> Option<i32> {
         wait_for("the process to end", || self.0.try_wait().unwrap()).code()
     }
