@@ -20,6 +20,7 @@ mod filter;
 mod fuzz;
 mod health;
 mod initiator;
+mod intercept;
 mod load;
 mod login;
 mod medium;

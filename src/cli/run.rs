@@ -21,6 +21,10 @@ pub fn also_from_environment(option: Arg) -> Arg {
 }
 
 pub async fn run(options: Options, data_dir: DataDir) -> Outcome {
+    if options.dry_run {
+        let plan = options.interception()?.map(|(plan, _)| plan.commands());
+        return output::line(format_args!("{}", plan.unwrap_or_default()));
+    }
     let stopped = stop_signal()?;
     let hangups =
         signal(SignalKind::hangup()).map_err(|error| format!("cannot handle signals: {error}"))?;
@@ -35,6 +39,13 @@ fn announce(daemon: &Daemon, data_dir: &DataDir) {
     for portal in &daemon.switch.portals {
         tracing::info!("listening for initiators on {}", portal.listen);
     }
+    let settings = &daemon.switch.settings;
+    for interface in &settings.intercepts {
+        let otherwise = if settings.fails_closed { "are blocked" } else { "pass directly" };
+        tracing::info!(
+            "intercepting new connections on {interface}; without the switch they {otherwise}"
+        );
+    }
     tracing::info!(
         "console on {}/, data in {}",
         daemon.console,
@@ -48,7 +59,7 @@ fn announce(daemon: &Daemon, data_dir: &DataDir) {
         );
     }
     let table = daemon.switch.table.snapshot();
-    if table.routes().is_empty() && table.targets().is_empty() {
+    if table.routes().is_empty() && table.targets().is_empty() && settings.intercepts.is_empty() {
         tracing::info!(
             "the table is empty, so every login is refused; try `iscsi-switch route add` or `target add`"
         );

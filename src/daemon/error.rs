@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use crate::data_dir::DataDirError;
+use crate::intercept::InterceptError;
 use crate::store::StoreError;
 use crate::switch::ChangeError;
 use crate::table::file::LoadError;
@@ -25,10 +26,24 @@ pub enum StartError {
     SharedDatabase(#[source] StoreError),
     #[error(transparent)]
     Table(ChangeError),
+    #[error("--intercept: {0}")]
+    Intercept(#[source] InterceptError),
     #[error("cannot start: {0}")]
     Workers(#[source] io::Error),
     #[error("cannot handle signals: {0}")]
     Signals(#[source] io::Error),
+}
+
+impl From<InterceptError> for StartError {
+    fn from(error: InterceptError) -> Self {
+        use InterceptError::{Loopback, Member, NoInterface};
+        match error {
+            NoInterface { .. } | Loopback(_) | Member { .. } => {
+                Self::BadInput(Self::Intercept(error).to_string())
+            }
+            other => Self::Intercept(other),
+        }
+    }
 }
 
 impl StartError {

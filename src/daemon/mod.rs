@@ -19,11 +19,12 @@ use tokio_util::sync::CancellationToken;
 use crate::api::{self, Api};
 use crate::archive::Archive;
 use crate::data_dir::{AllowedPaths, DataDir, Lock};
+use crate::intercept::{self, Interception};
 use crate::net::socket::Reserved;
 use crate::net::tls;
 use crate::store::{Store, StoreError};
 use crate::switch::{
-    Archiving, ChangeError, ChangeOptions, Listeners, LiveTable, Portal, Source, Switch,
+    Accepts, Archiving, ChangeError, ChangeOptions, Listeners, LiveTable, Portal, Source, Switch,
     follow_shared_table, take_config, watch_disks, watch_health, watch_hops,
 };
 use crate::table::{Destination, Table, file};
@@ -51,6 +52,7 @@ pub struct Daemon {
     pub listeners: Listeners,
     background_tasks: JoinSet<std::convert::Infallible>,
     archiving: Archiving,
+    interception: Option<Interception>,
     stop_api: CancellationToken,
     api: JoinHandle<()>,
     api_state: Api,
@@ -82,7 +84,9 @@ impl Daemon {
             .transpose()
             .map_err(StartError::bad_input)?;
         let lock = data_dir.lock()?;
-        let (portals, sockets) = reserve_portals(options)?;
+        let (plan, intercepting) = options.interception()?.unzip();
+        let (portals, mut sockets) = reserve_portals(options, plan.as_ref())?;
+        sockets.extend(intercepting.into_iter().flatten().map(|it| (it, Accepts::Intercepted)));
         let console = Reserved::bind(options.console, false)
             .map_err(cannot_listen("--console", options.console))?;
         raise_descriptor_limit();
@@ -165,9 +169,10 @@ impl Daemon {
         };
         let sockets = sockets
             .into_iter()
-            .map(|socket| listen("--listen", socket))
-            .collect::<Result<_, _>>()?;
+            .map(|(socket, accepts)| Ok((listen("--listen", socket)?, accepts)))
+            .collect::<Result<_, StartError>>()?;
         let (address, console) = (reachable(console.address), listen("--console", console)?);
+        let interception = plan.map(|plan| plan.install(switch.tracer.clone())).transpose()?;
         // A full disk must not keep the portals shut.
         if let Err(why) = data_dir.write_console(address, certificate.as_deref()) {
             tracing::warn!("{why}; commands need --url");
@@ -190,11 +195,12 @@ impl Daemon {
         let mut background_tasks = JoinSet::new();
         background_tasks.spawn(watch_hops(switch.next_hops.clone()).map_err(StartError::Workers)?);
         background_tasks.spawn(watch_disks(switch.clone()));
-        background_tasks.spawn(watch_health(switch.clone()));
+        background_tasks.spawn(watch_health(switch.clone()).map_err(StartError::Workers)?);
         background_tasks.spawn(follow_shared_table(switch.clone()));
         Ok(Self {
             background_tasks,
             archiving,
+            interception,
             switch,
             console: format!("{scheme}://{address}"),
             token,
@@ -248,6 +254,8 @@ impl Daemon {
         // The console outlasts the sessions, to tell whoever asks that the switch is stopping.
         self.api_state.probes.note_stopping();
         self.listeners.stop().await;
+        // Only now may hosts reach their arrays directly, since no write of theirs is left with us.
+        drop(self.interception);
         self.stop_api.cancel();
         self.switch.tracer.finish();
         let _ = tokio::time::timeout(API_STOP_TIME, self.api).await;
@@ -290,23 +298,26 @@ fn paths(table: &Table) -> impl Iterator<Item = PathBuf> {
         .chain(logs)
 }
 
-fn reserve_portals(options: &Options) -> Result<(Vec<Portal>, Vec<Reserved>), StartError> {
-    let reserve = |(index, address): (usize, &SocketAddr)| {
+type Sockets = Vec<(Reserved, Accepts)>;
+
+fn reserve_portals(
+    options: &Options,
+    interception: Option<&intercept::Plan>,
+) -> Result<(Vec<Portal>, Sockets), StartError> {
+    let (mut portals, mut sockets) = (Vec::new(), Vec::new());
+    for (index, mut listen) in options.listen.iter().copied().enumerate() {
         let ipv6_only =
-            options.listen.iter().any(|other| other.is_ipv4() && other.port() == address.port());
-        let socket =
-            Reserved::bind(*address, ipv6_only).map_err(cannot_listen("--listen", *address))?;
+            options.listen.iter().any(|other| other.is_ipv4() && other.port() == listen.port());
+        if !interception.is_some_and(|plan| plan.takes_port(listen.port())) {
+            let socket =
+                Reserved::bind(listen, ipv6_only).map_err(cannot_listen("--listen", listen))?;
+            listen = socket.address;
+            sockets.push((socket, Accepts::OfPortal));
+        }
         let advertise = options.advertise.get(index).or(options.advertise.first()).cloned();
-        Ok((
-            Portal {
-                listen: socket.address,
-                dual_stack: address.is_ipv6() && !ipv6_only,
-                advertise,
-            },
-            socket,
-        ))
-    };
-    options.listen.iter().enumerate().map(reserve).collect()
+        portals.push(Portal { listen, dual_stack: listen.is_ipv6() && !ipv6_only, advertise });
+    }
+    Ok((portals, sockets))
 }
 
 /// A wildcard address as something to connect to.

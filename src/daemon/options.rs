@@ -1,5 +1,6 @@
 //! The options of `run`.
 
+use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::num::NonZero;
 use std::path::PathBuf;
@@ -8,8 +9,10 @@ use std::time::Duration;
 use clap::Parser;
 
 use super::error::StartError;
+use crate::intercept;
+use crate::net::socket::Reserved;
 use crate::net::trunk::TrunkKey;
-use crate::net::{Host, HostPort, ISCSI_PORT};
+use crate::net::{Host, HostPort, ISCSI_PORT, InterfaceName};
 use crate::parse_error::ParseError;
 use crate::size::Size;
 use crate::store::SharedStore;
@@ -17,6 +20,7 @@ use crate::switch::{Advertise, Settings};
 use crate::table::{AddressPattern, Destination, EntryName, Route, Sink, Table};
 
 const CONSOLE_PORT: u16 = 8326;
+const MAX_ISCSI_PORTS: usize = 16;
 const MIN_ARCHIVE: u64 = 1 << 20;
 
 /// What `run` was given on its command line or in its environment.
@@ -26,6 +30,18 @@ pub struct Options {
     /// An address to accept initiators on; repeat it for more portals
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:3260", value_parser = |s: &str| local_address(s, ISCSI_PORT))]
     pub listen: Vec<SocketAddr>,
+    /// Take over the iSCSI connections that cross this router or bridge there; repeat it for more
+    #[arg(long, value_name = "INTERFACE")]
+    pub intercept: Vec<InterfaceName>,
+    /// Block those connections while the switch is not running, so that none avoids its rules
+    #[arg(long)]
+    fail_closed: bool,
+    /// Print the firewall and routing rules of --intercept, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// The TCP port to intercept; repeat it for more
+    #[arg(long, value_name = "PORT", default_value = "3260")]
+    iscsi_port: Vec<NonZero<u16>>,
     /// The address that discovery hands out, as behind NAT: one for all portals, or one for each --listen
     #[arg(long, value_name = "HOST[:PORT]")]
     pub advertise: Vec<Advertise>,
@@ -159,6 +175,8 @@ impl Options {
             config: self.config.clone(),
             trunk_key,
             trusted_proxies: self.trusted_proxy.clone(),
+            intercepts: self.intercept.iter().map(ToString::to_string).collect(),
+            fails_closed: self.fail_closed,
             path_timeout: self.path_timeout,
             probes: !self.no_probes,
             login_timeout: self.login_timeout,
@@ -170,6 +188,28 @@ impl Options {
             slow_after: self.slow_after,
             health_window: self.health_window,
         }
+    }
+
+    pub fn iscsi_ports(&self) -> Result<Vec<u16>, StartError> {
+        let ports: BTreeSet<_> = self.iscsi_port.iter().map(|port| port.get()).collect();
+        let too_many =
+            || StartError::BadInput(format!("--iscsi-port: give at most {MAX_ISCSI_PORTS}"));
+        (ports.len() <= MAX_ISCSI_PORTS).then(|| ports.into_iter().collect()).ok_or_else(too_many)
+    }
+
+    /// None without `--intercept`.
+    pub fn interception(&self) -> Result<Option<(intercept::Plan, Vec<Reserved>)>, StartError> {
+        if self.intercept.is_empty() {
+            let flags = [("--dry-run", self.dry_run), ("--fail-closed", self.fail_closed)];
+            return match flags.iter().find(|(_, is_given)| *is_given) {
+                Some((flag, _)) => {
+                    Err(StartError::BadInput(format!("{flag} needs --intercept INTERFACE")))
+                }
+                None => Ok(None),
+            };
+        }
+        let ports = self.iscsi_ports()?;
+        Ok(Some(intercept::Plan::new(&self.intercept, &ports, self.fail_closed, self.dry_run)?))
     }
 
     /// The URL may hold a password, so no message quotes it.

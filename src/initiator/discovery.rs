@@ -63,6 +63,11 @@ impl Session {
     }
 
     pub async fn send_targets_named(&mut self, name: &str) -> Result<Vec<Listed>, TargetError> {
+        Ok(parse_listing(&self.send_targets_verbatim(name).await?))
+    }
+
+    /// The reply's text, as the target wrote it.
+    pub async fn send_targets_verbatim(&mut self, name: &str) -> Result<Vec<u8>, TargetError> {
         let (request, mut keys) = (self.new_task(Opcode::TEXT_REQUEST), Vec::new());
         text::push(&mut keys, "SendTargets", name);
         let mut next = Pdu::new(request.with_ttt(Tag::RESERVED), keys);
@@ -75,7 +80,7 @@ impl Session {
                 return Err(TargetError::Protocol(what));
             }
             if response.header().is_final() {
-                return Ok(parse_listing(&reply));
+                return Ok(reply);
             }
             next =
                 request.with_ttt(response.header().ttt()).with_lun(response.header().lun()).into();

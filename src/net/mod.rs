@@ -3,6 +3,7 @@
 mod address;
 mod buffers;
 mod dead_peer;
+mod interface;
 mod leg;
 mod link;
 mod outbox;
@@ -17,6 +18,7 @@ pub mod trunk;
 
 pub use address::{Bind, Host, HostPort, ISCSI_PORT, canonical};
 pub use dead_peer::DeadPeerWatch;
+pub use interface::{InterfaceName, interface_names, is_own_address};
 pub use leg::{Leg, LinkError};
 pub use link::Link;
 pub use pattern::AddressPattern;

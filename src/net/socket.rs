@@ -1,7 +1,8 @@
 //! Listening, connecting and the options that every iSCSI connection needs.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 use std::time::Duration;
 
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
@@ -12,6 +13,10 @@ use super::Bind;
 /// A whole site may reconnect at once. The kernel caps this at `net.core.somaxconn`.
 const BACKLOG: i32 = 4096;
 const KEEPALIVE_PROBES: u32 = 3;
+/// For connections from a host's address. They lie below the ports that hosts choose, since a clash
+/// with a connection of the host's own would reset that one.
+const BORROWED_PORTS: Range<u16> = 1024..9000;
+const PORT_TRIES: usize = 64;
 
 /// A port that is ours but takes no connections yet.
 pub struct Reserved {
@@ -27,6 +32,24 @@ impl Reserved {
             socket.set_only_v6(ipv6_only)?;
         }
         unpace_loopback(&socket, address);
+        Self::with(socket, address)
+    }
+
+    /// If `is_transparent`, it takes what the firewall hands it, whichever address that was sent to.
+    pub fn for_any_address(address: SocketAddr, is_transparent: bool) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(true)?;
+            // Loopback may have no IPv6 address.
+            socket.set_freebind_v6(true)?;
+        }
+        if is_transparent {
+            allow_any_address(&socket, address)?;
+        }
+        Self::with(socket, address)
+    }
+
+    fn with(socket: Socket, address: SocketAddr) -> io::Result<Self> {
         socket.set_reuse_address(true)?;
         socket.set_nonblocking(true)?;
         socket.bind(&address.into())?;
@@ -37,6 +60,13 @@ impl Reserved {
     pub fn listen(self) -> io::Result<TcpListener> {
         self.socket.listen(BACKLOG)?;
         TcpListener::from_std(self.socket.into())
+    }
+}
+
+fn allow_any_address(socket: &Socket, family_of: SocketAddr) -> io::Result<()> {
+    match family_of {
+        SocketAddr::V4(_) => socket.set_ip_transparent_v4(true),
+        SocketAddr::V6(_) => socket.set_ip_transparent_v6(true),
     }
 }
 
@@ -64,12 +94,37 @@ pub fn tune(stream: &TcpStream, dead_peer_timeout: Duration) -> io::Result<()> {
     socket.set_tcp_user_timeout(Some(dead_peer_timeout))
 }
 
-/// Connects with SO_LINGER 0: however the connection ends, a crash included, it is reset, so that
-/// bytes queued on it never arrive after the initiator has logged in again.
-pub async fn connect(address: SocketAddr, bind: Option<Bind>) -> io::Result<TcpStream> {
+/// With SO_LINGER 0: however the connection ends, a crash included, it is reset, so that bytes queued
+/// on it never arrive after the initiator has logged in again.
+fn outgoing(address: SocketAddr) -> io::Result<TcpSocket> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
     SockRef::from(&socket).set_linger(Some(Duration::ZERO))?;
     unpace_loopback(&SockRef::from(&socket), address);
+    Ok(socket)
+}
+
+/// Connects from the address of an intercepted host.
+pub async fn connect_as(host: IpAddr, address: SocketAddr) -> io::Result<TcpStream> {
+    use io::ErrorKind::{AddrInUse, AddrNotAvailable};
+    let attempt = async |port| {
+        let socket = outgoing(address)?;
+        allow_any_address(&SockRef::from(&socket), address)?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(SocketAddr::new(host, port))?;
+        socket.connect(address).await
+    };
+    for _ in 0..PORT_TRIES {
+        let port = rand::random_range(BORROWED_PORTS);
+        match attempt(port).await {
+            Err(error) if matches!(error.kind(), AddrInUse | AddrNotAvailable) => {}
+            outcome => return outcome,
+        }
+    }
+    Err(io::Error::new(AddrInUse, format!("{host} has no source port left")))
+}
+
+pub async fn connect(address: SocketAddr, bind: Option<Bind>) -> io::Result<TcpStream> {
+    let socket = outgoing(address)?;
     let Some(bind) = bind else { return socket.connect(address).await };
     let fixed_port = bind.0.port() != 0;
     socket.set_reuseaddr(fixed_port)?;

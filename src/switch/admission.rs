@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::path::Path;
 use crate::login::Identity;
 use crate::pdu::IscsiName;
-use crate::table::{Arrival, NextHop, Requirement, Route, Snapshot, Target, Trunk};
+use crate::table::{AS_ASKED, Arrival, NextHop, Requirement, Route, Snapshot, Target, Trunk};
 use crate::trace::Labels;
 
 /// What a completed login has shown.
@@ -111,16 +111,23 @@ pub fn admit(
 ) -> Result<Destination, Denial> {
     let Applicant { labels, identity, proof, session } = *applicant;
     let arrival = arrival_in(table, labels, identity)?;
+    let as_asked = || labels.is_intercepted().then(|| Arc::new(Route::as_asked(labels.portal)));
     let route = match (session, table.local_target(target)) {
         (None | Some(Placement::Local), Some(local)) => {
             return admit_locally(local, &arrival, proof);
         }
         (Some(Placement::Local), None) => return Err(Denial::TargetRemoved),
-        (None, None) => table.lookup(&arrival, target),
+        (None, None) => table.lookup(&arrival, target).cloned().or_else(as_asked),
         (Some(Placement::Routed { route, path, leader }), _) => {
-            let leader = arrival_in(table, leader, identity).unwrap_or_else(|_| arrival.clone());
+            let first = arrival_in(table, leader, identity).unwrap_or_else(|_| arrival.clone());
             let path = path.as_ref().map(|path| path_now(table, path)).transpose()?;
-            successor(table, route, path.as_ref(), &leader, target)
+            // A session that is where its host wanted to go needs no route to stay there.
+            let is_as_asked = || {
+                let asked = Route::as_asked(leader.portal);
+                route.is_as_asked() || path.as_ref().is_some_and(|path| path.is_of(&asked))
+            };
+            let next = successor(table, route, path.as_ref(), &first, target).cloned();
+            next.or_else(|| as_asked().filter(|_| is_as_asked()))
         }
     };
     let route = route.ok_or(Denial::NoRoute)?;
@@ -189,7 +196,7 @@ pub fn keeps_discovery(
 ) -> Result<(), Denial> {
     trunk_of(table, labels)?;
     let path = path.map(|path| path_now(table, path)).transpose()?;
-    let Some(name) = &labels.route else { return Ok(()) };
+    let Some(name) = labels.route.as_ref().filter(|name| *name != AS_ASKED) else { return Ok(()) };
     let lists_its_hop =
         |route: &Arc<Route>| path.as_ref().is_some_and(|path| route.via.contains(&path.hop));
     let route = table

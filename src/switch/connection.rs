@@ -13,8 +13,9 @@ use super::discovery::listing::{self, OwnSession};
 use super::login::context::{LoginContext, too_slow};
 use super::login::initiator_leg::InitiatorLeg;
 use super::login::passthrough::Passed;
-use super::login::preamble::read_preamble;
+use super::login::preamble::{Opening, pass_unread, read_preamble};
 use super::login::{local, routed};
+use super::portal::Accepts;
 use super::sessions::info::arrival;
 use super::sessions::registry::Registration;
 use super::state::Switch;
@@ -34,7 +35,12 @@ use crate::trace::{Event, Labels, Party, Severity};
 /// How long a connection over the limit may take to send the request that we then refuse.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
 
-pub async fn serve(switch: Arc<Switch>, stream: std::net::TcpStream, over_limit: Option<&str>) {
+pub async fn serve(
+    switch: Arc<Switch>,
+    stream: std::net::TcpStream,
+    accepts: Accepts,
+    over_limit: Option<&str>,
+) {
     let prepare = || {
         let stream = TcpStream::from_std(stream)?;
         socket::tune(&stream, switch.settings.dead_peer_timeout)?;
@@ -46,19 +52,28 @@ pub async fn serve(switch: Arc<Switch>, stream: std::net::TcpStream, over_limit:
     };
     // This fails when the peer is gone already.
     let Ok((from, portal, stream)) = prepare() else { return };
+    let Some(intake) = accepts.intake(&switch.portals, portal) else { return };
     let (registration, mut stop) = switch.sessions.register();
-    let mut labels = Labels::unnamed(registration.id, from, portal);
+    let mut labels = Labels { intake, ..Labels::unnamed(registration.id, from, portal) };
     let deadline = Instant::now()
         + if over_limit.is_some() { REFUSAL_TIME } else { switch.settings.login_timeout };
     let accepted = tokio::select! {
         biased;
         Ok(_) = &mut stop => return,
-        accepted = timeout_at(deadline, read_preamble(&switch, stream, from)) => accepted,
+        accepted = timeout_at(deadline, read_preamble(&switch, stream, &labels)) => accepted,
     };
     let accepted =
         match accepted.unwrap_or_else(|_| Err(std::io::Error::other(too_slow(&switch).reason))) {
-            Ok(Some(accepted)) => accepted,
-            Ok(None) => return,
+            Ok(Opening::Login(accepted)) => accepted,
+            Ok(Opening::Nothing) => return,
+            Ok(Opening::ForeignTls(_)) if over_limit.is_some() => return,
+            Ok(Opening::ForeignTls(stream)) => {
+                tokio::select! {
+                    _ = stop => {}
+                    _ = Box::pin(pass_unread(&switch, stream, &labels)) => {}
+                }
+                return;
+            }
             Err(why) => {
                 let event = Event::new("refused", Severity::Warning, format!("initiator: {why}"));
                 return switch.tracer.tell(Some(&Arc::new(labels)), event.by(Party::Initiator));
@@ -102,7 +117,8 @@ async fn run(
     let request =
         timeout_at(deadline, leg.login_request()).await.map_err(|_| too_slow(switch))??;
     let identity = Identity::of_first_request(&request)?;
-    if identity.target.is_none() && identity.initiator.as_str() == PROBE_NAME {
+    let is_probe = identity.target.is_none() && identity.initiator.as_str() == PROBE_NAME;
+    if is_probe && !leg.monitor.labels.is_intercepted() {
         let arrival = arrival(&leg.monitor.labels, &identity);
         let response = Box::pin(reach::answer_probe(&switch.next_hops, arrival, &request)).await;
         return Err(leg.answer_unrecorded(response));
@@ -142,12 +158,13 @@ async fn run(
             let mut link = Box::pin(local::log_in(&mut login, &target, request)).await?;
             login.leg.monitor.devices =
                 switch.devices.open(&login.identity.initiator, &target.name, String::new(), []);
-            let send_targets = listing::in_local_session(switch.clone(), login.arrival.clone());
+            let send_targets = listing::in_local_session(&login);
             return Err(
                 relay(&mut login, &mut link, "the local target", 0, None, send_targets).await
             );
         }
     };
+    let is_as_asked = route.is_as_asked();
     let Passed { mut upstream, stat_sn_offset, doubt, .. } =
         Box::pin(routed::log_in(&mut login, route, joined, request)).await?;
     login.waiting = None;
@@ -157,7 +174,10 @@ async fn run(
         path: upstream.path.clone(),
         chap_user: login.chap_user.clone(),
     };
-    let send_targets = listing::in_session(switch.clone(), login.arrival.clone(), own);
+    let send_targets = match is_as_asked {
+        true => discovery::intercepted::in_session(&login),
+        false => listing::in_session(&login, own),
+    };
     let name = upstream.path.to_string();
     let close_reason =
         relay(&mut login, &mut upstream.link, &name, stat_sn_offset, doubt, send_targets).await;

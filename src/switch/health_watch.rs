@@ -3,7 +3,10 @@
 
 use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, SystemTime};
 
 use super::state::Switch;
@@ -13,18 +16,27 @@ use crate::load::{Part, PartKind, Sample};
 use crate::scsi::Lun;
 use crate::table::{NextHop, Snapshot};
 
-pub async fn watch_health(switch: Arc<Switch>) -> Infallible {
+/// Starts the watch. It stops when the future is dropped.
+///
+/// It has a thread of its own, since the allocator keeps a step's memory for each thread that has run one.
+pub fn watch_health(switch: Arc<Switch>) -> io::Result<impl Future<Output = Infallible>> {
+    let (keep_running, stopped) = mpsc::channel::<Infallible>();
     let (window, slow_after) = (switch.settings.health_window, switch.settings.slow_after);
-    let mut model = Model::new(window, slow_after);
-    loop {
-        let watched = switch.clone();
-        let step = tokio::task::spawn_blocking(move || {
-            watched.step_health(&mut model);
-            model
-        });
-        model = step.await.unwrap_or_else(|_| Model::new(window, slow_after));
-        tokio::time::sleep(window / STEPS).await;
-    }
+    std::thread::Builder::new().name("health".to_owned()).spawn(move || {
+        let mut model = Model::new(window, slow_after);
+        loop {
+            if catch_unwind(AssertUnwindSafe(|| switch.step_health(&mut model))).is_err() {
+                model = Model::new(window, slow_after);
+            }
+            if stopped.recv_timeout(window / STEPS) == Err(RecvTimeoutError::Disconnected) {
+                return;
+            }
+        }
+    })?;
+    Ok(async move {
+        let _keep_running = keep_running;
+        std::future::pending().await
+    })
 }
 
 impl Switch {
@@ -51,6 +63,11 @@ impl Switch {
         // Without probes, nothing but a login would ever show that a hop is back.
         let counts_for =
             if self.settings.probes { Duration::MAX } else { self.settings.health_window };
+        let intercepts = !self.settings.intercepts.is_empty();
+        if intercepts {
+            // No probe goes to an array that only hosts have named, and they can name any number.
+            self.next_hops.health.forget_unlisted(table, self.settings.health_window);
+        }
         let errors = self.next_hops.health.errors(counts_for);
         if errors.is_empty() {
             return Vec::new();
@@ -76,7 +93,8 @@ impl Switch {
         });
         let problem = |(hop, error): (&NextHop, &String)| {
             let stuck = sessions.get(hop).into_iter().flatten().copied().collect();
-            let is_failing = last_resorts.contains(hop) || sessions.contains_key(hop);
+            let is_failing =
+                last_resorts.contains(hop) || !in_use.contains(hop) || sessions.contains_key(hop);
             let state = if is_failing { State::Failing } else { State::Degraded };
             let subject = Subject::NextHop(hop.to_string());
             let part = Part::new(PartKind::Hop, &hop.address.to_string());
@@ -87,7 +105,9 @@ impl Switch {
                 ..Problem::new(Kind::HopDown, subject, state, error)
             }
         };
-        errors.iter().filter(|(hop, _)| in_use.contains(hop)).map(problem).collect()
+        let is_drained = |hop| table.routes().iter().any(|route| route.is_drained(hop));
+        let matters = |hop| in_use.contains(hop) || (intercepts && !is_drained(hop));
+        errors.iter().filter(|(hop, _)| matters(*hop)).map(problem).collect()
     }
 
     fn disk_problems(&self, table: &Snapshot) -> Vec<Problem> {

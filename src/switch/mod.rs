@@ -36,7 +36,7 @@ pub use archiving::Archiving;
 pub use disks::watch_disks;
 pub use health_watch::watch_health;
 pub use live_table::LiveTable;
-pub use portal::{Advertise, Portal};
+pub use portal::{Accepts, Advertise, Portal};
 pub use readiness::Unready;
 pub use reconfigure::{
     Applied, ChangeError, ChangeOptions, Source, follow_shared_table, take_config,

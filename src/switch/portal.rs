@@ -3,9 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 
-use crate::net::{Host, HostPort};
+use crate::net::{Host, HostPort, is_own_address};
 use crate::parse_error::ParseError;
 use crate::table::Arrival;
+use crate::trace::Intake;
 
 /// An address on which the switch accepts initiators.
 #[derive(Clone, Debug)]
@@ -32,6 +33,25 @@ impl FromStr for Advertise {
             _ => Err(ParseError::new(format!(
                 "initiators cannot use {text}: it is a wildcard or link-local address"
             ))),
+        }
+    }
+}
+
+/// Which connections a listening socket gets.
+#[derive(Clone, Copy)]
+pub enum Accepts {
+    OfPortal,
+    /// Those that the firewall hands it. If it has a port on every address, also those of the portals.
+    Intercepted,
+}
+
+impl Accepts {
+    /// None for a connection to one of this machine's addresses that is no portal.
+    pub(super) fn intake(self, portals: &[Portal], local: SocketAddr) -> Option<Intake> {
+        match self {
+            Self::OfPortal => Some(Intake::Portal),
+            Self::Intercepted if !is_own_address(local.ip()) => Some(Intake::Intercepted),
+            Self::Intercepted => portals.iter().any(|it| it.takes(local)).then_some(Intake::Portal),
         }
     }
 }

@@ -29,6 +29,10 @@ impl Switch {
     }
 
     async fn judge_readiness(&self) -> Result<(), Unready> {
+        // It needs no table for that.
+        if !self.settings.intercepts.is_empty() {
+            return Ok(());
+        }
         let deadline = Instant::now() + FIRST_PROBE_TIME;
         loop {
             let table = self.table.snapshot();

@@ -13,6 +13,9 @@ pub struct Settings {
     pub config: Option<PathBuf>,
     pub trunk_key: TrunkKey,
     pub trusted_proxies: Vec<AddressPattern>,
+    /// The interfaces of `--intercept`.
+    pub intercepts: Vec<String>,
+    pub fails_closed: bool,
     pub path_timeout: Duration,
     /// Whether the switch pings and probes next hops of its own accord.
     pub probes: bool,

@@ -19,7 +19,7 @@ use crate::health::{Health, STEPS};
 use crate::load::Recorder;
 use crate::monitor::DeviceCache;
 use crate::sinks::Sinks;
-use crate::trace::Tracer;
+use crate::trace::{Labels, Tracer};
 
 /// One running switch. Connections use it while they log in, and the API at any time. The data path
 /// never touches it.
@@ -47,7 +47,16 @@ pub struct Switch {
 
 impl Switch {
     pub fn is_on_network(&self) -> bool {
-        self.portals.iter().any(|portal| !portal.listen.ip().is_loopback())
+        !self.settings.intercepts.is_empty()
+            || self.portals.iter().any(|portal| !portal.listen.ip().is_loopback())
+    }
+
+    /// An intercepted host knows the switch only by its array's address, and learns of no other.
+    pub(super) fn portals_for(&self, labels: &Labels) -> Vec<Portal> {
+        match labels.is_intercepted() {
+            true => vec![Portal { listen: labels.portal, dual_stack: false, advertise: None }],
+            false => self.portals.clone(),
+        }
     }
 
     pub fn new(

@@ -29,7 +29,7 @@ pub use forms::Scalar;
 pub use forms::{EntryName, Period, parse_target_name, parse_upstream_name};
 pub use lun::{Format, Lun, LunType};
 pub use pattern::{HostPattern, NamePattern};
-pub use route::{Arrival, NextHop, Requirement, Route};
+pub use route::{AS_ASKED, Arrival, NextHop, Requirement, Route};
 pub use rule::{Action, DigestKind, Expiry, Per, Rule};
 pub use sink::{Destination, Framing, Sink, SyslogFormat};
 pub use site::{Peer, Trunk};

@@ -16,6 +16,8 @@ use crate::net::{Bind, Host, HostPort};
 use crate::pdu::IscsiName;
 
 const MAX_NEXT_HOPS: usize = 8;
+/// The name of the route that an intercepted connection takes if the table has none for it.
+pub const AS_ASKED: &str = "--intercept";
 
 /// Which logins are relayed, and to which next hops.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -132,6 +134,15 @@ impl Route {
             upstream_chap: None,
             upstream_mutual_chap: None,
         }
+    }
+
+    /// It leads to the address that an intercepted host asked for.
+    pub fn as_asked(address: SocketAddr) -> Self {
+        Self::catch_all(EntryName::of_flag("intercept"), vec![HostPort::from(address).into()])
+    }
+
+    pub fn is_as_asked(&self) -> bool {
+        self.name.as_str() == AS_ASKED
     }
 
     pub fn validate(&self) -> Result<(), Invalid> {

@@ -17,7 +17,8 @@ pub use fields::{FIELDS, Field, Scope, Type, Value, View};
 pub use keys::Negotiated;
 pub use metrics::{Exposition, Totals};
 pub use record::{
-    Body, Command, Event, Labels, MAX_KEPT, Marks, Party, PduRecord, Record, Severity, Trunked,
+    Body, Command, Event, Intake, Labels, MAX_KEPT, Marks, Party, PduRecord, Record, Severity,
+    Trunked,
 };
 pub use render::{Detailed, Format, Words, summary, who};
 pub use subscription::{Interest, Subscription};

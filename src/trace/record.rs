@@ -28,6 +28,20 @@ pub struct Labels {
     pub route: Option<String>,
     /// Set if it came from another switch, which then also supplied `from`.
     pub trunk: Option<Arc<Trunked>>,
+    pub intake: Intake,
+}
+
+/// How the switch came by a connection.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Intake {
+    /// The initiator connected to the switch.
+    #[default]
+    Portal,
+    /// It connected to an array, whose address is then the `portal`, and the switch took over.
+    Intercepted,
+    /// The switch only sees its packets.
+    Observed,
 }
 
 /// What is known of a connection that came from another switch over a trunk.
@@ -53,7 +67,12 @@ impl Labels {
             target: None,
             route: None,
             trunk: None,
+            intake: Intake::Portal,
         }
+    }
+
+    pub fn is_intercepted(&self) -> bool {
+        self.intake == Intake::Intercepted
     }
 }
 

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::record::Kept;
-use super::{Body, Command, Event, Labels, Party, PduRecord, Record, Severity, Trunked};
+use super::{Body, Command, Event, Intake, Labels, Party, PduRecord, Record, Severity, Trunked};
 use crate::pdu::{Digests, Direction, Header, IscsiName};
 use crate::scsi::{Cdb, DataOut, Device, Lun};
 
@@ -30,6 +30,8 @@ pub struct StoredLabels {
     target: Option<String>,
     route: Option<String>,
     trunk: Option<StoredTrunk>,
+    #[serde(default)]
+    intake: Intake,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -110,11 +112,12 @@ impl StoredLabels {
             target: labels.target.as_ref().map(ToString::to_string),
             route: labels.route.clone(),
             trunk: labels.trunk.as_ref().map(trunk),
+            intake: labels.intake,
         }
     }
 
     pub fn restore(self, renumber: impl Fn(u64) -> u64) -> Arc<Labels> {
-        let Self { from, portal, route, .. } = self;
+        let Self { from, portal, route, intake, .. } = self;
         let [connection, session] = [self.connection, self.session].map(renumber);
         let [initiator, target] = [self.initiator, self.target].map(|it| IscsiName::new(&it?).ok());
         let trunk = self.trunk.and_then(|StoredTrunk { name, key, path }| {
@@ -123,7 +126,17 @@ impl StoredLabels {
                 Trunked { name, key, path, origin: None, patience: None, has_backup: false }.into(),
             )
         });
-        Arc::new(Labels { connection, session, from, portal, initiator, target, route, trunk })
+        Arc::new(Labels {
+            connection,
+            session,
+            from,
+            portal,
+            initiator,
+            target,
+            route,
+            trunk,
+            intake,
+        })
     }
 }
 

@@ -14,6 +14,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use super::connection;
+use super::portal::Accepts;
 use super::sessions::info::ConnectionInfo;
 use super::state::Switch;
 use limits::ConnectionLimits;
@@ -40,7 +41,7 @@ pub struct Listeners {
 }
 
 impl Listeners {
-    pub fn start(switch: Arc<Switch>, listeners: Vec<TcpListener>) -> io::Result<Self> {
+    pub fn start(switch: Arc<Switch>, listeners: Vec<(TcpListener, Accepts)>) -> io::Result<Self> {
         let count = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_WORKERS);
         let workers = (0..count)
             .map(|number| Worker::start(format!("worker-{number}")))
@@ -48,11 +49,12 @@ impl Listeners {
         let acceptor = Worker::start("accept".to_owned())?;
         let (alive, all_ended) = mpsc::channel(1);
         let (mut accepting, limits) = (JoinSet::new(), ConnectionLimits::default());
-        for listener in listeners {
+        for (listener, accepts) in listeners {
             let _on_its_thread = acceptor.runtime.enter();
             let listener = TcpListener::from_std(listener.into_std()?)?;
             accepting.spawn(accept(
                 listener,
+                accepts,
                 switch.clone(),
                 workers.clone(),
                 limits.clone(),
@@ -94,6 +96,7 @@ impl Listeners {
 
 async fn accept(
     listener: TcpListener,
+    accepts: Accepts,
     switch: Arc<Switch>,
     workers: Arc<[Worker]>,
     limits: ConnectionLimits,
@@ -118,7 +121,7 @@ async fn accept(
         let Some(worker) = workers.iter().min_by_key(|worker| worker.load()) else { return };
         let switch = switch.clone();
         let serve = async move {
-            connection::serve(switch, stream, permit.refusal.as_deref()).await;
+            connection::serve(switch, stream, accepts, permit.refusal.as_deref()).await;
             drop(permit);
         };
         worker.spawn(serve, alive.clone());

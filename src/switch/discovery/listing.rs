@@ -2,16 +2,15 @@
 //! switch's own addresses. No I/O.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
 
 use crate::initiator::{Listed, parse_listing};
 use crate::net::HostPort;
 use crate::pdu::{IscsiName, text};
 use crate::relay::send_targets::SendTargets;
+use crate::switch::login::context::LoginContext;
 use crate::switch::path::Path;
-use crate::switch::portal::{ReachablePortal, reachable_portals};
-use crate::switch::state::Switch;
-use crate::table::{Arrival, Route};
+use crate::switch::portal::ReachablePortal;
+use crate::table::Route;
 use crate::target::PORTAL_GROUP_TAG;
 
 /// The tag of a target whose upstream names none. Nearly every target with one group uses it.
@@ -78,7 +77,8 @@ pub struct OwnSession {
 }
 
 /// Handles SendTargets within a relayed session.
-pub fn in_session(switch: Arc<Switch>, arrival: Arrival, own: OwnSession) -> SendTargets {
+pub fn in_session(login: &LoginContext<'_>, own: OwnSession) -> SendTargets {
+    let (switch, arrival, portals) = (login.switch.clone(), login.arrival.clone(), login.portals());
     let OwnSession { target: own_target, portal_group_tag: own_tag, path, chap_user: user } = own;
     let renaming = path.renamed.clone().map(|theirs| (own_target.clone(), theirs));
     let rewrite = move |listing: &[u8]| {
@@ -101,7 +101,6 @@ pub fn in_session(switch: Arc<Switch>, arrival: Arrival, own: OwnSession) -> Sen
             name => Some((name, record)),
         });
         let by_name: HashMap<_, _> = kept.clone().collect();
-        let portals = reachable_portals(&switch.portals, &arrival);
         reply(kept.map(|(name, _)| name), &portals, |name, portal| {
             let (record, is_own) = (by_name.get(name)?, *name == own_target);
             let is_open = (is_own && portal.arrival == arrival)
@@ -115,16 +114,13 @@ pub fn in_session(switch: Arc<Switch>, arrival: Arrival, own: OwnSession) -> Sen
 }
 
 /// The same for a session to one of the switch's own targets, which lists nothing but itself.
-pub fn in_local_session(switch: Arc<Switch>, arrival: Arrival) -> SendTargets {
+pub fn in_local_session(login: &LoginContext<'_>) -> SendTargets {
+    let (switch, portals) = (login.switch.clone(), login.portals());
     SendTargets::new(Box::new(move |listing| {
         let (table, records) = (switch.table.snapshot(), parse_listing(listing));
-        reply(
-            records.iter().map(|record| &record.name),
-            &reachable_portals(&switch.portals, &arrival),
-            |name, portal| {
-                table.local_target(name)?.admits(&portal.arrival).then_some(PORTAL_GROUP_TAG)
-            },
-        )
+        reply(records.iter().map(|record| &record.name), &portals, |name, portal| {
+            table.local_target(name)?.admits(&portal.arrival).then_some(PORTAL_GROUP_TAG)
+        })
     }))
 }
 

@@ -2,9 +2,11 @@
 //!
 //! `sources` says what the table offers the initiator, and `login` who authenticates it. For each
 //! SendTargets, `gather` collects the lists through `query` and `places`, and `merge` makes the reply.
+//! An intercepted host gets its array's own list instead, from `intercepted`.
 
 mod background;
 mod gather;
+pub mod intercepted;
 pub mod listing;
 mod login;
 mod merge;
@@ -54,7 +56,12 @@ async fn answer_requests(
         let request = request.map_err(|error| CloseReason::ordinary(Party::Initiator, error))?;
         login.leg.monitor.see(Direction::ToTarget, &request, SystemTime::now());
         let step = match session.handle(&request)? {
-            Step::List(wanted) => session.answer(gather::list(login, &mut state, wanted).await?),
+            Step::List(wanted) => session.answer(match &mut state.authenticating {
+                Some(array) if array.dialer.route.is_as_asked() => {
+                    intercepted::list(login, array, wanted).await?
+                }
+                _ => gather::list(login, &mut state, wanted).await?,
+            }),
             step => step,
         };
         match step {

@@ -28,7 +28,17 @@ impl Sources {
     pub async fn of(login: &LoginContext<'_>) -> Arc<Self> {
         let (table, portals) = (login.switch.table.snapshot(), login.portals());
         let arrival = login.arrival.clone();
+        let is_intercepted = login.leg.monitor.labels.is_intercepted();
         off_the_worker(move || {
+            // A route that takes all of an intercepted host's targets takes its discovery too.
+            let takes_all = |route: &&Arc<Route>| {
+                route.target.as_ref().is_none_or(|it| it.matches_everything())
+            };
+            if is_intercepted && !table.reachable(&arrival).iter().any(takes_all) {
+                let routes = vec![Arc::new(Route::as_asked(arrival.portal))];
+                let (local, upstreams, renamed) = (Vec::new(), routes.clone(), HashMap::new());
+                return Arc::new(Self { table, portals, local, upstreams, renamed, routes });
+            }
             let local = table.targets().iter().filter(|target| target.admits(&arrival));
             let routes = portals.iter().flat_map(|portal| table.reachable(&portal.arrival));
             let (local, routes): (_, Vec<_>) =

@@ -56,7 +56,7 @@ pub fn too_slow(switch: &Switch) -> CloseReason {
 
 impl LoginContext<'_> {
     pub fn portals(&self) -> Vec<ReachablePortal> {
-        reachable_portals(&self.switch.portals, &self.arrival)
+        reachable_portals(&self.switch.portals_for(&self.leg.monitor.labels), &self.arrival)
     }
 
     /// The next login request, which must come in time and from the same party.

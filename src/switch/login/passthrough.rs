@@ -130,7 +130,12 @@ pub async fn carry(
     loop {
         let header = *response.header();
         let status = header.login_status();
-        if status.is_redirect() {
+        if status.is_redirect() && dialer.route.is_as_asked() {
+            let to = text::value(response.data(), "TargetAddress").unwrap_or_default();
+            let reason = format!("{} redirected the login to {to}", upstream.path);
+            login.respond(response).await?;
+            return Err(CloseReason::ordinary(Party::Target, reason));
+        } else if status.is_redirect() {
             return Err(redirect_to_ourselves(login, dialer, &upstream.path, &response).await?);
         }
         let is_normal = login.identity.target.is_some();
@@ -155,7 +160,10 @@ pub async fn carry(
             let tag = negotiated.portal_group_tag.or(login::portal_group_tag(response.data()));
             login.registration.replace_older(tag).await;
         }
-        login.respond(without_key(response, "TargetAddress")).await?;
+        if !dialer.route.is_as_asked() {
+            response = without_key(response, "TargetAddress");
+        }
+        login.respond(response).await?;
         if !status.is_success() {
             let why = match upstream.path.renamed.as_ref().filter(|_| status.lacks_target()) {
                 Some(name) => format!("it was asked for {name}, the route's upstream_target"),

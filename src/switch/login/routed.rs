@@ -40,7 +40,9 @@ pub async fn log_in(
         None => request,
     };
     let dialer = login.dialer(route);
+    // A further connection of an intercepted session may have asked for another of the array's ports.
     let only_path = joined.as_ref().and_then(|session| session.path.clone());
+    let only_path = only_path.filter(|_| !dialer.route.is_as_asked());
     let contact = match dialer.route.terminates() {
         true => chap_termination::send_first_request(login, &dialer, only_path, request).await?,
         false => passthrough::send_first_request(login, &dialer, only_path, &request).await?,

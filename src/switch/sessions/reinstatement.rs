@@ -14,11 +14,14 @@ impl ConnectionInfo {
     /// Whether this login reinstates the session or connection of `old`, which has the same ISID.
     fn replaces(&self, old: &Self, portal_group_tag: Option<u16>) -> bool {
         let Some(agreed) = &old.negotiated else { return false };
-        let same_route = old.labels.route == self.labels.route;
+        // Two sessions that go where their host asked may be with two arrays.
+        let is_as_asked = self.route.as_ref().is_some_and(|route| route.is_as_asked());
+        let same_route = old.labels.route == self.labels.route && !is_as_asked;
         let same_address =
             old.path.as_ref().map(|p| p.address) == self.path.as_ref().map(|p| p.address);
         // Through one portal it is the same path to the initiator, even if a backup now serves it.
-        let same_path = (same_route && old.labels.portal == self.labels.portal)
+        let same_path = ((same_route || self.labels.is_intercepted())
+            && old.labels.portal == self.labels.portal)
             || (agreed.portal_group_tag == portal_group_tag && (same_route || same_address));
         let Identity { tsih, cid, .. } = self.identity;
         same_path && (tsih == 0 || (old.identity.tsih, old.identity.cid) == (tsih, cid))

@@ -11,7 +11,7 @@ use crate::health::State;
 use crate::load::TimeSplit;
 use crate::login::Key;
 use crate::monitor::Journal;
-use crate::trace::{Event, Labels, Negotiated};
+use crate::trace::{Event, Intake, Labels, Negotiated};
 
 /// A session with its counters and connections.
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
@@ -38,6 +38,12 @@ pub struct SessionView {
     /// The trunk that it came over, and the switches before this one.
     pub trunk: Option<String>,
     pub path: Vec<String>,
+    /// Whether the host had connected to an array, and `--intercept` took the connection over.
+    #[serde(default)]
+    pub intercepted: bool,
+    /// Whether it is only watched, by `--tap` or in a capture. Its names are unknown if its login was not seen.
+    #[serde(default)]
+    pub observed: bool,
     pub started: String,
     /// How its last connection ended, if none is left.
     pub ended: Option<Ended>,
@@ -130,6 +136,8 @@ impl SessionView {
             .to_string(),
             trunk: labels.trunk.as_ref().map(|trunk| trunk.name.clone()),
             path: labels.trunk.as_ref().map(|trunk| trunk.path.clone()).unwrap_or_default(),
+            intercepted: labels.is_intercepted(),
+            observed: labels.intake == Intake::Observed,
             ended: None,
             commands: counters.commands,
             completed: counters.completed,

@@ -1,7 +1,7 @@
 //! Opens a connection to one next hop.
 
 use std::io::ErrorKind;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use tokio::net::TcpStream;
@@ -27,7 +27,7 @@ pub async fn connect_any(
     hop: &NextHop,
     time: Duration,
 ) -> Result<(TcpStream, Path), HopError> {
-    connect_first(hop, resolve(next_hops, hop, time).await?, time).await
+    connect_first(hop, resolve(next_hops, hop, time).await?, |_| None, time).await
 }
 
 pub async fn resolve(
@@ -44,20 +44,33 @@ pub async fn resolve(
 pub async fn connect_first(
     hop: &NextHop,
     addresses: Vec<SocketAddr>,
+    host_for: impl Fn(SocketAddr) -> Option<IpAddr>,
     time: Duration,
 ) -> Result<(TcpStream, Path), HopError> {
     let share = time / u32::try_from(addresses.len()).unwrap_or(u32::MAX).max(1);
     let mut outcome = Err(format!("{hop} has no address in the family of its bind address").into());
     for address in addresses {
         if outcome.is_err() {
-            outcome = connect(Path::new(hop.clone(), address), share).await;
+            outcome = connect(Path::new(hop.clone(), address), host_for(address), share).await;
         }
     }
     outcome
 }
 
-pub async fn connect(path: Path, time: Duration) -> Result<(TcpStream, Path), HopError> {
-    let (kind, message) = match timeout(time, socket::connect(path.address, path.hop.bind)).await {
+/// With a `host`, it connects from that address, which is not this machine's.
+pub async fn connect(
+    path: Path,
+    host: Option<IpAddr>,
+    time: Duration,
+) -> Result<(TcpStream, Path), HopError> {
+    let connecting = async {
+        match host {
+            Some(host) => socket::connect_as(host, path.address).await,
+            None => socket::connect(path.address, path.hop.bind).await,
+        }
+    };
+    let hint = host.map_or("", |_| "; its answers to the host must cross this machine too");
+    let (kind, message) = match timeout(time, connecting).await {
         Ok(Ok(tcp)) => return Ok((tcp, path)),
         Ok(Err(error)) => {
             let is_cut = matches!(
@@ -71,7 +84,7 @@ pub async fn connect(path: Path, time: Duration) -> Result<(TcpStream, Path), Ho
         }
         Err(_) => (
             HopErrorKind::Unreachable,
-            format!("{path} did not accept a connection in {:.1} s", time.as_secs_f64()),
+            format!("{path} did not accept a connection in {:.1} s{hint}", time.as_secs_f64()),
         ),
     };
     Err(HopError { kind, message })

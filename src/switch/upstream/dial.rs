@@ -1,11 +1,13 @@
 //! Gives a first login request to one next hop, and follows its redirects.
 
+use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
 use super::connect::{self, Upstream};
@@ -57,7 +59,22 @@ impl Dialer {
         trail: VisitedPortals,
         labels: Arc<Labels>,
     ) -> Self {
+        // It cannot lead round a loop of our making, so the array is spared the key.
+        let trail = if route.is_as_asked() { VisitedPortals::default() } else { trail };
         Self { next_hops, route, trail, labels, notes_health: true }
+    }
+
+    /// The address to connect from, if it is the host's own: only the array that the host asked for is
+    /// known to answer it through this machine.
+    fn host_for(&self, hop: &NextHop, address: SocketAddr) -> Option<IpAddr> {
+        let Labels { portal, from, .. } = *self.labels;
+        let is_plain = hop.bind.is_none() && hop.trunk.is_none();
+        (self.labels.is_intercepted() && address == portal && is_plain).then_some(from.ip())
+    }
+
+    async fn connect(&self, path: Path, time: Duration) -> Result<(TcpStream, Path), HopError> {
+        let host = self.host_for(&path.hop, path.address);
+        connect::connect(path, host, time).await
     }
 
     /// Our answer must reach the switch in front of us before it gives up.
@@ -99,7 +116,7 @@ impl Dialer {
         Patience { usual: HOP_TIME.min(most), most, is_cut: false }
     }
 
-    /// Its response is never a redirect.
+    /// Its response is a redirect only for an intercepted host, which can follow it itself.
     pub(super) async fn try_hop(
         &self,
         hop: &NextHop,
@@ -119,11 +136,16 @@ impl Dialer {
         let connect_time = if is_cut { usual.min(CUT_HOP_TIME) } else { usual };
         let connect = async {
             match remembered {
-                Some(path) => connect::connect(path, connect_time).await,
+                Some(path) => self.connect(path, connect_time).await,
                 None => match connect::resolve(&self.next_hops, hop, time).await {
-                    Ok(addresses) => connect::connect_first(hop, addresses, connect_time)
-                        .await
-                        .map(|(tcp, path)| (tcp, Path { renamed: self.renamed(), ..path })),
+                    Ok(addresses) => connect::connect_first(
+                        hop,
+                        addresses,
+                        |to| self.host_for(hop, to),
+                        connect_time,
+                    )
+                    .await
+                    .map(|(tcp, path)| (tcp, Path { renamed: self.renamed(), ..path })),
                     Err(error) => Err(error),
                 },
             }
@@ -158,14 +180,13 @@ impl Dialer {
                         self.next_hops.why_hung_up(hop, &error)
                     ),
                 })?);
-                if !response.header().login_status().is_redirect() {
+                if !response.header().login_status().is_redirect() || self.route.is_as_asked() {
                     return Ok(FirstResponse { upstream, response });
                 }
                 let next = self.redirect(&upstream.path, &response).await?;
                 drop(upstream);
-                let connected = connect::connect(next, HOP_TIME.min(time))
-                    .await
-                    .map_err(|error| error.message)?;
+                let connected =
+                    self.connect(next, HOP_TIME.min(time)).await.map_err(|error| error.message)?;
                 upstream =
                     Upstream::open(&self.next_hops, connected, &self.introduction(hop, time))
                         .await?;

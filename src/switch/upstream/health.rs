@@ -203,6 +203,13 @@ impl HopHealth {
         });
     }
 
+    /// Forgets the hops that are in no route and were last tried longer ago than `age`.
+    pub fn forget_unlisted(&self, table: &Snapshot, age: Duration) {
+        let listed: HashSet<_> = in_table(table).collect();
+        let is_recent = |health: &Health| health.tried.elapsed().unwrap_or_default() < age;
+        self.health.lock().retain(|hop, health| listed.contains(hop) || is_recent(health));
+    }
+
     /// Those that have been tried, and whether each is up.
     pub fn known<'a>(&'a self, table: &'a Snapshot) -> impl Iterator<Item = (&'a NextHop, bool)> {
         in_table(table).filter_map(|hop| Some((hop, !self.last_try(hop)?.1)))

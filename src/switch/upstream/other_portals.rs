@@ -38,7 +38,8 @@ impl Dialer {
         plan: Plan,
         request: &Pdu,
     ) -> Result<FirstResponse, RouteError> {
-        let (Some(initiator), Some(target)) = (&self.labels.initiator, &self.labels.target) else {
+        let names = self.labels.initiator.as_ref().zip(self.labels.target.as_ref());
+        let Some((initiator, target)) = names.filter(|_| !self.route.is_as_asked()) else {
             return self.reach(plan, request).await;
         };
         let (target, deadline) = (

@@ -9,6 +9,7 @@ mod collectors;
 mod deploy;
 mod devices;
 mod differential;
+mod intercept;
 mod lio;
 mod lio_upstream;
 mod malformed;
@@ -51,7 +52,12 @@ pub fn tool(name: &str) -> String {
 
 /// The outcome of each of libiscsi's tests.
 pub fn suite_score(url: &str) -> BTreeMap<String, String> {
-    let report = Ran::of(Command::new(tool("suite-score")).args(["--list", url, url])).ok();
+    scored(Command::new(tool("suite-score")), url)
+}
+
+/// The same, by a `command` that runs `suite-score`.
+pub fn scored(mut command: Command, url: &str) -> BTreeMap<String, String> {
+    let report = Ran::of(command.args(["--list", url, url])).ok();
     let outcomes =
         report.lines().filter(|line| !line.contains(',')).filter_map(|line| line.split_once(' '));
     outcomes.map(|(outcome, test)| (test.to_owned(), outcome.to_owned())).collect()

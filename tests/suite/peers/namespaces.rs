@@ -57,6 +57,11 @@ impl Sites {
         command
     }
 
+    /// The words of `line` are separated by spaces.
+    pub fn run(&self, site: usize, line: &str) -> Ran {
+        Ran::of(self.at(site, "timeout").arg("120").args(line.split_whitespace()))
+    }
+
     pub fn switch(&self, site: usize, words: &str) -> Command {
         let mut command = self.at(site, &binary());
         command.args(["--data-dir", &format!("site{site}")]).args(words.split_whitespace());

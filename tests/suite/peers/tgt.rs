@@ -48,6 +48,10 @@ impl Tgt {
         Ran::of(tgtadm.args(["--lld", "iscsi"]).args(arguments.split_whitespace()))
     }
 
+    pub fn show(&self, what: &str) -> String {
+        self.try_admin(&format!("--op show {what}")).ok()
+    }
+
     #[track_caller]
     pub fn admin(&self, arguments: &str) {
         self.try_admin(arguments).ok();
