@@ -69,15 +69,16 @@ impl Sites {
     }
 
     pub fn start(&self, site: usize, flags: &str) -> Process {
+        self.start_with(site, &format!("run --name site{site} --listen 0.0.0.0 {flags}"))
+    }
+
+    pub fn start_with(&self, site: usize, words: &str) -> Process {
         let log = File::options()
             .create(true)
             .append(true)
             .open(self.0.path().join(format!("{site}.log")))
             .unwrap();
-        let process = Process::spawn(
-            self.switch(site, &format!("run --name site{site} --listen 0.0.0.0 {flags}"))
-                .stderr(log),
-        );
+        let process = Process::spawn(self.switch(site, words).stderr(log));
         wait_for("a switch", || {
             (Ran::of(&mut self.switch(site, "sessions")).code == 0).then_some(())
         });
@@ -131,7 +132,10 @@ impl Writer {
     }
 
     fn expect(&mut self, command: &str, answer: &str, count: usize) {
-        writeln!(self.qemu.0.stdin.as_mut().unwrap(), "{command}").unwrap();
+        // qemu-io overlooks a line that arrives together with another.
+        if !command.is_empty() {
+            writeln!(self.qemu.0.stdin.as_mut().unwrap(), "{command}").unwrap();
+        }
         let lines = (&mut self.output)
             .lines()
             .map(Result::unwrap)
