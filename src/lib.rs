@@ -12,6 +12,7 @@ mod cli;
 mod clock;
 mod daemon;
 mod data_dir;
+mod diagnosis;
 mod disk;
 mod durable_file;
 mod expiring_map;

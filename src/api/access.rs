@@ -76,7 +76,7 @@ impl Tokens {
         Self(Mutex::new([owner].into_iter().chain(stored).map(Caller::new).collect()))
     }
 
-    fn caller(&self, request: &Request) -> Option<Caller> {
+    pub(super) fn caller(&self, request: &Request) -> Option<Caller> {
         let (scheme, secret) =
             request.headers().get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
         let shown = digest(secret.trim());

@@ -1,6 +1,7 @@
 //! Keeps other web sites, in the administrator's browser, away from the switch.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use axum::extract::{Request, State};
 use axum::http::uri::Authority;
@@ -8,7 +9,7 @@ use axum::http::{HeaderValue, StatusCode, Uri};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
-use super::Api;
+use super::Settings;
 use super::error::ApiError;
 
 const HEADERS: [(&str, &str); 6] = [
@@ -24,15 +25,15 @@ const HEADERS: [(&str, &str); 6] = [
     ("cache-control", "no-store"),
 ];
 
-fn refusal(api: &Api, request: &Request) -> Option<String> {
+fn refusal(settings: &Settings, request: &Request) -> Option<String> {
     let header = |name| request.headers().get(name).map(|value| value.to_str().unwrap_or("?"));
     let is_named = |host: &str| {
-        api.settings.names.iter().any(|name| name.eq_ignore_ascii_case(host.trim_end_matches('.')))
+        settings.names.iter().any(|name| name.eq_ignore_ascii_case(host.trim_end_matches('.')))
     };
     // Guards against DNS rebinding. Any site can point its own name at this address, but not over
     // HTTPS, since our certificate does not cover that name.
     let is_ours = |host: &str| {
-        api.settings.tls.is_some()
+        settings.tls.is_some()
             || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
             || host.eq_ignore_ascii_case("localhost")
             || is_named(host)
@@ -62,8 +63,12 @@ fn refusal(api: &Api, request: &Request) -> Option<String> {
     is_foreign.then(|| "requests from other sites are refused".to_owned())
 }
 
-pub async fn against_other_sites(State(api): State<Api>, request: Request, next: Next) -> Response {
-    let mut response = match refusal(&api, &request) {
+pub async fn against_other_sites(
+    State(settings): State<Arc<Settings>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let mut response = match refusal(&settings, &request) {
         Some(why) => ApiError::new(StatusCode::FORBIDDEN, why).into_response(),
         None => next.run(request).await,
     };

@@ -13,6 +13,7 @@ use super::Api;
 use super::access::{Caller, NoParameters};
 use super::error::{ApiError, Query};
 use super::load::{add_health, with_load};
+use crate::capture::tap::TapState;
 use crate::health::Health;
 use crate::store::Role;
 use crate::switch::{HopView, Portal, SessionView};
@@ -29,6 +30,9 @@ pub struct Status {
     /// Each has `listen` and `advertise`.
     #[schema(value_type = Vec<super::schemas::PortalAddresses>)]
     portals: Vec<serde_json::Value>,
+    /// The interfaces of `--intercept` and of `--tap`.
+    intercepts: Vec<String>,
+    taps: Vec<TapState>,
     revision: i64,
     /// The file that `--config` applied at start.
     managed_by: Option<String>,
@@ -72,6 +76,8 @@ pub async fn status(
             .collect(),
         version: env!("CARGO_PKG_VERSION"),
         portals: switch.portals.iter().map(portal).collect(),
+        intercepts: switch.settings.intercepts.clone(),
+        taps: switch.tapping.lock().interfaces.clone(),
         revision: switch.table.snapshot().revision,
         managed_by: settings.managed_by.clone(),
         allow_faults: switch.table.rules.allows_faults,
@@ -94,12 +100,12 @@ pub async fn hops(State(api): State<Api>) -> Json<Vec<HopView>> {
 #[derive(Deserialize)]
 pub struct Which {
     #[serde(default)]
-    all: bool,
+    pub all: bool,
     #[serde(default)]
-    ended: bool,
+    pub ended: bool,
     /// Whether to leave out the agreed keys, which are most of the answer.
     #[serde(default)]
-    brief: bool,
+    pub brief: bool,
 }
 
 pub async fn sessions(
@@ -138,6 +144,10 @@ pub async fn dismiss<const POLITELY: bool>(
     Path(id): Path<String>,
 ) -> Result<Json<serde_json::Value>, ApiError> {
     match id.parse().map_or(0, |id| api.switch.sessions.dismiss(id, POLITELY)) {
+        0 if id.parse().is_ok_and(|id| api.switch.sessions.is_observed(id)) => Err(ApiError::new(
+            StatusCode::CONFLICT,
+            format!("session {id} is only observed, so end it at its host or its array"),
+        )),
         0 => Err(ApiError::new(
             StatusCode::NOT_FOUND,
             format!(

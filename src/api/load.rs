@@ -14,6 +14,7 @@ use super::error::{ApiError, Query};
 use crate::archive::SPAN;
 use crate::health::{self, Health};
 use crate::load::{Figures, Part, PartKind, Period, Point, Shape, TimeSplit};
+use crate::monitor::counts::Counts;
 use crate::scsi::Lun;
 use crate::switch::{SessionView, Switch};
 use crate::table::Invalid;
@@ -23,7 +24,7 @@ use crate::trace::Record;
 const FINE_RANGE: Duration = Duration::from_secs(300);
 const MINUTE: Duration = Duration::from_secs(60);
 const USUAL_POINTS: u64 = 240;
-const MOST_FINDINGS: usize = 50;
+pub const MOST_FINDINGS: usize = 50;
 const ARCHIVE_PATIENCE: Duration = Duration::from_secs(10);
 
 /// A part's state and load.
@@ -48,43 +49,43 @@ pub struct PartLoad {
 /// One part over a range of time.
 #[derive(Serialize, ToSchema)]
 pub struct PartHistory {
-    load: PartLoad,
+    pub load: PartLoad,
     /// Whether `/load` lists it. If not, its name is wrong or it is no longer used.
-    is_listed: bool,
+    pub is_listed: bool,
     /// The numbers of its live sessions.
-    sessions: Vec<u64>,
+    pub sessions: Vec<u64>,
     /// The range, in seconds since 1970.
-    start: f64,
-    end: f64,
+    pub start: f64,
+    pub end: f64,
     /// These three are over the whole range.
-    figures: Figures,
-    time: Option<TimeSplit>,
-    shape: Shape,
+    pub figures: Figures,
+    pub time: Option<TimeSplit>,
+    pub shape: Shape,
     /// Oldest first. There is none for a time when the switch was not running.
-    points: Vec<Point>,
+    pub points: Vec<Point>,
     /// The latest that are of its sessions or name it, newest first.
     #[schema(value_type = Vec<super::schemas::Record>)]
-    findings: Vec<Record>,
+    pub findings: Vec<Record>,
     /// Why points that are older than five minutes are missing.
-    archive_error: Option<String>,
+    pub archive_error: Option<String>,
 }
 
 /// The query string that selects the parts to list.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Which {
-    kind: Option<PartKind>,
+    pub kind: Option<PartKind>,
 }
 
 /// The query string that selects a part and a range.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Range {
-    kind: PartKind,
+    pub kind: PartKind,
     #[serde(default)]
-    name: String,
-    range: Option<String>,
-    step: Option<String>,
+    pub name: String,
+    pub range: Option<String>,
+    pub step: Option<String>,
 }
 
 /// The live sessions of each part.
@@ -98,7 +99,18 @@ fn sessions_by_part(switch: &Switch) -> HashMap<Part, Vec<u64>> {
 
 fn load_of(switch: &Switch, health: &Health, part: Part, sessions: &[u64]) -> PartLoad {
     let periods = switch.load.lock().window(&part);
-    let (recent, worst) = (Period::sum(&periods), health.worst_of(&part));
+    let now = Period::sum(&periods[periods.len().saturating_sub(1)..]);
+    part_load(part, health, sessions, &now, &Period::sum(&periods))
+}
+
+pub fn part_load(
+    part: Part,
+    health: &Health,
+    sessions: &[u64],
+    now: &(Counts, Duration),
+    recent: &(Counts, Duration),
+) -> PartLoad {
+    let worst = health.worst_of(&part);
     let is_troubled = |id: &&u64| health.worst_of(&Part::session(**id)).is_some();
     PartLoad {
         part,
@@ -106,8 +118,8 @@ fn load_of(switch: &Switch, health: &Health, part: Part, sessions: &[u64]) -> Pa
         problem: worst.map(|(_, kind)| kind.name().to_owned()),
         sessions: sessions.len(),
         troubled_sessions: sessions.iter().filter(is_troubled).count(),
-        now: Figures::of(&Period::sum(&periods[periods.len().saturating_sub(1)..])),
-        recent: Figures::of(&recent),
+        now: Figures::of(now),
+        recent: Figures::of(recent),
         time: TimeSplit::of(&recent.0),
     }
 }
@@ -147,7 +159,7 @@ fn list_parts(switch: &Switch, kind: Option<PartKind>) -> Vec<PartLoad> {
 }
 
 /// Work that grows with the estate leaves the API's thread.
-async fn aside<T: Send + 'static>(
+pub async fn aside<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, ApiError> {
     let done = tokio::task::spawn_blocking(work).await;
@@ -159,6 +171,11 @@ pub async fn list(
     Query(Which { kind }): Query<Which>,
 ) -> Result<Json<Vec<PartLoad>>, ApiError> {
     aside(move || Json(list_parts(&switch, kind))).await
+}
+
+/// Since 1970.
+pub fn seconds(time: SystemTime) -> f64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
 }
 
 fn time_in(key: &str, text: Option<String>) -> Result<Option<Duration>, Invalid> {
@@ -213,8 +230,6 @@ pub async fn history(
     let step = time_in("step", step)?.unwrap_or(usual_step);
     let start = end.checked_sub(range).unwrap_or(UNIX_EPOCH);
     let (periods, archive_error) = periods(&switch, &part, start, is_fine).await;
-    let seconds =
-        |time: SystemTime| time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
     aside(move || {
         let mut sessions = sessions_by_part(&switch);
         let is_listed = parts_in_use(&switch, &sessions).contains(&part);

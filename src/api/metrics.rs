@@ -7,11 +7,14 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 
 use super::Api;
+use crate::capture::tap::TapState;
 use crate::health::Kind;
 use crate::pdu::IscsiName;
 use crate::storage::{DiskState, Storage};
+use crate::switch::Switch;
 use crate::table::Table;
 use crate::trace::Exposition;
+use crate::trace::metrics::OBSERVED;
 
 /// Sessions with further targets are counted under `other`.
 const MAX_TARGETS: usize = 2048;
@@ -24,7 +27,7 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
     let mut sessions = BTreeMap::<_, u64>::new();
     for session in switch.sessions.list(false) {
         let place = (
-            session.route.unwrap_or_default(),
+            session.route.or(session.observed.then(|| OBSERVED.to_owned())).unwrap_or_default(),
             IscsiName::fold(&session.target.unwrap_or_default()),
         );
         let has_room = sessions.len() < MAX_TARGETS || sessions.contains_key(&place);
@@ -64,6 +67,7 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
         out.sample("", &[("next_hop", &hop.to_string())], u8::from(is_up));
     }
 
+    expose_taps(&mut out, &switch);
     expose_disks(&mut out, &switch.table.storage, &table.stored);
 
     out.family("rule_hits_total", "counter", "Hits of a rule since it was last changed.");
@@ -108,6 +112,24 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
         out.sample("", &[("sink", name)], u8::from(state.error.is_none()))
     });
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.text)
+}
+
+fn expose_taps(out: &mut Exposition, switch: &Switch) {
+    let tapping = switch.tapping.lock().clone();
+    let mut of_each = |family, kind, help, value: fn(&TapState) -> u64| {
+        out.family(family, kind, help);
+        (tapping.interfaces.iter())
+            .for_each(|tap| out.sample("", &[("interface", &tap.interface)], value(tap)));
+    };
+    of_each("tap_up", "gauge", "Whether a tapped interface has a link.", |it| it.is_up.into());
+    of_each("tap_packets_total", "counter", "Packets that a tap has read.", |it| it.packets);
+    of_each("tap_dropped_packets_total", "counter", "Those that came too fast.", |it| it.dropped);
+    out.family(
+        "tap_missing_bytes_total",
+        "counter",
+        "Bytes of observed connections that were not seen.",
+    );
+    out.sample("", &[], tapping.missing_bytes);
 }
 
 fn expose_disks(out: &mut Exposition, storage: &Storage, table: &Table) {

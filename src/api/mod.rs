@@ -19,6 +19,7 @@ mod table;
 mod targets;
 mod trace;
 mod traffic;
+mod view;
 mod web;
 
 use std::sync::Arc;
@@ -28,6 +29,8 @@ use axum::extract::DefaultBodyLimit;
 use axum::http::{Method, StatusCode};
 use axum::routing::{any, get};
 use axum::{Router, middleware};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
 
 use crate::auth_failures::AuthFailures;
 use crate::health::Health;
@@ -42,8 +45,8 @@ use error::ApiError;
 pub use access::audit;
 pub use error::ErrorBody;
 pub use load::PartLoad;
-pub use server::serve;
 pub use sites::{Nexus, Site, Stage};
+pub use view::Viewed;
 
 /// The state that every request handler receives. Clones share it.
 #[derive(Clone)]
@@ -214,9 +217,18 @@ fn router(api: Api) -> Router {
         .nest("/api/v1", protected)
         .layer(middleware::map_response(error::in_our_shape))
         .fallback(web::file)
-        .layer(middleware::from_fn_with_state(api.clone(), guard::against_other_sites))
+        .layer(middleware::from_fn_with_state(api.settings.clone(), guard::against_other_sites))
         .merge(probes::routes())
         .with_state(api)
+}
+
+/// At `stop`, it closes its port and finishes the requests under way.
+pub async fn serve(api: Api, tcp: TcpListener, stop: CancellationToken) {
+    let tls = api.settings.tls.clone().map(|tls| (tls, plain_router(api.clone())));
+    tokio::select! {
+        () = server::serve(router(api.clone()), tls, tcp, stop) => {}
+        never = api.traffic.sample(&api.switch) => match never {},
+    }
 }
 
 /// What an HTTPS console answers in plain HTTP, so that a probe needs no certificate.

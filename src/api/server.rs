@@ -1,6 +1,7 @@
 //! Accepts the console's connections, with TLS or without.
 
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::ConnectInfo;
@@ -15,7 +16,6 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use super::{Api, plain_router, router};
 use crate::net::{socket, tls};
 
 /// The time limit for a TLS handshake and for each request's headers, so that silent clients do not
@@ -46,10 +46,14 @@ async fn converse(
     }
 }
 
-/// At `stop`, it closes its port and finishes the requests under way.
-pub async fn serve(api: Api, tcp: TcpListener, stop: CancellationToken) {
-    let (app, mut connections) = (router(api.clone()), JoinSet::new());
-    let plain = plain_router(api.clone());
+/// With `tls` comes what is answered without it.
+pub async fn serve(
+    app: Router,
+    tls: Option<(Arc<rustls::ServerConfig>, Router)>,
+    tcp: TcpListener,
+    stop: CancellationToken,
+) {
+    let mut connections = JoinSet::new();
     let accept = async {
         loop {
             let Ok((stream, from)) = tcp.accept().await else {
@@ -64,9 +68,9 @@ pub async fn serve(api: Api, tcp: TcpListener, stop: CancellationToken) {
             }
             let app =
                 Router::new().fallback_service(app.clone()).layer(Extension(ConnectInfo(from)));
-            let (plain, tls, stop) = (plain.clone(), api.settings.tls.clone(), stop.clone());
+            let (tls, stop) = (tls.clone(), stop.clone());
             connections.spawn(async move {
-                let Some(tls) = tls else { return converse(stream, app, stop).await };
+                let Some((tls, plain)) = tls else { return converse(stream, app, stop).await };
                 let mut first = [0];
                 if timeout(HEADER_TIME, stream.peek(&mut first)).await.is_err() {
                     return;
@@ -83,7 +87,6 @@ pub async fn serve(api: Api, tcp: TcpListener, stop: CancellationToken) {
     };
     tokio::select! {
         () = accept => {}
-        never = api.traffic.sample(&api.switch) => match never {},
         () = stop.cancelled() => {}
     }
     drop(tcp);

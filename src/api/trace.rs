@@ -21,12 +21,12 @@ use crate::filter::{Filter, FilterError};
 use crate::table::Invalid;
 use crate::trace::{FIELDS, Field, Format, Interest, Record, Severity, Subscription};
 
-const CHUNK_BYTES: usize = 256 * 1024;
+pub(super) const CHUNK_BYTES: usize = 256 * 1024;
 const USUAL_FINDINGS: usize = 500;
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Encoding {
+pub(super) enum Encoding {
     #[default]
     Json,
     Detailed,
@@ -34,13 +34,13 @@ enum Encoding {
     Pcapng,
 }
 
-enum Encoder {
+pub(super) enum Encoder {
     Lines(Format, Vec<u8>),
     Capture(Box<CaptureWriter>),
 }
 
 impl Encoding {
-    fn encoder(self) -> (Encoder, [(axum::http::HeaderName, &'static str); 1]) {
+    pub fn encoder(self) -> (Encoder, [(axum::http::HeaderName, &'static str); 1]) {
         let (encoder, content_type) = match self {
             Self::Json => (Encoder::Lines(Format::Json, Vec::new()), "application/x-ndjson"),
             Self::Detailed => {
@@ -57,7 +57,7 @@ impl Encoding {
 
 impl Encoder {
     /// Returns whether the record counts as shown.
-    fn write(&mut self, record: &Record) -> bool {
+    pub fn write(&mut self, record: &Record) -> bool {
         match self {
             Self::Lines(format, lines) => format.write_line(record, lines),
             Self::Capture(writer) => writer.write(record),
@@ -65,7 +65,7 @@ impl Encoder {
         matches!(self, Self::Lines(..)) || record.pdu().is_some()
     }
 
-    fn bytes(&mut self) -> &mut Vec<u8> {
+    pub fn bytes(&mut self) -> &mut Vec<u8> {
         match self {
             Self::Lines(_, lines) => lines,
             Self::Capture(writer) => writer.bytes(),
@@ -78,15 +78,15 @@ impl Encoder {
 #[serde(deny_unknown_fields)]
 pub struct Options {
     #[serde(default)]
-    format: Encoding,
-    filter: Option<String>,
+    pub(super) format: Encoding,
+    pub(super) filter: Option<String>,
     /// Whether to include routine events when there is no filter.
     #[serde(default)]
     events: bool,
     /// Whether a capture holds block data.
     #[serde(default)]
     data: bool,
-    count: Option<u64>,
+    pub(super) count: Option<u64>,
 }
 
 impl Options {
@@ -100,6 +100,18 @@ impl Options {
 
     pub fn filter(&self) -> Result<Option<Filter>, Invalid> {
         self.compile().map_err(|error| Invalid::new("filter", error.to_string()))
+    }
+
+    /// Which records a stream has.
+    pub(super) fn wants(&self) -> Result<impl Fn(&Record) -> bool + use<>, Invalid> {
+        let (filter, is_capture, events) =
+            (self.filter()?, self.format == Encoding::Pcapng, self.events);
+        Ok(move |record: &Record| match (record.event(), &filter) {
+            // A capture ends a connection where its event is.
+            (Some(_), _) if is_capture => true,
+            (_, Some(filter)) => filter.matches(&record.view()),
+            (event, None) => events || event.is_none_or(|event| event.severity >= Severity::Notice),
+        })
     }
 
     /// The last `count` of these records that match.
@@ -160,19 +172,12 @@ pub async fn stream(
     Extension(caller): Extension<Caller>,
     Query(options): Query<Options>,
 ) -> Result<impl IntoResponse, ApiError> {
-    let (filter, is_capture, events) =
-        (options.filter()?, options.format == Encoding::Pcapng, options.events);
-    if options.data && !is_capture {
+    let wants = options.wants()?;
+    if options.data && options.format != Encoding::Pcapng {
         return Err(Invalid::new("data", "only a pcapng capture holds block data").into());
     } else if options.data {
         caller.must_be_admin("capture block data")?;
     }
-    let wants = move |record: &Record| match (record.event(), &filter) {
-        // A capture ends a connection where its event is.
-        (Some(_), _) if is_capture => true,
-        (_, Some(filter)) => filter.matches(&record.view()),
-        (event, None) => events || event.is_none_or(|event| event.severity >= Severity::Notice),
-    };
     let subscription =
         api.switch.tracer.subscribe(Interest { wants: Box::new(wants), user_data: options.data });
     let subscription =
@@ -206,10 +211,16 @@ pub struct Findings {
 
 pub async fn findings(
     State(api): State<Api>,
-    Query(Findings { filter, count }): Query<Findings>,
+    Query(which): Query<Findings>,
+) -> Result<Json<Vec<Record>>, ApiError> {
+    selected(api.switch.tracer.recent_findings(), which)
+}
+
+pub(super) fn selected(
+    mut findings: Vec<Record>,
+    Findings { filter, count }: Findings,
 ) -> Result<Json<Vec<Record>>, ApiError> {
     let filter = Options { filter, ..Options::default() }.filter()?;
-    let mut findings = api.switch.tracer.recent_findings();
     findings.retain(|finding| filter.as_ref().is_none_or(|filter| filter.matches(&finding.view())));
     findings.truncate(count.map_or(USUAL_FINDINGS, |count| count as usize));
     Ok(Json(findings))

@@ -1,28 +1,35 @@
-//! Capture files. Reading goes packets → TCP segments → byte streams → PDUs, and then through the
-//! same [`ConnectionMonitor`](crate::monitor::ConnectionMonitor) as live traffic.
+//! Captured traffic, from files or from a live interface. Reading goes packets → TCP segments → byte
+//! streams → PDUs, and then through the same [`ConnectionMonitor`] as relayed traffic.
+//!
+//! What a capture lacks, repeats or has out of order must never become a peer's fault. So whenever PDUs
+//! may have passed unseen, the monitor forgets what it would have concluded from the earlier ones.
 
 mod conversation;
+mod dissector;
 mod files;
+mod merge;
 mod packets;
+mod reader;
 mod reassembly;
 mod recognition;
+pub mod tap;
 mod tunnels;
 mod writer;
 
-use std::net::SocketAddr;
-use std::time::SystemTime;
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::{Duration, SystemTime};
 
-use crate::monitor::{DeviceCache, duplicate_initiator};
-use crate::trace::{Event, Party, Record, Severity};
-use conversation::Conversation;
-use packets::Segment;
+use crate::monitor::{ConnectionMonitor, Observed};
+use crate::net::ISCSI_PORT;
+use crate::trace::{Event, Intake, Labels, Party, Record, Severity};
 
+pub use dissector::Dissector;
 pub use files::{CaptureFile, FileError};
 pub use writer::CaptureWriter;
 
-/// Past either of these, the connections that were quiet longest are given up.
-const MAX_CONNECTIONS: usize = 16 * 1024;
-const MAX_HELD_BYTES: usize = 64 << 20;
+/// In the capture's own time.
+const FORGET_EVERY: Duration = Duration::from_secs(10);
 
 /// How many packets and iSCSI connections a capture held.
 #[derive(Default)]
@@ -31,111 +38,55 @@ pub struct Summary {
     pub connections: u64,
 }
 
-#[derive(Default)]
-struct Dissector {
-    /// By their two addresses, the lower first.
-    open: foldhash::HashMap<[SocketAddr; 2], Conversation>,
-    devices: DeviceCache,
-    held_bytes: usize,
-    last_id: u64,
-    now: Option<SystemTime>,
-    records: Vec<Record>,
+/// What reading a capture gives, in order.
+pub enum Found<'a> {
+    /// A packet of this time is about to be read.
+    Time(SystemTime),
+    Connection(Observed),
+    Record(&'a Record),
 }
 
-/// Passes every record of these captures to `show`, until that returns false. They are read one after
-/// the other, as the files of one ring. What came before an error is shown too.
+/// Passes all that these captures hold to `show`, until that returns false. Files that overlap in time
+/// are merged. What came before an error is shown too.
 pub fn dissect(
     files: Vec<CaptureFile>,
-    mut show: impl FnMut(&Record) -> bool,
+    intake: Intake,
+    mut show: impl FnMut(Found<'_>) -> bool,
 ) -> Result<Summary, FileError> {
-    let (mut dissector, mut is_wanted, mut packets) = (Dissector::default(), true, 0);
-    let mut cuts = Vec::new();
-    let read = files.into_iter().try_for_each(|mut file| {
-        if !is_wanted {
-            return Ok(());
+    let connections = Rc::new(Cell::new(0));
+    let counted = connections.clone();
+    let monitors = move |from, portal| {
+        counted.update(|count| count + 1);
+        ConnectionMonitor::of_capture(Labels {
+            intake,
+            ..Labels::unnamed(counted.get(), from, portal)
+        })
+    };
+    let mut dissector = Dissector::new(&[ISCSI_PORT], Box::new(monitors));
+    let (mut is_wanted, mut last_forgotten) = (true, SystemTime::UNIX_EPOCH);
+    let (totals, read) = merge::read(files, |segment| {
+        show(Found::Time(segment.time));
+        dissector.take(&segment);
+        if segment.time > last_forgotten + FORGET_EVERY {
+            last_forgotten = segment.time;
+            dissector.forget_old(segment.time);
         }
-        let (count, is_cut_short) = file.read(|segment| {
-            dissector.take(&segment);
-            is_wanted = dissector.records.drain(..).all(|record| show(&record));
-            is_wanted
-        })?;
-        packets += count;
-        if is_cut_short {
-            let message = "the file ends in the middle of a packet";
-            let event = Event::new("capture-gap", Severity::Warning, message).by(Party::Capture);
-            let time = dissector.now.unwrap_or(SystemTime::UNIX_EPOCH);
-            cuts.push(Record { time, ..Record::of_switch(event) });
-        }
-        Ok(())
+        is_wanted = pass_on(&mut dissector, &mut show);
+        is_wanted
     });
-    dissector.give_up(usize::MAX);
-    let _ = is_wanted && dissector.records.iter().chain(&cuts).all(show);
-    read.map(|()| Summary { packets, connections: dissector.last_id })
+    dissector.finish();
+    let message = "the file ends in the middle of a packet";
+    let event = Event::new("capture-gap", Severity::Warning, message).by(Party::Capture);
+    let cut = Record {
+        time: dissector.now.unwrap_or(SystemTime::UNIX_EPOCH),
+        ..Record::of_switch(event)
+    };
+    dissector.records.extend(std::iter::repeat_n(cut, totals.cut_files));
+    let _ = is_wanted && pass_on(&mut dissector, &mut show);
+    read.map(|()| Summary { packets: totals.packets, connections: connections.get() })
 }
 
-impl Dissector {
-    fn take(&mut self, segment: &Segment<'_>) {
-        self.now = Some(segment.time);
-        let key = [segment.from.min(segment.to), segment.from.max(segment.to)];
-        if self.open.get(&key).is_some_and(|old| old.is_replaced_by(segment)) {
-            self.close(&key);
-        }
-        if self.open.len() >= MAX_CONNECTIONS || self.held_bytes > MAX_HELD_BYTES {
-            self.give_up(self.open.len().div_ceil(4));
-        }
-        let conversation = self.open.entry(key).or_insert_with(|| Conversation::new(key));
-        self.held_bytes -= conversation.held_bytes();
-        let was_named = conversation.identity().is_some();
-        conversation.take(segment, &mut self.last_id);
-        self.held_bytes += conversation.held_bytes();
-        if !was_named && conversation.identity().is_some() {
-            self.introduce(&key, segment);
-        } else {
-            conversation.take_records(&mut self.records);
-        }
-    }
-
-    /// Relates a new login to the connections that are open.
-    fn introduce(&mut self, key: &[SocketAddr; 2], segment: &Segment<'_>) {
-        let Some(mut new) = self.open.remove(key) else { return };
-        new.recall_devices(&self.devices);
-        if let Some(identity) = new.identity().cloned() {
-            let same_port =
-                self.open.values().filter_map(Conversation::session).filter(|(other, _)| {
-                    (&other.initiator, other.isid, &other.target)
-                        == (&identity.initiator, identity.isid, &identity.target)
-                        && identity.target.is_some()
-                });
-            for (other, monitor) in same_port {
-                if identity.tsih != 0 && other.tsih == identity.tsih {
-                    new.join(monitor);
-                } else if identity.tsih == 0
-                    && monitor.labels.portal == segment.to
-                    && monitor.labels.from.ip() != segment.from.ip()
-                {
-                    new.tell(duplicate_initiator(segment.from, monitor.labels.from, identity.isid));
-                }
-            }
-        }
-        new.take_records(&mut self.records);
-        self.open.insert(*key, new);
-    }
-
-    fn close(&mut self, key: &[SocketAddr; 2]) {
-        if let Some(mut conversation) = self.open.remove(key) {
-            self.held_bytes -= conversation.held_bytes();
-            conversation.finish(self.now.unwrap_or(conversation.last_heard), &mut self.last_id);
-            conversation.take_records(&mut self.records);
-        }
-    }
-
-    fn give_up(&mut self, count: usize) {
-        let mut by_age: Vec<_> = self
-            .open
-            .iter()
-            .map(|(key, open)| (open.session().is_some(), open.last_heard, *key))
-            .collect();
-        by_age.sort_unstable();
-        by_age.iter().take(count).for_each(|(.., key)| self.close(key));
-    }
+fn pass_on(dissector: &mut Dissector, show: &mut impl FnMut(Found<'_>) -> bool) -> bool {
+    dissector.changed.drain(..).all(|changed| show(Found::Connection(changed)))
+        && dissector.records.drain(..).all(|record| show(Found::Record(&record)))
 }

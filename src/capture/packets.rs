@@ -34,6 +34,7 @@ pub enum CaptureError {
 }
 
 /// One captured TCP segment. It borrows its payload from the packet.
+#[derive(Clone, Copy)]
 pub struct Segment<'a> {
     pub time: SystemTime,
     pub from: SocketAddr,
@@ -43,6 +44,8 @@ pub struct Segment<'a> {
     pub syn: bool,
     pub fin: bool,
     pub rst: bool,
+    /// Whether its sender has no room for more.
+    pub is_window_closed: bool,
     pub payload: &'a [u8],
     /// How much of its payload the capture left out.
     pub cut: usize,
@@ -65,11 +68,13 @@ fn slice(link: DataLink, frame: &[u8]) -> Result<Option<LaxSlicedPacket<'_>>, Ca
     })
 }
 
-fn segment<'a>(
-    packet: &LaxSlicedPacket<'a>,
+/// The segment inside all of a packet's tunnels. `time` is since 1970.
+pub fn segment<'a>(
+    packet: LaxSlicedPacket<'a>,
     time: Duration,
     left_out: usize,
 ) -> Option<Segment<'a>> {
+    let packet = tunnels::innermost(packet);
     let Some(TransportSlice::Tcp(tcp)) = &packet.transport else { return None };
     let (from, to, claimed): (IpAddr, IpAddr, usize) = match packet.net.as_ref()? {
         LaxNetSlice::Ipv4(ip) => (
@@ -95,6 +100,7 @@ fn segment<'a>(
         syn: tcp.syn(),
         fin: tcp.fin(),
         rst: tcp.rst(),
+        is_window_closed: tcp.window_size() == 0 && !tcp.rst(),
         payload: tcp.payload(),
         cut,
     })
@@ -165,8 +171,7 @@ pub fn read(
             .inspect(|_| readable = true)
             .unwrap_or_else(|why| unreadable.replace(why).and(None));
         packet
-            .map(tunnels::innermost)
-            .and_then(|packet| segment(&packet, time, (len as usize).saturating_sub(data.len())))
+            .and_then(|packet| segment(packet, time, (len as usize).saturating_sub(data.len())))
             .is_none_or(&mut take)
     };
     let failure: Option<Box<dyn std::error::Error + Send + Sync>> =

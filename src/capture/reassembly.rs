@@ -22,6 +22,10 @@ pub struct Reassembly {
     next: Option<u64>,
     /// What the receiver has acknowledged.
     acknowledged: u64,
+    /// The same, while no byte has been seen and so there are no positions.
+    first_ack: Option<u32>,
+    /// Where the sender has said that it is.
+    sent: u64,
     /// Payloads that came early, each with what was cut from it.
     waiting: BTreeMap<u64, (Vec<u8>, usize)>,
     pub waiting_bytes: usize,
@@ -47,6 +51,9 @@ impl Reassembly {
             return;
         }
         let next = *self.next.get_or_insert((1 << 32) + u64::from(seq));
+        if let Some(ack) = self.first_ack.take() {
+            self.acknowledged = Self::position(next, ack);
+        }
         let (start, len) = (Self::position(next, seq), segment.payload.len() + segment.cut);
         if segment.fin {
             self.fin = Some(start + len as u64);
@@ -69,7 +76,20 @@ impl Reassembly {
         if let Some(next) = self.next {
             self.acknowledged = self.acknowledged.max(Self::position(next, ack));
             self.release(false, take);
+        } else if self.first_ack.is_none_or(|known| ack.wrapping_sub(known).cast_signed() > 0) {
+            self.first_ack = Some(ack);
         }
+    }
+
+    /// Whether these bytes come after the receiver has acknowledged them.
+    pub fn is_late(&self, segment: &Segment<'_>) -> bool {
+        let is_acknowledged = |ack: u32| ack.wrapping_sub(segment.seq).cast_signed() > 0;
+        segment.payload.len() + segment.cut > 0
+            && if self.has_begun() {
+                self.is_behind()
+            } else {
+                self.first_ack.is_some_and(is_acknowledged)
+            }
     }
 
     /// Whether the receiver has bytes that we have not seen.
@@ -77,13 +97,36 @@ impl Reassembly {
         self.next.is_none_or(|next| self.acknowledged > next + u64::from(self.fin == Some(next)))
     }
 
+    /// Whether `ack` is the first news of bytes that we have not seen.
+    pub fn would_fall_behind(&self, ack: u32) -> bool {
+        self.next.is_some_and(|next| {
+            Self::position(next, ack)
+                > self.acknowledged.max(next + u64::from(self.fin == Some(next)))
+        })
+    }
+
+    /// Notes that the sender has sent every byte before `seq`.
+    pub fn note_sent(&mut self, seq: u32) {
+        if let Some(next) = self.next {
+            self.sent = self.sent.max(Self::position(next, seq));
+        }
+    }
+
+    /// Whether the receiver has all that we have seen.
+    pub fn is_acknowledged(&self) -> bool {
+        self.next.is_some_and(|next| self.acknowledged >= next)
+    }
+
     pub fn has_begun(&self) -> bool {
         self.next.is_some()
     }
 
-    /// Whether bytes are missing before what is known to be its end.
-    pub fn lacks_its_end(&self) -> bool {
-        self.has_begun() && (self.is_behind() || self.fin > self.next)
+    /// Whether either end has shown that there are bytes which we have not seen.
+    pub fn lacks_some(&self) -> bool {
+        self.next.is_some_and(|next| {
+            let end = next + u64::from(self.fin == Some(next));
+            self.is_behind() || self.fin > self.next || self.sent > end || !self.waiting.is_empty()
+        })
     }
 
     /// Whether a reset with this number could be within the receiver's window.

@@ -105,6 +105,7 @@ pub struct Stream {
     pub is_in_step: bool,
     /// Set until a second PDU has confirmed a guessed boundary.
     is_guessing: bool,
+    is_past_login: bool,
     /// A long PDU of which we keep only the start, and how many of its bytes are still to come.
     held: Option<(Pdu, usize)>,
     /// The digest that would follow the last PDU, whose segment ended too soon to tell whether one
@@ -117,6 +118,11 @@ pub struct Stream {
 impl Stream {
     pub fn held_bytes(&self) -> usize {
         self.buffer.capacity() + self.held.as_ref().map_or(0, |(pdu, _)| pdu.data().len())
+    }
+
+    /// Whether it is passing over bytes in which it finds no PDU.
+    pub fn is_searching(&self) -> bool {
+        !self.is_in_step && self.is_guessing
     }
 
     /// Adds bytes that follow on from the last. Call [`Self::next`] until it returns None.
@@ -209,8 +215,10 @@ impl Stream {
 
     fn frame(&mut self, knowledge: &mut Knowledge, is_cut_off: bool) -> Option<Pdu> {
         let header = self.buffer.first_chunk().copied().map(Header)?;
-        let is_login = matches!(header.opcode(), Opcode::LOGIN_REQUEST | Opcode::LOGIN_RESPONSE)
-            && knowledge.data_digest.is_none();
+        // The other direction may be ahead in the capture, and have shown the digests already.
+        self.is_past_login |=
+            !matches!(header.opcode(), Opcode::LOGIN_REQUEST | Opcode::LOGIN_RESPONSE);
+        let is_login = !self.is_past_login;
         if knowledge.header_digest.is_none() && !is_login {
             let (covered, after) = self.buffer.split_at_checked(Header::LEN + header.ahs_len())?;
             match after.first_chunk() {
@@ -224,7 +232,7 @@ impl Stream {
         }
         let mut digests = Digests {
             header: knowledge.header_digest == Some(true) && !is_login,
-            data: knowledge.data_digest == Some(true),
+            data: knowledge.data_digest == Some(true) && !is_login,
         };
         if knowledge.data_digest.is_none() && !is_login && header.data_len() > 0 && !is_cut_off {
             let layout = Layout::of(&header, digests);

@@ -12,6 +12,12 @@ const MPLS_MULTICAST: u16 = 0x8848;
 const ERSPAN_1_OR_2: u16 = 0x88be;
 const ERSPAN_3: u16 = 0x22eb;
 
+/// What may hold a tunnel or a VLAN tag, for the filter of a tap. Keep them equal to what is read below.
+pub const ETHER_TYPES: [u16; 4] = [0x8100, 0x88a8, MPLS, MPLS_MULTICAST];
+pub const IP_PROTOCOLS: [u8; 4] =
+    [IpNumber::IPV4.0, IpNumber::IPV6.0, IpNumber::GRE.0, IpNumber::MPLS_IN_IP.0];
+pub const UDP_PORTS: [u16; 6] = [4789, 8472, 4790, 6081, 4754, 6635];
+
 /// What is inside all its tunnels. A packet in none stays as it is.
 pub fn innermost(mut packet: LaxSlicedPacket<'_>) -> LaxSlicedPacket<'_> {
     for _ in 0..MAX_DEPTH {
@@ -38,7 +44,8 @@ fn carried_by<'a>(packet: &LaxSlicedPacket<'a>) -> Option<LaxSlicedPacket<'a>> {
     }
 }
 
-fn of_type(ether_type: u16, bytes: &[u8]) -> Option<LaxSlicedPacket<'_>> {
+/// A packet without its link's header.
+pub fn of_type(ether_type: u16, bytes: &[u8]) -> Option<LaxSlicedPacket<'_>> {
     match ether_type {
         ETHERNET => LaxSlicedPacket::from_ethernet(bytes).ok(),
         MPLS | MPLS_MULTICAST => in_mpls(bytes),

@@ -3,6 +3,7 @@
 mod account;
 mod apply;
 mod audit;
+mod captures;
 mod check;
 mod client;
 mod console;
@@ -22,11 +23,13 @@ mod run;
 mod sessions;
 mod sink;
 mod status;
+mod summary;
 mod target;
 mod token;
 mod top;
 mod trace;
 mod trunk;
+mod view;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -88,6 +91,8 @@ enum Command {
     Trace(trace::Trace),
     /// Print the PDUs and findings of a capture file
     Dissect(dissect::Dissect),
+    /// Open capture files in the console, with no running switch
+    View(view::View),
     /// List the fields that filters and JSON records have
     Fields(fields::Fields),
     /// Make, list and revoke tokens for the console and the API
@@ -214,6 +219,7 @@ impl Command {
             Self::Audit(audit) => audit.run(place).await,
             Self::Sink(given) => sink::SinkCommand::run(given, place).await,
             Self::Dissect(dissect) => dissect.run(),
+            Self::View(view) => view.run().await,
             Self::Fields(fields) => fields.run(),
             Self::Completions(completions) => completions.run(),
             Self::Manual(manual) => manual.run(),

@@ -46,6 +46,8 @@ fn announce(daemon: &Daemon, data_dir: &DataDir) {
             "intercepting new connections on {interface}; without the switch they {otherwise}"
         );
     }
+    let taps = daemon.switch.tapping.lock().interfaces.clone();
+    taps.iter().for_each(|tap| tracing::info!("watching the traffic on {}", tap.interface));
     tracing::info!(
         "console on {}/, data in {}",
         daemon.console,
@@ -59,7 +61,8 @@ fn announce(daemon: &Daemon, data_dir: &DataDir) {
         );
     }
     let table = daemon.switch.table.snapshot();
-    if table.routes().is_empty() && table.targets().is_empty() && settings.intercepts.is_empty() {
+    let needs_table = settings.intercepts.is_empty() && taps.is_empty();
+    if needs_table && table.routes().is_empty() && table.targets().is_empty() {
         tracing::info!(
             "the table is empty, so every login is refused; try `iscsi-switch route add` or `target add`"
         );

@@ -56,6 +56,16 @@ fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".to_owned(), |value| value.to_string())
 }
 
+/// The initiator's and the target's.
+pub fn names(session: &SessionView) -> [String; 2] {
+    match session.observed && session.initiator.is_empty() {
+        true => ["(unknown)"; 2].map(str::to_owned),
+        false => {
+            [session.initiator.clone(), session.target.clone().unwrap_or(session.kind.clone())]
+        }
+    }
+}
+
 impl Sessions {
     pub async fn run(self, place: &Place) -> Outcome {
         let client = place.client()?;
@@ -87,16 +97,10 @@ impl Which {
         }
         if self.ended {
             let row = |session: SessionView| {
+                let [initiator, target] = names(&session);
                 let (time, reason) =
                     session.ended.map(|ended| (ended.time, ended.reason)).unwrap_or_default();
-                [
-                    session.id.to_string(),
-                    time,
-                    session.initiator,
-                    session.from.to_string(),
-                    session.target.unwrap_or(session.kind),
-                    reason,
-                ]
+                [session.id.to_string(), time, initiator, session.from.to_string(), target, reason]
             };
             return output::table(
                 ["ID", "ENDED", "INITIATOR", "FROM", "TARGET", "WHY"],
@@ -105,12 +109,13 @@ impl Which {
             );
         }
         let row = |session: SessionView| {
+            let [initiator, target] = names(&session);
             [
                 session.id.to_string(),
-                session.initiator,
+                initiator,
                 session.from.to_string(),
-                session.target.unwrap_or(session.kind),
-                or_dash(session.route),
+                target,
+                or_dash(session.route.or(session.observed.then(|| "(observed)".to_owned()))),
                 or_dash(session.next_hop),
                 session.connections.len().to_string(),
                 output::size(session.bytes_read),
@@ -225,10 +230,11 @@ async fn show(client: &Client, id: &str, json: bool, write: Option<PathBuf>) -> 
             .collect();
         return output::json(&whole);
     }
-    let SessionView { initiator, from, started, commands, errors, .. } = &session;
+    let SessionView { from, started, commands, errors, .. } = &session;
+    let ([initiator, target], observed) =
+        (names(&session), if session.observed { "observed " } else { "" });
     output::line(format_args!(
-        "Session {id}: {initiator} at {from} to {}, since {started}",
-        session.target.as_ref().unwrap_or(&session.kind)
+        "Session {id}: {initiator} at {from} to {target}, {observed}since {started}"
     ))?;
     output::line(format_args!(
         "{commands} commands, {errors} failed; {} read, {} written",

@@ -4,6 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use crate::capture::tap::TapError;
 use crate::data_dir::DataDirError;
 use crate::intercept::InterceptError;
 use crate::store::StoreError;
@@ -28,6 +29,8 @@ pub enum StartError {
     Table(ChangeError),
     #[error("--intercept: {0}")]
     Intercept(#[source] InterceptError),
+    #[error("--tap: {0}")]
+    Tap(#[source] TapError),
     #[error("cannot start: {0}")]
     Workers(#[source] io::Error),
     #[error("cannot handle signals: {0}")]
@@ -42,6 +45,15 @@ impl From<InterceptError> for StartError {
                 Self::BadInput(Self::Intercept(error).to_string())
             }
             other => Self::Intercept(other),
+        }
+    }
+}
+
+impl From<TapError> for StartError {
+    fn from(error: TapError) -> Self {
+        match error {
+            TapError::NoInterface(_) => Self::BadInput(Self::Tap(error).to_string()),
+            other => Self::Tap(other),
         }
     }
 }

@@ -25,14 +25,14 @@ use crate::net::tls;
 use crate::store::{Store, StoreError};
 use crate::switch::{
     Accepts, Archiving, ChangeError, ChangeOptions, Listeners, LiveTable, Portal, Source, Switch,
-    follow_shared_table, take_config, watch_disks, watch_health, watch_hops,
+    follow_shared_table, take_config, watch_disks, watch_health, watch_hops, watch_tap,
 };
 use crate::table::{Destination, Table, file};
 use crate::trace::{Event, Severity};
 
 use error::ReloadError;
 pub use error::StartError;
-pub use options::Options;
+pub use options::{CONSOLE_PORT, Options, local_address};
 
 /// How long API requests under way get to finish at shutdown.
 const API_STOP_TIME: Duration = Duration::from_secs(1);
@@ -84,6 +84,7 @@ impl Daemon {
             .transpose()
             .map_err(StartError::bad_input)?;
         let lock = data_dir.lock()?;
+        let tap = options.open_tap()?;
         let (plan, intercepting) = options.interception()?.unzip();
         let (portals, mut sockets) = reserve_portals(options, plan.as_ref())?;
         sockets.extend(intercepting.into_iter().flatten().map(|it| (it, Accepts::Intercepted)));
@@ -194,6 +195,9 @@ impl Daemon {
         let serving = api::serve(api.clone(), console, stop_api.clone());
         let mut background_tasks = JoinSet::new();
         background_tasks.spawn(watch_hops(switch.next_hops.clone()).map_err(StartError::Workers)?);
+        if let Some(tap) = tap {
+            background_tasks.spawn(watch_tap(switch.clone(), tap).map_err(StartError::Workers)?);
+        }
         background_tasks.spawn(watch_disks(switch.clone()));
         background_tasks.spawn(watch_health(switch.clone()).map_err(StartError::Workers)?);
         background_tasks.spawn(follow_shared_table(switch.clone()));
@@ -321,7 +325,7 @@ fn reserve_portals(
 }
 
 /// A wildcard address as something to connect to.
-fn reachable(address: SocketAddr) -> SocketAddr {
+pub fn reachable(address: SocketAddr) -> SocketAddr {
     match address {
         _ if !address.ip().is_unspecified() => address,
         SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, address.port()).into(),

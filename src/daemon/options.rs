@@ -7,8 +7,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Parser;
+use clap::builder::ArgPredicate;
 
 use super::error::StartError;
+use crate::capture::tap::Tap;
 use crate::intercept;
 use crate::net::socket::Reserved;
 use crate::net::trunk::TrunkKey;
@@ -19,7 +21,7 @@ use crate::store::SharedStore;
 use crate::switch::{Advertise, Settings};
 use crate::table::{AddressPattern, Destination, EntryName, Route, Sink, Table};
 
-const CONSOLE_PORT: u16 = 8326;
+pub const CONSOLE_PORT: u16 = 8326;
 const MAX_ISCSI_PORTS: usize = 16;
 const MIN_ARCHIVE: u64 = 1 << 20;
 
@@ -27,8 +29,8 @@ const MIN_ARCHIVE: u64 = 1 << 20;
 #[derive(Parser)]
 #[command(about = None, long_about = None)]
 pub struct Options {
-    /// An address to accept initiators on; repeat it for more portals
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:3260", value_parser = |s: &str| local_address(s, ISCSI_PORT))]
+    /// An address to accept initiators on; repeat it for more portals. --tap alone opens none
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:3260", default_value_if("tap", ArgPredicate::IsPresent, None), value_parser = |s: &str| local_address(s, ISCSI_PORT))]
     pub listen: Vec<SocketAddr>,
     /// Take over the iSCSI connections that cross this router or bridge there; repeat it for more
     #[arg(long, value_name = "INTERFACE")]
@@ -39,7 +41,10 @@ pub struct Options {
     /// Print the firewall and routing rules of --intercept, and change nothing
     #[arg(long)]
     pub dry_run: bool,
-    /// The TCP port to intercept; repeat it for more
+    /// Watch the iSCSI traffic on this mirror port or interface, and send nothing; repeat it for more
+    #[arg(long, value_name = "INTERFACE")]
+    tap: Vec<InterfaceName>,
+    /// The TCP port to intercept or tap; repeat it for more
     #[arg(long, value_name = "PORT", default_value = "3260")]
     iscsi_port: Vec<NonZero<u16>>,
     /// The address that discovery hands out, as behind NAT: one for all portals, or one for each --listen
@@ -116,7 +121,8 @@ pub struct Options {
     stop_timeout: Duration,
 }
 
-fn local_address(text: &str, default_port: u16) -> Result<SocketAddr, ParseError> {
+/// An address of this machine, as `--listen` and `--console` take it.
+pub fn local_address(text: &str, default_port: u16) -> Result<SocketAddr, ParseError> {
     if let Ok(port) = text.trim().parse::<NonZero<u16>>() {
         return Err(ParseError::new(format!(
             "write 127.0.0.1:{port}, or 0.0.0.0:{port} for the network"
@@ -195,6 +201,12 @@ impl Options {
         let too_many =
             || StartError::BadInput(format!("--iscsi-port: give at most {MAX_ISCSI_PORTS}"));
         (ports.len() <= MAX_ISCSI_PORTS).then(|| ports.into_iter().collect()).ok_or_else(too_many)
+    }
+
+    /// None without `--tap`.
+    pub fn open_tap(&self) -> Result<Option<Tap>, StartError> {
+        let ports = self.iscsi_ports()?;
+        Ok((!self.tap.is_empty()).then(|| Tap::open(&self.tap, ports)).transpose()?)
     }
 
     /// None without `--intercept`.

@@ -113,7 +113,14 @@ pub fn filter(input: &[u8]) {
 }
 
 pub fn capture(input: &[u8]) {
-    let _ = capture::dissect(vec![capture::CaptureFile::of_bytes(input)], check_lines);
+    let _ = capture::dissect(
+        vec![capture::CaptureFile::of_bytes(input)],
+        crate::trace::Intake::Observed,
+        |found| match found {
+            capture::Found::Record(record) => check_lines(record),
+            _ => true,
+        },
+    );
 }
 
 /// What comes before the first PDU.

@@ -50,6 +50,7 @@ kinds! {
     PoolSpace "pool-space",
     SinkDown "sink-down",
     DatabaseDown "database-down",
+    TapDown "tap-down",
     LossyLink "lossy-link",
     Errors "io-errors",
     Stalled "stalled",
@@ -98,6 +99,7 @@ pub enum Subject {
     Rule(String),
     Pool(String),
     Sink(String),
+    Tap(String),
     Database,
 }
 
@@ -140,6 +142,7 @@ impl fmt::Display for Subject {
             Self::Rule(name) => write!(f, "rule {name}"),
             Self::Pool(disk) => write!(f, "the filesystem of {disk}"),
             Self::Sink(name) => write!(f, "sink {name}"),
+            Self::Tap(interface) => write!(f, "tap {interface}"),
             Self::Database => f.write_str("the shared database"),
         }?;
         self.hop().map_or(Ok(()), |hop| write!(f, " at {hop}"))
@@ -221,7 +224,9 @@ impl Problem {
             if self.state == State::Failing { Severity::Error } else { Severity::Warning };
         let party = match &self.subject {
             Subject::Host(_) | Subject::Trunk(_) => Party::Initiator,
-            Subject::Rule(_) | Subject::Sink(_) | Subject::Database => Party::Switch,
+            Subject::Rule(_) | Subject::Sink(_) | Subject::Tap(_) | Subject::Database => {
+                Party::Switch
+            }
             _ => Party::Target,
         };
         let message = format!("{}: {}", self.subject, self.message_with_count());

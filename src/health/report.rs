@@ -69,6 +69,36 @@ impl Health {
         }
     }
 
+    /// For a capture, whose health is all that was ever wrong in it. Each problem stays at its worst.
+    pub fn absorb(&mut self, later: Self) {
+        for (part, worst) in later.troubled {
+            let known = self.troubled.entry(part).or_insert(worst);
+            *known = if worst.0 > known.0 { worst } else { *known };
+        }
+        for mut problem in later.problems {
+            let is_same = |it: &&mut ProblemView| {
+                (&it.kind, &it.subject) == (&problem.kind, &problem.subject)
+            };
+            let Some(known) = self.problems.iter_mut().find(is_same) else {
+                self.problems.push(problem);
+                continue;
+            };
+            problem.sessions.append(&mut known.sessions);
+            problem.sessions.sort_unstable();
+            problem.sessions.dedup();
+            problem.sessions.truncate(MOST_SESSIONS);
+            known.sessions = problem.sessions;
+            if problem.state > known.state {
+                (known.state, known.message) = (problem.state, problem.message);
+            }
+        }
+        self.problems.sort_by_key(|problem| Reverse(problem.state));
+        self.unlisted =
+            self.unlisted.max(later.unlisted + self.problems.len().saturating_sub(MOST_LISTED));
+        self.problems.truncate(MOST_LISTED);
+        self.state = self.state.max(later.state);
+    }
+
     /// A session has the problems that it feels. Any other part has those that lie in it or behind it.
     pub fn worst_of(&self, part: &Part) -> Option<(State, Kind)> {
         self.troubled.get(part).copied()

@@ -71,9 +71,9 @@ pub struct Shape {
     /// By the commands under way on their connection and LUN: 1, 2, up to 4 and so on to 128, and more.
     depths: Vec<u64>,
     /// Those that start where one of the last eight streams ended.
-    sequential: u64,
+    pub sequential: u64,
     /// Those whose start or length is no multiple of 4 KiB.
-    misaligned: u64,
+    pub misaligned: u64,
 }
 
 /// One point of a chart.

@@ -7,8 +7,10 @@ mod figures;
 mod part;
 mod recorder;
 mod sample;
+mod timeline;
 
 pub use figures::{Figures, Latency, Leg, Point, Shape, TimeSplit};
 pub use part::{Part, PartKind};
 pub use recorder::{Period, Recorder, Step};
 pub use sample::{Broken, Ends, Sample};
+pub use timeline::{SHORTEST_PERIOD, Timeline};

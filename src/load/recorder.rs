@@ -58,6 +58,29 @@ fn shows_a_device(counts: &Counts) -> bool {
     counts.total(Spread::Depths) > 0 || counts.get(Sum::Failed) > 0
 }
 
+/// What each part has done. A LUN that shows no device counts only if it `is_known`.
+pub(super) fn add_up(
+    samples: &[Sample],
+    is_known: impl Fn(&Part) -> bool,
+) -> HashMap<Part, Counts> {
+    let mut sums = HashMap::<Part, Counts>::new();
+    for sample in samples.iter().filter(|sample| !sample.usage.luns.is_empty()) {
+        let mut whole = Counts::default();
+        for (lun, tally) in &sample.usage.luns {
+            whole.merge(&tally.counts);
+            let part = Part::lun(&sample.ends.target, *lun);
+            if shows_a_device(&tally.counts) || is_known(&part) {
+                let sum = sums.entry(part).or_default();
+                sum.merge(&tally.counts);
+                add_segments(sum, sample);
+            }
+        }
+        add_segments(&mut whole, sample);
+        sample.ends.parts().for_each(|part| sums.entry(part).or_default().merge(&whole));
+    }
+    sums
+}
+
 impl Recorder {
     pub fn new(window: usize, start: Instant) -> Self {
         Self { window, times: VecDeque::new(), step: 0, last_end: start, parts: HashMap::new() }
@@ -65,25 +88,6 @@ impl Recorder {
 
     fn steps_of(&self, part: &Part) -> Option<&Steps> {
         self.parts.get(&part.kind)?.get(&part.name)
-    }
-
-    fn add_up(&self, samples: &[Sample]) -> HashMap<Part, Counts> {
-        let mut sums = HashMap::<Part, Counts>::new();
-        for sample in samples.iter().filter(|sample| !sample.usage.luns.is_empty()) {
-            let mut whole = Counts::default();
-            for (lun, tally) in &sample.usage.luns {
-                whole.merge(&tally.counts);
-                let part = Part::lun(&sample.ends.target, *lun);
-                if shows_a_device(&tally.counts) || self.steps_of(&part).is_some() {
-                    let sum = sums.entry(part).or_default();
-                    sum.merge(&tally.counts);
-                    add_segments(sum, sample);
-                }
-            }
-            add_segments(&mut whole, sample);
-            sample.ends.parts().for_each(|part| sums.entry(part).or_default().merge(&whole));
-        }
-        sums
     }
 
     pub fn record(&mut self, samples: &[Sample], now: Now) -> Step {
@@ -102,7 +106,7 @@ impl Recorder {
             });
         }
         let mut step = Step { end, length, parts: Vec::new() };
-        for (part, counts) in self.add_up(samples) {
+        for (part, counts) in add_up(samples, |part| self.steps_of(part).is_some()) {
             let parts = self.parts.entry(part.kind).or_default();
             if parts.len() < MAX_PARTS || parts.contains_key(&part.name) {
                 let packed = counts.pack();

@@ -6,6 +6,7 @@ mod doubtful_tags;
 mod health;
 mod inquiries;
 mod journal;
+mod observed;
 pub mod tally;
 mod tasks;
 pub mod usage;
@@ -22,15 +23,18 @@ use crate::pdu::{
 use crate::trace::keys::{self, PairJoiner};
 use crate::trace::metrics::Meter;
 use crate::trace::record::Kept;
-use crate::trace::{Body, Command, Event, Labels, Party, PduRecord, Record, Severity, Tracer};
+use crate::trace::{
+    Body, Command, Event, Intake, Labels, Party, PduRecord, Record, Severity, Tracer,
+};
 use health::{Checker, Seen};
 use inquiries::Inquiry;
+use tally::Finished;
 use tasks::{Task, Tasks};
-use waits::Waited;
 
 pub use devices::{DeviceCache, Devices};
 pub use health::{duplicate_initiator, explain_refusal};
 pub use journal::{Journal, JournalData};
+pub use observed::Observed;
 pub use tasks::{OpenCommand, RequestId};
 pub use waits::{Obstacles, Waits};
 
@@ -74,8 +78,10 @@ pub struct ConnectionMonitor {
     cid: Option<u16>,
     pdus: u32,
     pub waits: Waits,
-    /// The expected length and the waits of the last task that got its status.
-    finished: (u32, Waited),
+    /// Of the last task that got its status.
+    finished: Finished,
+    /// Whether it sees copies of packets, of which some may be missing.
+    is_passive: bool,
     tasks: Tasks,
     health: Checker,
     /// How long a request may go unanswered before that is a finding.
@@ -119,6 +125,7 @@ impl ConnectionMonitor {
 
     fn new(outlet: Outlet, labels: Labels, patience: Duration) -> Self {
         Self {
+            is_passive: matches!(outlet, Outlet::Kept(_)) || labels.intake == Intake::Observed,
             outlet,
             labels: Arc::new(labels),
             journal: Journal::default(),
@@ -260,10 +267,8 @@ impl ConnectionMonitor {
     }
 
     /// For a capture, which has no timer.
-    pub fn review_if_due(&mut self, now: SystemTime) {
-        if now >= self.next_review {
-            self.review(now);
-        }
+    pub fn is_review_due(&self, now: SystemTime) -> bool {
+        now >= self.next_review
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -293,7 +298,9 @@ impl ConnectionMonitor {
         self.next_review = now.checked_add(self.review_period()).unwrap_or(now);
         self.tasks.forget_finished(now);
         self.health.check_overdue(&mut self.tasks, self.patience, now);
-        self.journal.lock().usage.overdue = self.tasks.overdue(self.patience / 2, &self.waits, now);
+        let is_judged = |task: &Task| !self.is_passive || self.health.has_followed(task);
+        self.journal.lock().usage.overdue =
+            self.tasks.overdue(self.patience / 2, &self.waits, is_judged, now);
         self.report(now);
     }
 
@@ -340,6 +347,16 @@ impl ConnectionMonitor {
         self.knows_keys &= self.is_logged_in;
         self.joiners = Default::default();
         self.health.lose_track();
+        let usage = &mut self.journal.lock().usage;
+        usage.overdue.clear();
+        usage.is_window_closed = false;
+    }
+
+    /// Of a passive one: the tasks whose responses may have been missed no longer count as under way.
+    pub fn forget_unfollowed(&mut self, now: SystemTime) {
+        let is_stale =
+            |task: &Task| !self.health.has_followed(task) && task.age(now) > self.patience;
+        self.tasks.forget(is_stale);
     }
 
     /// The records of a capture since the last call.
@@ -381,9 +398,9 @@ impl ConnectionMonitor {
         let lun_field = task.lun_field;
         if task.inquiry != Inquiry::No {
             // Gaps are common in a capture, and no policy rests on what is learnt from one.
-            let is_whole = match self.outlet {
-                Outlet::Kept(_) => self.health.has_followed(task),
-                _ => !self.health.has_lost_track(),
+            let is_whole = match self.is_passive {
+                true => self.health.has_followed(task),
+                false => !self.health.has_lost_track(),
             };
             let is_sure = is_whole && !self.tasks.doubtful.has(header.itt());
             inquiries::follow(task, pdu, is_sure, &self.devices);
@@ -393,7 +410,9 @@ impl ConnectionMonitor {
             let latency = task.age(now);
             record.latency = Some(latency);
             let waited = task.waits.finish(counts::nanos(latency), &self.waits, now);
-            self.finished = (task.expected, waited);
+            // Across a gap, the response may be to a later task with the same tag.
+            let is_timed = !self.is_passive || self.health.has_followed(task);
+            self.finished = Finished { bytes: task.expected, waited, is_timed };
             self.tasks.answer(header.itt());
         }
         lun_field
@@ -451,7 +470,7 @@ impl ConnectionMonitor {
     fn complete_login(&mut self) {
         self.is_logged_in = true;
         let (agreed, mut journal) = (&self.negotiated.parameters, self.journal.lock());
-        if matches!(self.outlet, Outlet::Kept(_)) {
+        if self.is_passive {
             // A capture need not hold every connection of a session.
             self.health.has_siblings |= !self.knows_keys || agreed[Key::MaxConnections] > 1;
         }

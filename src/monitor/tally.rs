@@ -26,6 +26,16 @@ pub struct Tally {
     pattern: Pattern,
 }
 
+/// A command that has its status.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Finished {
+    /// What it expected to move.
+    pub bytes: u32,
+    pub waited: Waited,
+    /// Whether its latency can be trusted.
+    pub is_timed: bool,
+}
+
 /// The commands that did not succeed.
 #[derive(Clone, Copy, Default)]
 pub struct Failures {
@@ -96,13 +106,13 @@ impl Tally {
         self.counts.add(Sum::Misaligned, ((start | u64::from(bytes)) % ALIGNMENT != 0).into());
     }
 
-    /// `bytes` is what the command expected to move, and `awaited` the tasks that are left.
+    /// `awaited` counts the tasks that are left.
     #[inline]
     pub(super) fn count_response(
         &mut self,
         pdu: &PduRecord,
         command: &Command,
-        (bytes, waited): (u32, Waited),
+        Finished { bytes, waited, is_timed }: Finished,
         awaited: usize,
     ) {
         self.pattern.under_way = self.pattern.under_way.saturating_sub(1);
@@ -118,7 +128,7 @@ impl Tally {
         let Some(moved) = moved else { return };
         let unmoved = if pdu.header.has(flag::UNDERFLOW) { pdu.header.residual() } else { 0 };
         self.counts.add(moved, bytes.saturating_sub(unmoved).into());
-        if !command.is_for_tape() {
+        if is_timed && !command.is_for_tape() {
             self.counts.count_latency(pdu.latency.map_or(0, nanos));
             self.counts.add(Sum::Depth, awaited as u64 + 1);
             self.counts.add(Sum::AtSwitch, waited.at_switch);
@@ -149,6 +159,15 @@ impl Tally {
     /// An empty one that goes on where this one stops.
     pub(super) fn successor(&self) -> Self {
         Self { pattern: self.pattern, ..Self::default() }
+    }
+
+    /// Adds a later one. Both must have been settled.
+    pub(super) fn absorb(&mut self, later: &Self) {
+        self.counts.merge(&later.counts);
+        let (own, added) = (&mut self.of_device, later.of_device);
+        own.failed += added.failed;
+        own.turned_away += added.turned_away;
+        own.last = added.last.or(own.last);
     }
 
     /// In nanoseconds.

@@ -286,11 +286,17 @@ impl Tasks {
     }
 
     /// Each LUN's oldest command that is older than `limit`, and than what the target may take for it.
-    pub fn overdue(&self, limit: Duration, waits: &Waits, now: SystemTime) -> Vec<Overdue> {
+    pub fn overdue(
+        &self,
+        limit: Duration,
+        waits: &Waits,
+        is_judged: impl Fn(&Task) -> bool,
+        now: SystemTime,
+    ) -> Vec<Overdue> {
         let open = || {
             let open =
                 self.by_tag.values().filter(|task| !task.is_finished() && !task.needs_no_response);
-            open.filter_map(|task| Some((task, task.command?)))
+            open.filter(|task| is_judged(task)).filter_map(|task| Some((task, task.command?)))
         };
         let longest = longest_times(open().map(|(_, command)| command));
         let mut oldest = foldhash::HashMap::<Lun, Overdue>::default();
@@ -319,6 +325,11 @@ impl Tasks {
             }
             is_kept
         });
+        self.count_finished();
+    }
+
+    pub fn forget(&mut self, is_meant: impl Fn(&Task) -> bool) {
+        self.by_tag.retain(|_, task| !is_meant(task));
         self.count_finished();
     }
 
@@ -391,7 +402,7 @@ mod tests {
         }
         let is_overdue = |minutes: &u64| {
             let now = start + Duration::from_secs(minutes * 60 + 30);
-            !tasks.overdue(Duration::from_secs(10), &Waits::default(), now).is_empty()
+            !tasks.overdue(Duration::from_secs(10), &Waits::default(), |_| true, now).is_empty()
         };
         [0, 1, 60].into_iter().filter(is_overdue).collect()
     }

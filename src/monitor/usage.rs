@@ -4,8 +4,7 @@
 use std::time::{Duration, Instant};
 
 use super::counts::Sum;
-use super::tally::Tally;
-use super::waits::Waited;
+use super::tally::{Finished, Tally};
 use crate::net::LegSample;
 use crate::pdu::{Direction, Opcode, PerDirection};
 use crate::scsi::Lun;
@@ -43,7 +42,7 @@ pub struct Usage {
 impl Usage {
     /// `finished` is of the last task that got its status, and `awaited` counts those under way.
     #[inline]
-    pub(super) fn count(&mut self, pdu: &PduRecord, finished: (u32, Waited), awaited: usize) {
+    pub(super) fn count(&mut self, pdu: &PduRecord, finished: Finished, awaited: usize) {
         let header = &pdu.header;
         if pdu.rules.is_some() {
             self.rules.clone_from(&pdu.rules);
@@ -101,6 +100,12 @@ impl Usage {
             is_window_closed: self.is_window_closed,
         };
         std::mem::replace(self, next)
+    }
+
+    /// Adds a later sample of a connection that no rule touches.
+    pub fn absorb(&mut self, later: Self) {
+        later.luns.iter().for_each(|(lun, tally)| self.luns.entry(*lun).or_default().absorb(tally));
+        (self.overdue, self.is_window_closed) = (later.overdue, later.is_window_closed);
     }
 
     /// Completes each LUN's account of where its time went.

@@ -141,7 +141,12 @@ impl Switch {
         });
         let trouble =
             self.table.shared_store.as_ref().and_then(|store| store.trouble.lock().clone());
-        (sinks.chain(trouble.map(|why| (Kind::DatabaseDown, Subject::Database, why))))
+        let taps =
+            self.tapping.lock().interfaces.clone().into_iter().filter(|it| !it.is_up).map(|it| {
+                let why = "the interface is down or gone, so its sessions go unseen".to_owned();
+                (Kind::TapDown, Subject::Tap(it.interface), why)
+            });
+        (sinks.chain(taps).chain(trouble.map(|why| (Kind::DatabaseDown, Subject::Database, why))))
             .map(|(kind, subject, why)| Problem::new(kind, subject, State::Degraded, why))
             .collect()
     }

@@ -30,6 +30,7 @@ mod sessions;
 mod settings;
 mod state;
 mod upstream;
+mod watching;
 
 pub use accept::Listeners;
 pub use archiving::Archiving;
@@ -41,8 +42,11 @@ pub use readiness::Unready;
 pub use reconfigure::{
     Applied, ChangeError, ChangeOptions, Source, follow_shared_table, take_config,
 };
+pub use sessions::observed::ends_of_observed;
+pub use sessions::registry::Sessions;
 pub use sessions::view::SessionView;
 pub use settings::Settings;
 pub use state::Switch;
 pub use upstream::health::HopView;
 pub use upstream::prober::watch_hops;
+pub use watching::watch_tap;

@@ -30,7 +30,9 @@ impl Switch {
 
     async fn judge_readiness(&self) -> Result<(), Unready> {
         // It needs no table for that.
-        if !self.settings.intercepts.is_empty() {
+        if !self.settings.intercepts.is_empty()
+            || self.tapping.lock().interfaces.iter().any(|it| it.is_up)
+        {
             return Ok(());
         }
         let deadline = Instant::now() + FIRST_PROBE_TIME;

@@ -15,11 +15,20 @@ use super::upstream::loop_detection::LoopDetector;
 use super::upstream::next_hops::NextHops;
 use crate::archive::Archive;
 use crate::auth_failures::AuthFailures;
+use crate::capture::tap::TapState;
 use crate::health::{Health, STEPS};
 use crate::load::Recorder;
 use crate::monitor::DeviceCache;
 use crate::sinks::Sinks;
 use crate::trace::{Labels, Tracer};
+
+/// What the tap has seen and missed.
+#[derive(Clone, Default)]
+pub struct Tapping {
+    pub interfaces: Vec<TapState>,
+    /// Wherever they were lost, also on the way to a mirror port.
+    pub missing_bytes: u64,
+}
 
 /// One running switch. Connections use it while they log in, and the API at any time. The data path
 /// never touches it.
@@ -39,6 +48,7 @@ pub struct Switch {
     pub health: ArcSwap<Health>,
     pub load: Mutex<Recorder>,
     pub archive: Archive,
+    pub tapping: Mutex<Tapping>,
     pub(super) devices: DeviceCache,
     pub(super) loops: LoopDetector,
     pub(super) auth_failures: AuthFailures,
@@ -84,6 +94,7 @@ impl Switch {
             health: ArcSwap::default(),
             load: Recorder::new(STEPS as usize, Instant::now()).into(),
             archive,
+            tapping: Mutex::default(),
             devices: DeviceCache::default(),
             loops: LoopDetector::default(),
             auth_failures: AuthFailures::default(),

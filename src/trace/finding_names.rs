@@ -50,14 +50,14 @@ findings! {
 pub fn finding_names() -> Vec<&'static str> {
     let others = "aborts alert backup busy capture-gap closed database-down discovery-failed disk-failed \
         duplicate-initiator held hop-down intercept io-errors lossy-link pool-space reconnect-loop refused \
-        sink-down slow slow-host slow-link stalled unreachable-target unsafe-backup window-closed";
+        sink-down slow slow-host slow-link stalled tap-down unreachable-target unsafe-backup window-closed";
     let mut names: Vec<_> = KINDS.iter().map(|(name, ..)| *name).chain(others.split(' ')).collect();
     names.sort_unstable();
     names.dedup();
     names
 }
 
-/// Each finding and side that a running switch may count. The rest come only from reading a capture.
+/// Each finding and side that a running switch may count. What a tap has missed is counted from its first time on.
 pub fn live_findings() -> impl Iterator<Item = (&'static str, Party)> {
     let names = finding_names().into_iter().filter(|name| *name != "capture-gap");
     names.flat_map(|name| [Party::Initiator, Party::Target, Party::Switch].map(|side| (name, side)))

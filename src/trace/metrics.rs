@@ -9,10 +9,12 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use parking_lot::Mutex;
 
 use super::finding_names::live_findings;
-use super::{Event, Labels, Party, PduRecord};
+use super::{Event, Intake, Labels, Party, PduRecord};
 use crate::pdu::Opcode;
 use crate::scsi::Lun;
 
+/// The `route` label of what a tap sees.
+pub const OBSERVED: &str = "--tap";
 /// Past these, traffic is counted under the label `other`.
 const MAX_SERIES: usize = 2048;
 const MAX_LUNS_OF_TARGET: usize = 256;
@@ -128,7 +130,9 @@ impl Metrics {
     fn series(&self, labels: &Labels, lun: Lun) -> Arc<Series> {
         let Registry { series, count } = &mut *self.registry.lock();
         let target = labels.target.as_ref().map_or("", |name| name.folded());
-        let mut place = (labels.route.clone().unwrap_or_default(), target.to_owned());
+        let observed = || (labels.intake == Intake::Observed).then(|| OBSERVED.to_owned());
+        let mut place =
+            (labels.route.clone().or_else(observed).unwrap_or_default(), target.to_owned());
         let is_full = *count >= MAX_SERIES;
         if is_full && !series.contains_key(&place) {
             place = (OTHER.to_owned(), OTHER.to_owned());

@@ -16,6 +16,7 @@ mod tracer;
 pub use fields::{FIELDS, Field, Scope, Type, Value, View};
 pub use keys::Negotiated;
 pub use metrics::{Exposition, Totals};
+pub use recent_findings::RecentFindings;
 pub use record::{
     Body, Command, Event, Intake, Labels, MAX_KEPT, Marks, Party, PduRecord, Record, Severity,
     Trunked,

@@ -108,12 +108,15 @@ pub fn summary(direction: Direction, pdu: &Pdu) -> String {
 /// The connection, as the log names it.
 pub fn who(labels: &Labels) -> String {
     let Labels { session, from, .. } = labels;
+    let observed = if labels.intake == super::Intake::Observed { "observed " } else { "" };
     match (&labels.initiator, &labels.target) {
         (Some(initiator), Some(target)) => {
-            format!("session {session} ({initiator} at {from} to {target})")
+            format!("{observed}session {session} ({initiator} at {from} to {target})")
         }
-        (Some(initiator), None) => format!("session {session} ({initiator} at {from}, discovery)"),
-        (None, _) => format!("connection from {from}"),
+        (Some(initiator), None) => {
+            format!("{observed}session {session} ({initiator} at {from}, discovery)")
+        }
+        (None, _) => format!("{observed}connection from {from}"),
     }
 }
 
@@ -125,6 +128,9 @@ impl fmt::Display for Record {
             write!(f, " #{}", labels.session)?;
             if labels.connection != labels.session {
                 write!(f, "/{}", labels.connection)?;
+            }
+            if labels.intake == super::Intake::Observed {
+                f.write_str(" (observed)")?;
             }
             let arrow = self
                 .pdu()

@@ -24,6 +24,9 @@ export const token = {
   forget: () => localStorage.removeItem(TOKEN_KEY),
 };
 
+/** A capture never changes, so its pages ask only once. */
+export const answers = { areFixed: false };
+
 /** The peer that the page is about. Empty for the switch that serves it. */
 export function currentSite() {
   return new URLSearchParams(location.hash.split("?").slice(1).join("?")).get("site") ?? "";
@@ -56,10 +59,14 @@ export async function call(path, options) {
   return (await send(path, options)).json();
 }
 
-/** @param {string} path @param {Query} query @returns {Promise<import("./types.js").TraceRecord[]>} */
+/** @param {string} path @param {Query} query */
 export async function records(path, query = {}) {
-  const text = await (await send(path, { query: { format: "detailed", ...query } })).text();
-  return text
+  return recordsIn(await send(path, { query: { format: "detailed", ...query } }));
+}
+
+/** @param {Response} response @returns {Promise<import("./types.js").TraceRecord[]>} */
+export async function recordsIn(response) {
+  return (await response.text())
     .split("\n")
     .filter(Boolean)
     .map((line) => JSON.parse(line));
@@ -107,10 +114,16 @@ export function sleep(ms) {
  * @param {AbortSignal} signal @param {() => Promise<unknown>} step
  */
 export async function poll(signal, step, pause = 1000) {
+  const isFixed = answers.areFixed;
   for (let isFirst = true; !signal.aborted; isFirst = false) {
     const start = performance.now();
-    if (isFirst || !document.hidden)
-      await step().catch((error) => error instanceof ApiError || reportError(error));
+    const hasAnswer =
+      (isFirst || !document.hidden) &&
+      (await step().then(
+        () => true,
+        (error) => void (error instanceof ApiError || reportError(error)),
+      ));
+    if (isFixed && hasAnswer) return;
     await sleep(Math.max(pause, Math.min(LONGEST_REST_MS, 8 * (performance.now() - start))));
   }
 }

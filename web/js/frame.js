@@ -79,7 +79,7 @@ export function drawFrame(pages, current, trouble) {
       health &&
         problems > 0 &&
         el("a", { class: `badge ${stateTone(health)}`, href: link("") }, plural(problems, "problem")),
-      status.role !== "admin" && badge("warning", "Read-only"),
+      status.capture ? badge("accent", "Capture") : status.role !== "admin" && badge("warning", "Read-only"),
       trouble ? badge("bad", "Disconnected") : el("span", { class: "badge neutral connected" }, "Connected"),
     ],
     button("◐", switchTheme, { "aria-label": "Switch between light and dark", title: "Light or dark" }),
@@ -107,6 +107,8 @@ export function drawFrame(pages, current, trouble) {
         "The archive is not being written.",
         `${sentence(visible(status.archive_error))}. A restart would lose what happens now.`,
       ),
+    status?.capture?.damage &&
+      banner("warning", "Some of the capture is missing.", `${sentence(visible(status.capture.damage))}.`),
     home?.unencrypted &&
       banner(
         "warning",

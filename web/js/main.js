@@ -1,9 +1,11 @@
 // Signs in, follows the URL to a page, and keeps the frame around it current.
 
-import { ApiError, call, currentSite, poll, token } from "./api.js";
+import { answers, ApiError, call, currentSite, poll, token } from "./api.js";
 import { byId, el } from "./dom.js";
 import { drawFrame } from "./frame.js";
 import { showAccess } from "./pages/access.js";
+import { showCapture, showCaptureSessions } from "./capture/overview.js";
+import { showCaptureTrace } from "./capture/trace.js";
 import { showConfigure } from "./pages/configure.js";
 import { showLoad } from "./pages/load.js";
 import { showOverview } from "./pages/overview.js";
@@ -11,7 +13,7 @@ import { showSession } from "./pages/session.js";
 import { showSessions } from "./pages/sessions.js";
 import { showSites } from "./pages/sites.js";
 import { showTrace } from "./pages/trace.js";
-import { place, state } from "./state.js";
+import { capture, place, state } from "./state.js";
 
 const STATUS_MS = 6000;
 
@@ -26,6 +28,18 @@ const PAGES = {
   access: ["Access", showAccess],
 };
 
+/** @type {typeof PAGES} */
+const CAPTURE_PAGES = {
+  "": ["Overview", showCapture],
+  trace: ["Trace", showCaptureTrace],
+  sessions: ["Sessions", (view) => (/^\d+$/.test(view.path[0]) ? showSession : showCaptureSessions)(view)],
+  load: PAGES.load,
+};
+
+function pages() {
+  return capture() ? CAPTURE_PAGES : PAGES;
+}
+
 let shownSite = currentSite();
 let visit = new AbortController();
 /** Why the last request for the status failed. @type {string | null} */
@@ -33,12 +47,12 @@ let trouble = null;
 
 function pageName() {
   const [name] = place().path;
-  return Object.hasOwn(PAGES, name) ? name : "";
+  return Object.hasOwn(pages(), name) ? name : "";
 }
 
 function redraw() {
   drawFrame(
-    Object.entries(PAGES)
+    Object.entries(pages())
       .filter(([name]) => name !== "sites" || state.home?.peers.length)
       .map(([name, [title]]) => [name, title]),
     pageName(),
@@ -56,7 +70,7 @@ function replacePage(root) {
 }
 
 function showPage() {
-  const [title, show] = PAGES[pageName()];
+  const [title, show] = pages()[pageName()];
   const root = el("div", { class: "page" });
   replacePage(root);
   document.title = `${title} · iscsi-switch`;
@@ -81,9 +95,11 @@ function showSignIn(problem = "") {
     { class: "muted" },
     "Open the link that ",
     el("code", {}, "iscsi-switch run"),
+    " or ",
+    el("code", {}, "view"),
     " printed, or paste the file ",
     el("code", {}, "token"),
-    " from its data directory.",
+    " from the switch's data directory.",
   );
   replacePage(
     el(
@@ -115,6 +131,7 @@ async function refresh() {
     const hasRestarted = state.status?.started !== status.started && pageName() !== "configure";
     const isNew = state.status?.role !== status.role || hasRestarted;
     [state.status, trouble] = [status, null];
+    answers.areFixed = Boolean(status.capture);
     if (isNew) showPage();
   } catch (error) {
     if (error instanceof ApiError && error.status === 401) {

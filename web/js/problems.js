@@ -3,7 +3,7 @@
 import { el } from "./dom.js";
 import { duration, plural, sentence, visible, when } from "./format.js";
 import { partHref, stateTone } from "./load/parts.js";
-import { link, state } from "./state.js";
+import { capture, link, state } from "./state.js";
 import { badge, card, small } from "./widgets.js";
 
 /** @import { PartLoad, Problem } from "./types.js" */
@@ -49,7 +49,7 @@ function item(problem) {
       { class: "row" },
       el("strong", {}, href ? el("a", { href }, visible(subject)) : visible(subject)),
       badge(stateTone(problem), `at the ${side}`),
-      small(`since ${when(since)}, for ${duration(seconds)}`),
+      small(capture() ? `at ${when(since)}` : `since ${when(since)}, for ${duration(seconds)}`),
     ),
     sentence(visible(message)),
   );
@@ -61,7 +61,7 @@ export function problemCard(problems, unlisted = 0) {
   const list = (/** @type {Problem[]} */ some) => el("ul", { class: "problems" }, some.map(item));
   const rest = problems.slice(MOST_SHOWN);
   return card(
-    "What is wrong",
+    capture() ? "What went wrong" : "What is wrong",
     [badge(stateTone(problems[0]), problems[0].state)],
     list(problems.slice(0, MOST_SHOWN)),
     rest.length > 0 &&

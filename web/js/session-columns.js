@@ -6,7 +6,7 @@ import { el } from "./dom.js";
 import { duration, plural, sentence, visible, when } from "./format.js";
 import { callLoad, loadColumns, stateTone, stateWords, urgency } from "./load/parts.js";
 import { learnNames, shortName } from "./names.js";
-import { link } from "./state.js";
+import { capture, link } from "./state.js";
 import { badge, dot, empty, toneOf } from "./widgets.js";
 
 /** @import { PartLoad, Session, TraceRecord } from "./types.js" */
@@ -18,16 +18,24 @@ export function meanLatency(session) {
   return session.completed ? duration(session.latency_sum / session.completed) : "–";
 }
 
+/** Its names in the lists of load. Addresses stand in where the login was not seen. @param {Session} session */
+export function partsOf({ initiator, target, observed, from, via }) {
+  return observed && !initiator
+    ? { initiator: from.replace(/^\[|\]?:\d+$/g, ""), target: via }
+    : { initiator, target };
+}
+
 /** @param {Session} session */
 export function nameOf(session) {
-  return visible(session.initiator) || "(no name given)";
+  return visible(partsOf(session).initiator) || "(no name given)";
 }
 
 /** @param {LiveSession} session @returns {[tone: string, words: string]} */
-function healthOf({ load, health, violations, state }) {
+function healthOf({ load, health, violations, state, ended }) {
   if (load?.problem) return [stateTone(load), stateWords(load)];
   if (health && health !== "ok") return [stateTone({ state: health }), health];
   if (violations) return ["bad", plural(violations, "violation")];
+  if (ended && ended.severity !== "info") return ["warning", "broke off"];
   return state === "login" ? ["accent", "logging in"] : ["good", "healthy"];
 }
 
@@ -49,7 +57,8 @@ export async function liveSessions(all) {
 }
 
 /** @param {Session} session */
-function targetOf({ target, initiator }) {
+function targetOf(session) {
+  const { target, initiator } = partsOf(session);
   return target ?? (initiator ? "discovery" : "–");
 }
 
@@ -87,8 +96,8 @@ export const WHO = [
   {
     title: "Next hop",
     isMinor: true,
-    text: (s) => [wayOf(s), s.route].filter(Boolean).join(" · "),
-    cell: (s) => wayOf(s) || s.route,
+    text: (s) => [wayOf(s), s.route, s.observed && "observed"].filter(Boolean).join(" · "),
+    cell: (s) => (s.observed && !capture() ? `observed · ${wayOf(s)}` : wayOf(s) || s.route),
     group: wayOf,
   },
 ];
@@ -132,7 +141,9 @@ export function findingList(findings, most = Infinity) {
       el(
         "span",
         { class: "small" },
-        when(finding.time),
+        capture()
+          ? el("a", { href: link("trace", { around: finding.time }) }, when(finding.time))
+          : when(finding.time),
         ` · ${finding.event}`,
         finding.initiator && ` · ${shortName(finding.initiator)}`,
         finding.target && ` → ${shortName(finding.target)}`,

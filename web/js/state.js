@@ -13,6 +13,15 @@ export function isAdmin() {
   return state.status?.role === "admin";
 }
 
+/** Set if the console shows a capture, and no switch. */
+export function capture() {
+  return state.status?.capture;
+}
+
+export function traceTitle() {
+  return capture() ? "Trace" : "Live trace";
+}
+
 /** @type {Promise<import("./types.js").Field[]> | null} */
 let fieldList = null;
 

@@ -9,6 +9,9 @@
  * @property {string | null} [archive_error]
  * @property {string} version
  * @property {{listen: string, advertise: string}[]} portals
+ * @property {string[]} [intercepts]
+ * @property {{interface: string}[]} [taps]
+ * @property {Capture} [capture] Only from `view`.
  * @property {number} revision
  * @property {string | null} managed_by
  * @property {boolean} allow_faults
@@ -18,6 +21,7 @@
  * @property {"admin" | "read-only"} role
  */
 
+/** @typedef {{files: string[], start: string, end: string, packets: number, records: number, unlisted_sessions: number, damage: string | null}} Capture */
 /** @typedef {{kind: string, subject: string, message: string, since: string, state: string, side: string, sessions: number[], part: Part | null}} Problem */
 /** @typedef {{state: string, problems: Problem[], unlisted: number}} Health */
 
@@ -73,6 +77,8 @@
  * @property {string | null} via
  * @property {string | null} trunk
  * @property {string[]} path
+ * @property {boolean} [observed]
+ * @property {boolean} [intercepted]
  * @property {string} started
  * @property {Ended | null} ended
  * @property {number} commands

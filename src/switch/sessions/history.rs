@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::view::SessionView;
 use crate::monitor::Journal;
-use crate::trace::Labels;
+use crate::trace::{Event, Labels, Severity};
 
 /// Each kind of ending has room of its own, so that routine ones cannot push a fault out.
 const KEPT_OF_KIND: usize = 256;
@@ -21,6 +21,16 @@ pub enum Kind {
     Ordinary,
     FailedLogin,
     Fault,
+}
+
+impl Kind {
+    pub fn of(ending: &Event, was_logged_in: bool) -> Self {
+        match ending.severity {
+            Severity::Info => Self::Ordinary,
+            _ if was_logged_in => Self::Fault,
+            _ => Self::FailedLogin,
+        }
+    }
 }
 
 /// A connection as it was at one moment, with its last PDUs.

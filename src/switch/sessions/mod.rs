@@ -5,6 +5,7 @@ mod control;
 pub mod forecast;
 mod history;
 pub mod info;
+pub mod observed;
 mod query;
 pub mod registry;
 mod reinstatement;

@@ -1,15 +1,17 @@
 //! The registry's sessions, live and ended, for those who ask.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use super::history::{Entry, Kind};
 use super::info::ConnectionInfo;
+use super::observed::{ends_of_observed, entry_of_observed, sample_of_observed};
 use super::registry::{Connection, Registration, Sessions};
-use super::samples::{MAX_ENDED, last_sample};
+use super::samples::{MAX_ENDED, ends, last_sample, sample_of};
 use super::view::SessionView;
-use crate::monitor::ConnectionMonitor;
-use crate::trace::{Event, Record, Severity};
+use crate::load::{Ends, Sample};
+use crate::monitor::{ConnectionMonitor, Observed};
+use crate::trace::{Event, Record};
 
 const NEWEST_CONNECTIONS: usize = 200;
 
@@ -26,7 +28,33 @@ impl Sessions {
     pub fn list(&self, all: bool) -> Vec<SessionView> {
         let live =
             self.live(|info| all || (info.negotiated.is_some() && info.identity.target.is_some()));
-        SessionView::merged(live.iter().map(|info| entry(info).view))
+        let observed = self.observed(|it| all || (it.is_logged_in && !it.is_discovery()));
+        SessionView::merged(live.iter().map(entry).chain(observed).map(|entry| entry.view))
+    }
+
+    fn observed(&self, is_wanted: impl Fn(&Observed) -> bool) -> impl Iterator<Item = Entry> {
+        let wanted = self.gather_observed(|it| is_wanted(it).then(|| it.clone()));
+        wanted.into_iter().map(|it| entry_of_observed(&it))
+    }
+
+    /// Since the last call, also of the connections that have ended meanwhile.
+    pub fn samples(&self, now: Instant) -> Vec<Sample> {
+        let mut samples = self.gather(|connection| sample_of(connection.live()?, None, now));
+        samples.append(&mut self.gather_observed(|it| sample_of_observed(it, now)));
+        samples.append(&mut self.0.lock().last_samples);
+        samples.iter_mut().for_each(|sample| sample.usage.settle());
+        samples
+    }
+
+    /// Of each normal session that is logged in, in order of number.
+    pub fn ends(&self) -> Vec<Ends> {
+        let mut all = self.gather(|connection| ends(connection.live()?));
+        all.append(
+            &mut self.gather_observed(|it| ends_of_observed(it).filter(|_| it.is_logged_in)),
+        );
+        all.sort_by_key(|ends| ends.session);
+        all.dedup_by_key(|ends| ends.session);
+        all
     }
 
     /// Whether any normal session is logged in at a next hop.
@@ -59,6 +87,7 @@ impl Sessions {
             .live(|_| true)
             .into_iter()
             .map(|info| (info.labels, info.journal))
+            .chain(self.gather_observed(|it| Some((it.labels.clone(), it.journal.clone()))))
             .chain(ended)
             .collect();
         journals.sort_by_key(|(labels, _)| std::cmp::Reverse(labels.connection));
@@ -78,7 +107,9 @@ impl Sessions {
         let mut entries: Vec<_> = self
             .live(|info| info.labels.session == id)
             .iter()
-            .map(|info| Arc::new(entry(info)))
+            .map(entry)
+            .chain(self.observed(|it| it.labels.session == id))
+            .map(Arc::new)
             .collect();
         entries.extend(
             self.0.lock().history.entries().into_iter().filter(|entry| entry.view.id == id),
@@ -103,14 +134,10 @@ impl Sessions {
 impl Registration {
     /// Moves the connection into the history.
     pub fn end(self, monitor: &ConnectionMonitor, close_reason: &Event) {
-        let kind = match close_reason.severity {
-            Severity::Info => Kind::Ordinary,
-            _ if monitor.is_logged_in => Kind::Fault,
-            _ => Kind::FailedLogin,
-        };
+        let kind = Kind::of(close_reason, monitor.is_logged_in);
         let info = self.registry.lock().info_mut(self.id).cloned();
         let mut view = SessionView::of(&monitor.labels, &monitor.journal, info.as_ref());
-        view.end(close_reason);
+        view.end(close_reason, SystemTime::now());
         let last = last_sample(monitor, info.as_ref(), close_reason);
         let mut registry = self.registry.lock();
         if registry.last_samples.len() < MAX_ENDED {

@@ -12,7 +12,7 @@ use super::info::{ConnectionInfo, Membership, Nexus, SessionInfo, nexus};
 use crate::expiring_map::ExpiringMap;
 use crate::load::Sample;
 use crate::login::{Identity, Key};
-use crate::monitor::{ConnectionMonitor, duplicate_initiator};
+use crate::monitor::{ConnectionMonitor, Observed, duplicate_initiator};
 use crate::pdu::{IscsiName, Isid};
 use crate::relay::close_reason::CloseReason;
 use crate::relay::control::Control;
@@ -33,6 +33,8 @@ pub struct Registry {
     pub(super) last_id: u64,
     last_ticket: u64,
     pub connections: BTreeMap<u64, Connection>,
+    /// Those of `--tap` or of a capture.
+    pub(super) observed: BTreeMap<u64, Observed>,
     /// The normal sessions' connections, by initiator name and ISID.
     by_port: HashMap<(IscsiName, Isid), Vec<u64>>,
     /// Sessions that the target may still hold after their last connection.
@@ -127,12 +129,20 @@ impl Sessions {
 
     /// Goes through all connections, and lets logins have the lock in between.
     pub(super) fn gather<T>(&self, of: impl Fn(&Connection) -> Option<T>) -> Vec<T> {
+        self.gather_from(|registry| &registry.connections, of)
+    }
+
+    pub(super) fn gather_from<C, T>(
+        &self,
+        list: impl Fn(&Registry) -> &BTreeMap<u64, C>,
+        of: impl Fn(&C) -> Option<T>,
+    ) -> Vec<T> {
         const PER_LOCK: usize = 128;
         let (mut found, mut next) = (Vec::new(), Some(0));
         while let Some(first) = next {
             found.reserve(PER_LOCK);
             let registry = self.0.lock();
-            let mut rest = registry.connections.range(first..);
+            let mut rest = list(&registry).range(first..);
             found.extend(rest.by_ref().take(PER_LOCK).filter_map(|(_, connection)| of(connection)));
             next = rest.next().map(|(id, _)| *id);
             MutexGuard::unlock_fair(registry);

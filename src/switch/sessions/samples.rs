@@ -3,9 +3,8 @@
 use std::time::{Instant, SystemTime};
 
 use super::info::ConnectionInfo;
-use super::registry::Sessions;
 use crate::load::{Broken, Ends, Sample};
-use crate::monitor::ConnectionMonitor;
+use crate::monitor::{ConnectionMonitor, Journal};
 use crate::trace::{Event, Labels, Party};
 
 /// Further connections that end between two samples are not counted.
@@ -23,20 +22,33 @@ fn ends_by(labels: &Labels, info: Option<&ConnectionInfo>) -> Option<Ends> {
 }
 
 /// None for a login too.
-fn ends(info: &ConnectionInfo) -> Option<Ends> {
+pub(super) fn ends(info: &ConnectionInfo) -> Option<Ends> {
     info.proof.as_ref().and_then(|_| ends_by(&info.labels, Some(info)))
 }
 
 /// None also for a connection that has nothing to tell.
-fn sample(info: &ConnectionInfo, broken: Option<Broken>, now: Instant) -> Option<Sample> {
-    let mut journal = info.journal.lock();
+pub(super) fn sample(
+    journal: &Journal,
+    ends: impl FnOnce() -> Option<Ends>,
+    broken: Option<Broken>,
+    now: Instant,
+) -> Option<Sample> {
+    let mut journal = journal.lock();
     let (usage, is_waiting) = (journal.usage.take(now), journal.is_waiting);
     drop(journal);
     let is_idle = usage.luns.is_empty() && !is_waiting && !usage.is_window_closed;
     if is_idle && broken.is_none() {
         return None;
     }
-    Some(Sample { ends: ends(info)?, usage, is_waiting, broken })
+    Some(Sample { ends: ends()?, usage, is_waiting, broken })
+}
+
+pub(super) fn sample_of(
+    info: &ConnectionInfo,
+    broken: Option<Broken>,
+    now: Instant,
+) -> Option<Sample> {
+    sample(&info.journal, || ends(info), broken, now)
 }
 
 /// Of a connection that has ended.
@@ -53,7 +65,7 @@ pub(super) fn last_sample(
     };
     let Some(status) = monitor.refusal else {
         let broken = ending.party.filter(|_| !monitor.logged_out).map(broken);
-        return Some(Sample { is_waiting: false, ..sample(info?, broken, Instant::now())? });
+        return Some(Sample { is_waiting: false, ..sample_of(info?, broken, Instant::now())? });
     };
     // A next hop that cannot serve is a problem of its own.
     if status.is_redirect() || status.is_target_error() {
@@ -63,22 +75,4 @@ pub(super) fn last_sample(
     let by_target = ending.party == Some(Party::Target) && ends.hop.is_some();
     let broken = Some(broken(if by_target { Party::Target } else { Party::Initiator }));
     Some(Sample { ends, usage: Default::default(), is_waiting: false, broken })
-}
-
-impl Sessions {
-    /// Since the last call, also of the connections that have ended meanwhile.
-    pub fn samples(&self, now: Instant) -> Vec<Sample> {
-        let mut samples = self.gather(|connection| sample(connection.live()?, None, now));
-        samples.append(&mut self.0.lock().last_samples);
-        samples.iter_mut().for_each(|sample| sample.usage.settle());
-        samples
-    }
-
-    /// Of each normal session that is logged in, in order of number.
-    pub fn ends(&self) -> Vec<Ends> {
-        let mut all = self.gather(|connection| ends(connection.live()?));
-        all.sort_by_key(|ends| ends.session);
-        all.dedup_by_key(|ends| ends.session);
-        all
-    }
 }

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::info::ConnectionInfo;
 use crate::health::State;
 use crate::load::TimeSplit;
-use crate::login::Key;
-use crate::monitor::Journal;
+use crate::login::{Identity, Key, Observer};
+use crate::monitor::{Journal, Observed};
 use crate::trace::{Event, Intake, Labels, Negotiated};
 
 /// A session with its counters and connections.
@@ -90,7 +90,7 @@ pub struct ConnectionView {
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Ended {
     pub time: String,
-    /// `initiator`, `target` or `switch`.
+    /// `initiator`, `target` or `switch`; `capture` if an observed connection's end was not seen.
     pub side: String,
     pub severity: String,
     pub reason: String,
@@ -101,6 +101,34 @@ impl SessionView {
     pub fn of(labels: &Labels, journal: &Journal, info: Option<&ConnectionInfo>) -> Self {
         let (identity, negotiated) =
             (info.map(|info| &info.identity), info.and_then(|info| info.negotiated.as_ref()));
+        let started = info.map_or_else(SystemTime::now, |info| info.started);
+        let path = info.and_then(|info| info.path.as_ref());
+        Self {
+            next_hop: path.map(|path| path.address),
+            via: path.map(|path| path.hop.address.to_string()),
+            ..Self::without_path(labels, journal, identity, negotiated, started)
+        }
+    }
+
+    pub fn of_observed(observed: &Observed) -> Self {
+        let Observed { labels, journal, identity, negotiated, started, .. } = observed;
+        let mut view = Self {
+            state: if observed.is_logged_in { "active" } else { "login" }.to_owned(),
+            next_hop: Some(labels.portal),
+            via: Some(labels.portal.to_string()),
+            ..Self::without_path(labels, journal, identity.as_ref(), negotiated.as_ref(), *started)
+        };
+        observed.ending.iter().for_each(|(event, time)| view.end(event, *time));
+        view
+    }
+
+    fn without_path(
+        labels: &Labels,
+        journal: &Journal,
+        identity: Option<&Identity>,
+        negotiated: Option<&Observer>,
+        started: SystemTime,
+    ) -> Self {
         let mut keys = BTreeMap::new();
         if let Some(agreed) = negotiated.map(|heard| &heard.parameters) {
             keys.extend(
@@ -128,12 +156,9 @@ impl SessionView {
             tsih: identity.map_or(0, |identity| identity.tsih),
             from: labels.from,
             route: labels.route.clone(),
-            next_hop: info.and_then(|info| info.path.as_ref()).map(|path| path.address),
-            via: info.and_then(|info| info.path.as_ref()).map(|path| path.hop.address.to_string()),
-            started: humantime::format_rfc3339_seconds(
-                info.map_or_else(SystemTime::now, |info| info.started),
-            )
-            .to_string(),
+            next_hop: None,
+            via: None,
+            started: humantime::format_rfc3339_seconds(started).to_string(),
             trunk: labels.trunk.as_ref().map(|trunk| trunk.name.clone()),
             path: labels.trunk.as_ref().map(|trunk| trunk.path.clone()).unwrap_or_default(),
             intercepted: labels.is_intercepted(),
@@ -164,10 +189,10 @@ impl SessionView {
         }
     }
 
-    pub fn end(&mut self, event: &Event) {
+    pub fn end(&mut self, event: &Event, time: SystemTime) {
         self.state = "ended".to_owned();
         self.ended = Some(Ended {
-            time: humantime::format_rfc3339_micros(SystemTime::now()).to_string(),
+            time: humantime::format_rfc3339_micros(time).to_string(),
             side: event.party.map(|party| party.name().to_owned()).unwrap_or_default(),
             severity: event.severity.name().to_owned(),
             reason: event.message.clone(),
@@ -187,7 +212,8 @@ impl SessionView {
         sessions.into_values().collect()
     }
 
-    fn add(&mut self, mut other: Self) {
+    /// Takes in another connection of the same session.
+    pub fn add(&mut self, mut other: Self) {
         let outlasts =
             |ours: &Ended| other.ended.as_ref().is_none_or(|theirs| theirs.time > ours.time);
         if self.ended.as_ref().is_some_and(outlasts) {

@@ -12,7 +12,7 @@ use crate::pdu::{
 };
 use crate::scsi::{self, Command, Device, Sense, Status};
 use crate::trace::finding_names::finding_names;
-use crate::trace::{Party, PduRecord};
+use crate::trace::{Intake, Party, PduRecord};
 
 fn number<'a>(value: impl Into<u64>) -> Option<Value<'a>> {
     Some(Value::Number(value.into()))
@@ -143,6 +143,8 @@ pub static FIELDS: &[Field] = table! {
     "target" Text, "The target's name" Labels(|l| word(l.target.as_ref()?.as_str()));
     "route" Text, "The route of a relayed session" Labels(|l| word(l.route.as_deref()?));
     "trunk" Text, "The trunk that it came over" Labels(|l| word(&l.trunk.as_ref()?.name));
+    "observed" Flag, "Whether the switch only watches the connection" Labels(|l| flag(true).filter(|_| l.intake == Intake::Observed));
+    "intercepted" Flag, "Whether the host had connected to an array" Labels(|l| flag(true).filter(|_| l.is_intercepted()));
     "path" Text, "Each switch that it passed before, over trunks" Labels(|l| texts(l.trunk.as_ref()?.path.iter().map(Cow::from)));
 
     "event" Text, "The name of an event or a finding" Event(|e| word(e.name));

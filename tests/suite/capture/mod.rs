@@ -236,6 +236,14 @@ fn a_command_is_overdue_though_only_acknowledgements_follow() {
 }
 
 #[test]
+fn an_answer_that_a_mirror_shows_before_its_question_changes_nothing() {
+    let mut segments = conversation(DIGESTS);
+    let whole = outline(&read(&pcap(&segments, ETHERNET, 65535)));
+    segments[8..12].rotate_left(1);
+    assert_eq!(outline(&read(&pcap(&segments, ETHERNET, 65535))), whole);
+}
+
+#[test]
 fn a_fault_in_a_capture_is_found() {
     let mut segments = conversation((false, false));
     segments[8].payload[27] += 5;

@@ -22,3 +22,9 @@ fn the_console_works_in_chromium() {
 fn the_console_holds_a_large_estate() {
     run_in_chromium("tests/browser/estate.test.js");
 }
+
+#[test]
+#[ignore = "needs Chromium, Node.js and QEMU"]
+fn a_capture_opens_in_chromium() {
+    run_in_chromium("tests/browser/capture.test.js");
+}

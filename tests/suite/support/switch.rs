@@ -244,14 +244,17 @@ impl Switch {
         violations.map(|finding| finding["message"].as_str().unwrap().to_owned()).collect()
     }
 
-    /// The sum of the samples whose lines have all of `parts`.
     pub fn metric(&self, parts: &[&str]) -> f64 {
-        let text = self.text("/metrics");
-        let samples = text
-            .lines()
-            .filter(|line| !line.starts_with('#') && parts.iter().all(|part| line.contains(part)));
-        samples.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+        sum_of_samples(&self.text("/metrics"), parts)
     }
+}
+
+/// Of the samples whose lines have all of `parts`.
+pub fn sum_of_samples(metrics: &str, parts: &[&str]) -> f64 {
+    let samples = metrics
+        .lines()
+        .filter(|line| !line.starts_with('#') && parts.iter().all(|part| line.contains(part)));
+    samples.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
 }
 
 pub fn json_lines(text: &str) -> Vec<Value> {

@@ -2,6 +2,7 @@
 
 import { el, svg } from "../dom.js";
 import { count, duration } from "../format.js";
+import { capture } from "../state.js";
 import { card, dot } from "../widgets.js";
 
 /** @import { Point } from "../types.js" */
@@ -17,7 +18,9 @@ import { card, dot } from "../widgets.js";
  */
 /** @typedef {{name: string, tone: string, read: (point: Point) => number | undefined}} Line */
 
-const TICK_SECONDS = [60, 300, 900, 3600, 7200, 21_600, 43_200, 86_400, 172_800];
+const TICK_SECONDS = [
+  0.002, 0.01, 0.05, 0.2, 0.5, 1, 2, 5, 15, 30, 60, 300, 900, 3600, 7200, 21_600, 43_200, 86_400, 172_800,
+];
 const MOST_TICKS = 5;
 const SHADES = 6;
 
@@ -28,7 +31,14 @@ function across({ start, end }, time) {
 
 /** @param {number} time @param {Intl.DateTimeFormatOptions} parts */
 function inWords(time, parts) {
-  return new Date(time * 1000).toLocaleString("en-GB", parts);
+  return new Date(Math.round(time * 1000)).toLocaleString("en-GB", parts);
+}
+
+/** For times that are so many seconds apart. @param {number} step @returns {Intl.DateTimeFormatOptions} */
+function fineParts(step) {
+  return step < 1
+    ? { minute: "2-digit", second: "2-digit", fractionalSecondDigits: 3 }
+    : { timeStyle: "medium" };
 }
 
 /** @param {Timeline} timeline */
@@ -38,7 +48,14 @@ function timeTicks(timeline) {
   const zone = new Date(end * 1000).getTimezoneOffset() * 60;
   const ticks = [];
   for (let time = Math.ceil((start - zone) / step) * step + zone; time <= end; time += step) {
-    const words = inWords(time, step < 86_400 ? { timeStyle: "short" } : { day: "numeric", month: "short" });
+    const words = inWords(
+      time,
+      step < 60
+        ? fineParts(step)
+        : step < 86_400
+          ? { timeStyle: "short" }
+          : { day: "numeric", month: "short" },
+    );
     const x = `${across(timeline, time)}%`;
     ticks.push(
       svg("line", { x1: x, x2: x, y1: 0, y2: "100%" }),
@@ -76,13 +93,13 @@ function frame(title, timeline, levels, marks, legend) {
     pointed &&
     inWords(
       pointed.time,
-      width < 60 ? { timeStyle: "medium" } : { weekday: "short", hour: "2-digit", minute: "2-digit" },
+      width < 60 ? fineParts(width) : { weekday: "short", hour: "2-digit", minute: "2-digit" },
     );
   const onpointerleave = (/** @type {PointerEvent} */ { pointerType }) =>
     pointerType === "touch" || pointAt(null);
   return card(
     title,
-    [el("span", { class: "small moment" }, when ?? "latest")],
+    [el("span", { class: "small moment" }, when ?? (capture() ? "at its end" : "latest"))],
     el("div", { class: "legends" }, legend),
     el(
       "div",

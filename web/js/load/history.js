@@ -3,7 +3,7 @@
 import { poll } from "../api.js";
 import { el, update } from "../dom.js";
 import { duration, rate, throughput, visible } from "../format.js";
-import { place, remember } from "../state.js";
+import { capture, place, remember } from "../state.js";
 import { button, small } from "../widgets.js";
 import { heatMap, lineChart } from "./chart.js";
 import { callLoad } from "./parts.js";
@@ -18,6 +18,8 @@ const RANGES = {
   "24h": ["24 h", 10_000],
   "7d": ["7 days", 30_000],
 };
+
+export const WHOLE_CAPTURE = "the whole capture";
 
 /** The usual distance between two points. @param {Point[]} points */
 function widthOf(points) {
@@ -113,11 +115,12 @@ export function historyCharts(part, signal, receive) {
       tools,
       el("h2", {}, part.kind === "switch" ? "All traffic" : "Over time"),
       el("span", { class: "grow" }, remark && small(remark)),
-      el(
-        "div",
-        { class: "choices", role: "group", "aria-label": "Time range" },
-        Object.entries(RANGES).map(choice),
-      ),
+      !capture() &&
+        el(
+          "div",
+          { class: "choices", role: "group", "aria-label": "Time range" },
+          Object.entries(RANGES).map(choice),
+        ),
     );
   }
 
@@ -134,7 +137,7 @@ export function historyCharts(part, signal, receive) {
       history = answer;
       drawTools();
       drawCharts();
-      if (history) receive?.(history, RANGES[range][0]);
+      if (history) receive?.(history, capture() ? WHOLE_CAPTURE : `last ${RANGES[range][0]}`);
     };
     poll(alive, step, RANGES[range][1]);
   }

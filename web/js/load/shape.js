@@ -1,7 +1,7 @@
 // What a load looks like, and where its time goes.
 
 import { el, svg } from "../dom.js";
-import { count, duration, percent } from "../format.js";
+import { count, duration, percent, sentence } from "../format.js";
 import { card, dot, empty, facts, small } from "../widgets.js";
 
 /** @import { Leg, Shape, TimeSplit } from "../types.js" */
@@ -66,7 +66,7 @@ export function shapeCard({ read_sizes, write_sizes, depths, sequential, misalig
     el("span", {}, dot(tone), percent(part, all));
   return card(
     "Load shape",
-    [small(`Last ${range}`)],
+    [small(sentence(range))],
     all
       ? [
           facts([
@@ -98,7 +98,7 @@ export function legWords({ round_trip, sent, resent }) {
 /** @param {TimeSplit | null | undefined} time @param {string} range */
 export function timeCard(time, range) {
   const title = "Where the time goes";
-  if (!time) return card(title, [small(`Last ${range}`)], empty(NO_COMMANDS));
+  if (!time) return card(title, [small(sentence(range))], empty(NO_COMMANDS));
   /** @type {[string, string, number][]} */
   const parts = [
     ["Host", "write", time.host],
@@ -115,7 +115,7 @@ export function timeCard(time, range) {
   };
   return card(
     title,
-    [small(`A mean of ${duration(whole)} · last ${range}`)],
+    [small(`A mean of ${duration(whole)} · ${range}`)],
     el("div", { class: "padded" }, svg("svg", { class: "split", "aria-hidden": true }, parts.map(piece))),
     facts(
       parts.map(([name, tone, seconds]) => [

@@ -12,6 +12,7 @@ import {
   stateTone,
   stateWords,
 } from "../load/parts.js";
+import { partsOf } from "../session-columns.js";
 import { link } from "../state.js";
 
 /** @import { Box, Link } from "./graph.js" */
@@ -69,13 +70,20 @@ export function columnsAndLinks(status, sessions, loads, hops, localTargets) {
   const connect = (/** @type {string} */ from, /** @type {string} */ to, /** @type {string} */ tone) =>
     links.push({ from, to, tone, sessions: 0, rate: 0 });
 
-  for (const { initiator, alias, from, via, route, target, load } of sessions) {
+  for (const session of sessions) {
+    const { initiator, alias, from, via, route, target, load, observed } = {
+      ...session,
+      ...partsOf(session),
+    };
     const host = add(
       { kind: "initiator", name: initiator },
       [alias, from.replace(/:\d+$/, "")].filter(Boolean).join(" · "),
     );
     const hop = via ? addHop(hopAt.get(via) ?? { address: via, state: "up" }) : addLocal();
-    const last = add({ kind: "target", name: target ?? "" }, via ? `route ${route}` : "local");
+    const last = add(
+      { kind: "target", name: target ?? "" },
+      observed ? "observed" : via ? `route ${route}` : "local",
+    );
     const [tone, rate] = load ? [stateTone(load), moved(load.now)] : ["good", 0];
     for (const [from, to] of [
       [host, "switch"],

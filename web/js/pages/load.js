@@ -4,6 +4,7 @@ import { poll } from "../api.js";
 import { dataTable } from "../data-table.js";
 import { el } from "../dom.js";
 import { callLoad, KINDS, learnParts, partColumns } from "../load/parts.js";
+import { capture } from "../state.js";
 import { tabs } from "../widgets.js";
 import { showPart } from "./part.js";
 
@@ -25,7 +26,9 @@ export function showLoad(view) {
   root.append(
     el("h1", { class: "unseen" }, "Load"),
     tabs(
-      Object.entries(KINDS).map(([kind, [, title]]) => [`load/${kind}`, title]),
+      Object.entries(KINDS)
+        .filter(([kind]) => kind !== "trunk" || !capture())
+        .map(([kind, [, title]]) => [`load/${kind}`, title]),
       `load/${kind}`,
       "Kinds",
     ),

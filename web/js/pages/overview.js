@@ -85,7 +85,8 @@ export function showOverview({ root, signal }) {
     ]);
     const { status, health } = state;
     if (!status) return;
-    mapCard.hidden = !hops.length && !targets.length;
+    const needsTable = !status.intercepts?.length && !status.taps?.length;
+    mapCard.hidden = needsTable && !hops.length && !targets.length;
     update(
       top,
       health && (!mapCard.hidden || health.problems.length > 0) && verdict(health),

@@ -19,7 +19,7 @@ import {
 import { shapeCard, timeCard } from "../load/shape.js";
 import { problemCard, problemsOf } from "../problems.js";
 import { findingList, liveSessions, liveTable } from "../session-columns.js";
-import { link } from "../state.js";
+import { capture, link, traceTitle } from "../state.js";
 import { badge, card, facts } from "../widgets.js";
 
 /** @import { Part, PartHistory, PartLoad } from "../types.js" */
@@ -30,6 +30,16 @@ const MOST_TRACED = 300;
 
 /** A next hop with too many sessions to name is traced by their routes. @param {Part} part @param {LiveSession[]} sessions */
 function filterOf(part, sessions) {
+  // The names of these are unknown, and their parts are named by addresses.
+  if (sessions.some(({ initiator }) => !initiator)) {
+    const any = sessions
+      .slice(0, MOST_TRACED)
+      .map(({ id }) => `session == ${id}`)
+      .join(" || ");
+    return part.kind === "lun" ? `(${any}) && lun == ${Number(part.name.split("/").at(-1))}` : any;
+  }
+  if (part.kind === "hop" && sessions.length && sessions.every(({ observed }) => observed))
+    return `portal == ${part.name}`;
   if (part.kind !== "hop" || sessions.length <= MOST_TRACED)
     return traceFilter(
       part,
@@ -53,7 +63,7 @@ function heading(part, history, filter) {
       short !== whole && el("code", { class: "muted" }, whole),
     ),
     history && (history.is_listed ? stateBadge(history.load) : badge("neutral", "not in use")),
-    filter && el("a", { href: link("trace", { filter }) }, "Live trace"),
+    filter && el("a", { href: link("trace", { filter }) }, traceTitle()),
   );
 }
 
@@ -61,17 +71,18 @@ function heading(part, history, filter) {
 function summary(load) {
   const { now, recent, sessions, troubled_sessions } = load;
   const latency = latencyOf(load);
+  const lately = capture() ? "" : ", last minute";
   return card(
-    "Now",
+    capture() ? "In the whole capture" : "Now",
     [],
     facts([
       ["I/Os", rate(commands(now))],
       ["Throughput", throughput(moved(now))],
       ["Median latency", latency && duration(latency.p50)],
       ["p99", latency && duration(latency.p99)],
-      ["Failed, last minute", count(recent.failed)],
-      ["BUSY, last minute", count(recent.turned_away)],
-      ["Aborts, last minute", count(recent.aborts)],
+      [`Failed${lately}`, count(recent.failed)],
+      [`BUSY${lately}`, count(recent.turned_away)],
+      [`Aborts${lately}`, count(recent.aborts)],
       ["Sessions", count(sessions) + (troubled_sessions ? `, ${count(troubled_sessions)} in trouble` : "")],
     ]),
   );

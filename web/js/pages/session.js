@@ -3,21 +3,22 @@
 import { ApiError, call, currentSite, downloadCapture, poll, records } from "../api.js";
 import { el, update } from "../dom.js";
 import { bytes, count, duration, sentence, visible, when } from "../format.js";
+import { WHOLE_CAPTURE } from "../load/history.js";
 import { partHref } from "../load/parts.js";
 import { legWords, timeCard } from "../load/shape.js";
 import { shortName } from "../names.js";
 import { problemCard } from "../problems.js";
 import { recordBrowser } from "../records/browser.js";
 import { showLadder } from "../records/follow.js";
-import { findingList, health, meanLatency, nameOf } from "../session-columns.js";
-import { link, state } from "../state.js";
+import { findingList, health, meanLatency, nameOf, partsOf } from "../session-columns.js";
+import { capture, link, state, traceTitle } from "../state.js";
 import { adminButton, badge, button, card, confirm, empty, facts, small, table, toneOf } from "../widgets.js";
 
 /** @import { Connection, Session, TraceRecord } from "../types.js" */
 
 /** @param {Session} session */
 function heading(session) {
-  const { id, ended, initiator, target } = session;
+  const { id, ended, initiator, target, observed } = { ...session, ...partsOf(session) };
   const named = (
     /** @type {string} */ kind,
     /** @type {string | null} */ name,
@@ -54,13 +55,13 @@ function heading(session) {
       ),
       el("code", { class: "muted" }, `${nameOf(session)} → ${visible(target ?? "discovery")}`),
     ),
-    ended
+    observed && !capture() && badge("neutral", "observed"),
+    ended && !capture()
       ? badge("neutral", "ended")
       : [
           health(session),
-          el("a", { href: link("trace", { filter: `session == ${id}` }) }, "Live trace"),
-          adminButton("Ask to log out", logOut),
-          adminButton("Close", close),
+          el("a", { href: link("trace", { filter: `session == ${id}` }) }, traceTitle()),
+          ...(observed ? [] : [adminButton("Ask to log out", logOut), adminButton("Close", close)]),
         ],
   );
 }
@@ -82,12 +83,12 @@ function summary(s) {
       ["From", s.from],
       ["Route", s.route],
       ["Came through", s.path.length ? visible(s.path.join(" → ")) : null],
-      ["Next hop", s.via ?? (s.tsih ? "this switch" : null)],
+      [s.observed ? "Target's portal" : "Next hop", s.via ?? (s.tsih ? "this switch" : null)],
       ["ISID", s.isid || null],
-      ["TSIH", s.tsih],
+      ["TSIH", s.isid || !s.observed ? s.tsih : null],
       ["Started", when(s.started)],
       ["Commands", count(s.commands)],
-      ["In flight", s.ended ? null : count(s.commands - s.completed)],
+      ["In flight", s.ended || s.observed ? null : count(s.commands - s.completed)],
       ["Failed", count(s.errors)],
       ["Read", bytes(s.bytes_read)],
       ["Written", bytes(s.bytes_written)],
@@ -198,14 +199,14 @@ export function showSession({ root, path: [id], signal }) {
       );
       const findings = [...new Map(all.map((finding) => [finding.time + finding.message, finding])).values()];
       const felt = state.health?.problems.filter(
-        ({ sessions }) => !shown.ended && sessions.includes(shown.id),
+        ({ sessions }) => (!shown.ended || capture()) && sessions.includes(shown.id),
       );
       update(
         top,
         heading(session),
         problemCard(felt ?? []),
         summary(session),
-        session.time && timeCard(session.time, "minute"),
+        session.time && timeCard(session.time, capture() ? WHOLE_CAPTURE : "last minute"),
       );
       update(
         middle,

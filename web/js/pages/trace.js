@@ -4,6 +4,7 @@ import { filterInput } from "../filter-input.js";
 import { count, plural, sentence } from "../format.js";
 import { recordBrowser } from "../records/browser.js";
 import { showLadder } from "../records/follow.js";
+import { shortcuts } from "../records/shortcuts.js";
 import { attention, takeTurn } from "../stream-limit.js";
 import { remember } from "../state.js";
 import { badge, button, small } from "../widgets.js";
@@ -12,13 +13,6 @@ import { badge, button, small } from "../widgets.js";
 
 const RETRY_MS = 1000;
 const MOST_WAITING = 10_000;
-const SHORTCUTS = [
-  ["Everything", ""],
-  ["Problems", "severity >= warning"],
-  ["Commands", 'pdu == "SCSI Command"'],
-  ["Slow", "latency > 20ms"],
-  ["Logins", "iscsi.isid"],
-];
 
 /** @param {import("../types.js").View} view */
 export function showTrace({ root, query, signal }) {
@@ -59,22 +53,9 @@ export function showTrace({ root, query, signal }) {
 
   function drawTools() {
     const isStill = isPaused || browser.isHeld();
-    const shortcut = (/** @type {string[]} */ [label, text]) => {
-      const onclick = (/** @type {Event} */ event) => {
-        event.preventDefault();
-        bar.input.value = text;
-        bar.input.dispatchEvent(new Event("input"));
-        start(text);
-      };
-      return el(
-        "a",
-        { href: "#", onclick, class: text === filter ? "badge accent" : "badge neutral" },
-        label,
-      );
-    };
     update(
       tools,
-      SHORTCUTS.map(shortcut),
+      shortcuts(bar.input, filter, start),
       el("span", { class: "grow" }),
       button(isStill ? "Resume" : "Pause", togglePause, { class: isStill && "primary" }),
       button("Clear", () => browser.replace([])),

@@ -3,6 +3,7 @@
 import { el, update } from "../dom.js";
 import { clock, duration, visible } from "../format.js";
 import { learnNames, shortName } from "../names.js";
+import { capture } from "../state.js";
 import { empty } from "../widgets.js";
 import { showLadder } from "./follow.js";
 import { inspector } from "./inspector.js";
@@ -80,7 +81,7 @@ export function recordBrowser(signal, onHold) {
       rows,
       records.length
         ? inSight.map((record, offset) => row(record, first + offset, first + offset === selected))
-        : empty("No records yet."),
+        : empty(capture() ? "No record matches." : "No records yet."),
     );
     list.role = records.length ? "listbox" : "group";
     const isInSight = selected >= first && selected < first + inSight.length;
@@ -170,6 +171,13 @@ export function recordBrowser(signal, onHold) {
       records.splice(0, Math.max(0, records.length - MOST_RECORDS));
       draw();
     },
+    /** Scrolls to a record without selecting it. @param {number} index */
+    scrollTo(index) {
+      isAtEnd = false;
+      list.scrollTop = index * ROW_HEIGHT;
+      draw();
+    },
+    select,
     /** @param {TraceRecord[]} all */
     replace(all) {
       records = all;

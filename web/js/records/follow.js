@@ -1,7 +1,7 @@
 // Collects the records of a task or a session, and opens their ladder.
 
 import { records } from "../api.js";
-import { place, remember } from "../state.js";
+import { capture, place, remember } from "../state.js";
 import { dialog, empty } from "../widgets.js";
 import { ladder } from "./ladder.js";
 
@@ -29,10 +29,10 @@ function oneTask(all, focus) {
 /** @param {Subject} subject @param {TraceRecord[]} listed What the page has, in case the switch has moved on. */
 export async function showLadder({ session, task, at }, listed) {
   const filter = `session == ${Number(session)}${task ? ` && ${TAG} == ${Number(task)}` : ""}`;
+  const paths = capture() ? ["recent"] : ["recent", `sessions/${Number(session)}/trace`];
+  const where = capture() && { session: Number(session), around: at, count: 2 * MOST_DRAWN };
   const fetched = await Promise.all(
-    ["recent", `sessions/${Number(session)}/trace`].map((path) =>
-      records(path, { filter, count: MOST_FETCHED }).catch(() => []),
-    ),
+    paths.map((path) => records(path, { filter, count: MOST_FETCHED, ...where }).catch(() => [])),
   );
   const ours = listed.filter(
     (record) => record.session === Number(session) && (!task || record[TAG] === Number(task)),
