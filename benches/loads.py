@@ -23,7 +23,7 @@ class Load:
         command += " -w --pattern=90" if self.write else ""
         runs = [
             subprocess.Popen(
-                [*command.split(), server.url_of(session)],
+                [*server.client, *command.split(), server.url_of(session)],
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
                 text=True,

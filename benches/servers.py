@@ -22,6 +22,8 @@ class Server:
     host: str = "127.0.0.1"
     prepare: Callable[[], object] = lambda: None
     """Called before each of its runs."""
+    client: tuple[str, ...] = ()
+    """The words before an initiator's command, to run it on another machine."""
 
     @property
     def url(self) -> str:
@@ -57,9 +59,9 @@ def wait_until(what: str, ready: Callable[[], bool]) -> None:
         time.sleep(0.02)
 
 
-def accepts(port: int) -> bool:
+def accepts(port: int, host: str = "127.0.0.1") -> bool:
     with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+        return probe.connect_ex((host, port)) == 0
 
 
 class Lab(ExitStack):
@@ -83,16 +85,23 @@ class Lab(ExitStack):
         return process
 
     def start(
-        self, name: str, port: int, command: list[str], env: dict[str, str] | None = None
+        self,
+        name: str,
+        port: int,
+        command: list[str],
+        env: dict[str, str] | None = None,
+        host: str = "127.0.0.1",
     ) -> Server:
         process = self.spawn(command, env)
-        wait_until(name, lambda: accepts(port))
-        return Server(name, port, process.pid)
+        wait_until(name, lambda: accepts(port, host))
+        return Server(name, port, process.pid, host)
 
-    def tgt(self, image: Path) -> Server:
+    def tgt(self, image: Path, host: str = "127.0.0.1", within: tuple[str, ...] = ()) -> Server:
         port = free_port()
         env = os.environ | {"TGT_IPC_SOCKET": str(self.directory / f"tgt-{port}")}
-        server = self.start("tgt", port, ["tgtd", "-f", "--iscsi", f"portal=0.0.0.0:{port}"], env)
+        server = self.start(
+            "tgt", port, [*within, "tgtd", "-f", "--iscsi", f"portal=0.0.0.0:{port}"], env, host
+        )
 
         def admin(words: str) -> bool:
             command = ["tgtadm", "--lld", "iscsi", "--tid", "1", *words.split()]
