@@ -78,7 +78,9 @@ def tap(lab: Lab) -> None:
             before, cpu = tap_counts(lab, switch), switch.cpu_seconds()
             said = run(f"tcpreplay -q -K -l {REPLAYS} {pace} -i router {capture}", mirror)
             rated = re.findall(r"Rated: .*, ([\d.]+) Mbps, ([\d.]+) pps", said)[0]
-            read, lost = (now - then for now, then in zip(tap_counts(lab, switch), before))
+            read, lost = (
+                now - then for now, then in zip(tap_counts(lab, switch), before, strict=True)
+            )
             each = (switch.cpu_seconds() - cpu) / read * 1e6
             rates = f"{float(rated[1]):,.0f}", f"{float(rated[0]) / 1000:.1f}"
             row(load.name, *rates, f"{lost / (read + lost):.1%}", f"{each:.2f}")

@@ -154,7 +154,12 @@ impl Conversation {
 
     /// Judges it at a moment when none of its packets passes. A peer that is gone shows in the other's
     /// retransmissions instead. Without those, it is the capture that has stopped.
-    pub fn review_in_silence(&mut self, now: SystemTime, monitors: &mut Monitors) {
+    pub fn review_in_silence(
+        &mut self,
+        now: SystemTime,
+        seen_until: SystemTime,
+        monitors: &mut Monitors,
+    ) {
         if self.has_waited_at(now) {
             self.release_early(true, monitors);
         }
@@ -162,7 +167,7 @@ impl Conversation {
             self.reader.lose_track();
         }
         if self.early.is_empty() && self.tcp.iter().all(Reassembly::is_acknowledged) {
-            let last = std::mem::replace(&mut self.reader.now, now);
+            let last = std::mem::replace(&mut self.reader.now, seen_until);
             self.reader.review(|| self.tcp.iter().any(Reassembly::lacks_some));
             self.reader.now = last;
         }

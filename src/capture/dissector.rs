@@ -133,15 +133,16 @@ impl Dissector {
         old.iter().for_each(|key| self.remove(key, "it has been silent for a day"));
     }
 
-    /// For a live source, every second or so. If it `has_dropped` packets, any connection may lack some.
-    pub fn review(&mut self, now: SystemTime, has_dropped: bool) {
+    /// For a live source, every second or so. It is known to have worked up to `seen_until`. If it
+    /// `has_dropped` packets, any connection may lack some.
+    pub fn review(&mut self, now: SystemTime, seen_until: SystemTime, has_dropped: bool) {
         for conversation in self.open.values_mut().filter(|it| it.reader.is_open()) {
             self.held_bytes -= conversation.held_bytes();
             if has_dropped {
                 conversation.reader.lose_track();
             }
             let was_missing = conversation.reader.missing_bytes;
-            conversation.review_in_silence(now, &mut self.monitors);
+            conversation.review_in_silence(now, seen_until, &mut self.monitors);
             self.held_bytes += conversation.held_bytes();
             let reader = &mut conversation.reader;
             self.missing_bytes =
@@ -175,13 +176,16 @@ impl Dissector {
         replaced.iter().for_each(|key| self.remove(key, "its host has logged in again"));
     }
 
-    /// At the end of the files.
-    pub fn finish(&mut self) {
+    /// At the end of the files. `empty` is called after each connection, until it returns false.
+    pub fn finish(&mut self, mut empty: impl FnMut(&mut Self) -> bool) {
         for key in self.by_age() {
             let Some(mut conversation) = self.open.remove(&key) else { continue };
             conversation.finish(&mut self.monitors);
             self.now.into_iter().for_each(|end| conversation.reader.note_silence_until(end));
             conversation.reader.take_news(&mut self.records, &mut self.changed);
+            if !empty(self) {
+                return;
+            }
         }
     }
 }

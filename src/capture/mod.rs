@@ -4,6 +4,7 @@
 //! What a capture lacks, repeats or has out of order must never become a peer's fault. So whenever PDUs
 //! may have passed unseen, the monitor forgets what it would have concluded from the earlier ones.
 
+mod clock;
 mod conversation;
 mod dissector;
 mod files;
@@ -23,6 +24,7 @@ use std::time::{Duration, SystemTime};
 use crate::monitor::{ConnectionMonitor, Observed};
 use crate::net::ISCSI_PORT;
 use crate::trace::{Event, Intake, Labels, Party, Record, Severity};
+use clock::Clock;
 
 pub use dissector::Dissector;
 pub use files::{CaptureFile, FileError};
@@ -40,9 +42,9 @@ pub struct Summary {
 
 /// What reading a capture gives, in order.
 pub enum Found<'a> {
-    /// A packet of this time is about to be read.
+    /// A packet is about to be read, at this time of a clock that never goes back.
     Time(SystemTime),
-    Connection(Observed),
+    Connection(&'a Observed),
     Record(&'a Record),
 }
 
@@ -64,17 +66,22 @@ pub fn dissect(
     };
     let mut dissector = Dissector::new(&[ISCSI_PORT], Box::new(monitors));
     let (mut is_wanted, mut last_forgotten) = (true, SystemTime::UNIX_EPOCH);
+    let mut clock = Clock::default();
     let (totals, read) = merge::read(files, |segment| {
-        show(Found::Time(segment.time));
+        let time = clock.read(segment.time);
+        show(Found::Time(time));
         dissector.take(&segment);
-        if segment.time > last_forgotten + FORGET_EVERY {
-            last_forgotten = segment.time;
+        if time > last_forgotten + FORGET_EVERY {
+            last_forgotten = time;
             dissector.forget_old(segment.time);
         }
         is_wanted = pass_on(&mut dissector, &mut show);
         is_wanted
     });
-    dissector.finish();
+    dissector.finish(|dissector| {
+        is_wanted = is_wanted && pass_on(dissector, &mut show);
+        is_wanted
+    });
     let message = "the file ends in the middle of a packet";
     let event = Event::new("capture-gap", Severity::Warning, message).by(Party::Capture);
     let cut = Record {
@@ -87,6 +94,6 @@ pub fn dissect(
 }
 
 fn pass_on(dissector: &mut Dissector, show: &mut impl FnMut(Found<'_>) -> bool) -> bool {
-    dissector.changed.drain(..).all(|changed| show(Found::Connection(changed)))
+    dissector.changed.drain(..).all(|changed| show(Found::Connection(&changed)))
         && dissector.records.drain(..).all(|record| show(Found::Record(&record)))
 }

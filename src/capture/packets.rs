@@ -16,7 +16,7 @@ use pcap_file::{DataLink, Endianness};
 use super::tunnels;
 
 /// The end of the year 9999. A later time cannot be printed.
-const LAST_TIME: Duration = Duration::from_secs(253_402_300_799);
+pub const LAST_TIME: Duration = Duration::from_secs(253_402_300_799);
 
 /// Why a capture cannot be read to its end. In the messages, "it" is the file.
 #[derive(Debug, thiserror::Error)]

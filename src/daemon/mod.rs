@@ -64,7 +64,8 @@ fn cannot_listen(flag: &'static str, address: SocketAddr) -> impl FnOnce(io::Err
 }
 
 impl Daemon {
-    /// Everything that can fail comes before the table is touched, and the portals open last.
+    /// What the options can get wrong fails before the table is touched. The portals open last, and only
+    /// then are connections intercepted.
     pub async fn start(options: &Options, data_dir: &DataDir) -> Result<Self, StartError> {
         let config =
             options.config.as_deref().map(file::load).transpose().map_err(StartError::bad_input)?;

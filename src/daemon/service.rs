@@ -22,6 +22,10 @@ fn warn_of_exposure(switch: &Switch, config: Option<&Path>) {
     {
         warn(switch, "open", message);
     }
+    let has_entries = !table.routes().is_empty() || !table.targets().is_empty();
+    if let Some(message) = switch.settings.caution_of_moves().filter(|_| has_entries) {
+        warn(switch, "intercept", message);
+    }
     let is_readable =
         |path: &&Path| path.metadata().is_ok_and(|file| file.permissions().mode() & 0o004 != 0);
     if let Some(path) =

@@ -23,6 +23,8 @@ pub use store::{Direction, RecordStore, Search};
 
 /// Past this many, only the sessions with faults are listed, up to twice as many.
 const MOST_SESSIONS: usize = 10_000;
+/// Of one session. Further ones count only toward its totals.
+const MOST_CONNECTIONS: usize = 32;
 
 /// The findings of one name that blame one side.
 #[derive(Serialize)]
@@ -70,10 +72,10 @@ impl Diagnosis {
                 let replay = replay.get_or_insert_with(|| Replay::new(observed.started));
                 replay.observe(observed.clone());
                 match observed.ending {
-                    None => drop(live.insert(observed.labels.connection, observed)),
+                    None => drop(live.insert(observed.labels.connection, observed.clone())),
                     Some(_) => {
                         live.remove(&observed.labels.connection);
-                        diagnosis.list(&observed);
+                        diagnosis.list(observed);
                     }
                 }
                 true
@@ -119,7 +121,10 @@ impl Diagnosis {
         let room = if is_faulty || view.violations > 0 { 2 * MOST_SESSIONS } else { MOST_SESSIONS };
         let has_room = self.sessions.len() < room;
         match self.sessions.get_mut(&view.id) {
-            Some((session, _)) => session.add(view),
+            Some((session, _)) => {
+                session.add(view);
+                session.connections.truncate(MOST_CONNECTIONS);
+            }
             None if has_room => {
                 drop(self.sessions.insert(view.id, (view, ends_of_observed(observed))))
             }

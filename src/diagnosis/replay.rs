@@ -15,6 +15,9 @@ const STEP: Duration = SHORTEST_PERIOD.saturating_mul(2048);
 const SLOW_AFTER: Duration = Duration::from_millis(500);
 /// Of the connections that have ended and wait to be sampled.
 const MOST_ENDED: usize = 1024;
+/// Each command may start counts of 2 KB for a further LUN. These two bound how many there are.
+const RECORDS_PER_SAMPLE: usize = 20_000;
+const MOST_IN_STEP: usize = 20_000;
 
 /// Times are counted from the first connection's first PDU, and never go back.
 pub struct Replay {
@@ -28,7 +31,11 @@ pub struct Replay {
     /// When the last record came. Other traffic may go on for long after it.
     last_traffic: Duration,
     next_sample: Duration,
+    /// Since the last sample.
     ended: usize,
+    records: usize,
+    /// The LUNs in `step`.
+    in_step: usize,
 }
 
 fn number_of(time: Duration, period: Duration) -> u128 {
@@ -47,6 +54,8 @@ impl Replay {
             last_traffic: Duration::ZERO,
             next_sample: SHORTEST_PERIOD,
             ended: 0,
+            records: 0,
+            in_step: 0,
         }
     }
 
@@ -60,10 +69,14 @@ impl Replay {
 
     pub fn note_traffic(&mut self) {
         self.last_traffic = self.now;
+        self.records += 1;
+        if self.records >= RECORDS_PER_SAMPLE {
+            self.sample();
+        }
     }
 
     fn sample(&mut self) {
-        self.ended = 0;
+        (self.ended, self.records) = (0, 0);
         let samples = self.sessions.samples(Instant::now());
         self.timeline.add(self.last_traffic, &samples);
         // These two say how a connection is now, and one that has no sample is well.
@@ -71,14 +84,19 @@ impl Replay {
             (earlier.is_waiting, earlier.usage.is_window_closed) = (false, false);
         }
         for mut sample in samples {
+            let has_room = self.in_step.max(self.step.len()) < MOST_IN_STEP;
             if let Some(earlier) = self.step.get_mut(&sample.ends.session) {
                 sample.usage.overdue.append(&mut earlier.usage.overdue);
                 sample.usage.overdue.sort_by_key(|overdue| overdue.lun.0);
                 sample.usage.overdue.dedup_by_key(|overdue| overdue.lun);
+                self.in_step -= earlier.usage.luns.len();
+                sample.usage.luns.retain(|lun, _| has_room || earlier.usage.luns.contains_key(lun));
                 earlier.usage.absorb(sample.usage);
+                self.in_step += earlier.usage.luns.len();
                 (earlier.is_waiting, earlier.broken) =
                     (sample.is_waiting, sample.broken.or(earlier.broken.take()));
-            } else {
+            } else if has_room {
+                self.in_step += sample.usage.luns.len();
                 self.step.insert(sample.ends.session, sample);
             }
         }
@@ -87,6 +105,7 @@ impl Replay {
     /// Returns the findings of the step that ends at `time`.
     fn judge(&mut self, time: Duration) -> Vec<Record> {
         let samples: Vec<_> = std::mem::take(&mut self.step).into_values().collect();
+        self.in_step = 0;
         let time = self.timeline.start + time;
         let (health, events) = self.model.step(&samples, Vec::new(), time);
         self.health.absorb(health);

@@ -1,5 +1,6 @@
 //! What the named interfaces are: a router's, a bridge, or one port of a bridge.
 
+use std::net::IpAddr;
 use std::path::Path;
 
 use ipnet::IpNet;
@@ -30,9 +31,14 @@ pub struct Interface {
 pub struct Bridge {
     pub name: String,
     pub hardware_address: String,
+    /// The ports that were named, and all that it has.
     pub ports: Vec<String>,
+    pub all_ports: Vec<String>,
     /// What this machine can send to over the bridge. Other hosts must be left alone.
     pub reaches: Vec<IpNet>,
+    /// Those of them that need no gateway. A bridge that neither end is next to may only seem to reach
+    /// them, by a default route.
+    pub neighbours: Vec<IpNet>,
 }
 
 /// As `ip link` lists it.
@@ -58,6 +64,7 @@ struct LinkInfo {
 #[derive(Deserialize)]
 struct KernelRoute {
     dst: String,
+    gateway: Option<String>,
 }
 
 impl Family {
@@ -93,7 +100,7 @@ impl Interface {
             None if self.forwards.is_empty() => {
                 Err(InterceptError::NoForwarding(self.name.clone()))
             }
-            Some(bridge) if bridge.reaches.is_empty() => {
+            Some(bridge) if bridge.neighbours.is_empty() => {
                 Err(InterceptError::NoAddress(bridge.name.clone()))
             }
             _ => Ok(()),
@@ -101,25 +108,36 @@ impl Interface {
     }
 }
 
-fn networks_over(bridge: &str) -> Result<Vec<IpNet>, InterceptError> {
-    let mut networks = Vec::new();
-    for family in Family::of_this_kernel() {
-        let routes: Vec<KernelRoute> =
-            tools::json("ip", &[family.flag(), "route", "show", "dev", bridge])?;
-        networks.extend(routes.iter().filter_map(|route| match (route.dst.as_str(), family) {
+impl KernelRoute {
+    fn network(&self, family: Family) -> Option<IpNet> {
+        match (self.dst.as_str(), family) {
             ("default", Family::V4) => Some(IpNet::V4(Default::default())),
             ("default", Family::V6) => Some(IpNet::V6(Default::default())),
             (link_local, _) if link_local.starts_with("fe80:") => None,
-            (other, _) => {
-                other.parse().ok().or(other.parse::<std::net::IpAddr>().ok().map(Into::into))
-            }
-        }));
+            (other, _) => other.parse().ok().or(other.parse::<IpAddr>().ok().map(Into::into)),
+        }
     }
-    Ok(IpNet::aggregate(&networks))
 }
 
-pub fn survey(names: &[InterfaceName]) -> Result<Vec<Interface>, InterceptError> {
-    let links: Vec<Link> = tools::json("ip", &["-details", "link", "show"])?;
+/// All of them, and those without a gateway.
+fn networks_over(bridge: &str) -> Result<[Vec<IpNet>; 2], InterceptError> {
+    let [mut all, mut near] = [Vec::new(), Vec::new()];
+    for family in Family::of_this_kernel() {
+        let routes: Vec<KernelRoute> =
+            tools::ask_ip(&[family.flag(), "route", "show", "dev", bridge])?;
+        for route in routes {
+            all.extend(route.network(family));
+            near.extend(route.network(family).filter(|_| route.gateway.is_none()));
+        }
+    }
+    Ok([all, near].map(|networks| IpNet::aggregate(&networks)))
+}
+
+/// One outcome for each name.
+pub fn survey(
+    names: &[InterfaceName],
+) -> Result<Vec<Result<Interface, InterceptError>>, InterceptError> {
+    let links: Vec<Link> = tools::ask_ip(&["-details", "link", "show"])?;
     let named = |name: &str| {
         links.iter().find(|link| link.ifname == name || link.altnames.iter().any(|it| it == name))
     };
@@ -141,17 +159,18 @@ pub fn survey(names: &[InterfaceName]) -> Result<Vec<Interface>, InterceptError>
         let mut forwards = Family::of_this_kernel();
         forwards.retain(|family| family.is_forwarded_from(&bridge.unwrap_or(link).ifname));
         let Some(bridge) = bridge else { return Ok(Interface { name, forwards, bridge: None }) };
-        let is_meant = |port: &&Link| match link.is_bridge() {
-            true => port.master.as_ref() == Some(&name),
-            false => port.ifname == name,
-        };
+        let members = links.iter().filter(|port| port.master.as_ref() == Some(&bridge.ifname));
+        let all_ports: Vec<_> = members.map(|port| port.ifname.clone()).collect();
+        let [reaches, neighbours] = networks_over(&bridge.ifname)?;
         let bridge = Bridge {
             name: bridge.ifname.clone(),
             hardware_address: bridge.address.clone(),
-            ports: links.iter().filter(is_meant).map(|port| port.ifname.clone()).collect(),
-            reaches: networks_over(&bridge.ifname)?,
+            ports: if link.is_bridge() { all_ports.clone() } else { vec![name.clone()] },
+            all_ports,
+            reaches,
+            neighbours,
         };
         Ok(Interface { name, forwards, bridge: Some(bridge) })
     };
-    names.iter().map(interface).collect()
+    Ok(names.iter().map(interface).collect())
 }

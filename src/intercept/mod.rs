@@ -50,7 +50,7 @@ impl Plan {
         fails_closed: bool,
         is_dry_run: bool,
     ) -> Result<(Self, Vec<Reserved>), InterceptError> {
-        let interfaces = interfaces::survey(names)?;
+        let interfaces = interfaces::survey(names)?.into_iter().collect::<Result<Vec<_>, _>>()?;
         interfaces.iter().try_for_each(Interface::check)?;
         let lock = if is_dry_run { None } else { Some(check_and_lock()?) };
         let has_bridge = interfaces.iter().any(|interface| interface.bridge.is_some());

@@ -2,8 +2,11 @@
 
 use std::net::SocketAddr;
 
+use ipnet::IpNet;
+
 use super::interfaces::{Bridge, Family, Interface};
 use super::routing::NUMBER;
+use crate::net::socket::BORROWED_PORTS;
 
 const TABLE: &str = "iscsi_switch";
 pub const BLOCKING_TABLE: &str = "iscsi_switch_closed";
@@ -61,11 +64,32 @@ fn header(family: Family) -> &'static str {
     if family == Family::V4 { "ip" } else { "ip6" }
 }
 
-/// None for a bridge without ports. nftables cannot name a port that has a quote in its name.
-fn arrives_on(bridge: &Bridge) -> Option<String> {
-    let ports: Vec<_> = bridge.ports.iter().filter(|port| !port.contains('"')).collect();
+/// None without any. nftables cannot name a port that has a quote in its name.
+fn arrives_on(ports: &[String]) -> Option<String> {
+    let ports: Vec<_> = ports.iter().filter(|port| !port.contains('"')).collect();
     (!ports.is_empty())
         .then(|| format!("iifname {}", set(ports.iter().map(|port| format!("\"{port}\"")))))
+}
+
+/// None without any.
+fn networks(all: &[IpNet], family: Family) -> Option<String> {
+    let own: Vec<_> =
+        all.iter().filter(|it| it.addr().is_ipv4() == (family == Family::V4)).collect();
+    (!own.is_empty()).then(|| set(own))
+}
+
+/// The flow of a packet to an array, or of one that comes `back`.
+fn flow(family: Family, back: bool) -> String {
+    let ip = header(family);
+    match back {
+        false => format!("{ip} saddr . tcp sport . {ip} daddr"),
+        true => format!("{ip} daddr . tcp dport . {ip} saddr"),
+    }
+}
+
+/// A flow that gets no further than its first packet is soon forgotten.
+fn note_new(family: Family) -> String {
+    format!("update @flows_{} {{ {} timeout 1m }}", header(family), flow(family, false))
 }
 
 impl Ruleset<'_> {
@@ -130,45 +154,18 @@ impl Ruleset<'_> {
     /// Readdresses frames to the bridge itself. It cannot look up sockets, so it remembers the flows.
     fn diverting(&self) -> Table {
         let mut table = Table::new("bridge", TABLE, " { flags owner; }");
-        let (ports, opens) = (set(self.ports), self.opens());
         let (mut arriving, mut leaving) = (Vec::new(), Vec::new());
         for family in Family::of_this_kernel() {
-            let (ip, is_v4) = (header(family), family == Family::V4);
-            let (flows, address) =
-                (format!("flows_{ip}"), if is_v4 { "ipv4_addr" } else { "ipv6_addr" });
+            let (ip, address) =
+                (header(family), if family == Family::V4 { "ipv4_addr" } else { "ipv6_addr" });
             table.commands.push(format!(
-                "add set {} {flows} {{ type {address} . inet_service . {address}; {FLOWS} }}",
+                "add set {} flows_{ip} {{ type {address} . inet_service . {address}; {FLOWS} }}",
                 table.name
             ));
-            // This leaves out frames with a VLAN tag, to which we could not answer with one.
-            let is_ip = format!("ether type {ip}");
-            let there = format!("{ip} saddr . tcp sport . {ip} daddr");
-            let back = format!("{ip} daddr . tcp dport . {ip} saddr");
-            let note = |flow: &str| format!("update @{flows} {{ {flow} }}");
-            leaving.push(format!("{is_ip} {opens} {}", note(&there)));
+            leaving.push(format!("ether type {ip} {} {}", self.opens(), note_new(family)));
             for (interface, bridge) in self.bridges() {
-                let own = &bridge.hardware_address;
-                let divert = format!("meta pkttype set host ether daddr set {own} accept");
-                let Some(arrives) = arrives_on(bridge) else { continue };
-                let new = format!("{arrives} {is_ip} {opens}");
-                if interface.forwards.contains(&family) {
-                    arriving.push(format!("{new} ether daddr {own} meta mark set {NUMBER} accept"));
-                }
-                let reached: Vec<_> =
-                    bridge.reaches.iter().filter(|it| it.addr().is_ipv4() == is_v4).collect();
-                if reached.is_empty() {
-                    continue;
-                }
-                let global = if is_v4 { "" } else { " ip6 daddr != fe80::/10" };
-                let between = format!("{ip} saddr {0} {ip} daddr {0}{global}", set(reached));
-                arriving.push(format!(
-                    "{new} {between} {} meta mark set {NUMBER} {divert}",
-                    note(&there)
-                ));
-                for (port, flow) in [("dport", &there), ("sport", &back)] {
-                    let known = format!("tcp {port} {ports} {flow} @{flows} {}", note(flow));
-                    arriving.push(format!("{is_ip} {known} {divert}"));
-                }
+                let forwards = interface.forwards.contains(&family);
+                arriving.extend(self.on_bridge(bridge, family, forwards).into_iter().flatten());
             }
         }
         table.chain("prerouting", -300, arriving);
@@ -176,17 +173,62 @@ impl Ruleset<'_> {
         table
     }
 
+    /// `ether type` leaves out frames with a VLAN tag, to which we could not answer with one.
+    fn on_bridge(&self, bridge: &Bridge, family: Family, forwards: bool) -> Option<Vec<String>> {
+        let (ip, ports, own) = (header(family), set(self.ports), &bridge.hardware_address);
+        let new = format!("{} ether type {ip} {}", arrives_on(&bridge.ports)?, self.opens());
+        let any = format!("{} ether type {ip}", arrives_on(&bridge.all_ports)?);
+        let (mark, divert) = (
+            format!("meta mark set {NUMBER}"),
+            format!("meta pkttype set host ether daddr set {own} accept"),
+        );
+        let mut rules =
+            Vec::from_iter(forwards.then(|| format!("{new} ether daddr {own} {mark} accept")));
+        let Some((near, far)) =
+            networks(&bridge.neighbours, family).zip(networks(&bridge.reaches, family))
+        else {
+            return Some(rules);
+        };
+        let global = if family == Family::V4 { "" } else { " ip6 daddr != fe80::/10" };
+        for (from, to) in [(&near, &far), (&far, &near)] {
+            let between = format!("{ip} saddr {from} {ip} daddr {to}{global}");
+            rules.push(format!("{new} {between} {} {mark} {divert}", note_new(family)));
+        }
+        rules.dedup();
+        for (port, flow) in [("dport", flow(family, false)), ("sport", flow(family, true))] {
+            let known = format!("{flow} @flows_{ip} update @flows_{ip} {{ {flow} }}");
+            rules.push(format!("{any} tcp {port} {ports} {known} {divert}"));
+        }
+        // A router tells the host when our packets are too big. It quotes their ports, so many bits in.
+        let (too_big, quoted) = match family {
+            Family::V4 => ("icmp type destination-unreachable icmp code 4", 224),
+            Family::V6 => ("icmpv6 type packet-too-big", 384),
+        };
+        let ours = format!("{}-{}", BORROWED_PORTS.start, BORROWED_PORTS.end - 1);
+        rules.push(format!(
+            "{any} {too_big} @th,{quoted},16 {ours} @th,{},16 {ports} {divert}",
+            quoted + 16
+        ));
+        Some(rules)
+    }
+
     /// Drops the new connections that the switch has not taken over.
     pub fn blocking(&self) -> Vec<String> {
         let opens = self.opens();
+        // A SYN's flags can hide in a second fragment (RFC 1858).
+        let drops = |source: &String| {
+            [opens.as_str(), "ip protocol tcp ip frag-off & 0x1fff == 1"]
+                .map(|kind| format!("{source} {kind} drop"))
+        };
         let routed = self.routed().map(|interface| format!("iifname \"{}\"", interface.name));
         let mut table = Table::new("inet", BLOCKING_TABLE, "");
         let sources = routed.chain([format!("meta mark {NUMBER}")]);
-        table.chain("forward", -10, sources.map(|source| format!("{source} {opens} drop")));
-        let bridged: Vec<_> = self.bridges().filter_map(|(_, bridge)| arrives_on(bridge)).collect();
+        table.chain("forward", -10, sources.flat_map(|source| drops(&source)));
+        let bridged: Vec<_> =
+            self.bridges().filter_map(|(_, bridge)| arrives_on(&bridge.ports)).collect();
         if self.bridges().next().is_some() {
             let mut frames = Table::new("bridge", BLOCKING_TABLE, "");
-            frames.chain("forward", -210, bridged.iter().map(|on| format!("{on} {opens} drop")));
+            frames.chain("forward", -210, bridged.iter().flat_map(drops));
             // What the bridge's own machine routes is dropped above, by this mark.
             let marks = bridged.iter().map(|on| format!("{on} {opens} meta mark set {NUMBER}"));
             frames.chain("input", -210, marks);

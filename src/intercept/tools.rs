@@ -36,13 +36,10 @@ fn failure(program: &str, arguments: &[&str], said: String) -> InterceptError {
     InterceptError::Tool { command: format!("{program} {}", arguments.join(" ")), said }
 }
 
-pub fn json<T: DeserializeOwned>(
-    program: &'static str,
-    arguments: &[&str],
-) -> Result<T, InterceptError> {
+pub fn ask_ip<T: DeserializeOwned>(arguments: &[&str]) -> Result<T, InterceptError> {
     let arguments = [&["-j"], arguments].concat();
-    serde_json::from_str(&run(program, &arguments)?)
-        .map_err(|error| failure(program, &arguments, error.to_string()))
+    serde_json::from_str(&run("ip", &arguments)?)
+        .map_err(|error| failure("ip", &arguments, error.to_string()))
 }
 
 /// An `nft` that keeps running, as the owner of the tables that it makes. It ends when its input closes,

@@ -12,7 +12,6 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::netlink::{self, SocketAddrNetlink};
 use rustix::net::{AddressFamily, Protocol, RecvFlags, SocketFlags, SocketType};
-use serde_json::Value;
 
 use super::ruleset::BLOCKING_TABLE;
 use super::tools::{self, TableOwner};
@@ -22,8 +21,8 @@ use crate::trace::{Event, Party, Severity, Tracer};
 /// Changes come in bursts.
 const SETTLE_TIME: Duration = Duration::from_millis(300);
 const RETRY_TIME: Duration = Duration::from_secs(5);
-/// The netlink groups of links, and of addresses and routing rules in both families.
-const NETWORK_CHANGES: u32 = 1 | 1 << 4 | 1 << 7 | 1 << 8 | 1 << 18;
+/// The netlink groups of links, and of addresses, routes, rules and forwarding in both families.
+const NETWORK_CHANGES: u32 = 1 | 1 << 4 | 1 << 6 | 1 << 7 | 1 << 8 | 1 << 10 | 1 << 18 | 3 << 23;
 const NFTABLES_CHANGES: u32 = 1 << 6;
 
 /// Rules that are in place. Dropping it removes them, so end every intercepted connection first.
@@ -54,11 +53,23 @@ fn wait(mut sources: Vec<PollFd<'_>>, time: Option<Duration>) -> bool {
     poll(&mut sources, time.as_ref()).is_ok() && !sources[0].revents().is_empty()
 }
 
-/// The nftables objects of one kind, such as `table`.
-fn listed(kind: &str) -> Result<Vec<Value>, InterceptError> {
-    let all: Value = tools::json("nft", &["list", &format!("{kind}s")])?;
-    let objects = all["nftables"].as_array().into_iter().flatten();
-    Ok(objects.filter_map(|object| object.get(kind).cloned()).collect())
+/// Reads all that has come, and returns whether any of it matters. The routes of a routing daemon do not,
+/// and a large router changes those all the time.
+fn has_news(socket: &OwnedFd) -> bool {
+    const ROUTE_MESSAGES: [u16; 2] = [24, 25];
+    // Zebra, BIRD, Babel, BGP, IS-IS, OSPF and RIP.
+    const DAEMONS: [u8; 7] = [11, 12, 42, 186, 187, 188, 189];
+    // A netlink header, and a route's header up to its protocol.
+    let (mut start, mut matters) = ([0; 22], false);
+    loop {
+        match rustix::net::recv(socket, &mut start, RecvFlags::DONTWAIT) {
+            Ok(_) => {
+                let kind = u16::from_ne_bytes([start[4], start[5]]);
+                matters |= !(ROUTE_MESSAGES.contains(&kind) && DAEMONS.contains(&start[21]));
+            }
+            Err(error) => return matters || error != rustix::io::Errno::AGAIN,
+        }
+    }
 }
 
 impl Interception {
@@ -106,34 +117,52 @@ impl Installed {
             owner.load(&wanted)?;
             self.loaded = wanted;
         }
-        let removal = |table: &Value| {
-            let family = table["family"].as_str().filter(|_| table["name"] == BLOCKING_TABLE)?;
-            Some(format!("delete table {family} {BLOCKING_TABLE}"))
-        };
-        let mut commands: Vec<_> = listed("table")?.iter().filter_map(removal).collect();
+        // Not as JSON, since nftables before 1.1 crashes at writing that for a table with an owner.
+        let tables = tools::run("nft", &["list", "tables"])?;
+        let (mut commands, mut drops) = (Vec::new(), 0);
+        for line in tables.lines() {
+            let [_, family, BLOCKING_TABLE] = line.split(' ').collect::<Vec<_>>()[..] else {
+                continue;
+            };
+            commands.push(format!("delete table {family} {BLOCKING_TABLE}"));
+            let listing = tools::run("nft", &["list", "table", family, BLOCKING_TABLE])?;
+            drops += listing.lines().filter(|line| line.ends_with(" drop")).count();
+        }
         let blocking = if fails_closed { ruleset.blocking() } else { Vec::new() };
-        let is_incomplete =
-            commands.len() != blocking.iter().filter(|it| it.starts_with("add table")).count();
+        let wanted_drops = blocking.iter().filter(|command| command.ends_with(" drop")).count();
+        let is_incomplete = drops < wanted_drops;
         commands.extend(blocking);
         if (is_new || is_incomplete) && !commands.is_empty() {
             tools::run("nft", &[&commands.join("; ")])?;
         }
-        Ok(was_missing || (is_incomplete && fails_closed))
+        Ok(was_missing || (is_incomplete && !is_new))
     }
 
     /// Intercepted packets take the firewall's input chains, and no longer its forward chains.
     fn warn_of_firewall(&self) {
-        for chain in listed("chain").unwrap_or_default().iter().filter(|it| it["policy"] == "drop")
-        {
-            let word = |key: &str| chain[key].as_str().unwrap_or_default();
-            let effect = match word("hook") {
+        let (listing, mut names) =
+            (tools::run("nft", &["list", "chains"]).unwrap_or_default(), [""; 3]);
+        for line in listing.lines() {
+            let hook = match line.split_whitespace().collect::<Vec<_>>()[..] {
+                ["table", family, table, ..] => {
+                    names = [family, table, ""];
+                    continue;
+                }
+                ["chain", chain, ..] => {
+                    names[2] = chain;
+                    continue;
+                }
+                ["type", _, "hook", hook, .., "policy", "drop;"] => hook,
+                _ => continue,
+            };
+            let effect = match hook {
                 "input" => {
                     format!("hosts cannot log in unless it accepts `meta mark {}`", routing::NUMBER)
                 }
                 "forward" => "it no longer decides who may reach an array".to_owned(),
                 _ => continue,
             };
-            let name = format!("{} {} {}", word("family"), word("table"), word("name"));
+            let name = names.join(" ");
             let message = format!("the firewall's chain {name} drops by default; {effect}");
             self.tell(Severity::Warning, message);
         }
@@ -152,12 +181,15 @@ impl Installed {
             {
                 return;
             }
-            for socket in &self.changes {
-                while rustix::net::recv(socket, &mut [0; 1], RecvFlags::DONTWAIT).is_ok() {}
+            let news = self.changes.each_ref().map(has_news);
+            let has_owner = self.owner.as_mut().is_some_and(|owner| !owner.has_ended());
+            if !news.contains(&true) && has_owner && last_error.is_none() {
+                continue;
             }
             // The rules go by name, so those for an interface that is gone serve when it is back.
-            if let Ok(interfaces) = interfaces::survey(&self.plan.names) {
-                self.plan.interfaces = interfaces;
+            let surveyed = interfaces::survey(&self.plan.names).unwrap_or_default();
+            for (known, now) in self.plan.interfaces.iter_mut().zip(surveyed) {
+                now.into_iter().for_each(|now| *known = now);
             }
             let restored = self.restore().map_err(|error| error.to_string());
             match &restored {

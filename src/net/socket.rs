@@ -13,9 +13,9 @@ use super::Bind;
 /// A whole site may reconnect at once. The kernel caps this at `net.core.somaxconn`.
 const BACKLOG: i32 = 4096;
 const KEEPALIVE_PROBES: u32 = 3;
-/// For connections from a host's address. They lie below the ports that hosts choose, since a clash
-/// with a connection of the host's own would reset that one.
-const BORROWED_PORTS: Range<u16> = 1024..9000;
+/// For connections from a host's address. They lie below the ports that Linux and Windows choose, since
+/// a clash with a direct connection of the host's own would reset that one.
+pub const BORROWED_PORTS: Range<u16> = 1024..9000;
 const PORT_TRIES: usize = 64;
 
 /// A port that is ours but takes no connections yet.

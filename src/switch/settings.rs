@@ -30,6 +30,15 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// What to tell of a route or a local target, which may take an intercepted host's logins.
+    pub fn caution_of_moves(&self) -> Option<String> {
+        (!self.intercepts.is_empty() && !self.fails_closed).then(|| {
+            "while the switch is not running, intercepted hosts reach the array that they ask for, whatever \
+             the table says; if a target has moved, remove it from the old array, or give `run` --fail-closed"
+                .to_owned()
+        })
+    }
+
     /// The end of a login's time is kept back, so that the initiator still hears why it failed.
     pub fn login_reserve(&self) -> Duration {
         self.login_timeout / 15

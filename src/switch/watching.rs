@@ -67,7 +67,9 @@ impl Watcher {
                 last_review = Instant::now();
                 self.look_at_interfaces(std::mem::take(&mut dissector.missing_bytes));
                 let now = dissector.now.filter(|_| !has_caught_up).unwrap_or(before);
-                dissector.review(now, self.is_missing_some);
+                // A mirror that shows nothing at all may have been turned off.
+                let seen_until = dissector.now.filter(|_| !self.tap.is_on_the_path).unwrap_or(now);
+                dissector.review(now, seen_until, self.is_missing_some);
                 self.is_missing_some &= !has_caught_up;
                 dissector.changed.drain(..).for_each(|changed| sessions.observe(changed));
             }
@@ -80,8 +82,9 @@ impl Watcher {
         let total = dropped(&states);
         {
             let mut tapping = self.switch.tapping.lock();
-            self.is_missing_some |=
-                total > dropped(&tapping.interfaces) || states.iter().any(|it| !it.is_up);
+            let has_changed =
+                states.iter().zip(&tapping.interfaces).any(|(now, then)| now.is_up != then.is_up);
+            self.is_missing_some |= has_changed || total > dropped(&tapping.interfaces);
             tapping.missing_bytes = tapping.missing_bytes.saturating_add(missing_bytes);
             tapping.interfaces = states;
         }

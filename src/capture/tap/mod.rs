@@ -58,6 +58,8 @@ struct Tapped {
 pub struct Tap {
     interfaces: Vec<Tapped>,
     pub ports: Vec<u16>,
+    /// Whether it sees this machine's own traffic, and so is no mirror that could stop unnoticed.
+    pub is_on_the_path: bool,
     filter: Vec<SockFilter>,
 }
 
@@ -90,7 +92,7 @@ impl Tap {
                 interfaces.push(Tapped { state, index, ring });
             }
         }
-        Ok(Self { interfaces, ports, filter })
+        Ok(Self { interfaces, ports, is_on_the_path: false, filter })
     }
 
     /// Passes some segments to `take`, in order of time. If it has caught up, it waits for more, for
@@ -118,6 +120,7 @@ impl Tap {
             }
             let Tapped { state, ring, .. } = &mut self.interfaces[index];
             let segment = ring.peek().and_then(|packet| {
+                self.is_on_the_path |= packet.is_own;
                 packets::segment(
                     tunnels::of_type(packet.ether_type, packet.bytes)?,
                     time,

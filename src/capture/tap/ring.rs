@@ -59,6 +59,8 @@ pub struct Packet<'a> {
     pub bytes: &'a [u8],
     /// How much of it did not fit a block.
     pub cut: usize,
+    /// Whether this machine has sent it, which none on a mirror port has.
+    pub is_own: bool,
 }
 
 /// Look at each packet with [`peek`](Self::peek), and pass it with [`advance`](Self::advance).
@@ -171,6 +173,8 @@ impl Ring {
             ether_type: u16::from_be_bytes(half_at(50)?),
             bytes: frame.get(u16::from_ne_bytes(half_at(26)?).into()..)?.get(..kept)?,
             cut: whole.saturating_sub(kept),
+            is_own: u16::from_ne_bytes(half_at(56)?) == libc::ARPHRD_LOOPBACK
+                || half_at(58)?[0] == libc::PACKET_OUTGOING,
         })
     }
 

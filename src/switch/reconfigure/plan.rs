@@ -14,7 +14,7 @@ use crate::switch::live_table::InForce;
 use crate::switch::sessions::forecast::Forecast;
 use crate::switch::state::Switch;
 use crate::table::consequences::{self, Concern, Surroundings};
-use crate::table::{MAX_DOCUMENT, Snapshot, Table, difference};
+use crate::table::{MAX_DOCUMENT, Route, Snapshot, Table, difference};
 
 /// A change that has been checked, and that nothing has seen yet.
 pub struct Plan {
@@ -70,11 +70,19 @@ pub fn plan(
     let undone = matches!(options.source, Source::Request | Source::Restore)
         .then(|| config_file::undoing(switch, &new.table.stored, &changes))
         .flatten();
+    let is_new = |route: &Arc<Route>| {
+        before.route_named(route.name.as_str()).is_none_or(|old| old.via != route.via)
+    };
+    let leads_elsewhere = options.source != Source::ConfigFile
+        && !switch.settings.intercepts.is_empty()
+        && (new.table.routes().iter().any(is_new)
+            || new.table.targets().len() > before.targets().len());
     let consequences = [
         Concern::Sessions.tell(of_sessions),
         std::mem::take(&mut prepared.consequences),
         consequences::of_tables(before, &new.table, &surroundings(switch, options.source)),
         Concern::Caution.tell(cautions),
+        Concern::Caution.tell(switch.settings.caution_of_moves().filter(|_| leads_elsewhere)),
         Concern::Config.tell(undone),
     ]
     .concat();

@@ -231,7 +231,10 @@ fn a_route_moves_a_target_and_a_redirect_reaches_the_host() {
     let mut staying = Writer::new(sites, network.array[0], 0);
     staying.write(|| ());
 
-    sites.ask(2, &format!("route add moved --target {TARGET} --via 10.0.24.4"));
+    let added = Ran::of(
+        &mut sites.switch(2, &format!("route add moved --target {TARGET} --via 10.0.24.4")),
+    );
+    assert!(added.code == 0 && added.err.contains("remove it from the old array"), "{added:?}");
     let mut moved = Writer::new(sites, network.array[0], 50);
     moved.write(|| ());
     moved.assert_is_in(&other.image);
@@ -271,12 +274,65 @@ fn the_rules_survive_a_firewall_reload_and_a_network_manager() {
     let ports = || sites.run(2, "nft list table bridge iscsi_switch_closed").out;
     wait_for("the new port", || ports().contains("later").then_some(()));
     writer.write(|| ());
+    sites.ip(2, "route flush table 3260");
+    writer.write(|| ());
+    sites.run(2, "nft flush table bridge iscsi_switch_closed").ok();
+    wait_for("the block", || ports().contains("drop").then_some(()));
     assert_eq!(network.sessions()[0]["id"], 1);
 
     // The switch's own portal is on the same port.
     sites.ask(2, &format!("target add {DISK} --ram --size 1MiB"));
     let listed = sites.run(1, "iscsi-ls iscsi://10.0.0.2").ok();
     assert_eq!(listed, format!("Target:{DISK} Portal:10.0.0.2:3260,1\n"));
+}
+
+#[test]
+#[ignore = "needs root, tgt and QEMU"]
+fn a_second_bridge_and_a_network_that_the_bridge_is_not_in_keep_working() {
+    let mut network = Network::new(Wiring::Bridged, 8 << 20);
+    network.flags = "--intercept lan --intercept other";
+    let sites = &network.sites;
+    sites.ip(2, "link add other up type bridge");
+    sites.ip(2, "address add 10.1.0.2/24 dev other");
+    sites.ip(2, "route add default via 10.0.0.99");
+    for site in [1, 3] {
+        let there = sites.namespace(site);
+        sites.ip(
+            2,
+            &format!("link add b{site} up master other type veth peer name second netns {there}"),
+        );
+        sites.ip(site, &format!("address add 10.1.0.{site}/24 dev second"));
+        sites.ip(site, "link set second up");
+        sites.ip(site, &format!("address add 10.9.0.{site}/24 dev to2"));
+    }
+    network.tgt.admin("--op bind --mode target --tid 1 -I ALL");
+    let _switch = network.start("");
+    for (array, intercepted) in [("10.0.0.3", 1), ("10.1.0.3", 2), ("10.9.0.3", 2)] {
+        network.tgt.try_admin(&format!("--op new --mode portal --param portal={array}:3260"));
+        Writer::new(sites, array, 0).write(|| ());
+        let ended = || sites.ask(2, "sessions --ended").matches("logged out").count();
+        wait_for("the sessions' ends", || (ended() == intercepted).then_some(()));
+    }
+}
+
+#[test]
+#[ignore = "needs root, tgt and QEMU"]
+fn a_smaller_mtu_behind_a_bridge_is_learnt() {
+    let network = Network::new(Wiring::Bridged, 8 << 20);
+    let sites = &network.sites;
+    sites.link(3, 4);
+    sites.run(3, "sysctl net.ipv4.ip_forward=1").ok();
+    sites.ip(3, "link set to4 mtu 1300");
+    [1, 2].iter().for_each(|site| sites.ip(*site, "route add default via 10.0.0.3"));
+    sites.ip(4, "route add default via 10.0.34.3 mtu 1300 advmss 1460");
+    let far =
+        Tgt::start_by(sites.at(4, "tgtd"), "10.0.34.4:3260".parse().unwrap(), TARGET, 8 << 20);
+    let _switch = network.start("");
+    let mut writer = Writer::new(sites, "10.0.34.4", 0);
+    writer.write(|| ());
+    writer.assert_is_in(&far.image);
+    assert_eq!(network.sessions().len(), 1);
+    assert!(sites.run(2, "ip route get 10.0.34.4").ok().contains("mtu 1300"));
 }
 
 #[test]

@@ -42,7 +42,7 @@ impl Tgt {
         tgt
     }
 
-    fn try_admin(&self, arguments: &str) -> Ran {
+    pub fn try_admin(&self, arguments: &str) -> Ran {
         let mut tgtadm = Command::new("tgtadm");
         tgtadm.env("TGT_IPC_SOCKET", self.dir.path().join("control"));
         Ran::of(tgtadm.args(["--lld", "iscsi"]).args(arguments.split_whitespace()))
