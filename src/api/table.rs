@@ -13,12 +13,12 @@ use serde::Deserialize;
 use super::Api;
 use super::access::{Caller, Sensitive};
 use super::error::{ApiError, Body, Query};
-use crate::net::{Bind, ISCSI_PORT};
+use crate::net::{Bind, ISCSI_PORT, is_own_address};
 use crate::pdu::IscsiName;
 use crate::storage::Accepted;
 use crate::store::Revision;
 use crate::switch::{Applied, ChangeError, ChangeOptions, Source};
-use crate::table::{Arrival, Change, Explanation, Invalid, Table, difference};
+use crate::table::{Arrival, Change, Explanation, Invalid, Route, Table, difference};
 
 /// The result of a handler that answers with JSON.
 pub type Answer<T> = Result<Json<T>, ApiError>;
@@ -182,5 +182,13 @@ pub async fn explain(
         initiator: name("initiator", &question.initiator)?,
         trunk: question.trunk,
     };
-    Ok(Json(api.switch.table.snapshot().explain(&arrival, target.as_ref())))
+    let mut explanation = api.switch.table.snapshot().explain(&arrival, target.as_ref());
+    let is_intercepted = !api.switch.settings.intercepts.is_empty()
+        && !is_own_address(portal.ip())
+        && !portal.ip().is_unspecified();
+    if is_intercepted && explanation.route.is_none() && explanation.local_target_admits.is_none() {
+        let Route { name, via, .. } = Route::as_asked(portal);
+        (explanation.route, explanation.via) = (Some(name.to_string()), via);
+    }
+    Ok(Json(explanation))
 }

@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use super::packets::Segment;
 use super::reader::{Monitors, Reader};
 use super::reassembly::Reassembly;
+use super::tcp_trouble::{Sign, TcpTrouble};
 use crate::pdu::Opcode;
 
 /// A silence that is longer says nothing of the commands that were under way before it.
@@ -24,6 +25,7 @@ type Early = (Segment<'static>, Vec<u8>);
 /// sender's place among the two addresses.
 pub struct Conversation {
     tcp: [Reassembly; 2],
+    trouble: TcpTrouble,
     pub reader: Reader,
     /// Segments of one sender, of which the first acknowledges bytes that have yet to be seen.
     early: VecDeque<Early>,
@@ -41,6 +43,7 @@ impl Conversation {
         Self {
             tcp: Default::default(),
             reader: Reader::new(addresses, is_iscsi),
+            trouble: TcpTrouble::default(),
             early: VecDeque::new(),
             early_bytes: 0,
             opened_with: None,
@@ -121,6 +124,26 @@ impl Conversation {
         if segment.syn && reader.expect_start(sender, segment.ack.is_some()) {
             self.opened_with = Some(segment.ack.map_or(segment.seq, |ack| ack.wrapping_sub(1)));
         }
+        if segment.payload.len() + segment.cut > 0 {
+            reader.count_segment(sender, |leg| leg.sent = leg.sent.saturating_add(1));
+        }
+        match self.trouble.take(sender, segment, [sender, 1 - sender].map(|it| tcp[it].has_begun()))
+        {
+            Some(Sign::Loss) => {
+                reader.count_segment(1 - sender, |leg| leg.resent = leg.resent.saturating_add(1))
+            }
+            Some(Sign::Refused) => {
+                self.has_ended |=
+                    reader.fail_to_connect(1 - sender, "refused the connection", monitors)
+            }
+            Some(Sign::Unanswered) => {
+                self.has_ended |=
+                    reader.fail_to_connect(sender, "does not accept a connection", monitors)
+            }
+            Some(Sign::OneWay) => reader.is_one_way = true,
+            None => {}
+        }
+        reader.tell_if_one_way(1 - sender);
         let is_reset = segment.rst && tcp[sender].is_near(segment.seq);
         if is_reset || !segment.rst {
             tcp[sender].note_sent(segment.seq);

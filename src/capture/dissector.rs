@@ -1,12 +1,16 @@
 //! Sorts TCP segments into connections, and relates those to each other.
 
+use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
 use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
 use super::conversation::Conversation;
 use super::packets::Segment;
 use super::reader::Monitors;
+use crate::login::Identity;
 use crate::monitor::{DeviceCache, Observed, duplicate_initiator};
+use crate::pdu::{IscsiName, Isid};
 use crate::trace::Record;
 
 /// Past either of these, the connections that were quiet longest are given up.
@@ -14,11 +18,19 @@ const MAX_CONNECTIONS: usize = 16 * 1024;
 const MAX_HELD_BYTES: usize = 64 << 20;
 /// How long a connection that has ended is known, for its last packets.
 const KEPT_AFTER_END: Duration = Duration::from_secs(60);
+const MOST_ENDED: usize = 1024;
+/// Of one initiator port and target, the latest that a new login is compared with.
+const MOST_OF_NEXUS: usize = 64;
 /// Some hosts send nothing at all while they are idle.
 const KEPT_IN_SILENCE: Duration = Duration::from_secs(24 * 3600);
 
 /// By their two addresses, the lower first.
 type Key = [SocketAddr; 2];
+type Nexus = (IscsiName, Isid, IscsiName);
+
+fn nexus(identity: &Identity) -> Option<Nexus> {
+    Some((identity.initiator.clone(), identity.isid, identity.target.clone()?))
+}
 
 /// Give it each segment with [`take`](Self::take), and empty `records` and `changed` after each call.
 pub struct Dissector {
@@ -29,6 +41,9 @@ pub struct Dissector {
     /// Of all connections, as their sequence numbers show.
     pub missing_bytes: u64,
     open: foldhash::HashMap<Key, Conversation>,
+    /// Into `open`. Both may still have keys that have gone, or that a later connection has.
+    by_nexus: foldhash::HashMap<Nexus, VecDeque<Key>>,
+    ended: VecDeque<Key>,
     monitors: Monitors,
     /// Those that are known to carry iSCSI.
     ports: Vec<u16>,
@@ -44,6 +59,8 @@ impl Dissector {
             changed: Vec::new(),
             missing_bytes: 0,
             open: Default::default(),
+            by_nexus: Default::default(),
+            ended: VecDeque::new(),
             monitors,
             ports: ports.to_vec(),
             devices: DeviceCache::default(),
@@ -68,7 +85,9 @@ impl Dissector {
         self.held_bytes -= conversation.held_bytes();
         let reader = &conversation.reader;
         let (was_named, was_missing) = (reader.identity.is_some(), reader.missing_bytes);
+        let had_ended = conversation.has_ended;
         conversation.take(segment, &mut self.monitors);
+        self.ended.extend((conversation.has_ended && !had_ended).then_some(key));
         self.held_bytes += conversation.held_bytes();
         let reader = &mut conversation.reader;
         self.missing_bytes = self.missing_bytes.saturating_add(reader.missing_bytes - was_missing);
@@ -77,6 +96,12 @@ impl Dissector {
         } else {
             reader.take_news(&mut self.records, &mut self.changed);
         }
+        if self.ended.len() > MOST_ENDED
+            && let Some(oldest) = self.ended.pop_front()
+            && self.open.get(&oldest).is_some_and(|it| it.has_ended)
+        {
+            self.remove(&oldest, "it has ended");
+        }
     }
 
     /// Relates a new login to the connections that are open.
@@ -84,13 +109,16 @@ impl Dissector {
         let Some(mut conversation) = self.open.remove(key) else { return };
         let new = &mut conversation.reader;
         new.recall_devices(&self.devices);
-        if let Some(identity) = new.identity.clone().filter(|identity| identity.target.is_some()) {
-            for (other, monitor) in self.open.values().filter_map(|other| other.reader.session()) {
-                if (&other.initiator, other.isid, &other.target)
-                    != (&identity.initiator, identity.isid, &identity.target)
-                {
-                    continue;
-                }
+        if let Some((identity, own)) =
+            new.identity.clone().and_then(|it| Some((it.clone(), nexus(&it)?)))
+        {
+            let known = self.by_nexus.entry(own.clone()).or_default();
+            known.retain(|other| other != key);
+            known.truncate(MOST_OF_NEXUS - 1);
+            known.push_front(*key);
+            let others = known.iter().filter_map(|other| self.open.get(other)?.reader.session());
+            for (other, monitor) in others.filter(|(other, _)| nexus(other).as_ref() == Some(&own))
+            {
                 if identity.tsih != 0 && other.tsih == identity.tsih {
                     new.join(monitor);
                 } else if identity.tsih == 0
@@ -118,6 +146,18 @@ impl Dissector {
             self.held_bytes -= conversation.held_bytes();
             conversation.finish(&mut self.monitors);
             conversation.reader.give_up(why);
+            if let Some(Entry::Occupied(mut known)) = conversation
+                .reader
+                .identity
+                .as_ref()
+                .and_then(nexus)
+                .map(|it| self.by_nexus.entry(it))
+            {
+                known.get_mut().retain(|other| other != key);
+                if known.get().is_empty() {
+                    known.remove();
+                }
+            }
             conversation.reader.take_news(&mut self.records, &mut self.changed);
         }
     }

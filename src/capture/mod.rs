@@ -14,6 +14,7 @@ mod reader;
 mod reassembly;
 mod recognition;
 pub mod tap;
+mod tcp_trouble;
 mod tunnels;
 mod writer;
 

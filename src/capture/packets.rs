@@ -5,7 +5,9 @@ use std::io::{self, BufReader, Read};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use etherparse::{EtherType, LaxNetSlice, LaxSlicedPacket, TransportSlice};
+use etherparse::{
+    EtherType, LaxNetSlice, LaxSlicedPacket, TcpOptionElement, TcpSlice, TransportSlice,
+};
 use pcap_file::pcap::{PcapReader, PcapTsResolution};
 use pcap_file::pcapng::blocks::{
     ENHANCED_PACKET_BLOCK, PACKET_BLOCK, RawBlock, SIMPLE_PACKET_BLOCK,
@@ -46,6 +48,8 @@ pub struct Segment<'a> {
     pub rst: bool,
     /// Whether its sender has no room for more.
     pub is_window_closed: bool,
+    /// Whether its sender says, by SACK, that the bytes at `ack` are missing and later ones have come.
+    pub reports_hole: bool,
     pub payload: &'a [u8],
     /// How much of its payload the capture left out.
     pub cut: usize,
@@ -66,6 +70,15 @@ fn slice(link: DataLink, frame: &[u8]) -> Result<Option<LaxSlicedPacket<'_>>, Ca
         }
         other => return Err(CaptureError::LinkType(other)),
     })
+}
+
+fn reports_hole(tcp: &TcpSlice<'_>) -> bool {
+    // A block below the acknowledgement only tells of a duplicate.
+    let is_hole = |option| {
+        matches!(option, TcpOptionElement::SelectiveAcknowledgement((start, _), _)
+            if start.wrapping_sub(tcp.acknowledgment_number()).cast_signed() > 0)
+    };
+    tcp.options_iterator().map_while(Result::ok).any(is_hole)
 }
 
 /// The segment inside all of a packet's tunnels. `time` is since 1970.
@@ -101,6 +114,7 @@ pub fn segment<'a>(
         fin: tcp.fin(),
         rst: tcp.rst(),
         is_window_closed: tcp.window_size() == 0 && !tcp.rst(),
+        reports_hole: reports_hole(tcp),
         payload: tcp.payload(),
         cut,
     })

@@ -10,6 +10,7 @@ use super::reassembly::Piece;
 use super::recognition::{Knowledge, Stream};
 use crate::login::{Identity, Joiner, Key};
 use crate::monitor::{ConnectionMonitor, DeviceCache, Observed, Obstacles, explain_refusal};
+use crate::net::LegSample;
 use crate::pdu::{Direction, LoginStatus, Opcode, Pdu, Tag};
 use crate::trace::{Event, Party, Record, Severity};
 
@@ -35,6 +36,8 @@ pub struct Reader {
     may_have_logged_out: bool,
     /// Set while it takes bytes whose place among those of the other direction is unknown.
     pub is_out_of_turn: bool,
+    /// Set when one direction is found to be missing, until that has been told.
+    pub is_one_way: bool,
     obstacles: Obstacles,
     ending: Option<(Event, SystemTime)>,
     has_changed: bool,
@@ -65,6 +68,7 @@ impl Reader {
             missing_bytes: 0,
             may_have_logged_out: false,
             is_out_of_turn: false,
+            is_one_way: false,
             obstacles: Obstacles::default(),
             ending: None,
             has_changed: false,
@@ -163,6 +167,46 @@ impl Reader {
                 .iter_mut()
                 .for_each(|monitor| monitor.waits.note(self.obstacles, self.now));
         }
+    }
+
+    pub fn count_segment(&mut self, sender: usize, count: impl FnOnce(&mut LegSample)) {
+        if let Some((monitor, direction)) =
+            self.monitor.as_ref().zip(self.streams[sender].direction)
+        {
+            count(&mut monitor.journal.lock().usage.legs[direction]);
+        }
+    }
+
+    /// `unseen` is the sender whose packets would be the missing ones.
+    pub fn tell_if_one_way(&mut self, unseen: usize) {
+        if self.has_begun() && std::mem::take(&mut self.is_one_way) {
+            let party =
+                Party::sender(self.streams[unseen].direction.unwrap_or(Direction::ToTarget));
+            let message = format!(
+                "the capture has nothing of what the {} sends, so no command can be timed or judged; it \
+                 must show both directions",
+                party.name()
+            );
+            self.tell(Event::new("capture-gap", Severity::Warning, message).by(Party::Capture));
+        }
+    }
+
+    /// Ends a connection that never opened. Returns false if its port is not known as iSCSI's.
+    pub fn fail_to_connect(
+        &mut self,
+        initiator: usize,
+        how: &str,
+        monitors: &mut Monitors,
+    ) -> bool {
+        let is_told = self.knowledge.is_iscsi && !self.has_begun();
+        if is_told {
+            let portal = self.addresses[1 - initiator];
+            (self.monitor, self.started) =
+                (Some(monitors(self.addresses[initiator], portal).into()), self.now);
+            let message = format!("target: {portal} {how}");
+            self.end(Event::new("refused", Severity::Warning, message).by(Party::Target));
+        }
+        is_told
     }
 
     /// Takes a SYN. Returns false if PDUs have come before it.

@@ -213,7 +213,7 @@ async fn list(client: &Client, json: bool) -> Outcome {
         };
         [output::entry_name(route, name), from, initiator, target, portal, guards, via]
     };
-    let none = "No routes, so no initiator is relayed. Add one with `iscsi-switch route add NAME --via HOST`.";
+    let none = "No routes, so no login at a portal is relayed. Add one with `iscsi-switch route add NAME --via HOST`.";
     client
         .list(
             "routes",

@@ -23,7 +23,7 @@ pub fn also_from_environment(option: Arg) -> Arg {
 pub async fn run(options: Options, data_dir: DataDir) -> Outcome {
     if options.dry_run {
         let plan = options.interception()?.map(|(plan, _)| plan.commands());
-        return output::line(format_args!("{}", plan.unwrap_or_default()));
+        return plan.into_iter().flatten().try_for_each(output::line);
     }
     let stopped = stop_signal()?;
     let hangups =

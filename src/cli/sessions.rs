@@ -56,10 +56,10 @@ fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".to_owned(), |value| value.to_string())
 }
 
-/// The initiator's and the target's.
+/// The initiator's and the target's. Addresses stand in where the login was not seen.
 pub fn names(session: &SessionView) -> [String; 2] {
     match session.observed && session.initiator.is_empty() {
-        true => ["(unknown)"; 2].map(str::to_owned),
+        true => [session.from.ip().to_string(), session.via.clone().unwrap_or_default()],
         false => {
             [session.initiator.clone(), session.target.clone().unwrap_or(session.kind.clone())]
         }
@@ -191,9 +191,12 @@ fn print_time(opening: &str, time: &TimeSplit) -> Outcome {
     let legs = [("host", Some(&time.host_leg)), ("next hop", time.hop_leg.as_ref())];
     legs.into_iter().filter_map(|(end, leg)| Some((end, leg?))).try_for_each(|(end, leg)| {
         let Leg { round_trip, sent, resent, .. } = leg;
-        let round_trip = seconds(*round_trip);
+        let round_trip = match *round_trip > 0.0 {
+            true => format!("a round trip of {}; ", seconds(*round_trip)),
+            false => String::new(),
+        };
         output::line(format_args!(
-            "  To the {end}: a round trip of {round_trip}; {resent} of {sent} packets sent again"
+            "  To the {end}: {round_trip}{resent} of {sent} packets sent again"
         ))
     })
 }
@@ -254,7 +257,7 @@ async fn show(client: &Client, id: &str, json: bool, write: Option<PathBuf>) -> 
             .negotiation
             .into_iter()
             .map(|key| [key.key, or_dash(key.initiator), or_dash(key.target), or_dash(key.agreed)]);
-        output::table(["KEY", "INITIATOR", "TARGET", "AGREED"], rows, "No keys were exchanged.")?;
+        output::table(["KEY", "INITIATOR", "TARGET", "AGREED"], rows, "No keys were seen.")?;
     }
     output::line("").and(output::raw(&records("text").await?))
 }

@@ -66,7 +66,13 @@ fn print_trouble(diagnosis: &Diagnosis) -> Outcome {
             .is_some_and(|it| it.severity >= Severity::Warning && it.party != Some(Party::Capture))
     };
     if diagnosis.health.problems.is_empty() && !sorts.iter().any(is_fault) {
-        output::line("").and(output::line("Nothing is wrong in it."))?;
+        let has_gaps = diagnosis.sorts.keys().any(|(name, _)| *name == "capture-gap");
+        let verdict = if has_gaps {
+            "Nothing is wrong in what it shows, but it has gaps."
+        } else {
+            "Nothing is wrong in it."
+        };
+        output::line("").and(output::line(verdict))?;
     }
     if !diagnosis.health.problems.is_empty() {
         heading("Problems", 0)?;

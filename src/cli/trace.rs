@@ -118,8 +118,9 @@ impl Trace {
             outcome = async { tokio::try_join!(printing, writing) } => outcome?,
         };
         // A stream ends at its count, or when the switch stops, which then takes no new request.
-        match client.open(client.get("status")).await {
-            Ok(_) if self.count.is_some() => Ok(()),
+        // That of `view` ends with its capture.
+        match client.call::<serde_json::Value>(client.get("status")).await {
+            Ok(status) if self.count.is_some() || status["capture"].is_object() => Ok(()),
             _ => Err("the switch has stopped".to_owned().into()),
         }
     }

@@ -206,6 +206,11 @@ impl Options {
     /// None without `--tap`.
     pub fn open_tap(&self) -> Result<Option<Tap>, StartError> {
         let ports = self.iscsi_ports()?;
+        if ports != [ISCSI_PORT] && self.tap.is_empty() && self.intercept.is_empty() {
+            let message =
+                "--iscsi-port needs --tap or --intercept; a portal's port goes in --listen";
+            return Err(StartError::BadInput(message.to_owned()));
+        }
         Ok((!self.tap.is_empty()).then(|| Tap::open(&self.tap, ports)).transpose()?)
     }
 

@@ -145,7 +145,9 @@ impl fmt::Display for Subject {
             Self::Tap(interface) => write!(f, "tap {interface}"),
             Self::Database => f.write_str("the shared database"),
         }?;
-        self.hop().map_or(Ok(()), |hop| write!(f, " at {hop}"))
+        // A target whose name was not seen is named by that address already.
+        let is_news = |hop: &&String| !matches!(self, Self::Lun { target, .. } | Self::Target { target, .. } if target == *hop);
+        self.hop().filter(is_news).map_or(Ok(()), |hop| write!(f, " at {hop}"))
     }
 }
 

@@ -11,6 +11,8 @@ use crate::load::Part;
 /// Further problems are only counted, and further sessions of one problem are left out.
 const MOST_LISTED: usize = 200;
 const MOST_SESSIONS: usize = 8192;
+/// Of the parts in a whole capture.
+const MOST_TROUBLED: usize = 65_536;
 
 /// What is wrong now, worst first.
 #[derive(Clone, Default, Serialize, Deserialize, utoipa::ToSchema)]
@@ -72,6 +74,9 @@ impl Health {
     /// For a capture, whose health is all that was ever wrong in it. Each problem stays at its worst.
     pub fn absorb(&mut self, later: Self) {
         for (part, worst) in later.troubled {
+            if self.troubled.len() >= MOST_TROUBLED && !self.troubled.contains_key(&part) {
+                continue;
+            }
             let known = self.troubled.entry(part).or_insert(worst);
             *known = if worst.0 > known.0 { worst } else { *known };
         }

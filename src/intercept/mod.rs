@@ -88,7 +88,7 @@ impl Plan {
     }
 
     /// What [`install`](Self::install) would do.
-    pub fn commands(&self) -> String {
+    pub fn commands(&self) -> Vec<String> {
         let mut lines = vec!["# Routing. The switch removes it when it stops.".to_owned()];
         lines.extend(routing::commands());
         lines.push("# nftables. The kernel removes these when the switch ends.".to_owned());
@@ -97,7 +97,7 @@ impl Plan {
             lines.push("# nftables, for --fail-closed. These stay.".to_owned());
             lines.extend(self.ruleset().blocking());
         }
-        lines.join("\n")
+        lines
     }
 
     /// Findings about the firewall go to `tracer`, now and later.

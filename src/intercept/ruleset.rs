@@ -147,7 +147,8 @@ impl Ruleset<'_> {
         ];
         rules.extend(kinds.map(|kind| format!("{kind} socket transparent 1 {mark}")));
         let mut table = Table::new("inet", TABLE, " { flags owner; }");
-        table.chain("prerouting", -140, rules);
+        // After destination NAT, which would send a packet past the socket that was chosen for it.
+        table.chain("prerouting", -90, rules);
         table
     }
 

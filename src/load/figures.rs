@@ -56,6 +56,7 @@ pub struct TimeSplit {
 pub struct Leg {
     /// Its part of `network`.
     pub time: f64,
+    /// 0 for an observed session.
     pub round_trip: f64,
     /// The segments that the switch has sent, and those that it had to send again.
     pub sent: u64,
@@ -142,7 +143,7 @@ impl TimeSplit {
             network,
             target: (counts.mean(Sum::Latency) - host - switch - network).max(0.0),
             host_leg,
-            hop_leg: (hop_leg.round_trip > 0.0).then_some(hop_leg),
+            hop_leg: (hop_leg.round_trip > 0.0 || hop_leg.sent > 0).then_some(hop_leg),
         })
     }
 }

@@ -105,6 +105,11 @@ impl Usage {
     /// Adds a later sample of a connection that no rule touches.
     pub fn absorb(&mut self, later: Self) {
         later.luns.iter().for_each(|(lun, tally)| self.luns.entry(*lun).or_default().absorb(tally));
+        for direction in [Direction::ToInitiator, Direction::ToTarget] {
+            let (own, added) = (&mut self.legs[direction], later.legs[direction]);
+            (own.sent, own.resent) =
+                (own.sent.saturating_add(added.sent), own.resent.saturating_add(added.resent));
+        }
         (self.overdue, self.is_window_closed) = (later.overdue, later.is_window_closed);
     }
 

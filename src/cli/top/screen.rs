@@ -172,8 +172,8 @@ impl Picture {
         let name_by = |load: &PartLoad, shorten: fn(&str) -> &str| {
             let name = &load.part.name;
             let session = sessions.get(name).filter(|_| load.part.kind == PartKind::Session);
-            let ends =
-                session.map(|it| [&it.initiator, it.target.as_deref().unwrap_or("")].map(shorten));
+            let names = session.map(|it| crate::cli::sessions::names(it));
+            let ends = names.as_ref().map(|names| names.each_ref().map(|name| shorten(name)));
             let with_ends =
                 ends.map(|[host, target]| format!("{name} {} > {target}", host_part(host)));
             Printable(with_ends.unwrap_or(shorten(name).to_owned())).to_string()

@@ -108,6 +108,7 @@ fn surroundings(switch: &Switch, source: Source) -> Surroundings {
         expects_guards: switch.is_on_network() && source != Source::ConfigFile,
         portals: switch.portals.iter().map(|portal| portal.listen).collect(),
         trunk_key: switch.settings.trunk_key.fingerprint,
+        intercepts: !switch.settings.intercepts.is_empty(),
         is_shared: switch.table.shared_store.is_some(),
     }
 }

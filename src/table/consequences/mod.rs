@@ -80,6 +80,8 @@ pub struct Surroundings {
     pub trunk_key: Fingerprint,
     /// Other switches use the table too, with portals and keys of their own.
     pub is_shared: bool,
+    /// Logins then come for any address and any target.
+    pub intercepts: bool,
 }
 
 /// Leaves out what was true of `old` already.

@@ -29,7 +29,7 @@ fn why_unused(table: &Snapshot, position: usize, here: &Surroundings) -> Option<
     } else if let Some(local) = route.only_target().and_then(|name| table.local_target(name)) {
         Some(format!("the local target {} beats any route; rename one of them", local.name))
     } else {
-        (!route.portal.is_empty() && !is_listened_on())
+        (!route.portal.is_empty() && !here.intercepts && !is_listened_on())
             .then(|| "its `portal` is none that `run --listen` opens".to_owned())
     }
 }

@@ -6,7 +6,7 @@ use std::collections::HashSet;
 use super::{MOST_TOLD, Surroundings};
 use crate::filter::{Filter, suggestion};
 use crate::pdu::IscsiName;
-use crate::table::{Action, EntryName, Route, Rule, Snapshot};
+use crate::table::{AS_ASKED, Action, EntryName, Route, Rule, Snapshot};
 use crate::trace::Scope;
 
 /// The fields of which a session or a command has one value only.
@@ -28,16 +28,16 @@ struct Names<'a> {
     table: &'a Snapshot,
     targets: HashSet<&'a IscsiName>,
     wildcard_routes: Vec<&'a Route>,
-    /// Other switches may have local targets that this one does not know.
-    is_shared: bool,
+    /// Other switches, or the arrays of intercepted hosts, may have targets that the table does not name.
+    has_others: bool,
 }
 
 impl<'a> Names<'a> {
-    fn of(table: &'a Snapshot, is_shared: bool) -> Self {
+    fn of(table: &'a Snapshot, has_others: bool) -> Self {
         let routes = || table.routes().iter().map(|route| &**route);
         let targets = routes().filter_map(Route::only_target).collect();
         let wildcard_routes = routes().filter(|route| route.only_target().is_none()).collect();
-        Self { table, targets, wildcard_routes, is_shared }
+        Self { table, targets, wildcard_routes, has_others }
     }
 
     fn all(&self, kind: &str) -> Box<dyn Iterator<Item = &'a str> + 'a> {
@@ -49,7 +49,7 @@ impl<'a> Names<'a> {
     }
 
     fn may_have_target(&self, name: &IscsiName) -> bool {
-        self.is_shared
+        self.has_others
             || self.table.local_target(name).is_some()
             || self.targets.contains(name)
             || self.wildcard_routes.iter().any(|route| route.covers_target(name))
@@ -59,7 +59,7 @@ impl<'a> Names<'a> {
         let of_kind = |kind| filter.patterns(kind).map(move |pattern| (kind, pattern));
         let named = ["route", "trunk", "target"].into_iter().flat_map(of_kind);
         let missing = named.filter(|(kind, pattern)| match (*kind, pattern.exact()) {
-            ("route", Some(name)) => self.table.route_named(name).is_none(),
+            ("route", Some(name)) => name != AS_ASKED && self.table.route_named(name).is_none(),
             ("target", name) => {
                 let name = name.and_then(|name| IscsiName::new(name).ok());
                 name.is_some_and(|name| !self.may_have_target(&name))
@@ -129,7 +129,7 @@ pub(super) fn of(old: &Snapshot, new: &Snapshot, here: &Surroundings) -> Vec<Str
     if new.stored.rules.is_empty() {
         return Vec::new();
     }
-    let [before, now] = [old, new].map(|table| Names::of(table, here.is_shared));
+    let [before, now] = [old, new].map(|table| Names::of(table, here.is_shared || here.intercepts));
     let mut flaws = now.flaws();
     if !flaws.is_empty() {
         let known = before.flaws();

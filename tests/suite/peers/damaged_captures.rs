@@ -215,6 +215,7 @@ fn the_files_of_two_directions_are_merged_by_time() {
     };
     let whole = summary(&["both"]);
     assert_eq!(summary(&["down", "empty", "up"]), whole);
+    assert!(summary(&["up"]).contains("nothing of what the target sends"));
     let lun = whole.lines().find(|line| line.starts_with(&format!("{TARGET}/1"))).unwrap();
     assert_eq!(lun.split_whitespace().collect::<Vec<_>>()[1..3], ["66", "112"], "{whole}");
 }

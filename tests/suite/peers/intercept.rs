@@ -337,6 +337,38 @@ fn a_smaller_mtu_behind_a_bridge_is_learnt() {
 
 #[test]
 #[ignore = "needs root, tgt and QEMU"]
+fn nat_in_both_directions_and_a_stateful_firewall_keep_working() {
+    let network = Network::new(Wiring::Routed, 8 << 20);
+    let sites = &network.sites;
+    let rules = "table ip own {
+        chain pre { type nat hook prerouting priority dstnat; ip daddr 10.9.9.9 dnat to 10.0.23.3; }
+        chain post { type nat hook postrouting priority srcnat; oifname to3 masquerade; }
+        chain in {
+            type filter hook input priority 0; policy drop;
+            iif lo accept; ct state established accept; meta mark 3260 accept;
+        }
+    }
+    ";
+    fs::write(sites.path("firewall"), rules).unwrap();
+    sites.run(2, "nft --file firewall").ok();
+    network.tgt.admin("--op bind --mode target --tid 1 -I 10.0.23.2");
+    let _switch = network.start("");
+    let mut writer = Writer::new(sites, "10.9.9.9", 0);
+    writer.write(|| ());
+    writer.assert_is_in(&network.tgt.image);
+    assert_eq!(network.sessions()[0]["next_hop"], "10.0.23.3:3260");
+    let explained = sites
+        .ask(2, &format!("route explain --initiator {HOST} --target {TARGET} --portal 10.0.23.3"));
+    assert_eq!(explained, "Takes route --intercept, via 10.0.23.3:3260.\n");
+    let added = Ran::of(
+        &mut sites
+            .switch(2, &format!("rule add r --action read-only --match target==\"{SECOND}\"")),
+    );
+    assert_eq!((added.code, added.err.as_str()), (0, ""));
+}
+
+#[test]
+#[ignore = "needs root, tgt and QEMU"]
 fn a_trunk_between_other_switches_crosses_unread() {
     let network = Network::new(Wiring::Routed, 8 << 20);
     let sites = &network.sites;
@@ -397,6 +429,7 @@ fn what_is_missing_is_named_and_a_dry_run_changes_nothing() {
         printed.contains("ip -4 rule add") && printed.contains("tcp dport { 860 }"),
         "{printed}"
     );
+    assert!(printed.lines().count() > 10);
     assert!(!sites.path("other").exists() && sites.run(2, "nft list ruleset").ok().is_empty());
     let for_nft = printed.lines().filter(|line| !line.starts_with("ip "));
     fs::write(sites.path("rules"), for_nft.map(|line| format!("{line}\n")).collect::<String>())

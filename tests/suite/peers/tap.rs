@@ -167,3 +167,30 @@ fn dropped_packets_are_counted_and_blamed_on_nobody() {
     wait_for("the count", || (sites.metric(1, &["tap_missing"]) > 0.0).then_some(()));
     assert_eq!(sites.blamed(1), [""; 0]);
 }
+
+#[test]
+#[ignore = "needs root, tgt and QEMU"]
+fn a_lossy_link_and_a_dead_array_are_named() {
+    let sites = Sites::new();
+    let mut tgt = array(&sites);
+    let _tap = sites.tap(1, "--tap to3 --health-window 20s");
+    let has_problem = |kind: &str| sites.json(1, "status")["problems"].to_string().contains(kind);
+    sites.ip(1, "link set to3 gso_max_segs 1");
+    let hook = "{ type filter hook input priority 0; }";
+    let lose = "ip length > 1000 numgen inc mod 12 0 drop";
+    let rules = format!("add table ip t; add chain ip t c {hook}; add rule ip t c {lose}");
+    Ran::of(sites.at(3, "nft").arg(rules)).ok();
+    let mut writer = Writer::new(&sites, ARRAY, 0);
+    wait_for("the loss", || {
+        writer.round = 0;
+        writer.write(|| ());
+        has_problem("lossy-link").then_some(())
+    });
+    drop(writer);
+
+    tgt.process.kill();
+    wait_for("the refusals", || {
+        sites.run(1, &format!("iscsi-inq iscsi://{ARRAY}/{TARGET}/1"));
+        has_problem("10.0.13.3:3260 refused the connection").then_some(())
+    });
+}

@@ -2,7 +2,7 @@
 
 import { call, poll } from "../api.js";
 import { el, update } from "../dom.js";
-import { count, duration, elapsed, visible, when } from "../format.js";
+import { count, duration, elapsed, visible } from "../format.js";
 import { historyCharts, WHOLE_CAPTURE } from "../load/history.js";
 import { shapeCard, timeCard } from "../load/shape.js";
 import { problemCard } from "../problems.js";
@@ -18,12 +18,14 @@ function summary({ files, start, end, packets, records, unlisted_sessions }, ses
     visible(files.length > 3 ? `${files[0]} and ${files.length - 1} more files` : files.join(", ")),
     [],
     facts([
-      ["Starts", when(start)],
+      ["Starts", new Date(start).toLocaleString("sv")],
       ["Lasts", duration(elapsed(start, end))],
       ["Packets", count(packets)],
       ["Records", count(records)],
-      ["Sessions", count(sessions)],
-      ["Too many to list", unlisted_sessions ? count(unlisted_sessions) : null],
+      [
+        "Sessions",
+        count(sessions) + (unlisted_sessions ? `, and ${count(unlisted_sessions)} not listed` : ""),
+      ],
     ]),
   );
 }

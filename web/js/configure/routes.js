@@ -225,7 +225,7 @@ export const routes = {
           ],
           shown,
           ({ name }) => name,
-          isPart ? "No route has that text." : "No routes: nothing is relayed.",
+          isPart ? "No route has that text." : "No routes: no login at a portal is relayed.",
         ),
       ),
     );

@@ -34,6 +34,11 @@ function inWords(time, parts) {
   return new Date(Math.round(time * 1000)).toLocaleString("en-GB", parts);
 }
 
+/** The one that the legends show unless another is pointed at. @param {Point[]} points */
+function usualPoint(points) {
+  return (capture() ? points.toSorted((a, b) => a.reads + a.writes - b.reads - b.writes) : points).at(-1);
+}
+
 /** For times that are so many seconds apart. @param {number} step @returns {Intl.DateTimeFormatOptions} */
 function fineParts(step) {
   return step < 1
@@ -99,7 +104,7 @@ function frame(title, timeline, levels, marks, legend) {
     pointerType === "touch" || pointAt(null);
   return card(
     title,
-    [el("span", { class: "small moment" }, when ?? (capture() ? "at its end" : "latest"))],
+    [el("span", { class: "small moment" }, when ?? (capture() ? "at its busiest" : "latest"))],
     el("div", { class: "legends" }, legend),
     el(
       "div",
@@ -150,7 +155,7 @@ function outline(timeline, { read }, top) {
 export function lineChart(title, timeline, lines, { format, least, base }) {
   const values = lines.flatMap(({ read }) => timeline.points.map((point) => read(point) ?? 0));
   const top = ceiling(Math.max(least, ...values), base);
-  const shown = timeline.pointed ?? timeline.points.at(-1);
+  const shown = timeline.pointed ?? usualPoint(timeline.points);
   const legend = (/** @type {Line} */ { name, tone, read }) => {
     const value = shown && read(shown);
     return el("span", {}, dot(tone), `${name} `, el("strong", {}, value === undefined ? "–" : format(value)));
@@ -193,7 +198,7 @@ export function heatMap(timeline) {
     (time) =>
       /** @type {[number, string]} */ ([((Math.log2(time * 1e6) - lowest) / rows) * 100, duration(time)]),
   );
-  const shown = (pointed ?? points.at(-1))?.latencies ?? [];
+  const shown = (pointed ?? usualPoint(points))?.latencies ?? [];
   const [fullest, all] = [
     shown.indexOf(Math.max(...shown)),
     shown.reduce((sum, commands) => sum + commands, 0),

@@ -92,7 +92,7 @@ export function shapeCard({ read_sizes, write_sizes, depths, sequential, misalig
 
 /** @param {Leg} leg */
 export function legWords({ round_trip, sent, resent }) {
-  return `${duration(round_trip)} round trip, ${resent ? percent(resent, sent) : "nothing"} sent again`;
+  return `${round_trip ? `${duration(round_trip)} round trip, ` : ""}${resent ? percent(resent, sent) : "nothing"} sent again`;
 }
 
 /** @param {TimeSplit | null | undefined} time @param {string} range */
@@ -118,10 +118,13 @@ export function timeCard(time, range) {
     [small(`A mean of ${duration(whole)} · ${range}`)],
     el("div", { class: "padded" }, svg("svg", { class: "split", "aria-hidden": true }, parts.map(piece))),
     facts(
-      parts.map(([name, tone, seconds]) => [
-        name,
-        el("span", {}, dot(tone), duration(seconds), small(percent(seconds, whole))),
-      ]),
+      // Without round trips, as in a capture, the switch and the network cannot be told apart from the ends.
+      parts
+        .filter(([name]) => time.host_leg.round_trip > 0 || ["Host", "Target"].includes(name))
+        .map(([name, tone, seconds]) => [
+          name,
+          el("span", {}, dot(tone), duration(seconds), small(percent(seconds, whole))),
+        ]),
     ),
     facts([
       ["To the host", legWords(time.host_leg)],

@@ -18,6 +18,13 @@ import { link } from "../state.js";
 /** @import { Box, Link } from "./graph.js" */
 /** @import { Entry, Hop, Part, PartLoad, Status } from "../types.js" */
 
+/** @param {Status} status */
+function whereToConnect({ portals, intercepts = [], taps = [] }) {
+  if (intercepts.length) return `intercepting new logins on ${intercepts.join(", ")}`;
+  if (taps.length) return `watching ${taps.map((tap) => tap.interface).join(", ")}`;
+  return `point an initiator at ${portals[0].advertise}`;
+}
+
 /**
  * @param {Status} status @param {import("../session-columns.js").LiveSession[]} sessions @param {PartLoad[]} loads
  * @param {Hop[]} hops @param {Entry[]} localTargets @returns {[[string, Box[]][], Link[]]}
@@ -110,7 +117,7 @@ export function columnsAndLinks(status, sessions, loads, hops, localTargets) {
     boxes.initiator.set("nobody", {
       id: "nobody",
       title: "Nobody yet",
-      note: `point an initiator at ${status.portals[0].advertise}`,
+      note: whereToConnect(status),
       tone: "neutral",
     });
     connect("nobody", "switch", "neutral");

@@ -162,7 +162,7 @@ function negotiation({ cid, from, portal, negotiation: keys = [], ended }) {
       ],
       keys,
       ({ key }) => key,
-      "No keys were exchanged.",
+      "No keys were seen.",
     ),
   );
 }
