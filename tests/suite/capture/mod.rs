@@ -48,6 +48,11 @@ fn conversation(digests: (bool, bool)) -> Vec<Segment> {
             (true, [data(0).encode(digests), data(1).encode(digests)].concat()),
         ]);
     }
+    in_segments(sent)
+}
+
+/// Each message says whether it is from the target.
+fn in_segments(sent: Vec<(bool, Vec<u8>)>) -> Vec<Segment> {
     let (mut next, mut segments) = ([77u32, u32::MAX - 5000], Vec::new());
     for (from_target, bytes) in sent {
         for payload in bytes.chunks(MSS) {
@@ -241,6 +246,29 @@ fn an_answer_that_a_mirror_shows_before_its_question_changes_nothing() {
     let whole = outline(&read(&pcap(&segments, ETHERNET, 65535)));
     segments[8..12].rotate_left(1);
     assert_eq!(outline(&read(&pcap(&segments, ETHERNET, 65535))), whole);
+}
+
+#[test]
+fn a_snap_length_that_hides_the_session_type_does_not_make_a_discoverys_end_a_fault() {
+    let findings = |session_type: &str, snaplen| {
+        let keys = format!("InitiatorName={HOST} TargetName={DISK} SessionType={session_type}");
+        let (login, text) = (Pdu::login(TO_FULL_FEATURE, &keys), Pdu::text("SendTargets=All"));
+        let pdus = [(false, login.clone()), (true, login.answer(1))];
+        let pdus = pdus
+            .into_iter()
+            .chain([(false, text.clone().set(CMD_SN, 1)), (true, text.set(CMD_SN, 1).answer(2))]);
+        let mut sent: Vec<_> = pdus.map(|(side, pdu)| (side, pdu.encode((false, false)))).collect();
+        sent.push((false, vec![0]));
+        let mut segments = in_segments(sent);
+        segments.last_mut().unwrap().payload.clear();
+        let mut file = pcap(&segments, ETHERNET, snaplen);
+        // The last segment's flags become FIN and ACK.
+        *file.iter_mut().nth_back(6).unwrap() = 0x11;
+        outline(&read(&file)).1
+    };
+    assert_eq!(findings("Normal", 65535), ["closed"]);
+    assert_eq!(findings("Discovery", 65535), [""; 0]);
+    assert_eq!(findings("Discovery", 128), ["capture-gap"]);
 }
 
 #[test]
