@@ -2,15 +2,20 @@
 
 import os
 import re
+import signal
 import subprocess
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 
 from loads import LOADS, compare, heading, row
 from servers import Lab, Server, wait_until
 
 ARRAY, ROUTER = "10.2.0.2", "10.1.0.1"
-REPLAYS = 4
+REPLAYS = 2
+SLOWDOWN, SLICE = 10, 0.01
 
 
 def run(words: str, within: tuple[str, ...] = ()) -> str:
@@ -58,15 +63,46 @@ def tap_counts(lab: Lab, switch: Server) -> list[int]:
     return [int(count) for count in re.findall(r"tap_\w*packets_total{.*} (\d+)", metrics)]
 
 
+@contextmanager
+def slowed(pid: int) -> Iterator[None]:
+    """Lets the process run for only one part in SLOWDOWN of the time."""
+    done = threading.Event()
+
+    def alternate() -> None:
+        while not done.is_set():
+            os.kill(pid, signal.SIGSTOP)
+            time.sleep(SLICE * (SLOWDOWN - 1))
+            os.kill(pid, signal.SIGCONT)
+            time.sleep(SLICE)
+
+    thread = threading.Thread(target=alternate)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
 def tap(lab: Lab) -> None:
-    """Replays real traffic at rising rates, since no initiator here is as fast as the tap."""
+    """A replay is slower than the tap, so a slowed tap shows where drops begin."""
     array, mirror = neighbour(lab, "array", 2), neighbour(lab, "mirror", 3)
     tgt, capture = lab.tgt(lab.image, ARRAY, array), lab.directory / "replayed.pcap"
     lab.callback(capture.unlink)
     run("ip link set array gso_max_segs 1")
     run("ip link set router gso_max_segs 1", array)
     switch = lab.switch("tap", "--tap", "mirror", "--iscsi-port", str(tgt.port))
-    heading("Traffic", "Packets a second", "Gbit/s", "Dropped", "Tap's CPU per packet, µs")
+
+    def replay(pace: str, pauses: AbstractContextManager[None]) -> tuple[float, float, float]:
+        """Packets a second, the share that was dropped, and the tap's CPU microseconds for each."""
+        before, cpu = tap_counts(lab, switch), switch.cpu_seconds()
+        with pauses:
+            said = run(f"tcpreplay -q -K -l {REPLAYS} {pace} -i router {capture}", mirror)
+        read, lost = (now - then for now, then in zip(tap_counts(lab, switch), before, strict=True))
+        rate = float(re.findall(r"Rated: .* ([\d.]+) pps", said)[0])
+        return rate, lost / (read + lost), (switch.cpu_seconds() - cpu) / read * 1e6
+
+    heading("Traffic", "Share of a core", "Packets a second", "Dropped", "CPU per packet, µs")
     for load, count in [(LOADS[1], 60_000), (LOADS[3], 250)]:
         dumpcap = lab.spawn(f"dumpcap -q -P -B 512 -i array -f tcp -w {capture}".split())
         time.sleep(2)
@@ -74,13 +110,10 @@ def tap(lab: Lab) -> None:
         time.sleep(1)
         dumpcap.terminate()
         dumpcap.wait()
-        for pace in ["--pps=250000", "--pps=500000", "--pps=1000000", "--topspeed"]:
-            before, cpu = tap_counts(lab, switch), switch.cpu_seconds()
-            said = run(f"tcpreplay -q -K -l {REPLAYS} {pace} -i router {capture}", mirror)
-            rated = re.findall(r"Rated: .*, ([\d.]+) Mbps, ([\d.]+) pps", said)[0]
-            read, lost = (
-                now - then for now, then in zip(tap_counts(lab, switch), before, strict=True)
-            )
-            each = (switch.cpu_seconds() - cpu) / read * 1e6
-            rates = f"{float(rated[1]):,.0f}", f"{float(rated[0]) / 1000:.1f}"
-            row(load.name, *rates, f"{lost / (read + lost):.1%}", f"{each:.2f}")
+        results = [("1", replay("--topspeed", nullcontext()))]
+        for rate in range(100_000, 320_000, 25_000):
+            results.append((f"1/{SLOWDOWN}", replay(f"--pps={rate}", slowed(switch.pid))))
+            if results[-1][1][1] > 0:
+                break
+        for share, (pace, dropped, cpu) in [results[0], *results[1:][-2:]]:
+            row(load.name, share, f"{pace:,.0f}", f"{dropped:.2%}", f"{cpu:.2f}")
