@@ -263,6 +263,6 @@ pub fn add_health(health: &Health, session: &mut SessionView) {
 pub fn with_load(switch: &Switch, mut session: SessionView) -> SessionView {
     add_health(&switch.health.load(), &mut session);
     let periods = switch.load.lock().window(&Part::session(session.id));
-    session.time = TimeSplit::of(&Period::sum(&periods).0);
+    session.time = TimeSplit::of(&Period::sum(&periods).0).filter(|_| session.ended.is_none());
     session
 }

@@ -44,11 +44,11 @@ fn started() -> Switch {
 fn findings_ended_sessions_and_load_outlast_a_crash() {
     let switch = started();
     let id = misbehave(&switch);
+    history_with(&switch, WEEK_OF_LUN, 5);
     let before = all_about(&switch, &id);
     assert!(before[0].contains("05/21/00"), "{}", before[0]);
     assert!(before[2].contains("without a logout"), "{}", before[2]);
     // Load is saved with all else that is owed, so a later read shows that the session is saved.
-    history_with(&switch, WEEK_OF_LUN, 5);
     let mut later = Host::of(&switch);
     later.read(0, 1).good();
     history_with(&switch, WEEK_OF_LUN, 6);
