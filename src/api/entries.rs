@@ -11,8 +11,8 @@ use super::Api;
 use super::error::{Body, Query};
 use super::table::{Answer, Conditions, Created};
 use crate::filter::suggestion;
-use crate::net::HostPort;
 use crate::switch::{Applied, ChangeError};
+use crate::table::HopAddress;
 use crate::table::{EntryName, Invalid, Peer, Route, Rule, Sink, Table, Trunk};
 
 /// A kind of named table entry. The handlers that add and remove entries are generic over it.
@@ -106,7 +106,7 @@ pub async fn drain<const DRAINED: bool>(
     Query(OnlyRoute { route: only }): Query<OnlyRoute>,
 ) -> Answer<Applied> {
     let address =
-        address.parse::<HostPort>().map_err(|why| Invalid::new("address", why.to_string()))?;
+        address.parse::<HopAddress>().map_err(|why| Invalid::new("address", why.to_string()))?;
     let options = conditions
         .because(format!("{} {address}", if DRAINED { "drain" } else { "stop draining" }));
     let edit = move |table: &mut Table| {

@@ -93,7 +93,7 @@ pub async fn health(State(api): State<Api>) -> Json<Health> {
 }
 
 pub async fn hops(State(api): State<Api>) -> Json<Vec<HopView>> {
-    Json(api.switch.next_hops.health.list(&api.switch.table.snapshot()))
+    Json(api.switch.next_hops.list(&api.switch.table.snapshot()))
 }
 
 /// The query string that selects which sessions to list.

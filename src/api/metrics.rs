@@ -9,10 +9,11 @@ use axum::response::IntoResponse;
 use super::Api;
 use crate::capture::tap::TapState;
 use crate::health::Kind;
+use crate::net::savings::SavingsView;
 use crate::pdu::IscsiName;
 use crate::storage::{DiskState, Storage};
 use crate::switch::Switch;
-use crate::table::Table;
+use crate::table::{Snapshot, Table};
 use crate::trace::Exposition;
 use crate::trace::metrics::OBSERVED;
 
@@ -67,6 +68,7 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
         out.sample("", &[("next_hop", &hop.to_string())], u8::from(is_up));
     }
 
+    expose_trunks(&mut out, &switch, &table);
     expose_taps(&mut out, &switch);
     expose_disks(&mut out, &switch.table.storage, &table.stored);
 
@@ -112,6 +114,55 @@ pub async fn metrics(State(Api { switch, .. }): State<Api>) -> impl IntoResponse
         out.sample("", &[("sink", name)], u8::from(state.error.is_none()))
     });
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.text)
+}
+
+fn expose_trunks(out: &mut Exposition, switch: &Switch, table: &Snapshot) {
+    type Counter = (&'static str, &'static str, fn(&SavingsView) -> u64);
+    const COUNTERS: [Counter; 5] = [
+        (
+            "trunk_accelerated_writes_total",
+            "Writes whose data did not wait for the target.",
+            |it| it.accelerated_writes,
+        ),
+        ("trunk_ordinary_writes_total", "Writes that waited despite accelerate.", |it| {
+            it.ordinary_writes
+        }),
+        ("trunk_round_trips_saved_total", "Round trips that acceleration has saved.", |it| {
+            it.round_trips_saved
+        }),
+        ("trunk_uncompressed_bytes_total", "Bytes that have crossed with compress.", |it| {
+            it.uncompressed_bytes
+        }),
+        ("trunk_compressed_bytes_total", "What was sent for them.", |it| it.compressed_bytes),
+    ];
+    let by_hop = switch.next_hops.savings_by_hop(table).into_iter();
+    let by_hop: BTreeMap<_, _> = by_hop.map(|(hop, savings)| (hop.to_string(), savings)).collect();
+    let by_hop = || by_hop.iter().take(MAX_TARGETS);
+    for (family, help, value) in COUNTERS {
+        out.family(family, "counter", help);
+        by_hop().for_each(|(hop, savings)| out.sample("", &[("next_hop", hop)], value(savings)));
+    }
+    out.family("trunk_compression_ratio", "gauge", "Uncompressed over compressed bytes so far.");
+    for (hop, ratio) in by_hop().filter_map(|(hop, it)| Some((hop, it.compression_ratio?))) {
+        out.sample("", &[("next_hop", hop)], ratio);
+    }
+    out.family("accelerate_credit_bytes", "gauge", "The --accelerate-memory that is promised.");
+    out.sample("", &[], switch.write_memory.taken());
+    out.family(
+        "trunk_ready_connections",
+        "gauge",
+        "Dialled connections that stand by, of either end.",
+    );
+    let dials = switch.dials.lock().clone();
+    for trunk in &table.stored.trunks {
+        let own = dials.iter().filter(|dial| dial.trunk == trunk.name);
+        let own: usize = own.map(|dial| dial.state.lock().standing_by).sum();
+        out.sample(
+            "",
+            &[("trunk", trunk.name.as_str())],
+            own + switch.next_hops.dialled.count(&trunk.key),
+        );
+    }
 }
 
 fn expose_taps(out: &mut Exposition, switch: &Switch) {

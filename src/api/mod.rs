@@ -3,6 +3,7 @@
 mod access;
 mod catalog;
 pub mod client;
+mod dialled_peers;
 mod entries;
 mod error;
 mod guard;
@@ -225,8 +226,10 @@ fn router(api: Api) -> Router {
 /// At `stop`, it closes its port and finishes the requests under way.
 pub async fn serve(api: Api, tcp: TcpListener, stop: CancellationToken) {
     let tls = api.settings.tls.clone().map(|tls| (tls, plain_router(api.clone())));
+    let (app, mut calls) = (router(api.clone()), api.switch.console_calls.receiver.lock().await);
     tokio::select! {
-        () = server::serve(router(api.clone()), tls, tcp, stop) => {}
+        () = server::serve(app.clone(), tls, tcp, stop.clone()) => {}
+        never = server::serve_dialled(app, &mut calls, stop) => match never {},
         never = api.traffic.sample(&api.switch) => match never {},
     }
 }

@@ -15,6 +15,7 @@ use reqwest::{Client, RequestBuilder};
 use super::Api;
 use super::access::{Caller, ON_BEHALF_OF, READ_ONLY};
 use super::client::{self, cause};
+use super::dialled_peers::{Connections, DialledError};
 use super::error::ApiError;
 use crate::net::tls::{self, TlsError};
 use crate::store::Role;
@@ -44,6 +45,8 @@ pub enum PeerError {
     Client(reqwest::Error),
     #[error("{}", cause(.0))]
     Unreachable(#[source] reqwest::Error),
+    #[error(transparent)]
+    Dialled(#[from] DialledError),
     #[error("no answer in {:.0} s", .0.as_secs_f64())]
     Timeout(Duration),
     #[error("it refuses the token")]
@@ -56,7 +59,7 @@ pub enum PeerError {
 
 /// A client for each peer, which keeps its connections.
 #[derive(Default)]
-pub struct Clients(Mutex<Vec<(Peer, Client)>>);
+pub struct Clients(Mutex<Vec<(Peer, Client)>>, Connections);
 
 /// `path` is what follows `/api/v1/`, already escaped.
 pub fn request(
@@ -93,12 +96,27 @@ pub fn request(
 
 /// Returns the peer's response whatever its status, except 401. That one is about our token for the
 /// peer, and the caller would take it to be about its own.
-pub async fn send(request: RequestBuilder, time: Duration) -> Result<reqwest::Response, PeerError> {
-    match tokio::time::timeout(time, request.send()).await {
+pub async fn send(
+    api: &Api,
+    peer: &Peer,
+    request: RequestBuilder,
+    time: Duration,
+) -> Result<reqwest::Response, PeerError> {
+    let sending = async {
+        let Some(name) = peer.trunk() else {
+            return request.send().await.map_err(PeerError::Unreachable);
+        };
+        let table = api.switch.table.snapshot();
+        let keys =
+            table.stored.trunk(name.as_str()).map(|trunk| &trunk.key[..]).unwrap_or_default();
+        let request = request.build().map_err(PeerError::Client)?;
+        Ok(api.clients.1.send(&api.switch, keys, request).await?)
+    };
+    match tokio::time::timeout(time, sending).await {
         Ok(Ok(response)) if response.status() == StatusCode::UNAUTHORIZED => {
             Err(PeerError::TokenRefused)
         }
-        Ok(outcome) => outcome.map_err(PeerError::Unreachable),
+        Ok(outcome) => outcome,
         Err(_) => Err(PeerError::Timeout(time)),
     }
 }
@@ -136,7 +154,7 @@ pub async fn forward(
     if let Some(revision) = headers.get(IF_MATCH) {
         onward = onward.header(IF_MATCH, revision);
     }
-    let answer = send(onward, time).await.map_err(down)?;
+    let answer = send(&api, peer, onward, time).await.map_err(down)?;
     let header = |name| answer.headers().get(name).and_then(|value| value.to_str().ok());
     let kind = PASSED_TYPES
         .iter()

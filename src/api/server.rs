@@ -1,5 +1,6 @@
 //! Accepts the console's connections, with TLS or without.
 
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,12 +12,14 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use crate::net::{socket, tls};
+use crate::net::trunk::Secured;
+use crate::net::{Stream, socket, tls};
 
 /// The time limit for a TLS handshake and for each request's headers, so that silent clients do not
 /// use up the connection limit.
@@ -46,6 +49,27 @@ async fn converse(
     }
 }
 
+fn for_client(app: &Router, from: SocketAddr) -> Router {
+    Router::new().fallback_service(app.clone()).layer(Extension(ConnectInfo(from)))
+}
+
+/// Serves the switches that this one has dialled, until it is dropped. They need a token like anyone.
+pub async fn serve_dialled(
+    app: Router,
+    calls: &mut mpsc::Receiver<Secured>,
+    stop: CancellationToken,
+) -> std::convert::Infallible {
+    let mut connections = JoinSet::new();
+    while let Some(mut secured) = calls.recv().await {
+        while connections.try_join_next().is_some() {}
+        let from = Stream::move_here(&mut secured.tls).and_then(|()| secured.tcp().peer_addr());
+        if let Some(from) = from.ok().filter(|_| connections.len() < MAX_CONNECTIONS) {
+            connections.spawn(converse(secured.tls, for_client(&app, from), stop.clone()));
+        }
+    }
+    std::future::pending().await
+}
+
 /// With `tls` comes what is answered without it.
 pub async fn serve(
     app: Router,
@@ -66,8 +90,7 @@ pub async fn serve(
             {
                 continue;
             }
-            let app =
-                Router::new().fallback_service(app.clone()).layer(Extension(ConnectInfo(from)));
+            let app = for_client(&app, from);
             let (tls, stop) = (tls.clone(), stop.clone());
             connections.spawn(async move {
                 let Some((tls, plain)) = tls else { return converse(stream, app, stop).await };

@@ -8,6 +8,7 @@ use axum::http::Method;
 use axum::{Extension, Json};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, timeout_at};
 use utoipa::ToSchema;
 
 use super::access::Caller;
@@ -16,8 +17,8 @@ use super::load::with_load;
 use super::peers::PeerError;
 use super::{Api, peers};
 use crate::health;
-use crate::switch::{HopView, SessionView};
-use crate::table::{MAX_DOCUMENT, Peer};
+use crate::switch::{HopView, SessionView, Switch};
+use crate::table::{MAX_DOCUMENT, Peer, Snapshot};
 
 /// How long to wait for each peer, so that one that is down does not stall the topology.
 const PEER_TIME: Duration = Duration::from_secs(1);
@@ -39,6 +40,31 @@ pub struct Site {
     pub portals: Vec<String>,
     pub sessions: usize,
     pub links: Vec<Link>,
+    /// The trunks that it dials, and those that have dialled it.
+    pub dialled: Vec<DialledTrunk>,
+}
+
+/// The connections of a trunk that stand by.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct DialledTrunk {
+    pub trunk: String,
+    /// Where this switch dials. None if the other switch has dialled them.
+    pub address: Option<String>,
+    pub ready: usize,
+    /// Why there are none.
+    pub error: Option<String>,
+}
+
+fn dialled_trunks(switch: &Switch, table: &Snapshot) -> Vec<DialledTrunk> {
+    let outgoing = switch.dials.lock().clone().into_iter().map(|dial| {
+        let (address, ready) = (Some(dial.portal.to_string()), dial.state.lock().standing_by);
+        DialledTrunk { trunk: dial.trunk.to_string(), address, ready, error: dial.trouble() }
+    });
+    let incoming = table.stored.trunks.iter().map(|trunk| {
+        let ready = switch.next_hops.dialled.count(&trunk.key);
+        DialledTrunk { trunk: trunk.name.to_string(), address: None, ready, error: None }
+    });
+    outgoing.chain(incoming.filter(|trunk| trunk.ready > 0)).collect()
 }
 
 /// One next hop of a site, with its health and traffic.
@@ -91,7 +117,8 @@ fn own_site(Api { switch, .. }: &Api) -> Site {
         trunk_key: switch.settings.trunk_key.fingerprint.to_string(),
         portals,
         sessions: sessions.len(),
-        links: switch.next_hops.health.list(&table).into_iter().map(link).collect(),
+        links: switch.next_hops.list(&table).into_iter().map(link).collect(),
+        dialled: dialled_trunks(switch, &table),
         ..Site::default()
     }
 }
@@ -108,16 +135,11 @@ async fn ask_peers<T: DeserializeOwned>(
     query: &(impl Serialize + Sync),
 ) -> Vec<(Peer, Result<T, PeerError>)> {
     let ask = async |peer: &Peer| {
-        let mut response = peers::send(
-            peers::request(api, caller, peer, Method::GET, path)?
-                .query(query)
-                .timeout(PEER_TIME * 2),
-            PEER_TIME,
-        )
-        .await?;
-        let mut body = Vec::new();
+        let request = peers::request(api, caller, peer, Method::GET, path)?.query(query);
+        let mut response = peers::send(api, peer, request, PEER_TIME).await?;
+        let (mut body, deadline) = (Vec::new(), Instant::now() + PEER_TIME);
         while body.len() <= MAX_DOCUMENT
-            && let Ok(Some(chunk)) = response.chunk().await
+            && let Ok(Ok(Some(chunk))) = timeout_at(deadline, response.chunk()).await
         {
             body.extend_from_slice(&chunk);
         }

@@ -2,10 +2,11 @@
 
 use std::io::{self, Write};
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{Failure, Outcome};
+use crate::net::savings::SavingsView;
 use crate::printable::{self, Printable};
 use crate::switch::Applied;
 use crate::table::Change;
@@ -60,11 +61,19 @@ pub fn cell(value: &Value) -> String {
         Value::String(text) => text.clone(),
         Value::Array(values) => values.iter().map(cell).collect::<Vec<_>>().join(", "),
         Value::Object(_) => {
-            let part = |(key, words)| Some(format!("{words}{}", value.get(key)?.as_str()?));
-            [("address", ""), ("bind", " from "), ("trunk", " by trunk ")]
-                .into_iter()
-                .filter_map(part)
-                .collect()
+            let text = |key| value.get(key).and_then(Value::as_str);
+            let dialled = text("trunk").map(|trunk| format!("trunk:{trunk}"));
+            let mut words =
+                text("address").map(str::to_owned).or(dialled.clone()).unwrap_or_default();
+            if dialled.as_ref() != Some(&words) {
+                let part = |(key, before)| Some(format!("{before}{}", text(key)?));
+                words.extend(
+                    [("bind", " from "), ("trunk", " by trunk ")].into_iter().filter_map(part),
+                );
+            }
+            let features = ["accelerate", "compress"].into_iter().filter(|key| value[key] == true);
+            words.extend(features.map(|key| format!(" +{key}")));
+            words
         }
         other => other.to_string(),
     }
@@ -73,12 +82,15 @@ pub fn cell(value: &Value) -> String {
 /// A next hop's state, with what is wrong.
 pub fn health(hop: &Value) -> String {
     let latency = hop["latency"].as_f64().map(|seconds| format!("{:.1} ms", seconds * 1000.0));
+    let savings = SavingsView::deserialize(&hop["savings"]).ok();
+    let saved = savings.map(|savings| savings.hindrance.clone().unwrap_or(savings.summary()));
     let parts = [
         hop["state"].as_str(),
         (hop["drained"] == true).then_some("drained"),
         latency.as_deref(),
         hop["error"].as_str(),
         hop["warning"].as_str(),
+        saved.as_deref(),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }

@@ -14,7 +14,7 @@ pub enum PeerCommand {
     /// Register another switch's console, for --peer, topology and this console
     Add {
         name: EntryName,
-        /// Its address, or its link with #token=
+        /// Its address, its link with #token=, or trunk:NAME if it dials this switch
         #[arg(value_name = "URL")]
         address: String,
         /// A token from `token add` there; other users can read a command line, so prefer the variable

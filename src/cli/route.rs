@@ -4,12 +4,13 @@ use serde_json::Value;
 use super::account::{self, AccountReader};
 use super::client::{Changing, Client, Place};
 use super::{Failure, Outcome, output};
-use crate::net::{Bind, HostPort};
+use crate::net::Bind;
+use crate::net::savings::Features;
 use crate::parse_error::ParseError;
 use crate::pdu::IscsiName;
 use crate::table::{
-    AddressPattern, EntryName, Explanation, HostPattern, NamePattern, NextHop, Requirement, Route,
-    Scalar, parse_upstream_name,
+    AddressPattern, EntryName, Explanation, HopAddress, HostPattern, NamePattern, NextHop,
+    Requirement, Route, Scalar, parse_upstream_name,
 };
 
 /// The subcommands of `route`.
@@ -35,8 +36,9 @@ pub enum RouteCommand {
     },
     /// Send no more logins to a next hop, and ask its sessions to log in again
     Drain {
+        /// As `route hops` starts its line: HOST[:PORT], or trunk:NAME
         #[arg(value_name = "HOST[:PORT]")]
-        hop: HostPort,
+        hop: HopAddress,
         /// Only in this route [default: in all]
         #[arg(long)]
         route: Option<String>,
@@ -49,15 +51,21 @@ pub enum RouteCommand {
 #[derive(clap::Args)]
 pub struct Add {
     name: EntryName,
-    /// A next hop; repeat it for backups
+    /// A next hop, or trunk:NAME for a switch that dials this one; repeat it for backups
     #[arg(long, required = true, value_name = "HOST[:PORT]", value_delimiter = ',')]
-    via: Vec<HostPort>,
+    via: Vec<HopAddress>,
     /// Our source address: one for all next hops, or one for each
     #[arg(long, value_name = "ADDR[:PORT]", value_delimiter = ',')]
     bind: Vec<Bind>,
     /// The trunk to a next hop that is a switch: one for all next hops, or one for each
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     trunk: Vec<EntryName>,
+    /// Send a write's data over the trunks without waiting for the target to ask
+    #[arg(long)]
+    accelerate: bool,
+    /// Compress what crosses the trunks
+    #[arg(long)]
+    compress: bool,
     /// Admit only logins that come over these trunks [default: any login]
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     from_trunk: Vec<EntryName>,
@@ -164,10 +172,20 @@ impl Add {
                 return Err(Failure::BadInput(format!("give one {flag}, or one for each --via")));
             }
         }
-        let hop = |(index, address)| NextHop {
-            address,
-            bind: self.bind.get(index).or(self.bind.first()).copied(),
-            trunk: self.trunk.get(index).or(self.trunk.first()).cloned(),
+        let asked = Features { accelerate: self.accelerate, compress: self.compress };
+        let has_trunk = !self.trunk.is_empty() || self.via.iter().any(HopAddress::is_dialled);
+        if asked.any() && !has_trunk {
+            let message =
+                "--accelerate and --compress take a switch at each end, so give --trunk too";
+            return Err(Failure::BadInput(message.to_owned()));
+        }
+        let hop = |(index, address): (_, HopAddress)| {
+            let mut hop = NextHop::from(address);
+            if !hop.address.is_dialled() {
+                hop.bind = self.bind.get(index).or(self.bind.first()).copied();
+                hop.trunk = self.trunk.get(index).or(self.trunk.first()).cloned();
+            }
+            NextHop { features: if hop.trunk.is_some() { asked } else { hop.features }, ..hop }
         };
         let mut accounts = AccountReader::default();
         let route = Route {

@@ -244,6 +244,10 @@ async fn show(client: &Client, id: &str, json: bool, write: Option<PathBuf>) -> 
         output::size(session.bytes_read),
         output::size(session.bytes_written)
     ))?;
+    if let Some(savings) = &session.savings {
+        output::line(format_args!("Trunk: {}", savings.summary()))?;
+        savings.hindrance.iter().try_for_each(|why| output::line(format_args!("Note: {why}")))?;
+    }
     session.time.as_ref().map_or(Ok(()), |time| print_time("A", time))?;
     for connection in session.connections {
         output::line("")?;

@@ -116,6 +116,9 @@ pub struct Options {
     /// The most from one address
     #[arg(long, value_name = "N", default_value_t = 4096)]
     max_connections_per_address: usize,
+    /// The most memory that the accelerated writes of other switches may take here
+    #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = accelerate_memory)]
+    accelerate_memory: u32,
     /// How long commands in flight and logouts may hold up a stop
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
     stop_timeout: Duration,
@@ -160,6 +163,13 @@ fn archive_size(text: &str) -> Result<u64, ParseError> {
     }
 }
 
+fn accelerate_memory(text: &str) -> Result<u32, ParseError> {
+    let Size(bytes) = text.parse()?;
+    let is_allowed = |bytes: &u32| *bytes == 0 || (1 << 20..=3 << 30).contains(bytes);
+    let allowed = u32::try_from(bytes).ok().filter(is_allowed);
+    allowed.ok_or_else(|| ParseError::new("give 1MiB to 3GiB, or 0 to hold no writes"))
+}
+
 impl Options {
     /// The defaults, on free loopback ports.
     pub fn for_demo(name: &str, config: PathBuf) -> Self {
@@ -189,6 +199,7 @@ impl Options {
             dead_peer_timeout: self.dead_peer_timeout,
             max_connections: self.max_connections,
             max_per_address: self.max_connections_per_address,
+            accelerate_memory: self.accelerate_memory,
             stop_timeout: self.stop_timeout,
             unanswered_after: self.unanswered_after,
             slow_after: self.slow_after,

@@ -46,6 +46,7 @@ macro_rules! kinds {
 
 kinds! {
     HopDown "hop-down",
+    DialDown "dial-down",
     DiskFailed "disk-failed",
     PoolSpace "pool-space",
     SinkDown "sink-down",
@@ -96,6 +97,8 @@ pub enum Subject {
     NextHop(String),
     Host(String),
     Trunk(String),
+    /// A trunk that this switch dials.
+    Dial(String),
     Rule(String),
     Pool(String),
     Sink(String),
@@ -138,7 +141,7 @@ impl fmt::Display for Subject {
             Self::Target { target, .. } => write!(f, "target {target}"),
             Self::NextHop(hop) => write!(f, "next hop {hop}"),
             Self::Host(name) => write!(f, "host {name}"),
-            Self::Trunk(name) => write!(f, "trunk {name}"),
+            Self::Trunk(name) | Self::Dial(name) => write!(f, "trunk {name}"),
             Self::Rule(name) => write!(f, "rule {name}"),
             Self::Pool(disk) => write!(f, "the filesystem of {disk}"),
             Self::Sink(name) => write!(f, "sink {name}"),
@@ -205,7 +208,9 @@ impl Problem {
     /// `array`, `network`, `switch` or `host`.
     pub(super) fn side(&self) -> &'static str {
         match &self.subject {
-            _ if matches!(self.kind, Kind::LossyLink | Kind::SlowLink) => "network",
+            _ if matches!(self.kind, Kind::LossyLink | Kind::SlowLink | Kind::DialDown) => {
+                "network"
+            }
             Subject::Host(_) | Subject::Trunk(_) => "host",
             Subject::NextHop(_) | Subject::LunOnPaths { .. } => "array",
             behind if behind.hop().is_some() => "array",
@@ -225,7 +230,7 @@ impl Problem {
         let severity =
             if self.state == State::Failing { Severity::Error } else { Severity::Warning };
         let party = match &self.subject {
-            Subject::Host(_) | Subject::Trunk(_) => Party::Initiator,
+            Subject::Host(_) | Subject::Trunk(_) | Subject::Dial(_) => Party::Initiator,
             Subject::Rule(_) | Subject::Sink(_) | Subject::Tap(_) | Subject::Database => {
                 Party::Switch
             }

@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 use parking_lot::Mutex;
 
 use super::usage::Usage;
+use crate::net::savings::Savings;
 use crate::pdu::Opcode;
 use crate::trace::{Body, Event, Labels, Negotiated, PduRecord, Record};
 
@@ -25,6 +26,8 @@ pub struct JournalData {
     /// Whether a request awaits its response.
     pub is_waiting: bool,
     pub usage: Usage,
+    /// If its next hop asks for a feature of the trunk.
+    pub savings: Option<Arc<Savings>>,
     pdus: VecDeque<(SystemTime, PduRecord)>,
     held_bytes: usize,
     events: Vec<(SystemTime, Event)>,

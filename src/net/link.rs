@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use socket2::SockRef;
 use tokio::net::TcpStream;
 
 use super::outbox::Outbox;
+use super::savings::Savings;
 use super::{Leg, LinkError, Stream, buffers};
 use crate::pdu::{Framer, Header, Opcode, Oversize, Pdu, Sink};
 
@@ -45,6 +47,13 @@ impl Link {
             inbox: BytesMut::new(),
             inbox_pooled: false,
             outbox: Outbox::default(),
+        }
+    }
+
+    /// For the end of the login. It does nothing unless the trunk has `compress`.
+    pub fn start_compressing(&mut self, savings: Option<Arc<Savings>>) {
+        if let Some(frames) = self.stream.frames() {
+            (frames.compresses, frames.savings) = (true, savings);
         }
     }
 

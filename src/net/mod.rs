@@ -2,15 +2,19 @@
 
 mod address;
 mod buffers;
+mod compression;
 mod dead_peer;
 mod interface;
 mod leg;
 mod link;
+mod long_link;
 mod outbox;
 mod pattern;
 pub mod proxy;
+pub mod savings;
 pub mod socket;
 mod splice;
+pub mod standby;
 mod stream;
 mod tcp_info;
 pub mod tls;

@@ -37,6 +37,11 @@ pub struct LegSample {
 }
 
 impl TcpInfo {
+    /// Zero if none has been measured.
+    pub fn least_round_trip_micros(&self) -> usize {
+        if self.min_rtt == u32::MAX { 0 } else { self.min_rtt as usize }
+    }
+
     pub fn of(tcp: &TcpStream) -> Option<Self> {
         getsockopt(tcp, WholeInfo).ok()
     }

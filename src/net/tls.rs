@@ -128,7 +128,7 @@ pub fn serving(chain: Vec<CertificateDer<'static>>, key: &Path) -> Result<Server
 }
 
 /// The SHA-256 of a certificate.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Fingerprint([u8; 32]);
 
 impl Fingerprint {

@@ -1,7 +1,8 @@
 //! Trunks: mutual TLS between switches that know each other's certificates by fingerprint.
 //!
 //! After the handshake the caller sends an [`Introduction`] as JSON, behind its length in two bytes.
-//! PDUs follow.
+//! PDUs follow. The ALPN name tells the caller what the other switch understands, so agreeing on
+//! features costs no round trip.
 
 use std::io;
 use std::net::SocketAddr;
@@ -10,16 +11,22 @@ use std::sync::Arc;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ServerConfig, version};
+use rustls::{AlertDescription, ServerConfig, version};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
-use super::stream::Stream;
+use super::long_link;
+use super::savings::Features;
+use super::stream::{Stream, Tls};
 use super::tls::{self, Fingerprint, Pinned, TlsError};
 
-const PROTOCOL: &[u8] = b"iscsi-switch/1";
+const FIRST_PROTOCOL: &[u8] = b"iscsi-switch/1";
+/// The introduction may ask for [`Features`].
+const SECOND_PROTOCOL: &[u8] = b"iscsi-switch/2";
+/// See [`standby`](super::standby).
+const STANDBY_PROTOCOL: &[u8] = b"iscsi-switch/standby";
 const MAX_INTRODUCTION: usize = 8192;
 /// rustls asks for 4 KiB at a time, which would be a system call each.
 const READ_AHEAD: usize = 64 * 1024;
@@ -40,6 +47,57 @@ pub struct Introduction {
     /// Whether the caller, or a switch before it, has another way to try.
     #[serde(default)]
     pub has_backup: bool,
+    #[serde(flatten)]
+    pub features: Features,
+}
+
+/// A trunk connection, with the key that the other switch has shown.
+pub struct Secured {
+    pub tls: Tls,
+    pub key: Fingerprint,
+}
+
+impl Secured {
+    fn new(tls: Tls) -> io::Result<Self> {
+        let shown = tls.get_ref().1.peer_certificates().and_then(|chain| chain.first());
+        let key = shown.map(|certificate| Fingerprint::of(certificate));
+        let key = key.ok_or_else(|| io::Error::other("it showed no certificate"))?;
+        Ok(Self { tls, key })
+    }
+
+    pub fn tcp(&self) -> &TcpStream {
+        self.tls.get_ref().0.get_ref()
+    }
+
+    fn speaks(&self, protocol: &[u8]) -> bool {
+        self.tls.get_ref().1.alpn_protocol() == Some(protocol)
+    }
+
+    /// Whether the caller has dialled it for this switch to use.
+    pub fn is_standing_by(&self) -> bool {
+        self.speaks(STANDBY_PROTOCOL)
+    }
+
+    /// Returns the features that are in force. An earlier release gets none.
+    pub async fn introduce(
+        mut self,
+        mut introduction: Introduction,
+    ) -> io::Result<(Stream, Features)> {
+        if !self.speaks(SECOND_PROTOCOL) && !self.is_standing_by() {
+            introduction.features = Features::default();
+        }
+        long_link::size_buffers(self.tcp());
+        let json = serde_json::to_vec(&introduction)?;
+        let len = u16::try_from(json.len()).map_err(io::Error::other)?;
+        self.tls.write_all(&[&len.to_be_bytes()[..], &json].concat()).await?;
+        Ok((Stream::secure(self.tls, introduction.features.compress), introduction.features))
+    }
+
+    pub async fn be_introduced(mut self) -> io::Result<(Stream, Introduction)> {
+        let introduction = Introduction::read(&mut self.tls).await?;
+        long_link::size_buffers(self.tcp());
+        Ok((Stream::secure(self.tls, introduction.features.compress), introduction))
+    }
 }
 
 /// Identifies a login at the first switch, so that later switches can close the connections that
@@ -83,13 +141,6 @@ pub struct TrunkKey {
     certified: Arc<SingleCertAndKey>,
 }
 
-fn shown_by(stream: &TlsStream<BufReader<TcpStream>>) -> io::Result<Fingerprint> {
-    let first = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
-    first
-        .map(|certificate| Fingerprint::of(certificate))
-        .ok_or_else(|| io::Error::other("it showed no certificate"))
-}
-
 impl TrunkKey {
     /// A new key with its certificate, as PEM.
     pub fn generate() -> Result<String, TlsError> {
@@ -122,6 +173,9 @@ impl TrunkKey {
                 "its key is {key}, which is not trusted for that; if `iscsi-switch trunk key` prints \
                  the same there, run here: iscsi-switch trunk add NAME {key}"
             ),
+            (_, Some(rustls::Error::AlertReceived(AlertDescription::NoApplicationProtocol))) => {
+                "it cannot be dialled; upgrade it, if it is an iscsi-switch".to_owned()
+            }
             (_, Some(rustls::Error::AlertReceived(_))) => {
                 format!("it does not trust this switch; {}", self.how_to_be_trusted())
             }
@@ -132,36 +186,37 @@ impl TrunkKey {
         })
     }
 
-    pub async fn call(
+    pub async fn call(&self, tcp: TcpStream, trusted: Vec<Fingerprint>) -> io::Result<Secured> {
+        self.connect(tcp, trusted, &[SECOND_PROTOCOL, FIRST_PROTOCOL]).await
+    }
+
+    /// Makes a connection for the other switch to use.
+    pub async fn dial(&self, tcp: TcpStream, trusted: Vec<Fingerprint>) -> io::Result<Secured> {
+        self.connect(tcp, trusted, &[STANDBY_PROTOCOL]).await
+    }
+
+    async fn connect(
         &self,
         tcp: TcpStream,
         trusted: Vec<Fingerprint>,
-        introduction: &Introduction,
-    ) -> io::Result<(Stream, Fingerprint)> {
+        protocols: &[&[u8]],
+    ) -> io::Result<Secured> {
         let pinned = Pinned::to(trusted);
         let builder = tls::client()
             .map_err(io::Error::other)?
             .dangerous()
             .with_custom_certificate_verifier(pinned.clone());
         let mut config = builder.with_client_cert_resolver(self.certified.clone());
-        config.alpn_protocols = vec![PROTOCOL.to_vec()];
+        config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
         let name = ServerName::from(tcp.peer_addr()?.ip());
         let handshake = TlsConnector::from(Arc::new(config))
             .connect(name, BufReader::with_capacity(READ_AHEAD, tcp));
-        let mut stream =
-            TlsStream::from(handshake.await.map_err(|error| self.explain(error, &pinned))?);
-        let json = serde_json::to_vec(introduction)?;
-        let len = u16::try_from(json.len()).map_err(io::Error::other)?;
-        stream.write_all(&[&len.to_be_bytes()[..], &json].concat()).await?;
-        let key = shown_by(&stream)?;
-        Ok((Stream::secure(stream), key))
+        Secured::new(TlsStream::from(
+            handshake.await.map_err(|error| self.explain(error, &pinned))?,
+        ))
     }
 
-    pub async fn answer(
-        &self,
-        tcp: TcpStream,
-        trusted: Vec<Fingerprint>,
-    ) -> io::Result<(Stream, Fingerprint, Introduction)> {
+    pub async fn answer(&self, tcp: TcpStream, trusted: Vec<Fingerprint>) -> io::Result<Secured> {
         let builder = ServerConfig::builder_with_provider(tls::provider())
             .with_protocol_versions(&[&version::TLS13])
             .map_err(io::Error::other)?;
@@ -169,12 +224,12 @@ impl TrunkKey {
         let mut config = builder
             .with_client_cert_verifier(pinned.clone())
             .with_cert_resolver(self.certified.clone());
-        (config.alpn_protocols, config.send_tls13_tickets) = (vec![PROTOCOL.to_vec()], 0);
+        let protocols = [SECOND_PROTOCOL, FIRST_PROTOCOL, STANDBY_PROTOCOL].map(<[u8]>::to_vec);
+        (config.alpn_protocols, config.send_tls13_tickets) = (protocols.into(), 0);
         let handshake =
             TlsAcceptor::from(Arc::new(config)).accept(BufReader::with_capacity(READ_AHEAD, tcp));
-        let mut stream =
-            TlsStream::from(handshake.await.map_err(|error| self.explain(error, &pinned))?);
-        let (key, introduction) = (shown_by(&stream)?, Introduction::read(&mut stream).await?);
-        Ok((Stream::secure(stream), key, introduction))
+        Secured::new(TlsStream::from(
+            handshake.await.map_err(|error| self.explain(error, &pinned))?,
+        ))
     }
 }

@@ -30,6 +30,8 @@ pub struct Flow {
     after_large_segment: bool,
     /// Whether it last waited for the destination rather than the source.
     pub blocked: bool,
+    /// Whether its last write is incomplete.
+    is_writing: bool,
 }
 
 impl Flow {
@@ -40,12 +42,20 @@ impl Flow {
             needs_push: false,
             after_large_segment: false,
             blocked: false,
+            is_writing: false,
         }
     }
 
     /// Whether it has passed on the start of a PDU, and its source has not sent the rest.
     pub fn awaits_rest_of_pdu(&self) -> bool {
         self.splicing.is_some() && !self.blocked
+    }
+
+    /// Whether a step would move something without any read. A step of the other direction can cause that.
+    #[inline]
+    pub fn has_work(&self, relay: &Relay) -> bool {
+        !self.is_writing
+            && (relay.has_own_input(self.direction) || relay.has_trunk_output(self.direction))
     }
 
     /// Completes the last write, then reads once and queues what came.
@@ -74,6 +84,9 @@ impl Flow {
     ) -> Poll<Result<(), Broken>> {
         let direction = self.direction;
         ready!(self.poll_deliver(cx, source, destination))?;
+        if relay.has_own_input(direction) {
+            relay.handle_own_input(direction, monitor, Now::read());
+        }
         if relay.has_output(direction) && self.queue_output(relay, destination, Now::read()) {
             return self.poll_deliver(cx, source, destination);
         } else if !relay.wants_input(direction) {
@@ -113,6 +126,10 @@ impl Flow {
                 break;
             }
         }
+        if self.splicing.is_none() && relay.has_own_input(direction) {
+            relay.handle_own_input(direction, monitor, now);
+            self.queue_output(relay, destination, now);
+        }
         match self.poll_deliver(cx, source, destination) {
             // The other direction may have been given something to send.
             Poll::Pending if relay.has_output(direction.reverse()) => Poll::Ready(Ok(())),
@@ -140,7 +157,7 @@ impl Flow {
         source: &impl Leg,
         destination: &mut impl Leg,
     ) -> Poll<Result<(), Broken>> {
-        self.blocked = true;
+        (self.blocked, self.is_writing) = (true, true);
         ready!(destination.poll_flush(cx, self.splicing.is_some())).map_err(Broken::Destination)?;
         if let Some((pipe, missing)) = &mut self.splicing {
             // Only a wrong header digest leads here without sockets, and the target closes on that.
@@ -157,7 +174,7 @@ impl Flow {
         if let Some((pipe, _)) = self.splicing.take() {
             pipe.give_back();
         }
-        self.blocked = false;
+        (self.blocked, self.is_writing) = (false, false);
         Poll::Ready(Ok(()))
     }
 }

@@ -73,9 +73,9 @@ impl<U: Leg> Driver<'_, U> {
         let initiator = &mut **initiator;
         relay.control.register(cx.waker());
         for _ in 0..READS_PER_TURN {
-            if (relay.control.has_orders() || relay.is_holding())
-                && Self::attend(relay, monitor)
-                && initiator.has_hung_up()
+            let has_released =
+                (relay.control.has_orders() || relay.is_holding()) && Self::attend(relay, monitor);
+            if (has_released || relay.has_own_input(Direction::ToTarget)) && initiator.has_hung_up()
             {
                 return lost(Party::Initiator, LinkError::Closed);
             }
@@ -106,7 +106,10 @@ impl<U: Leg> Driver<'_, U> {
             }
             if let Some(reason) = relay.poll_close() {
                 return Err(Stop::Ordered(reason)).into();
-            } else if !moved {
+            } else if !moved
+                && !self.toward_upstream.has_work(relay)
+                && !self.toward_initiator.has_work(relay)
+            {
                 batching::note_idle(monitor.tasks_under_way());
                 return self.poll_timer(cx);
             }

@@ -1,6 +1,7 @@
 //! The full feature phase of one connection.
 
 mod aborts;
+pub mod acceleration;
 pub mod batching;
 mod bursts;
 pub mod close_reason;
@@ -15,3 +16,4 @@ pub mod send_targets;
 pub mod session;
 mod splice;
 pub mod state;
+mod trunk_ends;

@@ -5,17 +5,18 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::aborts::Aborts;
+use super::acceleration::{Budget, SESSION_MEMORY};
 use super::control::Control;
 use super::numbering::{ConnectionKey, Numbering};
 use crate::pdu::Sn;
 use crate::rules::throttle::SessionLimiters;
 
-/// A handle on a session's numbering, its task management and its throttles.
+/// A handle on a session's numbering, its task management, its throttles and its memory.
 ///
 /// The connections may be on different threads, so each takes the lock for every PDU. With one
 /// connection, nobody else ever holds it.
 #[derive(Clone)]
-pub struct SessionState(Arc<(Mutex<Locked>, SessionLimiters)>);
+pub struct SessionState(Arc<(Mutex<Locked>, SessionLimiters, Arc<Budget>)>);
 
 /// The part of a [`SessionState`] that is behind its lock.
 #[derive(Default)]
@@ -35,7 +36,11 @@ impl SessionState {
     /// See [`Numbering::new`].
     pub fn new(first_tag: u32) -> Self {
         let locked = Locked { numbering: Numbering::new(first_tag), ..Locked::default() };
-        Self(Arc::new((Mutex::new(locked), SessionLimiters::default())))
+        Self(Arc::new((
+            Mutex::new(locked),
+            SessionLimiters::default(),
+            Budget::new(SESSION_MEMORY),
+        )))
     }
 
     #[inline]
@@ -45,6 +50,11 @@ impl SessionState {
 
     pub(super) fn limiters(&self) -> &SessionLimiters {
         &self.0.1
+    }
+
+    /// What its accelerated writes may hold.
+    pub(super) fn memory(&self) -> Arc<Budget> {
+        self.0.2.clone()
     }
 
     /// See [`Numbering::upstream_stat_sn`].

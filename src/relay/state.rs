@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::acceleration::{Budget, FarEnd, NearEnd};
 use super::close_reason::CloseReason;
 use super::control::{Control, Policy};
 use super::gate::output_queue::Output;
@@ -15,8 +16,9 @@ use super::session::{Locked, SessionState};
 use crate::clock::Now;
 use crate::login::Key;
 use crate::monitor::ConnectionMonitor;
+use crate::net::savings::Savings;
 use crate::pdu::{Digests, Direction, Header, Opcode, Pdu, PerDirection, flag};
-use crate::table::Route;
+use crate::table::{NextHop, Route};
 use crate::trace::Party;
 
 /// What a completed login hands to the relay.
@@ -31,6 +33,16 @@ pub struct Setup {
     pub send_targets: SendTargets,
     pub control: Arc<Control>,
     pub session: SessionState,
+    pub acceleration: Acceleration,
+}
+
+/// Which of the two legs are trunks with `accelerate`.
+#[derive(Default)]
+pub struct Acceleration {
+    /// For the initiator's leg: the switch's memory for held writes.
+    pub as_far_end: Option<Arc<Budget>>,
+    /// For the upstream leg.
+    pub as_near_end: Option<(NextHop, Arc<Savings>)>,
 }
 
 /// What the driver can do with its two legs.
@@ -55,6 +67,8 @@ pub struct Transport {
 /// 3. Give each PDU to [`handle_pdu`](Self::handle_pdu). A PDU whose data has not all come may be given
 ///    early if [`may_splice`](Self::may_splice) agrees. It then comes straight out, and the driver
 ///    moves the rest of its bytes before it writes anything else that way.
+///    Call [`handle_own_input`](Self::handle_own_input) after them, and in place of a read while
+///    [`has_own_input`](Self::has_own_input) says so.
 /// 4. Write what [`poll_transmit`](Self::poll_transmit) gives. Input one way can cause output both ways.
 /// 5. End both legs if [`poll_close`](Self::poll_close) gives a reason.
 /// 6. Sleep until [`poll_timeout`](Self::poll_timeout), more input or an order. Then call
@@ -78,6 +92,9 @@ pub struct Relay {
     /// Set when the switch is stopping. The initiator sends what is dropped again after it has reconnected.
     pub(super) drops_new_commands: bool,
     next_review: Instant,
+    pub(super) far_end: Option<Box<FarEnd>>,
+    pub(super) near_end: Option<Box<NearEnd>>,
+    accelerated_hop: Option<NextHop>,
 }
 
 fn is_of_new_command(request: &Header, monitor: &ConnectionMonitor) -> bool {
@@ -136,6 +153,14 @@ impl Relay {
         );
         session.members.push((key, setup.control.clone()));
         drop(session);
+        let next_stat_sn = setup.last_response.stat_sn().plus(1);
+        let Acceleration { as_far_end, as_near_end } = setup.acceleration;
+        let far_end = as_far_end
+            .map(|memory| FarEnd::new((memory, setup.session.memory()), next_stat_sn, monitor));
+        let (accelerated_hop, savings) = as_near_end.unzip();
+        let upstreams = next_stat_sn.plus(setup.stat_sn_offset.wrapping_neg());
+        let near_end =
+            savings.map(|savings| NearEnd::new(*agreed, setup.doubt.is_none(), upstreams, savings));
         let doubt = setup.control.doubt.clone();
         if let Some(of_login) = setup.doubt {
             doubt.get_or_init(|| of_login);
@@ -153,6 +178,9 @@ impl Relay {
             passed: PerDirection::default(),
             drops_new_commands: false,
             next_review: now.instant + monitor.review_period(),
+            far_end: far_end.map(Box::new),
+            near_end: near_end.map(Box::new),
+            accelerated_hop,
         }
     }
 
@@ -188,6 +216,12 @@ impl Relay {
             self.has_rules = true;
             self.route.clone_from(&policy.route);
             monitor.relabel(&policy.labels);
+            if let (Some(near_end), Some(hop), Some(route)) =
+                (&mut self.near_end, &self.accelerated_hop, &self.route)
+            {
+                // A hop that the route has lost, or has under another name, goes on as it was.
+                near_end.set_wanted(!route.via.contains(hop) || route.features_of(hop).accelerate);
+            }
         }
         self.with_gate(monitor, now, |gate, at| {
             if let Some(Policy { matcher, route, .. }) = orders.policy {
@@ -202,15 +236,25 @@ impl Relay {
                 gate.send_own_ping(Vec::new(), at);
             }
         });
+        if orders.review_aborts {
+            self.forget_ended_writes(monitor);
+        }
     }
 
     /// False while so much is held that the sender must be slowed down.
     pub fn wants_input(&self, direction: Direction) -> bool {
-        self.has_rules && !self.gate.is_full(direction)
+        let holds_status = || self.near_end.as_ref().is_some_and(|end| !end.wants_trunk());
+        self.has_room(direction) && !(direction.is_from_target() && holds_status())
     }
 
     #[inline]
-    pub fn handle_pdu(
+    pub(super) fn has_room(&self, direction: Direction) -> bool {
+        self.has_rules && !self.gate.is_full(direction)
+    }
+
+    /// Takes a PDU that is past the end of any accelerated trunk.
+    #[inline]
+    pub(super) fn relay_pdu(
         &mut self,
         direction: Direction,
         pdu: Pdu,
@@ -263,9 +307,8 @@ impl Relay {
         }
     }
 
-    /// The next thing to write in that direction.
     #[inline]
-    pub fn poll_transmit(&mut self, direction: Direction, now: Now) -> Option<Output> {
+    pub(super) fn next_output(&mut self, direction: Direction, now: Now) -> Option<Output> {
         if let Some(pdu) = self.passed[direction].pop_front() {
             return Some(Output::Pdu(pdu));
         }
@@ -275,7 +318,9 @@ impl Relay {
     /// Whether anything is still to be written in that direction, now or later.
     #[inline]
     pub fn has_output(&self, direction: Direction) -> bool {
-        !self.passed[direction].is_empty() || self.gate.has_output(direction)
+        !self.passed[direction].is_empty()
+            || self.gate.has_output(direction)
+            || self.has_trunk_output(direction)
     }
 
     /// Whether a rule keeps anything waiting.
@@ -287,18 +332,25 @@ impl Relay {
     /// Whether it remembers nothing of any task.
     #[cfg(any(test, feature = "fuzz"))]
     pub fn has_no_tasks(&self) -> bool {
-        self.gate.has_no_tasks() && self.session.lock().numbering.of(self.key).stand_in_count() == 0
+        self.far_end.as_ref().is_none_or(|end| end.holds_nothing())
+            && self.near_end.as_ref().is_none_or(|end| end.has_no_tasks())
+            && self.gate.has_no_tasks()
+            && self.session.lock().numbering.of(self.key).stand_in_count() == 0
     }
 
     /// Why the connection must end now. Nothing more may be given to the relay afterwards.
     #[inline]
     pub fn poll_close(&self) -> Option<CloseReason> {
+        if let Some(fault) = self.far_end.as_ref().and_then(|end| end.fault) {
+            return Some(CloseReason::fault(Party::Initiator, format!("it {fault}")));
+        }
         self.gate.close_reason.as_ref().map(|(party, reason)| CloseReason::fault(*party, reason))
     }
 
     pub fn poll_timeout(&self) -> Instant {
         let hold_ends = self.gate.is_holding().then(|| self.gate.poll_timeout()).flatten();
-        hold_ends.map_or(self.next_review, |end| end.min(self.next_review))
+        let status_due = self.near_end.as_ref().and_then(|end| end.poll_timeout());
+        hold_ends.into_iter().chain(status_due).fold(self.next_review, Ord::min)
     }
 
     /// Lets go of what has waited long enough, or whose rule has gone, and looks for overdue requests.
@@ -316,8 +368,11 @@ impl Relay {
                 gate.forget_aborted(at);
             });
             monitor.review(now.wall);
+            self.forget_ended_writes(monitor);
+            self.far_end.iter_mut().for_each(|end| end.review_credit());
             self.next_review = now.instant + monitor.review_period();
         }
+        self.near_end.iter_mut().for_each(|end| end.handle_timeout(now.instant));
         self.gate.is_holding() && self.with_gate(monitor, now, Gate::handle_timeout)
     }
 

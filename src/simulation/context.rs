@@ -42,6 +42,8 @@ pub struct Context {
     pub may_have_bad_digests: bool,
     /// Set once a target reset may have overtaken a write on another connection.
     pub may_have_skipped_writes: bool,
+    /// Known at the end.
+    pub accelerated_writes: u64,
 }
 
 impl Context {
@@ -56,6 +58,7 @@ impl Context {
             is_untouched: true,
             may_have_bad_digests: false,
             may_have_skipped_writes: false,
+            accelerated_writes: 0,
         }
     }
 

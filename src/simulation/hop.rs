@@ -44,6 +44,9 @@ impl Hop {
         if self.relay.handle_timeout(&mut self.monitor, cx.now) && legs[0].is_closed {
             return Ok(self.close(legs));
         }
+        if self.relay.has_own_input(Direction::ToTarget) && legs[0].is_closed {
+            return Ok(self.close(legs));
+        }
         let mut has_moved = self.flush(legs, cx);
         if self.splicing[direction] > 0 {
             let (source, destination) = source_and_destination(legs, direction);
@@ -52,6 +55,9 @@ impl Hop {
             destination.write(direction, &stream.in_flight.split_to(count));
             self.splicing[direction] -= count;
             has_moved |= count > 0;
+        } else if self.relay.has_own_input(direction) {
+            self.relay.handle_own_input(direction, &mut self.monitor, cx.now);
+            has_moved = true;
         } else if self.relay.wants_input(direction) {
             has_moved |= self.read(direction, legs, cx);
         }
@@ -73,7 +79,7 @@ impl Hop {
         }
         let is_output_due = direction.is_from_target()
             && self.splicing[direction] == 0
-            && self.relay.has_output(direction);
+            && (self.relay.has_output(direction) || !self.relay.wants_input(direction));
         if source_and_destination(legs, direction).0.has_ended(direction) && !is_output_due {
             return Ok(self.close(legs));
         }

@@ -1,14 +1,14 @@
-//! Model initiators, one or two relays and the embedded target, joined in memory on a fake clock.
+//! Model initiators, one to three relays and the embedded target, joined in memory on a fake clock.
 //!
 //! A seed chooses the login keys, the connections, the I/O, how bytes are cut into reads, aborts and
-//! resets, cuts, and rules that come and go. The same seed gives the same run. Each run checks that:
+//! resets, cuts, accelerated trunks, and rules that come and go. The same seed gives the same run. Each run checks that:
 //!
 //! - a health checker at each end of every connection finds no violation;
 //! - an acknowledged write is on the disk, and a read returns what is there;
 //! - no write lands that was refused, after it was aborted, or under a read-only rule;
 //! - every task ends, and no connection ends without a cause;
-//! - once all is idle, no relay awaits anything;
-//! - without any rule, the target receives the bytes that the initiator sent.
+//! - once all is idle, no relay awaits or holds anything, and no credit outlives its connection;
+//! - without any rule or acceleration, the target receives the bytes that the initiator sent.
 //!
 //! `SIMULATION_SEEDS=0..100000 cargo test --lib simulation` runs other seeds than the usual ones.
 
@@ -79,6 +79,15 @@ mod tests {
                 kinds.values().map(|(count, first)| format!("{count} like {first}")).collect();
             panic!("seed {seed}: {}\n{}", run(*seed, &[]).1.tail(), kinds.join("\n"));
         }
+    }
+
+    #[test]
+    fn many_runs_accelerate_writes() {
+        let accelerates = |seed: &u64| {
+            let mut cx = Context::new(Choices::new(*seed, &[]));
+            World::new(&mut cx).run(&mut cx).is_ok() && cx.accelerated_writes > 0
+        };
+        assert!((0..200).filter(accelerates).count() > 20);
     }
 
     #[test]

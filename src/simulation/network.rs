@@ -14,11 +14,14 @@ use crate::disk::testing::{ManualPool, unit_on};
 use crate::login::chap::Authenticator;
 use crate::login::{Identity, Key, Kind, Parameters, Responder, Wishes};
 use crate::monitor::ConnectionMonitor;
+use crate::net::HostPort;
+use crate::net::savings::{Features, Savings};
 use crate::pdu::{Direction, Header, IscsiName, Opcode, Pdu, PerDirection, Sn, Stage, text};
+use crate::relay::acceleration::Budget;
 use crate::relay::control::Control;
 use crate::relay::send_targets::SendTargets;
 use crate::relay::session::SessionState;
-use crate::relay::state::{Relay, Setup, Transport};
+use crate::relay::state::{Acceleration, Relay, Setup, Transport};
 use crate::scsi::Lun;
 use crate::target::testing::Endpoint;
 use crate::target::{Admitted, Settings, Target};
@@ -52,6 +55,10 @@ pub struct Network {
     target_segment: u32,
     /// Whether the legs differ in StatSN, and SendTargets replies grow.
     rewrites: bool,
+    /// For each switch that is the far end of an accelerated trunk, its memory.
+    memories: Vec<Option<Arc<Budget>>>,
+    /// What acceleration has done in this run.
+    pub savings: Arc<Savings>,
 }
 
 /// Operational keys for an initiator to offer.
@@ -68,7 +75,7 @@ pub fn choose_keys(cx: &mut Context) -> String {
         choices.pick(&[512, 2048, 65536]).min(burst),
         choices.pick(&[1, 4]),
         choices.pick(&[512, 2048, 8192]),
-        choices.below(3),
+        choices.pick(&[0, 0, 0, 1, 2]),
     )
 }
 
@@ -87,11 +94,17 @@ impl Network {
             text_timeout: Duration::from_secs(3600),
             esxi_aborts: false,
         };
-        let strict: Vec<_> = (0..cx.choices.within(1..=2)).map(|_| cx.choices.one_in(4)).collect();
+        let strict: Vec<_> =
+            (0..cx.choices.pick(&[1, 1, 2, 2, 2, 3])).map(|_| cx.choices.one_in(4)).collect();
         let rewrites = cx.choices.one_in(3);
-        cx.is_untouched &= !rewrites;
+        let mut memory = |index| {
+            let size = cx.choices.pick(&[0, 50_000, 1 << 20, 1 << 20, 1 << 20]);
+            (index > 0 && !cx.choices.one_in(3)).then_some(size)
+        };
+        let memories: Vec<_> = (0..strict.len()).map(&mut memory).collect();
+        cx.is_untouched &= !rewrites && memories.iter().all(Option::is_none);
         cx.transcript.settings += &format!(
-            "relays, strict or not: {strict:?}; rewrites: {rewrites}; queue depth {}",
+            "relays, strict or not: {strict:?}; rewrites: {rewrites}; memory to accelerate: {memories:?}; queue depth {}",
             settings.queue_depth
         );
         Self {
@@ -102,7 +115,14 @@ impl Network {
             settings,
             target_segment: cx.choices.pick(&[512, 2048, 8192]),
             rewrites,
+            memories: memories.into_iter().map(|size| size.map(Budget::new)).collect(),
+            savings: Arc::default(),
         }
+    }
+
+    /// The credit that the switches have granted and not had back.
+    pub fn credit(&self) -> u32 {
+        self.memories.iter().flatten().map(|memory| memory.taken()).sum()
     }
 
     /// Gives every connection the rules as they are now.
@@ -213,7 +233,8 @@ impl Network {
         };
         let at_target = witness("target", &response);
         let mut hops = Vec::new();
-        for (switch, state) in self.switches.iter().zip(&session.states).rev() {
+        for (index, (switch, state)) in self.switches.iter().zip(&session.states).enumerate().rev()
+        {
             let stat_sn_offset = if self.rewrites { cx.choices.pick(&[0, 1, 3]) } else { 0 };
             response =
                 response.edit(|header| header.with_stat_sn(header.stat_sn().plus(stat_sn_offset)));
@@ -225,7 +246,16 @@ impl Network {
             let control = Arc::new(Control::default());
             control.set_policy(switch.policy(&monitor.labels, cx));
             let addresses = if self.rewrites { 30 } else { 0 };
+            let is_near_end = self.memories.get(index + 1).is_some_and(Option::is_some);
+            let acceleration = Acceleration {
+                as_far_end: self.memories[index].clone(),
+                as_near_end: is_near_end.then(|| {
+                    let savings = Savings::within(self.savings.clone(), Features::default());
+                    (HostPort::from(portal).into(), savings)
+                }),
+            };
             let setup = Setup {
+                acceleration,
                 last_response: *response.header(),
                 cid: identity.cid,
                 stat_sn_offset,
@@ -240,6 +270,8 @@ impl Network {
             Direction::BOTH
                 .into_iter()
                 .for_each(|direction| transport.is_socket[direction] = !cx.choices.one_in(8));
+            transport.is_socket[Direction::ToTarget] &= !is_near_end;
+            transport.is_socket[Direction::ToInitiator] &= self.memories[index].is_none();
             hops.insert(0, Some(Hop::new(Relay::new(setup, transport, &monitor, cx.now), monitor)));
         }
         let at_initiator = witness("initiator", &response);

@@ -11,6 +11,8 @@ use crate::pdu::Direction;
 
 /// Longer than anything that a rule of the run can hold back.
 const TIME_TO_FINISH: Duration = Duration::from_secs(600);
+/// Longer than the target waits for an initiator before it answers task management.
+const TIME_TO_GIVE_UP: Duration = Duration::from_secs(10);
 /// Longer than the relay and its monitor remember a task that has ended.
 const TIME_TO_FORGET: Duration = Duration::from_secs(400);
 
@@ -200,11 +202,15 @@ impl World {
             );
         }
         // One review notices that a stand-in was skipped, and a later one forgets it.
-        for _ in 0..2 {
-            cx.advance(TIME_TO_FORGET);
+        for time in [TIME_TO_GIVE_UP, TIME_TO_FORGET, TIME_TO_FORGET] {
+            cx.advance(time);
             self.settle(cx)?;
         }
-        self.check_hops("a task is still remembered", |hop| hop.relay.has_no_tasks())
+        self.check_hops("a task is still remembered", |hop| hop.relay.has_no_tasks())?;
+        cx.accelerated_writes = self.network.savings.view().accelerated_writes;
+        self.network.paths.clear();
+        check!(self.network.credit() == 0, "credit has outlived its connection");
+        Ok(())
     }
 
     fn check_hops(&self, otherwise: &str, is_well: impl Fn(&Hop) -> bool) -> Checked {

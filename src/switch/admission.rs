@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::path::Path;
 use crate::login::Identity;
 use crate::pdu::IscsiName;
-use crate::table::{AS_ASKED, Arrival, NextHop, Requirement, Route, Snapshot, Target, Trunk};
+use crate::table::{AS_ASKED, Arrival, Requirement, Route, Snapshot, Target, Trunk};
 use crate::trace::Labels;
 
 /// What a completed login has shown.
@@ -88,10 +88,7 @@ pub fn trunk_of<'a>(table: &'a Snapshot, labels: &Labels) -> Result<Option<&'a T
 pub fn path_now(table: &Snapshot, path: &Path) -> Result<Path, Denial> {
     let Some(key) = &path.key else { return Ok(path.clone()) };
     let trunk = table.stored.trunk_with_key(key).ok_or(Denial::UntrustedTrunk)?;
-    Ok(Path {
-        hop: NextHop { trunk: Some(trunk.name.clone()), ..path.hop.clone() },
-        ..path.clone()
-    })
+    Ok(Path { hop: path.hop.by_trunk(&trunk.name), ..path.clone() })
 }
 
 fn arrival_in(table: &Snapshot, labels: &Labels, identity: &Identity) -> Result<Arrival, Denial> {

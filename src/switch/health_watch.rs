@@ -1,7 +1,7 @@
 //! Samples the connections for the record of the load and for the health model, and keeps the model's
 //! last verdict for whoever asks.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::convert::Infallible;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -51,8 +51,12 @@ impl Switch {
 
     fn step_health(&self, model: &mut Model) {
         let (samples, table) = (self.record_load(), self.table.snapshot());
-        let standing =
-            [self.hops_down(&table), self.disk_problems(&table), self.outputs_down(&table)];
+        let standing = [
+            self.hops_down(&table),
+            self.dials_down(),
+            self.disk_problems(&table),
+            self.outputs_down(&table),
+        ];
         let (health, findings) = model.step(&samples, standing.concat(), SystemTime::now());
         self.health.store(Arc::new(health));
         findings.into_iter().for_each(|finding| self.tracer.tell(None, finding));
@@ -108,6 +112,19 @@ impl Switch {
         let is_drained = |hop| table.routes().iter().any(|route| route.is_drained(hop));
         let matters = |hop| in_use.contains(hop) || (intercepts && !is_drained(hop));
         errors.iter().filter(|(hop, _)| matters(*hop)).map(problem).collect()
+    }
+
+    fn dials_down(&self) -> Vec<Problem> {
+        let mut troubles = BTreeMap::<_, Vec<_>>::new();
+        for dial in self.dials.lock().iter() {
+            troubles.entry(dial.trunk.to_string()).or_default().push(dial.trouble());
+        }
+        let problem = |(trunk, of_each): (String, Vec<Option<String>>)| {
+            let state = if of_each.contains(&None) { State::Degraded } else { State::Failing };
+            let why = of_each.into_iter().flatten().next()?;
+            Some(Problem::new(Kind::DialDown, Subject::Dial(trunk), state, why))
+        };
+        troubles.into_iter().filter_map(problem).collect()
     }
 
     fn disk_problems(&self, table: &Snapshot) -> Vec<Problem> {

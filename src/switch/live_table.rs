@@ -24,6 +24,8 @@ pub struct LiveTable {
     pub rules: Rules,
     pub(super) for_this_run: Table,
     pub(super) current: ArcSwap<InForce>,
+    /// For the one task that dials trunks.
+    pub(super) has_changed: tokio::sync::Notify,
     pub(super) one_writer: tokio::sync::Mutex<()>,
 }
 
@@ -48,6 +50,7 @@ impl LiveTable {
             rules: Rules::new(allows_faults),
             for_this_run,
             current,
+            has_changed: tokio::sync::Notify::new(),
             one_writer: tokio::sync::Mutex::default(),
         })
     }

@@ -17,6 +17,7 @@ mod accept;
 mod admission;
 mod archiving;
 mod connection;
+mod dial_state;
 mod discovery;
 mod disks;
 mod health_watch;

@@ -21,6 +21,7 @@ const FAILURE_MEMORY: Duration = Duration::from_secs(120);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Path {
     pub hop: NextHop,
+    /// Unspecified if the next hop dials this switch.
     pub address: SocketAddr,
     /// How many redirects led here.
     pub redirects: u8,
@@ -38,6 +39,11 @@ impl Path {
 
     pub fn new(hop: NextHop, address: SocketAddr) -> Self {
         Self { hop, address, redirects: 0, key: None, renamed: None }
+    }
+
+    /// What tells its far end from that of another path.
+    pub fn end(&self) -> (SocketAddr, Option<Fingerprint>) {
+        (self.address, self.key.filter(|_| self.hop.address.is_dialled()))
     }
 
     /// A login request with the target's name as it is at the end of this path.

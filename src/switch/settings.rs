@@ -23,6 +23,7 @@ pub struct Settings {
     pub dead_peer_timeout: Duration,
     pub max_connections: usize,
     pub max_per_address: usize,
+    pub accelerate_memory: u32,
     pub stop_timeout: Duration,
     pub unanswered_after: Duration,
     pub slow_after: Duration,

@@ -6,6 +6,7 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
+use super::dial_state::{ConsoleCalls, Dial};
 use super::live_table::LiveTable;
 use super::portal::Portal;
 use super::sessions::registry::Sessions;
@@ -19,6 +20,7 @@ use crate::capture::tap::TapState;
 use crate::health::{Health, STEPS};
 use crate::load::Recorder;
 use crate::monitor::DeviceCache;
+use crate::relay::acceleration::Budget;
 use crate::sinks::Sinks;
 use crate::trace::{Labels, Tracer};
 
@@ -49,6 +51,10 @@ pub struct Switch {
     pub load: Mutex<Recorder>,
     pub archive: Archive,
     pub tapping: Mutex<Tapping>,
+    /// For the data of accelerated writes.
+    pub write_memory: Arc<Budget>,
+    pub dials: Mutex<Vec<Arc<Dial>>>,
+    pub console_calls: ConsoleCalls,
     pub(super) devices: DeviceCache,
     pub(super) loops: LoopDetector,
     pub(super) auth_failures: AuthFailures,
@@ -84,6 +90,9 @@ impl Switch {
             tracer.clone(),
         ));
         Arc::new(Self {
+            write_memory: Budget::new(settings.accelerate_memory),
+            dials: Mutex::default(),
+            console_calls: ConsoleCalls::default(),
             settings,
             portals,
             table,

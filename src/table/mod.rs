@@ -6,6 +6,7 @@ pub mod file;
 mod forms;
 mod index;
 mod lun;
+mod next_hop;
 mod pattern;
 mod route;
 mod rule;
@@ -28,8 +29,9 @@ pub use diff::{Change, difference};
 pub use forms::Scalar;
 pub use forms::{EntryName, Period, parse_target_name, parse_upstream_name};
 pub use lun::{Format, Lun, LunType};
+pub use next_hop::{HopAddress, NextHop};
 pub use pattern::{HostPattern, NamePattern};
-pub use route::{AS_ASKED, Arrival, NextHop, Requirement, Route};
+pub use route::{AS_ASKED, Arrival, Requirement, Route};
 pub use rule::{Action, DigestKind, Expiry, Per, Rule};
 pub use sink::{Destination, Framing, Sink, SyslogFormat};
 pub use site::{Peer, Trunk};
@@ -220,6 +222,16 @@ impl Table {
                     route.name
                 );
                 return Err(Invalid::new(format!("route[{index}].{key}"), message));
+            }
+        }
+        for (index, peer) in self.peers.iter().enumerate() {
+            if let Some(name) = peer.trunk().filter(|name| self.trunk(name.as_str()).is_none()) {
+                let message = format!(
+                    "peer {} needs a trunk named \"{name}\"; add a trunk before its peer, and remove \
+                     it afterwards",
+                    peer.name
+                );
+                return Err(Invalid::new(format!("peer[{index}].url"), message));
             }
         }
         Ok(())

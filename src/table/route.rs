@@ -1,18 +1,17 @@
 //! A route: who may reach which targets, and through which next hops.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::net::SocketAddr;
 
-use serde::de::value::MapAccessDeserializer;
-use serde::de::{self, Visitor};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
 use super::forms::{Scalar, any_number, is_default, one_or_more, upstream_name};
+use super::next_hop::{HopAddress, NextHop};
 use super::{AddressPattern, Credentials, EntryName, HostPattern, Invalid, NamePattern};
 use crate::login::Key;
 use crate::login::chap::Accounts;
-use crate::net::{Bind, Host, HostPort};
+use crate::net::savings::Features;
+use crate::net::{Host, HostPort};
 use crate::pdu::IscsiName;
 
 const MAX_NEXT_HOPS: usize = 8;
@@ -20,7 +19,7 @@ const MAX_NEXT_HOPS: usize = 8;
 pub const AS_ASKED: &str = "--intercept";
 
 /// Which logins are relayed, and to which next hops.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Route {
     pub name: EntryName,
@@ -42,7 +41,7 @@ pub struct Route {
     pub upstream_target: Option<IscsiName>,
     /// The addresses of next hops that get no sessions for now.
     #[serde(default, deserialize_with = "any_number", skip_serializing_if = "Vec::is_empty")]
-    pub drained: Vec<HostPort>,
+    pub drained: Vec<HopAddress>,
     /// Where a next hop may redirect a login, besides its own host.
     #[serde(default, deserialize_with = "one_or_more", skip_serializing_if = "Vec::is_empty")]
     pub redirects: Vec<HostPattern>,
@@ -79,17 +78,6 @@ pub enum Requirement {
 }
 
 super::forms::written_as_word!(Requirement);
-
-/// A target's portal or another switch, to which a route relays logins.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, utoipa::ToSchema)]
-pub struct NextHop {
-    pub address: HostPort,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub bind: Option<Bind>,
-    /// It is another switch, reached over TLS.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub trunk: Option<EntryName>,
-}
 
 /// Who is logging in, and where.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -172,15 +160,7 @@ impl Route {
             key.parse(&value.0).ok_or_else(|| wrong(format!("{name} cannot be {}", value.0)))?;
         }
         for (index, hop) in self.via.iter().enumerate() {
-            let Host::Ip(ip) = hop.address.host else { continue };
-            if ip.is_unspecified() || ip.is_multicast() {
-                let message = format!("{ip} is not the address of one host");
-                return Err(Invalid::new(format!("via[{index}].address"), message));
-            }
-            if let Some(bind) = hop.bind.filter(|bind| bind.0.is_ipv4() != ip.is_ipv4()) {
-                let message = format!("{bind} cannot reach {ip}: one is IPv4 and the other IPv6");
-                return Err(Invalid::new(format!("via[{index}].bind"), message));
-            }
+            hop.validate().map_err(|invalid| invalid.inside(&format!("via[{index}]")))?;
         }
         Ok(())
     }
@@ -242,6 +222,11 @@ impl Route {
     /// Whether it serves an initiator that has proved to be `user`, or nobody.
     pub fn serves(&self, user: Option<&str>) -> bool {
         self.chap.is_empty() || self.chap.iter().any(|chap| Some(chap.user.as_str()) == user)
+    }
+
+    /// What it asks of the trunk to one of its next hops.
+    pub fn features_of(&self, hop: &NextHop) -> Features {
+        self.via.iter().find(|own| *own == hop).map(|own| own.features).unwrap_or_default()
     }
 
     pub fn is_drained(&self, hop: &NextHop) -> bool {
@@ -335,58 +320,34 @@ impl Route {
     }
 }
 
-impl NextHop {
-    /// Such a hop carries one connection at a time.
-    pub fn has_fixed_port(&self) -> bool {
-        self.bind.is_some_and(|bind| bind.0.port() != 0)
-    }
-}
-
-impl From<HostPort> for NextHop {
-    fn from(address: HostPort) -> Self {
-        Self { address, bind: None, trunk: None }
-    }
-}
-
-impl fmt::Display for NextHop {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.address)?;
-        self.bind.map_or(Ok(()), |bind| write!(f, " from {bind}"))?;
-        self.trunk.as_ref().map_or(Ok(()), |trunk| write!(f, " by trunk {trunk}"))
-    }
-}
-
-/// A next hop is a table of keys, or just its address.
-impl<'de> Deserialize<'de> for NextHop {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        #[derive(Deserialize)]
-        #[serde(deny_unknown_fields)]
-        struct Keys {
-            address: HostPort,
-            bind: Option<Bind>,
-            trunk: Option<EntryName>,
+/// Next hops are equal whatever their features, so those are compared here.
+impl PartialEq for Route {
+    fn eq(&self, other: &Self) -> bool {
+        macro_rules! are_equal {
+            ($($field:ident),*) => {{
+                let Self { $($field),* } = self;
+                $(*$field == other.$field)&&*
+            }};
         }
-
-        struct EitherForm;
-
-        impl<'de> Visitor<'de> for EitherForm {
-            type Value = NextHop;
-
-            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str("\"HOST:PORT\" or { address = \"HOST:PORT\" }")
-            }
-
-            fn visit_str<E: de::Error>(self, text: &str) -> Result<NextHop, E> {
-                text.parse::<HostPort>().map(NextHop::from).map_err(E::custom)
-            }
-
-            fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<NextHop, A::Error> {
-                let Keys { address, bind, trunk } =
-                    Keys::deserialize(MapAccessDeserializer::new(map))?;
-                Ok(NextHop { address, bind, trunk })
-            }
-        }
-
-        deserializer.deserialize_any(EitherForm)
+        self.via.iter().zip(&other.via).all(|(own, other)| own.features == other.features)
+            && are_equal!(
+                name,
+                from,
+                initiator,
+                target,
+                portal,
+                from_trunk,
+                via,
+                upstream_target,
+                drained,
+                redirects,
+                require,
+                cap,
+                strict,
+                chap,
+                mutual_chap,
+                upstream_chap,
+                upstream_mutual_chap
+            )
     }
 }

@@ -5,11 +5,12 @@ use std::path::PathBuf;
 use reqwest::Url;
 use serde::{Deserialize, Serialize};
 
-use super::forms::one_or_more;
-use super::{EntryName, Invalid};
+use super::forms::{any_number, one_or_more};
+use super::{EntryName, HopAddress, Invalid};
 use crate::login::chap::Secret;
-use crate::net::Fingerprint;
+use crate::net::{Fingerprint, Host, HostPort};
 
+const MAX_DIALLED: usize = 8;
 const MAX_URL: usize = 1024;
 const MAX_TOKEN: usize = 256;
 
@@ -21,6 +22,11 @@ pub struct Trunk {
     /// Several for a site of several switches, or while a key is being replaced.
     #[serde(deserialize_with = "one_or_more")]
     pub key: Vec<Fingerprint>,
+    /// Its portal, or one for each of its switches, if it cannot connect to this switch.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(deserialize_with = "any_number", serialize_with = "one_or_list")]
+    #[schema(value_type = Option<Value>)]
+    pub dial: Vec<HostPort>,
 }
 
 /// Another switch whose API this one can reach.
@@ -28,6 +34,7 @@ pub struct Trunk {
 #[serde(deny_unknown_fields)]
 pub struct Peer {
     pub name: EntryName,
+    /// `trunk:NAME` for a switch that dials this one.
     pub url: String,
     /// A table that leaves it out keeps the stored one, while the URL stays.
     #[serde(default, deserialize_with = "trimmed_token", skip_serializing_if = "Option::is_none")]
@@ -44,17 +51,35 @@ fn trimmed_token<'de, D: serde::Deserializer<'de>>(
     Ok(Option::<Secret>::deserialize(deserializer)?.map(|token| Secret(token.0.trim().to_owned())))
 }
 
+fn one_or_list<S: serde::Serializer>(list: &[HostPort], serializer: S) -> Result<S::Ok, S::Error> {
+    if let [one] = list { one.serialize(serializer) } else { list.serialize(serializer) }
+}
+
 impl Trunk {
-    /// Its types leave nothing to check.
     pub fn validate(&self) -> Result<(), Invalid> {
-        Ok(())
+        let is_no_host = |portal: &&HostPort| matches!(portal.host, Host::Ip(ip) if ip.is_unspecified() || ip.is_multicast());
+        match self.dial.iter().find(is_no_host) {
+            _ if self.dial.len() > MAX_DIALLED => {
+                Err(Invalid::new("dial", format!("give at most {MAX_DIALLED} addresses")))
+            }
+            Some(portal) => {
+                Err(Invalid::new("dial", format!("{} is not the address of one host", portal.host)))
+            }
+            None => Ok(()),
+        }
     }
 }
 
 impl Peer {
+    /// The trunk over whose dialled connections it is reached.
+    pub fn trunk(&self) -> Option<EntryName> {
+        if let HopAddress::Dialled(name) = self.url.parse().ok()? { Some(name) } else { None }
+    }
+
     /// Without a scheme, it is plain HTTP at the console's usual port.
     pub fn base(&self) -> Result<Url, Invalid> {
-        let text = self.url.trim();
+        // A console always answers to this name.
+        let text = if self.trunk().is_some() { "localhost" } else { self.url.trim() };
         let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
         let whole = match text.contains("://") {
             true => text.to_owned(),

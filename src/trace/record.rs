@@ -54,6 +54,7 @@ pub struct Trunked {
     pub origin: Option<Origin>,
     pub patience: Option<Duration>,
     pub has_backup: bool,
+    pub is_accelerated: bool,
 }
 
 impl Labels {

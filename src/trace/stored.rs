@@ -123,7 +123,16 @@ impl StoredLabels {
         let trunk = self.trunk.and_then(|StoredTrunk { name, key, path }| {
             let key = key.parse().ok()?;
             Some(
-                Trunked { name, key, path, origin: None, patience: None, has_backup: false }.into(),
+                Trunked {
+                    name,
+                    key,
+                    path,
+                    origin: None,
+                    patience: None,
+                    has_backup: false,
+                    is_accelerated: false,
+                }
+                .into(),
             )
         });
         Arc::new(Labels {

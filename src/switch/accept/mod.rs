@@ -1,6 +1,8 @@
 //! Accepts connections and spreads them over worker threads. A connection stays on its thread, so
 //! its state needs no lock and its PDUs cause no wake-up on another core.
 
+mod dialling;
+mod dispatch;
 mod limits;
 mod workers;
 
@@ -13,10 +15,11 @@ use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::connection;
+use super::connection::Incoming;
 use super::portal::Accepts;
 use super::sessions::info::ConnectionInfo;
 use super::state::Switch;
+use dispatch::Dispatcher;
 use limits::ConnectionLimits;
 use workers::Worker;
 
@@ -48,19 +51,16 @@ impl Listeners {
             .collect::<io::Result<Arc<[_]>>>()?;
         let acceptor = Worker::start("accept".to_owned())?;
         let (alive, all_ended) = mpsc::channel(1);
-        let (mut accepting, limits) = (JoinSet::new(), ConnectionLimits::default());
+        let limits = ConnectionLimits::default();
+        let dispatcher =
+            Dispatcher { switch: switch.clone(), workers: workers.clone(), limits, alive };
+        let mut accepting = JoinSet::new();
         for (listener, accepts) in listeners {
             let _on_its_thread = acceptor.runtime.enter();
             let listener = TcpListener::from_std(listener.into_std()?)?;
-            accepting.spawn(accept(
-                listener,
-                accepts,
-                switch.clone(),
-                workers.clone(),
-                limits.clone(),
-                alive.clone(),
-            ));
+            accepting.spawn(accept(listener, accepts, dispatcher.clone()));
         }
+        accepting.spawn_on(dialling::follow_table(dispatcher), &acceptor.runtime);
         Ok(Self { switch, accepting, all_ended, workers, acceptor })
     }
 
@@ -94,14 +94,7 @@ impl Listeners {
     }
 }
 
-async fn accept(
-    listener: TcpListener,
-    accepts: Accepts,
-    switch: Arc<Switch>,
-    workers: Arc<[Worker]>,
-    limits: ConnectionLimits,
-    alive: mpsc::Sender<()>,
-) {
+async fn accept(listener: TcpListener, accepts: Accepts, dispatcher: Dispatcher) {
     let mut failing = false;
     loop {
         let (stream, from) =
@@ -117,13 +110,6 @@ async fn accept(
                 }
             };
         failing = false;
-        let Some(permit) = limits.permit(&switch.settings, from) else { continue };
-        let Some(worker) = workers.iter().min_by_key(|worker| worker.load()) else { return };
-        let switch = switch.clone();
-        let serve = async move {
-            connection::serve(switch, stream, accepts, permit.refusal.as_deref()).await;
-            drop(permit);
-        };
-        worker.spawn(serve, alive.clone());
+        dispatcher.dispatch(Incoming::Accepted(stream, accepts), from);
     }
 }

@@ -46,7 +46,7 @@ pub fn reply<'a>(
 
 fn is_ours(address: Option<&HostPort>, path: &Path) -> bool {
     address.is_some_and(|address| {
-        *address == path.hop.address || *address == HostPort::from(path.address)
+        Some(address) == path.hop.address.portal() || *address == HostPort::from(path.address)
     })
 }
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 use socket2::SockRef;
 use tokio::net::TcpStream;
 
+use crate::net::trunk::Secured;
 use crate::net::{Stream, canonical, proxy, socket, tls};
 use crate::switch::state::Switch;
 use crate::trace::{Labels, Trunked};
@@ -35,6 +36,8 @@ pub enum Opening {
     Login(Accepted),
     /// An intercepted connection is a trunk between two other switches.
     ForeignTls(TcpStream),
+    /// Another switch has dialled it for this one to use.
+    StandingBy(Box<Secured>),
 }
 
 pub async fn read_preamble(
@@ -55,7 +58,7 @@ pub async fn read_preamble(
             Err(io::Error::other("no rule can apply to TLS, so --fail-closed does not let it pass"))
         }
         Some(tls::FIRST_BYTE) if is_intercepted => Ok(Opening::ForeignTls(tcp)),
-        Some(tls::FIRST_BYTE) => Box::pin(answer_trunk(switch, tcp)).await.map(Opening::Login),
+        Some(tls::FIRST_BYTE) => Box::pin(answer_trunk(switch, tcp)).await,
         Some(_) => Ok(Opening::Login(Accepted {
             stream: tcp.into(),
             from,
@@ -77,26 +80,35 @@ pub async fn pass_unread(switch: &Switch, mut tcp: TcpStream, labels: &Labels) -
         .map(drop)
 }
 
-async fn answer_trunk(switch: &Switch, tcp: TcpStream) -> io::Result<Accepted> {
+fn trunk_failed(error: io::Error) -> io::Error {
+    io::Error::other(format!("its trunk failed: {error}"))
+}
+
+async fn answer_trunk(switch: &Switch, tcp: TcpStream) -> io::Result<Opening> {
     let table = switch.table.snapshot();
-    let trunks = &table.stored.trunks;
-    let failed = |error| io::Error::other(format!("its trunk failed: {error}"));
-    let trusted = trunks.iter().flat_map(|trunk| trunk.key.clone()).collect();
-    let (stream, key, introduction) =
-        switch.settings.trunk_key.answer(tcp, trusted).await.map_err(failed)?;
-    let name = trunks
-        .iter()
-        .find(|trunk| trunk.key.contains(&key))
-        .ok_or(io::ErrorKind::PermissionDenied)?
-        .name
-        .to_string();
+    let trusted = table.stored.trunks.iter().flat_map(|trunk| trunk.key.clone()).collect();
+    let secured = switch.settings.trunk_key.answer(tcp, trusted).await.map_err(trunk_failed)?;
+    match secured.is_standing_by() {
+        true => Ok(Opening::StandingBy(Box::new(secured))),
+        false => read_introduction(switch, secured).await,
+    }
+}
+
+pub async fn read_introduction(switch: &Switch, secured: Secured) -> io::Result<Opening> {
+    let key = secured.key;
+    let (stream, introduction) = secured.be_introduced().await.map_err(trunk_failed)?;
+    let table = switch.table.snapshot();
+    let trunk = table.stored.trunk_with_key(&key).ok_or(io::ErrorKind::PermissionDenied)?;
+    let name = trunk.name.to_string();
     let trunk = Some(Arc::new(Trunked {
         name,
         key,
         path: introduction.path,
         origin: introduction.origin,
         has_backup: introduction.has_backup,
+        is_accelerated: introduction.features.accelerate,
         patience: introduction.patience_ms.map(Duration::from_millis),
     }));
-    Ok(Accepted { stream, from: canonical(introduction.from), trunk, trail: introduction.trail })
+    let (from, trail) = (canonical(introduction.from), introduction.trail);
+    Ok(Opening::Login(Accepted { stream, from, trunk, trail }))
 }

@@ -97,6 +97,7 @@ impl Switch {
         self.table.rules.replace(&after.stored.rules, Now::read());
         live.current
             .store(Arc::new(InForce { table: after.clone(), rules: live.rules.rule_set() }));
+        live.has_changed.notify_one();
         let (sessions, table) = (self.sessions.clone(), live.clone());
         blocking(move || sessions.review_all(&table)).await;
         let has_changed = |route: &str| {

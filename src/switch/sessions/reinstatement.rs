@@ -8,6 +8,7 @@ use super::info::{ConnectionInfo, nexus};
 use super::registry::{Connection, Registration};
 use crate::login::Identity;
 use crate::relay::close_reason::CloseReason;
+use crate::switch::path::Path;
 use crate::trace::Party;
 
 impl ConnectionInfo {
@@ -17,8 +18,7 @@ impl ConnectionInfo {
         // Two sessions that go where their host asked may be with two arrays.
         let is_as_asked = self.route.as_ref().is_some_and(|route| route.is_as_asked());
         let same_route = old.labels.route == self.labels.route && !is_as_asked;
-        let same_address =
-            old.path.as_ref().map(|p| p.address) == self.path.as_ref().map(|p| p.address);
+        let same_address = old.path.as_ref().map(Path::end) == self.path.as_ref().map(Path::end);
         // Through one portal it is the same path to the initiator, even if a backup now serves it.
         let same_path = ((same_route || self.labels.is_intercepted())
             && old.labels.portal == self.labels.portal)

@@ -11,6 +11,7 @@ use crate::health::State;
 use crate::load::TimeSplit;
 use crate::login::{Identity, Key, Observer};
 use crate::monitor::{Journal, Observed};
+use crate::net::savings::SavingsView;
 use crate::trace::{Event, Intake, Labels, Negotiated};
 
 /// A session with its counters and connections.
@@ -65,6 +66,9 @@ pub struct SessionView {
     /// Where the time of its last minute went. Only a single live session is shown with it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub time: Option<TimeSplit>,
+    /// If its next hop has `accelerate` or `compress`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub savings: Option<SavingsView>,
 }
 
 /// One connection of a session.
@@ -104,7 +108,7 @@ impl SessionView {
         let started = info.map_or_else(SystemTime::now, |info| info.started);
         let path = info.and_then(|info| info.path.as_ref());
         Self {
-            next_hop: path.map(|path| path.address),
+            next_hop: path.filter(|path| !path.hop.address.is_dialled()).map(|path| path.address),
             via: path.map(|path| path.hop.address.to_string()),
             ..Self::without_path(labels, journal, identity, negotiated, started)
         }
@@ -175,6 +179,7 @@ impl SessionView {
             violations: counters.violations,
             health: None,
             time: None,
+            savings: journal.lock().savings.as_ref().map(|savings| savings.view()),
             connections: vec![ConnectionView {
                 id: labels.connection,
                 cid: identity.map_or(0, |identity| identity.cid),
@@ -228,6 +233,8 @@ impl SessionView {
         self.latency_max = self.latency_max.max(other.latency_max);
         self.findings += other.findings;
         self.violations += other.violations;
+        self.savings =
+            self.savings.take().into_iter().chain(other.savings).reduce(SavingsView::plus);
         self.connections.append(&mut other.connections);
     }
 }

@@ -7,10 +7,9 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use super::connect::{self, Upstream};
+use super::connect::{self, Connected, Upstream};
 use super::error::{HopError, HopErrorKind};
 use super::loop_detection::{LOOP_STATUS, VisitedPortals};
 use super::next_hops::NextHops;
@@ -72,9 +71,9 @@ impl Dialer {
         (self.labels.is_intercepted() && address == portal && is_plain).then_some(from.ip())
     }
 
-    async fn connect(&self, path: Path, time: Duration) -> Result<(TcpStream, Path), HopError> {
+    async fn connect(&self, path: Path, time: Duration) -> Result<(Connected, Path), HopError> {
         let host = self.host_for(&path.hop, path.address);
-        connect::connect(path, host, time).await
+        connect::connect(&self.next_hops, path, host, time).await
     }
 
     /// Our answer must reach the switch in front of us before it gives up.
@@ -139,6 +138,7 @@ impl Dialer {
                 Some(path) => self.connect(path, connect_time).await,
                 None => match connect::resolve(&self.next_hops, hop, time).await {
                     Ok(addresses) => connect::connect_first(
+                        &self.next_hops,
                         hop,
                         addresses,
                         |to| self.host_for(hop, to),
@@ -164,7 +164,7 @@ impl Dialer {
         let attempt = async {
             let left = time.saturating_sub(start.elapsed());
             let mut upstream =
-                Upstream::open(&self.next_hops, connected?, &self.introduction(hop, left)).await?;
+                Upstream::open(&self.next_hops, connected?, self.introduction(hop, left)).await?;
             is_open.store(true, Relaxed);
             loop {
                 let request = upstream.path.addressed(self.trail.mark(request));
@@ -187,9 +187,8 @@ impl Dialer {
                 drop(upstream);
                 let connected =
                     self.connect(next, HOP_TIME.min(time)).await.map_err(|error| error.message)?;
-                upstream =
-                    Upstream::open(&self.next_hops, connected, &self.introduction(hop, time))
-                        .await?;
+                upstream = Upstream::open(&self.next_hops, connected, self.introduction(hop, time))
+                    .await?;
             }
         };
         // A switch that took the handshake may only be waiting for one slow target, so it is not
@@ -232,6 +231,13 @@ impl Dialer {
         };
         Introduction {
             origin,
+            // A discovery session is not relayed, and has nothing to gain.
+            features: self
+                .labels
+                .target
+                .as_ref()
+                .map(|_| self.route.features_of(hop))
+                .unwrap_or_default(),
             has_backup: self.route.via.len() > 1 || self.has_backup_in_front(),
             patience_ms: u64::try_from(time.as_millis()).ok(),
             from: self.labels.from,
@@ -251,19 +257,20 @@ impl Dialer {
         }
         let address = text::value(response.data(), "TargetAddress")
             .and_then(|value| TargetAddress::parse(&value).address)
+            .filter(|_| !from.hop.address.is_dialled())
             .ok_or_else(|| format!("{from} redirected the login without a usable TargetAddress"))?;
-        let destination = NextHop { address, ..from.hop.clone() };
+        let (destination, named) = (from.hop.at(address.clone()), address);
         let resolver = &self.next_hops.resolver;
         let own_addresses = resolver.resolve(&from.hop).await.unwrap_or_default();
         let allowed = resolver.resolve(&destination).await?.into_iter().find(|address| {
             own_addresses.iter().any(|own| own.ip() == address.ip())
-                || self.route.allows_redirect(&destination.address.host, *address)
+                || self.route.allows_redirect(&named.host, *address)
         });
         let Some(address) = allowed else {
             let message = format!(
-                "{from} redirected the login to {}, another host; to allow that, give the route \
+                "{from} redirected the login to {named}, another host; to allow that, give the route \
                  redirects = [\"{}\"]",
-                destination.address, destination.address.host
+                named.host
             );
             return Err(HopError { kind: HopErrorKind::Forbidden, message });
         };

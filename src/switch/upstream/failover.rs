@@ -103,8 +103,7 @@ impl Examination<'_> {
     /// Where the sessions are, and where else their next login could go.
     async fn paths(&self) -> (NextHop, Vec<NextHop>) {
         let (path, route) = (&self.session.path, &self.session.route);
-        let at =
-            |address: std::net::SocketAddr| NextHop { address: address.into(), ..path.hop.clone() };
+        let at = |address: std::net::SocketAddr| path.hop.at(address);
         let mut others: Vec<_> =
             route.via.iter().filter(|hop| **hop != path.hop).cloned().collect();
         let mut own = at(path.address);

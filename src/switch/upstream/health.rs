@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::error::{HopError, HopErrorKind};
+use crate::net::savings::SavingsView;
 use crate::pdu::LoginStatus;
 use crate::table::{NextHop, Snapshot};
 
@@ -54,11 +55,15 @@ pub struct HopView {
     pub error: Option<String>,
     /// Why it is no safe backup.
     pub warning: Option<String>,
+    /// If it has `accelerate` or `compress`: the totals since the switch started.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub savings: Option<SavingsView>,
 }
 
 /// A next hop as a route names it.
 #[derive(Serialize, Deserialize, utoipa::ToSchema)]
 pub struct HopName {
+    /// `trunk:NAME` for a switch that dials this one.
     pub address: String,
     pub bind: Option<String>,
     pub trunk: Option<String>,
@@ -215,7 +220,7 @@ impl HopHealth {
         in_table(table).filter_map(|hop| Some((hop, !self.last_try(hop)?.1)))
     }
 
-    pub fn list(&self, table: &Snapshot) -> Vec<HopView> {
+    pub fn list(&self, table: &Snapshot, savings: &HashMap<NextHop, SavingsView>) -> Vec<HopView> {
         *self.last_look.lock() = Some(Instant::now());
         let all = self.health.lock().clone();
         let drained: HashSet<_> = table.routes().iter().flat_map(|route| &route.drained).collect();
@@ -237,6 +242,7 @@ impl HopHealth {
                 latency: outcome.and_then(Result::ok).map(Duration::as_secs_f64),
                 error: outcome.and_then(Result::err).map(|error| error.message.clone()),
                 warning: health.and_then(|health| Some(health.warning.clone()?.1)),
+                savings: savings.get(hop).cloned(),
             }
         };
         in_table(table).map(view).collect()

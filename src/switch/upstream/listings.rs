@@ -61,7 +61,8 @@ pub struct OtherPortal {
 
 impl OtherPortal {
     pub fn is_next_hop_of(&self, route: &Route) -> bool {
-        route.via.iter().any(|hop| [&self.named, &self.address.into()].contains(&&hop.address))
+        let mut portals = route.via.iter().filter_map(|hop| hop.address.portal());
+        portals.any(|portal| [&self.named, &self.address.into()].contains(&portal))
     }
 
     /// By the same measure as a redirect.

@@ -7,6 +7,7 @@ pub mod backup_check;
 pub mod choice;
 pub mod connect;
 pub mod dial;
+pub mod dialled;
 pub mod discovery_isid;
 pub mod error;
 mod failover;

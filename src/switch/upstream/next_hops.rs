@@ -1,15 +1,20 @@
 //! The state that dialling and probing share.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
+use super::dialled::Dialled;
 use super::error::HopError;
 use super::handover::Handover;
-use super::health::{HopHealth, Outlook};
+use super::health::{HopHealth, HopView, Outlook};
 use super::listings::{LastListings, OtherPortals};
 use super::probes::Probes;
 use super::resolver::Resolver;
 use crate::initiator::TargetError;
+use crate::net::savings::{Features, Savings, SavingsView};
 use crate::net::{LinkError, tls};
 use crate::pdu::LoginStatus;
 use crate::switch::live_table::LiveTable;
@@ -33,6 +38,9 @@ pub struct NextHops {
     pub paths: PathCache,
     pub other_portals: OtherPortals,
     pub last_listings: LastListings,
+    pub dialled: Dialled,
+    /// Of those that have `accelerate` or `compress`.
+    pub savings: Mutex<HashMap<NextHop, Arc<Savings>>>,
     pub(super) probes: Probes,
     pub(super) resolver: Resolver,
 }
@@ -58,9 +66,34 @@ impl NextHops {
             paths: PathCache::default(),
             other_portals: OtherPortals::default(),
             last_listings: LastListings::default(),
+            dialled: Dialled::default(),
+            savings: Mutex::default(),
             probes: Probes::default(),
             resolver: Resolver::default(),
         }
+    }
+
+    pub fn list(&self, table: &Snapshot) -> Vec<HopView> {
+        self.health.list(table, &self.savings_by_hop(table))
+    }
+
+    /// The totals of each next hop that asks for a feature. Those of other hops are forgotten.
+    pub fn savings_by_hop(&self, table: &Snapshot) -> HashMap<NextHop, SavingsView> {
+        let mut asked = HashMap::<&NextHop, Features>::new();
+        for hop in
+            table.routes().iter().flat_map(|route| &route.via).filter(|hop| hop.features.any())
+        {
+            let features = asked.entry(hop).or_default();
+            features.accelerate |= hop.features.accelerate;
+            features.compress |= hop.features.compress;
+        }
+        let mut totals = self.savings.lock();
+        totals.retain(|hop, _| asked.contains_key(hop));
+        let view = |(hop, features): (&NextHop, Features)| {
+            let total = totals.get(hop).map(|total| total.view()).unwrap_or_default();
+            (hop.clone(), SavingsView { features, ..total })
+        };
+        asked.into_iter().map(view).collect()
     }
 
     /// Why a login should try this hop last.

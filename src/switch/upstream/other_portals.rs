@@ -125,6 +125,9 @@ impl Dialer {
 
     /// The portals of a record. None at all if the hop's own is among them.
     pub async fn portals_of(&self, hop: &NextHop, record: &Listed) -> Arc<[OtherPortal]> {
+        if hop.address.is_dialled() {
+            return Arc::default();
+        }
         let resolve = async |hop: NextHop| {
             let resolved = timeout(RESOLVE_TIME, self.next_hops.resolver.resolve(&hop)).await;
             resolved.ok().and_then(Result::ok).unwrap_or_default()
@@ -132,8 +135,7 @@ impl Dialer {
         let own = &resolve(hop.clone()).await;
         let portals = record.addresses.iter().take(MAX_PORTALS).map(async |entry| {
             let named = entry.address.clone()?;
-            let address =
-                *resolve(NextHop { address: named.clone(), ..hop.clone() }).await.first()?;
+            let address = *resolve(hop.at(named.clone())).await.first()?;
             let is_on_the_hops_host = own.iter().any(|own| own.ip() == address.ip());
             Some(OtherPortal { named, address, tag: entry.tag, is_on_the_hops_host })
         });

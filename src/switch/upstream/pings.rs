@@ -43,7 +43,7 @@ pub struct Review<'a> {
 fn could_move(session: &ActivitySample) -> bool {
     let ActivitySample { path, route, .. } = session;
     path.redirects > 0
-        || matches!(path.hop.address.host, Host::Name(_))
+        || path.hop.address.portal().is_some_and(|portal| matches!(portal.host, Host::Name(_)))
         || route.via.iter().any(|hop| *hop != path.hop && !route.is_drained(hop))
 }
 

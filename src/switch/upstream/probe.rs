@@ -69,6 +69,7 @@ pub fn from_any_port(hop: &NextHop) -> NextHop {
 pub fn introduction(next_hops: &NextHops, from: SocketAddr) -> Introduction {
     Introduction {
         origin: None,
+        features: Default::default(),
         patience_ms: None,
         has_backup: false,
         from,
@@ -173,11 +174,11 @@ impl Probe {
         let (next_hops, hop) = (&*self.next_hops, &self.hop);
         let limit = next_hops.settings.path_timeout;
         let connected = connect::connect_any(next_hops, &from_any_port(hop), limit / 2).await?;
-        let from = connected.0.local_addr().map_err(|error| error.to_string())?;
+        let from = connected.0.tcp().local_addr().map_err(|error| error.to_string())?;
         let (address, start) = (connected.1.address, Instant::now());
         let mut exchange = pin!(async {
             let introduction = introduction(next_hops, from);
-            let mut link = Upstream::open(next_hops, connected, &introduction).await?.link;
+            let mut link = Upstream::open(next_hops, connected, introduction).await?.link;
             let response = initiator::exchange(&mut link, request).await;
             Ok((link, response))
         });

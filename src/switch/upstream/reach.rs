@@ -73,7 +73,7 @@ impl Question<'_> {
         let connected =
             connect::connect_any(next_hops, &probe::from_any_port(hop), left()).await.ok()?;
         let introduction = probe::introduction(next_hops, self.from);
-        let mut link = Upstream::open(next_hops, connected, &introduction).await.ok()?.link;
+        let mut link = Upstream::open(next_hops, connected, introduction).await.ok()?.link;
         let first = Requester::new(probe::offer()).first();
         let mut keys = first.data().to_vec();
         text::push(&mut keys, INITIATOR, self.initiator);

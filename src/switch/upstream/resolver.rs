@@ -1,7 +1,7 @@
 //! Looks up the names of next hops, and keeps the last good answer for when DNS fails or hangs.
 
 use std::collections::HashMap;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -34,15 +34,18 @@ pub struct Resolver(Mutex<HashMap<String, Arc<watch::Sender<Known>>>>);
 
 impl Resolver {
     /// The hop's addresses that its source address can reach. Only a name that has never had an answer
-    /// waits for one.
+    /// waits for one. A hop that dials this switch has the unspecified address.
     pub async fn resolve(&self, hop: &NextHop) -> Result<Vec<SocketAddr>, HopError> {
-        let mut addresses = match &hop.address.host {
+        let Some(portal) = hop.address.portal() else {
+            return Ok(vec![(Ipv4Addr::UNSPECIFIED, 0).into()]);
+        };
+        let mut addresses = match &portal.host {
             Host::Ip(ip) => vec![SocketAddr::new(*ip, 0)],
             Host::Name(name) => self.look_up(name).await?,
         };
         addresses
             .retain(|address| hop.bind.is_none_or(|bind| bind.0.is_ipv4() == address.is_ipv4()));
-        addresses.iter_mut().for_each(|address| address.set_port(hop.address.port));
+        addresses.iter_mut().for_each(|address| address.set_port(portal.port));
         Ok(addresses)
     }
 

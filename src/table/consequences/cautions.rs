@@ -18,6 +18,7 @@ pub(super) fn of(old: &Snapshot, new: &Snapshot, here: &Surroundings) -> Vec<Str
             ));
         }
         if earlier != Some(route) {
+            cautions.extend(waits_for_the_dialled(route, new));
             let names = route.initiator.iter().chain(&route.target);
             let slips = unlikely_patterns(&route.from, names);
             cautions.extend(slips.map(|slip| format!("route {}: {slip}", route.name)));
@@ -54,6 +55,17 @@ pub(super) fn of(old: &Snapshot, new: &Snapshot, here: &Surroundings) -> Vec<Str
         ));
     }
     cautions
+}
+
+fn waits_for_the_dialled(route: &Route, table: &Snapshot) -> Option<String> {
+    let dialled = route.via.iter().filter(|hop| hop.address.is_dialled());
+    let mut trunks = dialled.filter_map(|hop| table.stored.trunk(hop.trunk.as_ref()?.as_str()));
+    let (trunk, portal) = trunks.find_map(|trunk| Some((&trunk.name, trunk.dial.first()?)))?;
+    Some(format!(
+        "route {} waits for {trunk} to dial in, but this switch dials {trunk}; to reach it, give the \
+         next hop the address {portal}",
+        route.name
+    ))
 }
 
 fn is_stranded(route: &Route) -> bool {

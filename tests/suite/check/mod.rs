@@ -10,6 +10,7 @@ use std::thread;
 
 use serde_json::Value;
 
+use crate::sites::Pair;
 use crate::support::*;
 
 const SHORT_TIMERS: &str = "ping_interval = '1s'\ntext_timeout = '1500ms'";
@@ -46,6 +47,14 @@ fn it_passes_them_through_a_second_switch() {
     let array = Switch::with_disk(SHORT_TIMERS, FILE_LUN);
     let relay = Switch::to(array.portal());
     assert_all_pass(&url(relay.portal()), "");
+}
+
+#[test]
+fn it_passes_them_through_an_accelerated_and_compressed_trunk() {
+    let array = Switch::with_disk(SHORT_TIMERS, FILE_LUN);
+    let pair = Pair::to(array.portal(), "--accelerate --compress", "");
+    assert_all_pass(&url(pair.near.portal()), "");
+    assert!(pair.saved("accelerated_writes") > 20);
 }
 
 #[test]

@@ -17,6 +17,10 @@ impl Sites {
     }
 
     fn apply_the_documented_tables(&self) {
+        self.apply_changed_tables(|_, table| table);
+    }
+
+    fn apply_changed_tables(&self, change: impl Fn(usize, String) -> String) {
         let keys: Vec<_> = (1..=4).map(|site| self.ask(site, "trunk key")).collect();
         for site in 1..=4 {
             let after_title = include_str!("../../../docs/sites.md")
@@ -24,6 +28,7 @@ impl Sites {
                 .nth(1)
                 .unwrap();
             let table = after_title.split("```").next().unwrap().to_owned();
+            let table = change(site, table);
             let table = keys.iter().zip(1..).fold(table, |table, (key, site)| {
                 table.replace(&format!("KEY OF SITE {site}"), key.trim())
             });
@@ -60,10 +65,48 @@ impl Sites {
 #[test]
 #[ignore = "needs root, tgt and QEMU"]
 fn writes_go_on_by_site_3_when_site_2_is_killed_or_black_holed() {
+    assert_writes_go_on(|_, table| table);
+}
+
+#[test]
+#[ignore = "needs root, tgt and QEMU"]
+fn they_do_with_every_hop_accelerated_and_compressed_and_dialled_from_its_far_end() {
+    let at_site_1 = assert_writes_go_on(|site, mut table| {
+        for next in 2..=4 {
+            let hop = format!("trunk = \"site{next}\" }}");
+            table = table.replace(&hop, &format!("accelerate = true, compress = true, {hop}"));
+        }
+        for (from, to) in [(1, 2), (1, 3), (2, 4), (3, 4)] {
+            let (key, link) = (format!("key = \"KEY OF SITE {from}\""), format!("10.0.{from}{to}"));
+            table = table.replace(&format!("address = \"{link}.{to}\", "), "");
+            table = table.replace(&format!("bind = \"{link}.{from}\", "), "");
+            if site == to {
+                table = table.replace(&key, &format!("{key}, dial = \"{link}.{from}\""));
+            }
+        }
+        table
+    });
+    assert!(
+        at_site_1.contains("trunk:site3") && !at_site_1.contains(" 0 round trips"),
+        "{at_site_1}"
+    );
+}
+
+/// Returns what `route hops` shows at site 1 in the end.
+fn assert_writes_go_on(change_table: impl Fn(usize, String) -> String) -> String {
     let mesh = Sites::as_mesh();
     let tgt = Tgt::start_by(mesh.at(4, "tgtd"), "127.0.0.1:3261".parse().unwrap(), TARGET, 8 << 20);
     let mut switches: Vec<_> = (1..=4).map(|site| mesh.start(site, "")).collect();
-    mesh.apply_the_documented_tables();
+    mesh.apply_changed_tables(change_table);
+    for site in 1..=3 {
+        wait_for("its next hops", || {
+            mesh.ask(site, "route hops")
+                .lines()
+                .skip(1)
+                .all(|hop| hop.contains("  up"))
+                .then_some(())
+        });
+    }
     let listed = Ran::of(mesh.at(1, "iscsi-ls").arg("iscsi://10.0.1.1")).ok();
     assert_eq!(listed.trim(), format!("Target:{TARGET} Portal:10.0.1.1:3260,1"));
     let path_is = |middle: &str| {
@@ -105,6 +148,7 @@ fn writes_go_on_by_site_3_when_site_2_is_killed_or_black_holed() {
         round = writer.round;
         writer.assert_is_in(&tgt.image);
     }
+    mesh.ask(1, "route hops")
 }
 
 #[test]

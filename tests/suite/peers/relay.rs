@@ -1,6 +1,7 @@
 //! libiscsi, QEMU and open-iscsi through the switch to tgt.
 
 use super::*;
+use crate::sites::Pair;
 
 #[test]
 #[ignore = "needs peers: tests/run"]
@@ -54,13 +55,15 @@ fn discovery_chap_works_without_the_secret_even_beside_an_open_upstream() {
 
 #[test]
 #[ignore = "needs peers: tests/run"]
-fn libiscsis_suite_has_the_same_outcomes_through_the_switch() {
-    let (direct, behind) = (Tgt::start(DISK, 1 << 30), Tgt::start(DISK, 1 << 30));
-    let switch = Switch::to(behind.portal);
-    let direct_url = url(direct.portal, DISK, 1);
-    let directly = std::thread::spawn(move || suite_score(&direct_url));
-    let relayed = suite_score(&url(switch.portal(), DISK, 1));
-    assert_eq!(relayed, directly.join().unwrap());
+fn libiscsis_suite_has_the_same_outcomes_through_the_switch_and_an_accelerated_pair() {
+    let [direct, behind, distant] = [(); 3].map(|()| Tgt::start(DISK, 1 << 30));
+    let (switch, pair) = (Switch::to(behind.portal), Pair::to(distant.portal, "--accelerate", ""));
+    let score = |portal| std::thread::spawn(move || suite_score(&url(portal, DISK, 1)));
+    let [directly, relayed, accelerated] = [direct.portal, switch.portal(), pair.near.portal()]
+        .map(score)
+        .map(|it| it.join().unwrap());
+    assert_eq!((&relayed, &accelerated), (&directly, &directly));
+    assert!(pair.saved("accelerated_writes") > 1000);
     assert_eq!(relayed.len(), 230);
     assert!(relayed.values().filter(|outcome| *outcome == "passed").count() > 150);
 }
@@ -95,24 +98,25 @@ fn open_iscsi_keeps_a_filesystem_through_the_switch() {
     );
 }
 
-#[test]
-#[ignore = "needs the Linux guest"]
-fn files_stay_whole_through_two_switches_while_the_relay_is_killed_and_stopped() {
+/// `host` starts what is behind, and defines `relay`, whose life ends each time that it has carried
+/// some writes.
+fn assert_files_stay_whole(host: &str) -> tempfile::TempDir {
     let dir = tempfile::tempdir().unwrap();
     std::fs::write(
         dir.path().join("array.toml"),
         disk_table("", "path = 'disk.img'\nsize = '128MiB'"),
     )
     .unwrap();
-    // Each life of the relay ends once it has carried some writes.
-    let host = r#"$SWITCH run --data-dir array --config array.toml --listen 127.0.0.1:3261 --console 127.0.0.1:0 2>array.log &
-        relay() { exec $SWITCH run --data-dir relay --listen 10.77.0.1 --upstream 127.0.0.1:3261 2>>switch.log; }
+    let host = &format!(
+        r#"$SWITCH run --data-dir array --config array.toml --listen 127.0.0.1:3261 --console 127.0.0.1:0 2>array.log &
+        {host}
         for signal in KILL TERM KILL; do
           relay & pid=$!
-          until $SWITCH --data-dir relay sessions --json 2>/dev/null | grep -Eq '"bytes_written": [0-9]{7}'; do sleep 0.05; done
+          until $SWITCH --data-dir relay sessions --json 2>/dev/null | grep -Eq '"bytes_written": [0-9]{{7}}'; do sleep 0.05; done
           kill -$signal $pid; wait $pid || true; echo $signal >>lives
         done
-        relay"#;
+        relay"#
+    );
     let copy =
         "mkfs.ext4 -q /dev/sda; mount /dev/sda /mnt; dd if=/dev/urandom of=/tmp/data bs=1M count=4
         for copy in 1 2 3 4 5 6 7 8 9 10 11 12; do cp /tmp/data /mnt/$copy; sync; done
@@ -123,4 +127,31 @@ fn files_stay_whole_through_two_switches_while_the_relay_is_killed_and_stopped()
         linux_guest(dir.path(), &(guest_login(&BOTH_DIGESTS_AND_MUTUAL_CHAP[..2]) + copy), host);
     assert!(console.contains("DataDigest: CRC32C") && !console.contains("I/O error"), "{console}");
     assert_eq!(std::fs::read_to_string(dir.path().join("lives")).unwrap(), "KILL\nTERM\nKILL\n");
+    dir
+}
+
+#[test]
+#[ignore = "needs the Linux guest"]
+fn files_stay_whole_through_two_switches_while_the_relay_is_killed_and_stopped() {
+    assert_files_stay_whole(
+        "relay() { exec $SWITCH run --data-dir relay --listen 10.77.0.1 --upstream 127.0.0.1:3261 2>>switch.log; }",
+    );
+}
+
+#[test]
+#[ignore = "needs the Linux guest"]
+fn files_stay_whole_through_an_accelerated_pair_while_its_far_switch_is_killed_and_stopped() {
+    let dir = assert_files_stay_whole(
+        r#"relay() { exec $SWITCH run --data-dir relay --listen 127.0.0.1:3262 --console 127.0.0.1:0 --upstream 127.0.0.1:3261 2>>switch.log; }
+        relay & first=$!
+        $SWITCH run --data-dir near --listen 10.77.0.1 2>near.log &
+        until $SWITCH --data-dir near trunk key >near.key && $SWITCH --data-dir relay trunk key >far.key; do sleep 0.1; done 2>/dev/null
+        $SWITCH --data-dir relay trunk add near $(cat near.key); $SWITCH --data-dir near trunk add far $(cat far.key)
+        kill $first; wait $first
+        $SWITCH --data-dir near route add r --via 127.0.0.1:3262 --trunk far --accelerate --compress
+        while sleep 1; do $SWITCH --data-dir near route hops >>hops; done &"#,
+    );
+    let hops = std::fs::read_to_string(dir.path().join("hops")).unwrap();
+    let has_saved = |line: &str| line.contains("round trips") && !line.contains(" 0 round trips");
+    assert!(hops.lines().any(has_saved), "{hops}");
 }

@@ -6,12 +6,12 @@ from .harness import Broken, Checks, Lab, Switch, failure_of, run, verify
 from .initiator import HOST, Session
 
 
-def cross(near: Switch, far: Switch) -> None:
+def cross(near: Switch, far: Switch, features: str) -> None:
     """The disk is behind a third switch, since only a route can insist on a trunk."""
     target = f"iqn.2026-12.test:behind-{far.name}"
     array = Switch(far.lab, far.binary, f"array-{far.name}")
     array.cli(f"target add {target} --size 4MiB --ram")
-    near.cli(f"route add out --target {target} --via {far.portal} --trunk {far.name}")
+    near.cli(f"route add out --target {target} --via {far.portal} --trunk {far.name} {features}")
     far.cli(f"route add in --target {target} --from-trunk {near.name} --via {array.portal}")
 
     listing = run("iscsi-ls", f"iscsi://{near.portal}")
@@ -35,6 +35,6 @@ def check(lab: Lab, old: Path, new: Path) -> Checks:
     earlier, later = Switch(lab, old, "old"), Switch(lab, new, "new")
     earlier.trust(later)
     later.trust(earlier)
-    for near, far in ((earlier, later), (later, earlier)):
+    for near, far, features in ((earlier, later, ""), (later, earlier, "--accelerate --compress")):
         name = f"{near.name} calls {far.name}: discovery, data and the initiator's address"
-        yield name, failure_of(cross, near, far)
+        yield name, failure_of(cross, near, far, features)
