@@ -1,15 +1,45 @@
 // Next hops in words and colours.
 
 import { el } from "./dom.js";
-import { duration, sentence } from "./format.js";
+import { count, duration, plural, sentence } from "./format.js";
 import { stateTone } from "./load/parts.js";
 import { dot, small } from "./widgets.js";
 
 /** @import { Hop } from "./types.js" */
 
-/** @param {{address?: string, bind?: string | null, trunk?: string | null}} hop */
-export function hopName({ address, bind, trunk }) {
-  return [address, bind && `from ${bind}`, trunk && `by trunk ${trunk}`].filter(Boolean).join(" ");
+/** @typedef {{address?: string, bind?: string | null, trunk?: string | null}} NamedHop */
+
+/** A route leaves out the address of a switch that dials in. @param {NamedHop} hop */
+export function hopAddress({ address, trunk }) {
+  return address ?? `trunk:${trunk}`;
+}
+
+/** @param {NamedHop} hop */
+export function hopName(hop) {
+  const { bind, trunk } = hop;
+  const address = hopAddress(hop);
+  const byTrunk = trunk && address !== `trunk:${trunk}` && `by trunk ${trunk}`;
+  return [address, bind && `from ${bind}`, byTrunk].filter(Boolean).join(" ");
+}
+
+/** @param {import("./types.js").Savings} savings */
+export function accelerationWords({ accelerated_writes, ordinary_writes, round_trips_saved }) {
+  const writes = plural(accelerated_writes + ordinary_writes, "write");
+  return `${count(accelerated_writes)} of ${writes} accelerated, ${plural(round_trips_saved, "round trip")} saved`;
+}
+
+/** @param {import("./types.js").Savings} savings */
+export function compressionWords({ compression_ratio }) {
+  return `${(compression_ratio ?? 1).toFixed(1)} to 1`;
+}
+
+/** @param {import("./types.js").Savings} savings */
+function savingsWords(savings) {
+  const parts = [
+    savings.accelerate && accelerationWords(savings),
+    savings.compress && `compressed ${compressionWords(savings)}`,
+  ];
+  return savings.hindrance ?? parts.filter(Boolean).join(" · ");
 }
 
 /** @param {Hop} hop */
@@ -43,5 +73,6 @@ export function hopLine(hop, ...more) {
     el("code", {}, hopName(hop)),
     more,
     small(sentence(hop.error ?? hop.warning ?? hopNote(hop)) + (problem ? ` · ${problem.kind}` : "")),
+    hop.savings && small(sentence(savingsWords(hop.savings))),
   );
 }

@@ -93,6 +93,18 @@
  * @property {Connection[]} connections
  * @property {string} [health]
  * @property {TimeSplit} [time]
+ * @property {Savings} [savings]
+ */
+
+/**
+ * @typedef {object} Savings What a trunk's acceleration and compression have saved.
+ * @property {boolean} [accelerate]
+ * @property {boolean} [compress]
+ * @property {number} accelerated_writes
+ * @property {number} ordinary_writes
+ * @property {number} round_trips_saved
+ * @property {number | null} compression_ratio
+ * @property {string | null} hindrance
  */
 
 /**
@@ -105,6 +117,7 @@
  * @property {number | null} [latency]
  * @property {string | null} [error]
  * @property {string | null} [warning]
+ * @property {Savings} [savings]
  */
 
 /** @typedef {Hop & {sessions: number, commands: number, bytes: number, site: number | null}} SiteLink */

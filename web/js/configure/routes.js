@@ -2,7 +2,7 @@ import { call } from "../api.js";
 import { el, update } from "../dom.js";
 import { ACCOUNTS, edit, LIST, PAIRS } from "../form.js";
 import { count } from "../format.js";
-import { hopLine, hopName } from "../hops.js";
+import { hopAddress, hopLine, hopName } from "../hops.js";
 import { problemOfHop } from "../problems.js";
 import { adminButton, badge, button, card, dialog, small, table } from "../widgets.js";
 import { add, orderedTools } from "./changes.js";
@@ -12,19 +12,25 @@ import { accountFields } from "./targets.js";
 /** @import { Entry, Hop } from "../types.js" */
 
 const MOST_LISTED = 300;
+const FEATURES = ["accelerate", "compress"];
 
 /** @type {import("../form.js").Notation} */
 const HOPS = {
   lines: true,
-  show: (hops) => hops.map(hopName).join("\n"),
+  show: (hops) =>
+    hops
+      .map((/** @type {Entry} */ hop) => [hopName(hop), ...FEATURES.filter((key) => hop[key])].join(" +"))
+      .join("\n"),
   read: (text) =>
     text
       .split(/\s*[\n,]\s*/)
       .filter(Boolean)
       .map((line) => {
-        const [rest, trunk] = line.split(/\s+by trunk\s+/);
+        const features = FEATURES.filter((key) => line.includes(`+${key}`));
+        const plain = features.reduce((text, key) => text.replace(`+${key}`, ""), line).trim();
+        const [rest, trunk] = plain.split(/\s+by trunk\s+/);
         const [address, bind] = rest.split(/\s+from\s+/);
-        return { address, bind, trunk };
+        return { address, bind, trunk, ...Object.fromEntries(features.map((key) => [key, true])) };
       }),
 };
 
@@ -54,7 +60,7 @@ const ROUTE = {
   tidy: (route) => ({
     ...route,
     drained: route.drained?.filter((/** @type {string} */ drained) =>
-      route.via?.some((/** @type {Hop} */ { address }) => address === drained),
+      route.via?.some((/** @type {Hop} */ hop) => hopAddress(hop) === drained),
     ),
   }),
   consequence: "Sessions that no other route admits are ended at once.",
@@ -66,7 +72,7 @@ const ROUTE = {
       notation: HOPS,
       example: "198.51.100.5:3260",
       wide: true,
-      hint: "One a line: the first is the primary, the rest are backups. Add “from ADDRESS” to choose the source address, and “by trunk NAME” for TLS to a switch.",
+      hint: "One a line: the first is the primary, the rest are backups. Add “from ADDRESS” to choose the source address, and “by trunk NAME” for TLS to a switch. “trunk:NAME” is a switch that dials in. A trunk takes “+accelerate” and “+compress” at the end.",
     },
     { key: "initiator", label: "Initiator name", example: "any", hint: "* matches anything" },
     { key: "target", label: "Target name", example: "any" },
@@ -189,8 +195,8 @@ export const routes = {
     const hops = new Map(/** @type {Hop[]} */ (await call("hops")).map((hop) => [hopName(hop), hop]));
     const nextHops = (/** @type {Entry} */ route) =>
       /** @type {Hop[]} */ (route.via).map((next, index) => {
-        const drained = Boolean(route.drained?.includes(next.address));
-        const tool = (drained || route.via.length > 1) && drainer(route, next.address, drained);
+        const drained = Boolean(route.drained?.includes(hopAddress(next)));
+        const tool = (drained || route.via.length > 1) && drainer(route, hopAddress(next), drained);
         return hopLine(
           {
             ...(hops.get(hopName(next)) ?? { ...next, state: "unknown" }),

@@ -1,7 +1,7 @@
 import { call } from "../api.js";
 import { el, update } from "../dom.js";
 import { LIST } from "../form.js";
-import { adminButton, card, facts, small, table } from "../widgets.js";
+import { adminButton, card, dot, facts, small, table } from "../widgets.js";
 import { add, entryTools } from "./changes.js";
 
 /** @type {import("./changes.js").Kind} */
@@ -19,6 +19,14 @@ const TRUNK = {
       wide: true,
       hint: "As the other switch shows it on this page. That switch needs this one's key too.",
     },
+    {
+      key: "dial",
+      label: "Dial",
+      notation: { ...LIST, show: (dial) => LIST.show([dial].flat()) },
+      example: "nothing",
+      wide: true,
+      hint: "Its portal, if it cannot connect to this switch.",
+    },
   ],
 };
 
@@ -29,7 +37,12 @@ const PEER = {
   consequence: "This console no longer reaches it. Its sessions go on.",
   fields: [
     { key: "name", label: "Name", example: "site2" },
-    { key: "url", label: "URL", example: "https://site2.example.com:8326" },
+    {
+      key: "url",
+      label: "URL",
+      example: "https://site2.example.com:8326",
+      hint: "trunk:NAME if it dials this switch",
+    },
     {
       key: "token",
       label: "Token",
@@ -44,6 +57,22 @@ const PEER = {
     },
   ],
 };
+
+/** @param {{trunk: string, address: string | null, ready: number, error: string | null}[]} all @param {string} name */
+function dialled(all, name) {
+  const lines = all
+    .filter(({ trunk }) => trunk === name)
+    .map(({ address, ready, error }) =>
+      el(
+        "div",
+        {},
+        dot(error ? "bad" : "good"),
+        " ",
+        error ?? `${ready} ready ${address ? `at ${address}` : "here"}`,
+      ),
+    );
+  return lines.length ? lines : "–";
+}
 
 /** @type {import("../pages/configure.js").Section} */
 export const sites = {
@@ -64,6 +93,7 @@ export const sites = {
           [
             ["Name", ({ name }) => el("strong", {}, name)],
             ["Keys", ({ key }) => el("code", {}, key.join(" "))],
+            ["Dialled", ({ name }) => dialled(site.dialled ?? [], name)],
             ["", (trunk) => entryTools(TRUNK, trunk), "right"],
           ],
           stored.trunk,

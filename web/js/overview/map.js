@@ -68,7 +68,8 @@ export function columnsAndLinks(status, sessions, loads, hops, localTargets) {
     add({ kind: "hop", name: hopName(hop) }, hopNote(hop), {
       tone: hopTone(hop),
       detail: hop.error,
-      title: hop.trunk ? `${hop.trunk} · ${hop.address}` : hop.address,
+      title:
+        hop.trunk && hop.address !== `trunk:${hop.trunk}` ? `${hop.trunk} · ${hop.address}` : hop.address,
     });
   const addLocal = () =>
     add({ kind: "hop", name: "Local disks" }, plural(localTargets.length, "target"), {

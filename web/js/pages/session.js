@@ -3,6 +3,7 @@
 import { ApiError, call, currentSite, downloadCapture, poll, records } from "../api.js";
 import { el, update } from "../dom.js";
 import { bytes, count, duration, sentence, visible, when } from "../format.js";
+import { accelerationWords, compressionWords } from "../hops.js";
 import { WHOLE_CAPTURE } from "../load/history.js";
 import { partHref } from "../load/parts.js";
 import { legWords, timeCard } from "../load/shape.js";
@@ -94,7 +95,10 @@ function summary(s) {
       ["Written", bytes(s.bytes_written)],
       ["Mean latency", meanLatency(s)],
       ["Worst latency", s.completed ? duration(s.latency_max) : null],
+      ["Acceleration", s.savings?.accelerate ? accelerationWords(s.savings) : null],
+      ["Compression", s.savings?.compress ? compressionWords(s.savings) : null],
     ]),
+    s.savings?.hindrance && el("p", { class: "padded muted" }, sentence(s.savings.hindrance)),
   );
 }
 
