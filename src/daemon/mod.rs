@@ -174,7 +174,9 @@ impl Daemon {
             .map(|(socket, accepts)| Ok((listen("--listen", socket)?, accepts)))
             .collect::<Result<_, StartError>>()?;
         let (address, console) = (reachable(console.address), listen("--console", console)?);
-        let interception = plan.map(|plan| plan.install(switch.tracer.clone())).transpose()?;
+        let interception = plan
+            .map(|plan| plan.install(switch.tracer.clone(), switch.intercept_trouble.clone()))
+            .transpose()?;
         // A full disk must not keep the portals shut.
         if let Err(why) = data_dir.write_console(address, certificate.as_deref()) {
             tracing::warn!("{why}; commands need --url");

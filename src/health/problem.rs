@@ -52,6 +52,7 @@ kinds! {
     SinkDown "sink-down",
     DatabaseDown "database-down",
     TapDown "tap-down",
+    InterceptDown "intercept-down",
     LossyLink "lossy-link",
     Errors "io-errors",
     Stalled "stalled",
@@ -103,6 +104,7 @@ pub enum Subject {
     Pool(String),
     Sink(String),
     Tap(String),
+    Interception,
     Database,
 }
 
@@ -146,6 +148,7 @@ impl fmt::Display for Subject {
             Self::Pool(disk) => write!(f, "the filesystem of {disk}"),
             Self::Sink(name) => write!(f, "sink {name}"),
             Self::Tap(interface) => write!(f, "tap {interface}"),
+            Self::Interception => f.write_str("--intercept"),
             Self::Database => f.write_str("the shared database"),
         }?;
         // A target whose name was not seen is named by that address already.
@@ -231,9 +234,11 @@ impl Problem {
             if self.state == State::Failing { Severity::Error } else { Severity::Warning };
         let party = match &self.subject {
             Subject::Host(_) | Subject::Trunk(_) | Subject::Dial(_) => Party::Initiator,
-            Subject::Rule(_) | Subject::Sink(_) | Subject::Tap(_) | Subject::Database => {
-                Party::Switch
-            }
+            Subject::Rule(_)
+            | Subject::Sink(_)
+            | Subject::Tap(_)
+            | Subject::Interception
+            | Subject::Database => Party::Switch,
             _ => Party::Target,
         };
         let message = format!("{}: {}", self.subject, self.message_with_count());

@@ -25,7 +25,7 @@ use interfaces::{Family, Interface};
 use ruleset::{Delivery, Ruleset};
 
 pub use error::InterceptError;
-pub use upkeep::Interception;
+pub use upkeep::{Interception, Trouble};
 
 /// What to intercept, and which sockets it goes to.
 ///
@@ -101,8 +101,12 @@ impl Plan {
     }
 
     /// Findings about the firewall go to `tracer`, now and later.
-    pub fn install(self, tracer: Arc<Tracer>) -> Result<Interception, InterceptError> {
-        Interception::start(self, tracer)
+    pub fn install(
+        self,
+        tracer: Arc<Tracer>,
+        trouble: Trouble,
+    ) -> Result<Interception, InterceptError> {
+        Interception::start(self, tracer, trouble)
     }
 }
 

@@ -38,7 +38,11 @@ struct Installed {
     loaded: Vec<String>,
     changes: [OwnedFd; 2],
     tracer: Arc<Tracer>,
+    trouble: Trouble,
 }
+
+/// Why the rules cannot be kept in place, for as long as that lasts.
+pub type Trouble = Arc<parking_lot::Mutex<Option<String>>>;
 
 fn subscribe(protocol: Option<Protocol>, groups: u32) -> io::Result<OwnedFd> {
     let (family, kind) = (AddressFamily::NETLINK, SocketType::RAW);
@@ -73,12 +77,17 @@ fn has_news(socket: &OwnedFd) -> bool {
 }
 
 impl Interception {
-    pub(super) fn start(plan: Plan, tracer: Arc<Tracer>) -> Result<Self, InterceptError> {
+    pub(super) fn start(
+        plan: Plan,
+        tracer: Arc<Tracer>,
+        trouble: Trouble,
+    ) -> Result<Self, InterceptError> {
         let changes = [
             subscribe(None, NETWORK_CHANGES)?,
             subscribe(Some(netlink::NETFILTER), NFTABLES_CHANGES)?,
         ];
-        let mut installed = Installed { plan, owner: None, loaded: Vec::new(), changes, tracer };
+        let mut installed =
+            Installed { plan, owner: None, loaded: Vec::new(), changes, tracer, trouble };
         installed.restore()?;
         installed.warn_of_firewall();
         let (stopped, stop) = io::pipe()?;
@@ -203,6 +212,7 @@ impl Installed {
                 _ => {}
             }
             last_error = restored.err();
+            self.trouble.lock().clone_from(&last_error);
         }
     }
 }

@@ -163,8 +163,18 @@ impl Switch {
                 let why = "the interface is down or gone, so its sessions go unseen".to_owned();
                 (Kind::TapDown, Subject::Tap(it.interface), why)
             });
-        (sinks.chain(taps).chain(trouble.map(|why| (Kind::DatabaseDown, Subject::Database, why))))
-            .map(|(kind, subject, why)| Problem::new(kind, subject, State::Degraded, why))
-            .collect()
+        let unkept = self.intercept_trouble.lock().clone().map(|why| {
+            (
+                Kind::InterceptDown,
+                Subject::Interception,
+                format!("its rules cannot be put back: {why}"),
+            )
+        });
+        (sinks
+            .chain(taps)
+            .chain(unkept)
+            .chain(trouble.map(|why| (Kind::DatabaseDown, Subject::Database, why))))
+        .map(|(kind, subject, why)| Problem::new(kind, subject, State::Degraded, why))
+        .collect()
     }
 }

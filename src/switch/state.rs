@@ -18,6 +18,7 @@ use crate::archive::Archive;
 use crate::auth_failures::AuthFailures;
 use crate::capture::tap::TapState;
 use crate::health::{Health, STEPS};
+use crate::intercept;
 use crate::load::Recorder;
 use crate::monitor::DeviceCache;
 use crate::relay::acceleration::Budget;
@@ -51,6 +52,7 @@ pub struct Switch {
     pub load: Mutex<Recorder>,
     pub archive: Archive,
     pub tapping: Mutex<Tapping>,
+    pub intercept_trouble: intercept::Trouble,
     /// For the data of accelerated writes.
     pub write_memory: Arc<Budget>,
     pub dials: Mutex<Vec<Arc<Dial>>>,
@@ -91,6 +93,7 @@ impl Switch {
         ));
         Arc::new(Self {
             write_memory: Budget::new(settings.accelerate_memory),
+            intercept_trouble: Arc::default(),
             dials: Mutex::default(),
             console_calls: ConsoleCalls::default(),
             settings,

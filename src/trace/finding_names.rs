@@ -49,7 +49,7 @@ findings! {
 /// Every finding's name, also of those that the checker does not give.
 pub fn finding_names() -> Vec<&'static str> {
     let others = "aborts alert backup busy capture-gap closed database-down dial-down discovery-failed disk-failed \
-        duplicate-initiator held hop-down intercept io-errors lossy-link pool-space reconnect-loop refused \
+        duplicate-initiator held hop-down intercept intercept-down io-errors lossy-link pool-space reconnect-loop refused \
         sink-down slow slow-host slow-link stalled tap-down unreachable-target unsafe-backup window-closed";
     let mut names: Vec<_> = KINDS.iter().map(|(name, ..)| *name).chain(others.split(' ')).collect();
     names.sort_unstable();

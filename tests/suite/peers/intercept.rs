@@ -287,6 +287,23 @@ fn the_rules_survive_a_firewall_reload_and_a_network_manager() {
 }
 
 #[test]
+#[ignore = "needs root and tgt"]
+fn rules_that_cannot_be_put_back_show_in_health() {
+    let network = Network::new(Wiring::Bridged, 8 << 20);
+    let (sites, tools) = (&network.sites, tempfile::tempdir().unwrap());
+    let mut command = sites.switch(2, &format!("run {} --health-window 2s", network.flags));
+    let path = format!("{}:{}", tools.path().display(), std::env::var("PATH").unwrap());
+    let _switch = Process::spawn(command.env("PATH", path).stderr(std::process::Stdio::null()));
+    let status = || Ran::of(&mut sites.switch(2, "status --json")).out;
+    wait_for("the switch", || status().find("state"));
+    std::os::unix::fs::symlink("/bin/false", tools.path().join("ip")).unwrap();
+    sites.ip(2, "rule delete priority 3260");
+    wait_for("the problem", || status().find("intercept-down"));
+    std::fs::remove_file(tools.path().join("ip")).unwrap();
+    wait_for("its end", || (!status().contains("intercept-down")).then_some(()));
+}
+
+#[test]
 #[ignore = "needs root, tgt and QEMU"]
 fn a_second_bridge_and_a_network_that_the_bridge_is_not_in_keep_working() {
     let mut network = Network::new(Wiring::Bridged, 8 << 20);
