@@ -350,7 +350,8 @@ impl Relay {
     pub fn poll_timeout(&self) -> Instant {
         let hold_ends = self.gate.is_holding().then(|| self.gate.poll_timeout()).flatten();
         let status_due = self.near_end.as_ref().and_then(|end| end.poll_timeout());
-        hold_ends.into_iter().chain(status_due).fold(self.next_review, Ord::min)
+        let pause_ends = self.far_end.as_ref().and_then(|end| end.poll_timeout());
+        hold_ends.into_iter().chain(status_due).chain(pause_ends).fold(self.next_review, Ord::min)
     }
 
     /// Lets go of what has waited long enough, or whose rule has gone, and looks for overdue requests.
@@ -373,6 +374,7 @@ impl Relay {
             self.next_review = now.instant + monitor.review_period();
         }
         self.near_end.iter_mut().for_each(|end| end.handle_timeout(now.instant));
+        self.far_end.iter_mut().for_each(|end| end.handle_timeout(now.instant));
         self.gate.is_holding() && self.with_gate(monitor, now, Gate::handle_timeout)
     }
 

@@ -6,6 +6,9 @@ use crate::clock::Now;
 use crate::monitor::ConnectionMonitor;
 use crate::pdu::{Direction, Opcode, Pdu};
 
+/// So that what is made is written before more is.
+const PDUS_PER_CALL: usize = 128;
+
 impl Relay {
     #[inline]
     pub fn handle_pdu(
@@ -18,7 +21,7 @@ impl Relay {
         match (direction, &mut self.far_end, &mut self.near_end) {
             (_, None, None) => self.relay_pdu(direction, pdu, monitor, now),
             (Direction::ToTarget, Some(far_end), _) => {
-                if let Some(pdu) = far_end.receive(pdu) {
+                if let Some(pdu) = far_end.receive(pdu, now.instant) {
                     self.relay_accelerated(direction, pdu, monitor, now);
                 }
             }
@@ -70,9 +73,10 @@ impl Relay {
         monitor: &mut ConnectionMonitor,
         now: Now,
     ) {
-        while self.has_own_input(direction)
-            && let Some(pdu) = self.next_own_input(direction, monitor, now)
-        {
+        for _ in 0..PDUS_PER_CALL {
+            let pdu =
+                self.has_own_input(direction).then(|| self.next_own_input(direction, monitor, now));
+            let Some(pdu) = pdu.flatten() else { return };
             self.relay_accelerated(direction, pdu, monitor, now);
         }
     }
@@ -86,7 +90,7 @@ impl Relay {
         let window = || self.session.lock().numbering.of(self.key).window();
         match direction {
             _ if self.gate.close_reason.is_some() => None,
-            Direction::ToTarget => self.far_end.as_mut()?.next_input(monitor),
+            Direction::ToTarget => self.far_end.as_mut()?.next_input(monitor, now.instant),
             Direction::ToInitiator => {
                 self.near_end.as_mut()?.next_input(monitor, window, now.instant)
             }

@@ -150,12 +150,19 @@ impl Credit {
         let is_short = |budget: &Budget, part| budget.free() < budget.size / part;
         let limit = match std::mem::take(&mut self.was_used) || self.in_use > 0 {
             false if is_short(&self.of_switch, 2) || is_short(&self.of_session, 8) => 0,
-            true if is_short(&self.of_switch, 8) => self.limit - self.limit / 4,
+            true if is_short(&self.of_switch, 8) || is_short(&self.of_session, 8) => {
+                self.limit - self.limit / 4
+            }
             _ => self.limit,
         };
         if limit < self.limit {
             self.announce(limit);
         }
+    }
+
+    /// The near end answers this too, which shows that it is still there.
+    pub fn repeat(&mut self) {
+        self.announce(self.limit);
     }
 
     pub fn has_news(&self) -> bool {

@@ -2,19 +2,43 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::credit::{Budget, Credit};
 use super::held_write::{HeldWrite, Step};
 use super::note::{Note, NoteReader, Received, send_literally};
 use crate::login::Key;
 use crate::monitor::ConnectionMonitor;
-use crate::pdu::{Header, Opcode, Pdu, Sn, Tag};
+use crate::pdu::{Header, LunField, Opcode, Pdu, Sn, Tag, TaskFunction};
 
 /// Of one connection. The near end keeps to it too.
 pub const MAX_WRITES: usize = 1024;
 
+/// After this long without a byte, the trunk may be cut and the initiator on another path, with newer
+/// data. The near end must then answer before any held data goes to the target.
+const TRUSTED_SILENCE: Duration = Duration::from_secs(1);
+
+/// tgt cannot abort a write that lacks data, and would run it after saying that it is gone. So while
+/// task management is under way, an R2T is left unanswered, as open-iscsi leaves it.
+#[derive(Clone, Copy)]
+struct Pause {
+    request: Tag,
+    /// Other targets answer only once they have the data (RFC 7143, 4.2.3.3), so it comes after this.
+    patience: Duration,
+    until: Option<Instant>,
+}
+
+impl Pause {
+    fn by(request: &Header) -> Self {
+        let millis = if request.task_function() == TaskFunction::ABORT_TASK { 5000 } else { 500 };
+        Self { request: request.itt(), patience: Duration::from_millis(millis), until: None }
+    }
+}
+
 struct Entry {
     cost: u32,
+    lun: LunField,
+    pause: Option<Pause>,
     /// None once its task has ended. Data that is still on its way is dropped until the near end knows.
     write: Option<HeldWrite>,
     is_due: bool,
@@ -37,6 +61,10 @@ pub struct FarEnd {
     /// The initiator's latest, so that held PDUs do not take back an acknowledgement.
     exp_stat_sn: Sn,
     r2ts_at_once: u32,
+    /// None while an answer from the near end is awaited.
+    last_heard: Option<Instant>,
+    /// No pause ends before this.
+    next_timeout: Option<Instant>,
     /// What the switch in front has done that ends the connection.
     pub fault: Option<&'static str>,
 }
@@ -56,12 +84,15 @@ impl FarEnd {
             trunk: VecDeque::new(),
             exp_stat_sn,
             r2ts_at_once: monitor.negotiated.parameters[Key::MaxOutstandingR2T].max(1),
+            last_heard: None,
+            next_timeout: None,
             fault: None,
         }
     }
 
     /// Returns the PDU if the relay is to have it now.
-    pub fn receive(&mut self, pdu: Pdu) -> Option<Pdu> {
+    pub fn receive(&mut self, pdu: Pdu, now: Instant) -> Option<Pdu> {
+        self.last_heard = Some(now);
         let outcome = match self.notes.read(pdu) {
             Received::Pdu(pdu) => self.take_request(pdu),
             Received::Note(note) => self.take_note(note).map(|()| None),
@@ -107,7 +138,14 @@ impl FarEnd {
                 return Err("accelerated a write without credit");
             }
             let write = Some(HeldWrite::new(header.expected_length(), cost));
-            self.writes.insert(tag, Entry { cost, write, is_due: false });
+            self.writes
+                .insert(tag, Entry { cost, lun: header.lun(), pause: None, write, is_due: false });
+        } else if header.opcode() == Opcode::TASK_REQUEST {
+            for (tag, entry) in &mut self.writes {
+                if header.aborts_task(*tag, |lun| lun == entry.lun) {
+                    entry.pause = Some(Pause::by(&header));
+                }
+            }
         } else if header.opcode() == Opcode::DATA_OUT
             && header.ttt() != Tag::RESERVED
             && self.is_accelerated(tag)
@@ -156,6 +194,9 @@ impl FarEnd {
                     pdu = Pdu::new(header, write.as_sent(quoted).0.to_vec());
                 }
             }
+            (Opcode::TASK_RESPONSE | Opcode::REJECT, quoted) => {
+                self.resume(|pause| pause.request == quoted.unwrap_or(header).itt())
+            }
             _ if header.has_scsi_status() => {
                 let answered = self.release(header.itt()).filter(|answered| *answered > 0);
                 let round_trips = answered.map(|answered| answered.div_ceil(self.r2ts_at_once));
@@ -165,6 +206,27 @@ impl FarEnd {
             _ => {}
         }
         send_literally(pdu, &mut self.trunk);
+    }
+
+    fn resume(&mut self, is_over: impl Fn(&Pause) -> bool) {
+        let mut resumed: Vec<_> = (self.writes.iter_mut())
+            .filter_map(|(tag, entry)| entry.pause.take_if(|pause| is_over(pause)).map(|_| *tag))
+            .collect();
+        resumed.sort_unstable_by_key(|tag| tag.0);
+        for tag in resumed {
+            self.wake(tag);
+        }
+        self.next_timeout = self.writes.values().filter_map(|entry| entry.pause?.until).min();
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.next_timeout
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        if self.next_timeout.is_some_and(|due| due <= now) {
+            self.resume(|pause| pause.until.is_some_and(|until| until <= now));
+        }
     }
 
     #[inline]
@@ -179,14 +241,25 @@ impl FarEnd {
 
     #[inline]
     pub fn has_input(&self) -> bool {
-        !self.due.is_empty()
+        !self.due.is_empty() && self.last_heard.is_some()
     }
 
     /// The next Data-Out for the target. None is given for a task that has ended.
-    pub fn next_input(&mut self, monitor: &ConnectionMonitor) -> Option<Pdu> {
+    pub fn next_input(&mut self, monitor: &ConnectionMonitor, now: Instant) -> Option<Pdu> {
+        if self.last_heard.take_if(|heard| *heard + TRUSTED_SILENCE < now).is_some() {
+            self.credit.repeat();
+            return None;
+        }
         while let Some(&tag) = self.due.front() {
             let entry = self.writes.get_mut(&tag)?;
-            let write = entry.write.as_mut().filter(|_| monitor.is_under_way(tag));
+            if let Some(pause) = &mut entry.pause
+                && entry.write.as_ref().is_some_and(HeldWrite::is_asked_for)
+            {
+                let until = *pause.until.get_or_insert(now + pause.patience);
+                self.next_timeout = Some(self.next_timeout.map_or(until, |due| due.min(until)));
+            }
+            let may_go = entry.pause.is_none() && monitor.is_under_way(tag);
+            let write = entry.write.as_mut().filter(|_| may_go);
             match write.and_then(|write| write.next_step(&monitor.negotiated.parameters)) {
                 Some(Step::ToTarget(data)) => {
                     return Some(

@@ -115,7 +115,11 @@ impl HeldWrite {
     /// False if the target has more R2Ts open than any write could need.
     pub fn take_r2t(&mut self, r2t: Header) -> bool {
         self.wanted.push_back(r2t);
-        self.wanted.len() <= 16 * MAX_BURSTS as usize
+        self.wanted.len() <= MAX_BURSTS as usize
+    }
+
+    pub fn is_asked_for(&self) -> bool {
+        !self.wanted.is_empty() || self.replaying.is_some() || !self.ready.is_empty()
     }
 
     /// A Data-Out's header that the target quotes, as the initiator sent it.

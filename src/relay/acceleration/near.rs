@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::credit::{SESSION_MEMORY, cost_of};
+use super::credit::{PDU_COST, SESSION_MEMORY, cost_of};
 use super::far::MAX_WRITES;
 use super::note::{Note, NoteReader, Received, send_literally};
 use super::plan::{MAX_BURSTS, Plan, TTT_STEP, number};
@@ -16,6 +16,14 @@ use crate::relay::form::{first_burst, has_unsolicited_data};
 
 /// How long a status waits for an initiator that has stopped sending the data that we asked for.
 const STATUS_PATIENCE: Duration = Duration::from_secs(5);
+
+/// What is read on behind a status that waits. A target that cannot send may stop reading, and the
+/// awaited data would then never leave.
+const MAX_BEHIND_STATUS: usize = 16 << 20;
+
+fn held_len(pdu: &Pdu) -> usize {
+    pdu.data().len() + PDU_COST as usize
+}
 
 struct Write {
     command: Header,
@@ -61,6 +69,7 @@ pub struct NearEnd {
     later: Vec<Note>,
     /// From the trunk. A status at its head waits until the bursts of its task have ended.
     arrived: VecDeque<Pdu>,
+    arrived_bytes: usize,
     status_due: Option<Instant>,
     credit: u32,
     in_use: u32,
@@ -102,6 +111,7 @@ impl NearEnd {
             trunk: VecDeque::new(),
             later: Vec::new(),
             arrived: VecDeque::new(),
+            arrived_bytes: 0,
             status_due: None,
             credit: 0,
             in_use: 0,
@@ -303,6 +313,7 @@ impl NearEnd {
                 if !pdu.header_intact() {
                     self.writes.values_mut().for_each(|write| write.is_in_doubt = true);
                 }
+                self.arrived_bytes += held_len(&pdu);
                 self.arrived.push_back(pdu);
                 if self.status_due.is_none() && self.waiting_status().is_some() {
                     self.status_due = Some(now + STATUS_PATIENCE);
@@ -326,10 +337,9 @@ impl NearEnd {
             .map(|_| tag)
     }
 
-    /// False while a status waits, so that little piles up behind it.
     #[inline]
     pub fn wants_trunk(&self) -> bool {
-        self.arrived.is_empty()
+        self.arrived_bytes < MAX_BEHIND_STATUS
     }
 
     #[inline]
@@ -361,6 +371,7 @@ impl NearEnd {
         if refused.is_none()
             && let Some(pdu) = self.arrived.pop_front()
         {
+            self.arrived_bytes -= held_len(&pdu);
             return Some(self.take_response(pdu));
         }
         while let Some(&tag) = self.due.front() {

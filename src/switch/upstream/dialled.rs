@@ -18,7 +18,7 @@ use crate::net::{Fingerprint, Stream};
 
 /// Of one switch. A further one replaces the oldest.
 const MAX_STANDING_BY: usize = 64;
-/// How long after a connection was taken its replacement is still waited for.
+/// How long a connection is waited for after the start, and after one was taken.
 const REPLACEMENT_TIME: Duration = Duration::from_secs(3);
 /// A connection that a NAT has forgotten never answers. After this long, the next is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(750);
@@ -28,16 +28,22 @@ type Offer = oneshot::Sender<oneshot::Sender<Secured>>;
 
 #[derive(Default)]
 struct OfSwitch {
-    /// With the time when each came, oldest first.
-    offers: VecDeque<(Instant, Offer)>,
+    /// Oldest first.
+    offers: VecDeque<Offer>,
     last_taken: Option<Instant>,
 }
 
 /// They are known by their key, so renaming a trunk changes nothing.
-#[derive(Default)]
 pub struct Dialled {
+    started: Instant,
     by_key: Mutex<HashMap<Fingerprint, OfSwitch>>,
     has_come: Notify,
+}
+
+impl Default for Dialled {
+    fn default() -> Self {
+        Self { started: Instant::now(), by_key: Mutex::default(), has_come: Notify::new() }
+    }
 }
 
 impl Dialled {
@@ -48,9 +54,9 @@ impl Dialled {
         {
             let mut by_key = self.by_key.lock();
             let offers = &mut by_key.entry(key).or_default().offers;
-            offers.retain(|(_, offer)| !offer.is_closed());
+            offers.retain(|offer| !offer.is_closed());
             offers.drain(..offers.len().saturating_sub(MAX_STANDING_BY - 1));
-            offers.push_back((Instant::now(), offer));
+            offers.push_back(offer);
         }
         self.has_come.notify_waiters();
         let (mut ticks, mut heard) = (interval(PING_EVERY), Instant::now());
@@ -83,19 +89,21 @@ impl Dialled {
     pub fn count(&self, keys: &[Fingerprint]) -> usize {
         let by_key = self.by_key.lock();
         let offers = keys.iter().filter_map(|key| by_key.get(key)).flat_map(|it| &it.offers);
-        offers.filter(|(_, offer)| !offer.is_closed()).count()
+        offers.filter(|offer| !offer.is_closed()).count()
     }
 
-    /// The newest is the likeliest to work. Also says whether it was its switch's last.
+    /// A site's switches take turns, so that the next try avoids one that is broken. Of one switch, the
+    /// newest is the likeliest to work. Also says whether it was that switch's last.
     fn newest(&self, keys: &[Fingerprint]) -> Option<(Offer, bool)> {
         let mut by_key = self.by_key.lock();
         for key in keys {
-            by_key.entry(*key).and_modify(|it| it.offers.retain(|(_, offer)| !offer.is_closed()));
+            by_key.entry(*key).and_modify(|it| it.offers.retain(|offer| !offer.is_closed()));
         }
-        let came = |key: &&Fingerprint| Some(by_key.get(*key)?.offers.back()?.0);
-        let key = keys.iter().max_by_key(came)?;
+        let offering = keys.iter().filter_map(|key| Some((key, by_key.get(key)?)));
+        let offering = offering.filter(|(_, it)| !it.offers.is_empty());
+        let (key, _) = offering.min_by_key(|(_, it)| it.last_taken)?;
         let OfSwitch { offers, last_taken } = by_key.get_mut(key)?;
-        let (_, offer) = offers.pop_back()?;
+        let offer = offers.pop_back()?;
         *last_taken = Some(Instant::now());
         Some((offer, offers.is_empty()))
     }
@@ -115,7 +123,6 @@ impl Dialled {
     /// none is about to come. The caller sets the time limit.
     pub async fn take(&self, keys: &[Fingerprint], purpose: Purpose) -> Option<Secured> {
         let (mut claims, mut next_try) = (FuturesUnordered::new(), Instant::now());
-        let start = Instant::now();
         loop {
             let mut has_come = pin!(self.has_come.notified());
             has_come.as_mut().enable();
@@ -125,7 +132,7 @@ impl Dialled {
                 next_try = Instant::now() + HEAD_START;
                 continue;
             }
-            let waits_until = self.last_taken(keys).map_or(start, |time| time + REPLACEMENT_TIME);
+            let waits_until = self.expects_until(keys);
             tokio::select! {
                 biased;
                 Some(claimed) = claims.next() => if claimed.is_some() {
@@ -134,14 +141,17 @@ impl Dialled {
                 () = has_come => {}
                 () = sleep_until(next_try), if !is_due => {}
                 () = sleep_until(waits_until), if claims.is_empty() => {
-                    self.last_taken(keys).filter(|time| time.elapsed() < REPLACEMENT_TIME)?;
+                    if self.expects_until(keys) <= Instant::now() {
+                        return None;
+                    }
                 }
             }
         }
     }
 
-    fn last_taken(&self, keys: &[Fingerprint]) -> Option<Instant> {
+    fn expects_until(&self, keys: &[Fingerprint]) -> Instant {
         let by_key = self.by_key.lock();
-        keys.iter().filter_map(|key| by_key.get(key)?.last_taken).max()
+        let taken = keys.iter().filter_map(|key| by_key.get(key)?.last_taken);
+        taken.fold(self.started, Ord::max) + REPLACEMENT_TIME
     }
 }

@@ -189,6 +189,46 @@ fn held_data_dies_with_its_task_and_with_its_connection() {
 }
 
 #[test]
+fn a_write_that_is_being_aborted_gets_its_data_only_if_the_target_declines_or_waits_for_it() {
+    let (mut it, data) = (Played::new(KEYS, ""), random_bytes(16 * KIB));
+    // ABORT TASK is answered with "task does not exist" or "rejected", and ABORT TASK SET not at all.
+    for (function, answer) in [(0x81, Some(1)), (0x81, Some(255)), (0x82, None)] {
+        let tag = it.begin(data.len());
+        it.send_all(&data);
+        it.host.send(
+            Pdu::new(TASK | IMMEDIATE, function).set(ITT, 1 << 30).set(TTT, tag).set(32, tag),
+        );
+        assert_eq!(it.target.receive().opcode(), TASK);
+        it.ask(tag, 0, &(0..data.len()));
+        if let Some(answer) = answer {
+            it.ping();
+            it.respond(Pdu::new(0x22, FINAL).put(2, &[answer]).set(ITT, 1 << 30));
+            assert_eq!(it.host.receive().opcode(), 0x22);
+        }
+        if answer != Some(1) {
+            assert!(it.take_burst(tag, 0, 0) == data);
+        }
+        it.ping();
+    }
+}
+
+#[test]
+fn after_a_silence_the_target_gets_held_data_only_once_the_near_switch_has_answered() {
+    let (mut it, data) = (Played::new(KEYS, ""), random_bytes(16 * KIB));
+    let tag = it.begin(data.len());
+    it.send_all(&data);
+    it.ping();
+    it.pair.near.process.signal(rustix::process::Signal::STOP);
+    std::thread::sleep(std::time::Duration::from_millis(1200));
+    it.ask(tag, 0, &(0..data.len()));
+    let counts = |key: &str| it.pair.far.get("sessions")[0]["connections"][0][key].clone();
+    wait_for("the R2T", || (counts("pdus_to_initiator") == 4).then_some(()));
+    assert_eq!(it.pair.far.get("sessions")[0]["bytes_written"], 0);
+    it.pair.near.process.signal(rustix::process::Signal::CONT);
+    assert!(it.take_burst(tag, 0, 0) == data);
+}
+
+#[test]
 fn an_r2t_that_the_held_data_cannot_answer_goes_to_the_host() {
     let (mut it, data) = (Played::new(KEYS, ""), random_bytes(32 * KIB));
     let tag = it.begin(data.len());
