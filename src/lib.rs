@@ -10,6 +10,7 @@ mod capture;
 mod check;
 mod cli;
 mod clock;
+mod cores;
 mod daemon;
 mod data_dir;
 mod diagnosis;
@@ -42,6 +43,7 @@ mod store;
 mod switch;
 mod table;
 mod target;
+mod timer;
 mod trace;
 
 pub use cli::main;

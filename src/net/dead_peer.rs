@@ -14,13 +14,15 @@ use super::LinkError;
 
 /// The kernel probes no oftener than once a second, so a shorter limit would blame live peers.
 const SHORTEST_LIMIT: Duration = Duration::from_secs(2);
+/// Its keepalive takes four such steps.
+const SHORTEST_KEEPALIVE: Duration = Duration::from_secs(4);
 /// From `linux/tcp.h`, since Linux 6.15.
 const TCP_RTO_MAX_MS: libc::c_int = 44;
 /// A live peer skips a probe that comes too soon after another, and the next may be on its way.
 const LOST_PROBES: u8 = 3;
 const TCP_CLOSE: u8 = 7;
 
-/// The start of `struct tcp_info`, which every kernel has.
+/// `struct tcp_info` as far as `tcpi_notsent_bytes`, which Linux has had since 4.6.
 #[repr(C)]
 #[derive(Clone, Copy, Default)]
 pub struct TcpInfo {
@@ -28,9 +30,13 @@ pub struct TcpInfo {
     _ca_state: u8,
     retransmits: u8,
     probes: u8,
-    _others: [u32; 12],
+    _backoff_to_segment_size: [u32; 5],
+    unacked: u32,
+    _sacked_to_last_sent: [u32; 6],
     last_data_recv_ms: u32,
     last_ack_recv_ms: u32,
+    _path_mtu_to_segments: [u32; 21],
+    notsent_bytes: u32,
 }
 
 sockopt_impl!(Info, GetOnly, libc::IPPROTO_TCP, libc::TCP_INFO, TcpInfo);
@@ -44,6 +50,8 @@ pub struct DeadPeerWatch {
     ping: Option<(Instant, Duration)>,
     /// Whether something was unanswered at the last check already.
     is_suspected: bool,
+    /// Whether all that was written had been acknowledged at the last check.
+    is_settled: bool,
 }
 
 impl DeadPeerWatch {
@@ -58,11 +66,37 @@ impl DeadPeerWatch {
         // An older kernel refuses the option, and finds that death at its next probe.
         let longest = u32::try_from((limit / 4).as_millis()).unwrap_or(u32::MAX);
         let _ = setsockopt(tcp, LongestRetry, &longest.clamp(1000, 120_000));
-        Some(Self { limit, next_check: now + limit / 2, ping: None, is_suspected: false })
+        Some(Self {
+            limit,
+            next_check: now + limit / 2,
+            ping: None,
+            is_suspected: false,
+            is_settled: false,
+        })
     }
 
     pub fn expect_acknowledgement(&mut self, now: Instant, patience: Duration) {
         self.ping.get_or_insert((now, patience));
+    }
+
+    /// While it rests, no check is needed: the kernel's keepalive finds the death of an idle peer.
+    pub fn is_resting(&self) -> bool {
+        self.is_settled && self.ping.is_none() && self.limit >= SHORTEST_KEEPALIVE
+    }
+
+    /// Call it after a write.
+    pub fn wake(&mut self) {
+        self.is_settled = false;
+    }
+
+    /// Puts the kernel's finding of a dead peer in the words of a check.
+    pub fn explain(&self, error: LinkError) -> LinkError {
+        match error {
+            LinkError::Io(error) if error.kind() == std::io::ErrorKind::TimedOut => {
+                LinkError::Dead(self.limit)
+            }
+            other => other,
+        }
     }
 
     #[inline]
@@ -86,6 +120,7 @@ impl DeadPeerWatch {
             return Err(LinkError::Cut);
         }
         let is_owed = info.retransmits > 0 || info.probes > 0 || info.state == TCP_CLOSE;
+        self.is_settled = !is_owed && info.unacked == 0 && info.notsent_bytes == 0;
         match self.next_check <= now && self.judge(silence, is_owed, now) {
             true => Err(LinkError::Dead(self.limit)),
             false => Ok(()),
@@ -110,7 +145,13 @@ mod tests {
     #[test]
     fn a_long_gap_between_answered_probes_is_no_death() {
         let (limit, now) = (Duration::from_secs(30), Instant::now());
-        let mut watch = DeadPeerWatch { limit, next_check: now, ping: None, is_suspected: false };
+        let mut watch = DeadPeerWatch {
+            limit,
+            next_check: now,
+            ping: None,
+            is_suspected: false,
+            is_settled: false,
+        };
         let checks = [(60, false), (120, true), (7, false), (23, true), (30, true)];
         let verdicts = checks
             .map(|(silence, is_owed)| watch.judge(Duration::from_secs(silence), is_owed, now));

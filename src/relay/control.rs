@@ -1,6 +1,6 @@
 //! How the rest of the switch reaches a running connection, without a lock on its data path.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 use std::time::Duration;
@@ -17,6 +17,13 @@ const ASK_LOGOUT: u8 = 2;
 const PING: u8 = 4;
 const CLOSE_TO_COMMANDS: u8 = 8;
 const REVIEW_ABORTS: u8 = 16;
+
+static STIRRINGS: AtomicU64 = AtomicU64::new(0);
+
+/// While it stays the same, [`Control::take_stirred`] is false for every connection that has been asked.
+pub fn stirrings() -> u64 {
+    STIRRINGS.load(Ordering::Acquire)
+}
 
 /// What the table demands of one connection.
 pub struct Policy {
@@ -39,6 +46,7 @@ pub struct Control {
     orders: AtomicU8,
     waker: AtomicWaker,
     is_held_up: AtomicBool,
+    has_stirred: AtomicBool,
     /// In milliseconds, or zero once the driver has taken it.
     ping_patience: AtomicU32,
     pub doubt: Doubt,
@@ -93,6 +101,18 @@ impl Control {
     #[inline]
     pub(super) fn set_held_up(&self, is_held_up: bool) {
         self.is_held_up.store(is_held_up, Ordering::Relaxed);
+    }
+
+    /// Whether the connection has had a turn since the last call. It spares a look at an idle one.
+    pub fn take_stirred(&self) -> bool {
+        self.has_stirred.load(Ordering::Relaxed) && self.has_stirred.swap(false, Ordering::Acquire)
+    }
+
+    #[inline]
+    pub(super) fn note_stirred(&self) {
+        if !self.has_stirred.swap(true, Ordering::AcqRel) {
+            STIRRINGS.fetch_add(1, Ordering::Release);
+        }
     }
 
     fn order(&self, order: u8) {

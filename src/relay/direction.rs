@@ -32,6 +32,7 @@ pub struct Flow {
     pub blocked: bool,
     /// Whether its last write is incomplete.
     is_writing: bool,
+    has_written: bool,
 }
 
 impl Flow {
@@ -43,6 +44,7 @@ impl Flow {
             after_large_segment: false,
             blocked: false,
             is_writing: false,
+            has_written: false,
         }
     }
 
@@ -56,6 +58,11 @@ impl Flow {
     pub fn has_work(&self, relay: &Relay) -> bool {
         !self.is_writing
             && (relay.has_own_input(self.direction) || relay.has_trunk_output(self.direction))
+    }
+
+    /// Whether it has written anything since the last call.
+    pub fn take_has_written(&mut self) -> bool {
+        std::mem::take(&mut self.has_written)
     }
 
     /// Completes the last write, then reads once and queues what came.
@@ -139,7 +146,7 @@ impl Flow {
 
     /// Returns whether there was any.
     #[inline]
-    fn queue_output(&self, relay: &mut Relay, destination: &mut impl Leg, now: Now) -> bool {
+    fn queue_output(&mut self, relay: &mut Relay, destination: &mut impl Leg, now: Now) -> bool {
         let mut has_queued = false;
         while let Some(output) = relay.poll_transmit(self.direction, now) {
             match output {
@@ -148,6 +155,7 @@ impl Flow {
             }
             has_queued = true;
         }
+        self.has_written |= has_queued;
         has_queued
     }
 
@@ -157,6 +165,7 @@ impl Flow {
         source: &impl Leg,
         destination: &mut impl Leg,
     ) -> Poll<Result<(), Broken>> {
+        self.has_written |= self.is_writing;
         (self.blocked, self.is_writing) = (true, true);
         ready!(destination.poll_flush(cx, self.splicing.is_some())).map_err(Broken::Destination)?;
         if let Some((pipe, missing)) = &mut self.splicing {
@@ -164,6 +173,7 @@ impl Flow {
             let Some((source, destination)) = source.socket().zip(destination.socket()) else {
                 return Poll::Pending;
             };
+            self.has_written = true;
             let moved = pipe.poll_move(cx, source, destination, missing);
             (self.blocked, self.needs_push) = (pipe.is_holding(), true);
             ready!(moved).map_err(|error| match error {

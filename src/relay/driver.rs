@@ -5,13 +5,11 @@
 //! sender through TCP, and neither direction waits for the other.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, SystemTime};
 
-use tokio::time::{Instant, Sleep};
+use tokio::time::Instant;
 
-use super::batching;
 use super::close_reason::CloseReason;
 use super::direction::{Broken, Flow, SPLICE_FROM};
 use super::state::{Relay, Setup, Transport};
@@ -19,10 +17,11 @@ use crate::clock::Now;
 use crate::monitor::{ConnectionMonitor, Obstacles};
 use crate::net::{DeadPeerWatch, Leg, Link, LinkError, TcpInfo};
 use crate::pdu::{Direction, PerDirection};
+use crate::timer::Timer;
 use crate::trace::Party;
 
-/// After this many reads, the other connections of the thread have their turn.
-const READS_PER_TURN: usize = 8;
+/// After this long, the other connections of the thread have their turn.
+const TURN: Duration = Duration::from_micros(100);
 /// While the upstream takes nothing, how often to check that the initiator is still there.
 const STALL_CHECK: Duration = Duration::from_millis(200);
 /// The most often that TCP is asked. The timer fires at least at each review.
@@ -44,7 +43,7 @@ struct Driver<'a, U> {
     /// Set when the upstream takes no more. What it sent before that still goes to the initiator.
     upstream_failure: Option<LinkError>,
     /// For whatever is due next: a check for a stall or a dead peer, a review, or the end of a hold.
-    timer: Pin<&'a mut Sleep>,
+    timer: Timer,
     next_stall_check: Option<Instant>,
     initiator_watch: Option<DeadPeerWatch>,
     upstream_watch: Option<DeadPeerWatch>,
@@ -72,7 +71,8 @@ impl<U: Leg> Driver<'_, U> {
             (&mut **upstream, |party, error| Poll::Ready(Err(Stop::Lost(party, error))));
         let initiator = &mut **initiator;
         relay.control.register(cx.waker());
-        for _ in 0..READS_PER_TURN {
+        let end = Instant::now() + TURN;
+        loop {
             let has_released =
                 (relay.control.has_orders() || relay.is_holding()) && Self::attend(relay, monitor);
             if (has_released || relay.has_own_input(Direction::ToTarget)) && initiator.has_hung_up()
@@ -110,11 +110,12 @@ impl<U: Leg> Driver<'_, U> {
                 && !self.toward_upstream.has_work(relay)
                 && !self.toward_initiator.has_work(relay)
             {
-                batching::note_idle(monitor.tasks_under_way());
                 return self.poll_timer(cx);
             }
+            if Instant::now() >= end {
+                return Poll::Ready(Ok(()));
+            }
         }
-        Poll::Ready(Ok(()))
     }
 
     /// Gives the relay its orders and the time. See [`Relay::handle_timeout`] for the result.
@@ -176,14 +177,21 @@ impl<U: Leg> Driver<'_, U> {
         {
             watch.expect_acknowledgement(Instant::now().into_std(), patience);
         }
+        if self.toward_upstream.take_has_written() | self.toward_initiator.take_has_written() {
+            [&mut self.initiator_watch, &mut self.upstream_watch]
+                .into_iter()
+                .flatten()
+                .for_each(DeadPeerWatch::wake);
+        }
         let checks = [&self.initiator_watch, &self.upstream_watch].into_iter().flatten();
+        // The kernel's keepalive ends a leg unseen while that leg is not being read.
+        let is_stuck = self.toward_upstream.blocked || self.toward_initiator.blocked;
+        let checks = checks.filter(|watch| is_stuck || !watch.is_resting());
         let due = checks.map(DeadPeerWatch::due).fold(self.relay.poll_timeout(), Ord::min);
         let due = Instant::from(due);
         let due = self.next_stall_check.map_or(due, |check| check.min(due));
-        if due != self.timer.deadline() {
-            self.timer.as_mut().reset(due);
-        }
-        ready!(self.timer.as_mut().poll(cx));
+        self.relay.control.note_stirred();
+        ready!(self.timer.poll_until(cx, due.into_std()));
         let now = Instant::now();
         self.ask_tcp_if_due(now);
         if let Some(error) = death(&mut self.initiator_watch, self.initiator, now) {
@@ -219,7 +227,6 @@ pub async fn run(
     transport.is_socket[Direction::ToTarget] = upstream.socket().is_some();
     transport.is_socket[Direction::ToInitiator] = initiator.socket().is_some();
     let relay = Relay::new(setup, transport, monitor, Now::read());
-    let timer = pin!(tokio::time::sleep_until(relay.poll_timeout().into()));
     let mut driver = Driver {
         initiator_watch: watch(initiator),
         upstream_watch: watch(upstream),
@@ -230,7 +237,7 @@ pub async fn run(
         toward_upstream: Flow::new(Direction::ToTarget),
         toward_initiator: Flow::new(Direction::ToInitiator),
         upstream_failure: None,
-        timer,
+        timer: Timer::default(),
         next_stall_check: None,
         obstacles: Obstacles::default(),
         holds_pdus: false,
@@ -242,6 +249,7 @@ pub async fn run(
         match poll_fn(|cx| driver.poll_turn(cx)).await {
             Ok(()) => {
                 driver.note_obstacles();
+                driver.relay.control.note_stirred();
                 tokio::task::yield_now().await
             }
             Err(stop) => break stop,
@@ -249,12 +257,20 @@ pub async fn run(
     };
     driver.monitor.journal.lock().usage.note_holding(false, Instant::now().into_std());
     driver.relay.note_held(driver.monitor, Now::read());
+    let explained = |watch: &Option<DeadPeerWatch>, error| match watch {
+        Some(watch) => watch.explain(error),
+        None => error,
+    };
     match stop {
         _ if driver.monitor.logged_out => CloseReason::ordinary(Party::Initiator, "logged out"),
         Stop::Ordered(close_reason) => close_reason,
-        Stop::Lost(Party::Target, error) => {
-            CloseReason::fault(Party::Target, format!("{upstream_name} {error}"))
+        Stop::Lost(Party::Target, error) => CloseReason::fault(
+            Party::Target,
+            format!("{upstream_name} {}", explained(&driver.upstream_watch, error)),
+        ),
+        Stop::Lost(party, error) => {
+            let error = explained(&driver.initiator_watch, error);
+            CloseReason::fault(party, format!("{error}, without a logout"))
         }
-        Stop::Lost(party, error) => CloseReason::fault(party, format!("{error}, without a logout")),
     }
 }

@@ -2,7 +2,6 @@
 
 mod aborts;
 pub mod acceleration;
-pub mod batching;
 mod bursts;
 pub mod close_reason;
 pub mod control;

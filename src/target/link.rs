@@ -1,24 +1,24 @@
 //! One connection to the embedded target, shaped like a connection to any other.
 
 use std::collections::VecDeque;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
-use tokio::time::Sleep;
 
 use super::Target;
 use super::connection::{BATCH_BYTES, ConnectionId};
+use super::polling::Polling;
 use super::session::Session;
+use crate::cores;
 use crate::net::{Leg, LinkError};
 use crate::pdu::{Header, Opcode, Oversize, Pdu, Sn, flag};
+use crate::timer::Timer;
 
 const MOST_TURNS: usize = 4;
-/// While an initiator's requests follow our responses this closely, the thread polls for the next one
-/// rather than sleep, since waking it would take longer than serving the request.
-const POLL_TIME: Duration = Duration::from_micros(300);
+/// With a core to spare, the initiator works on these responses while the next are made.
+const COMMANDS_PER_WRITE: usize = 16;
 
 /// The [`Leg`] that leads to the embedded target. It drives one connection of a [`Session`].
 pub struct LocalLink {
@@ -29,9 +29,9 @@ pub struct LocalLink {
     /// How many turns the other direction gets before the next request is run.
     turns_to_send: usize,
     from_target: VecDeque<Pdu>,
-    timer: Pin<Box<Sleep>>,
-    last_response: Instant,
-    is_quick: bool,
+    timer: Timer,
+    next_timeout: Instant,
+    polling: Polling,
 }
 
 impl LocalLink {
@@ -40,7 +40,6 @@ impl LocalLink {
         session: Arc<Mutex<Session>>,
         connection: ConnectionId,
     ) -> Self {
-        let timer = Box::pin(tokio::time::sleep_until(Instant::now().into()));
         Self {
             target,
             session,
@@ -48,9 +47,9 @@ impl LocalLink {
             to_target: VecDeque::new(),
             turns_to_send: 0,
             from_target: VecDeque::new(),
-            timer,
-            last_response: Instant::now(),
-            is_quick: false,
+            timer: Timer::default(),
+            next_timeout: Instant::now(),
+            polling: Polling::new(Instant::now()),
         }
     }
 
@@ -75,33 +74,27 @@ impl Leg for LocalLink {
     fn poll_fill(&mut self, cx: &mut Context<'_>, _: usize) -> Poll<Result<usize, LinkError>> {
         let mut session = self.session.lock();
         let now = Instant::now();
-        if now >= self.timer.deadline().into_std() {
+        if now >= self.next_timeout {
             session.handle_timeout(self.connection, now);
         }
         let closed = session.transmit(self.connection, cx.waker(), now, &mut self.from_target);
-        // The timer is only ever moved when it is late or has fired, not for every PDU.
-        let next = session.next_timeout(self.connection, now);
+        self.next_timeout = session.next_timeout(self.connection, now);
         let cold_reset = std::mem::take(&mut session.wants_cold_reset);
         drop(session);
         if cold_reset {
             self.target.end_sessions("an initiator asked for a cold reset");
         }
-        let deadline = self.timer.deadline().into_std();
-        if next < deadline || now >= deadline {
-            self.timer.as_mut().reset(next.into());
-        }
         match closed {
             _ if self.has_pdu() => {
-                self.last_response = now;
+                self.polling.note_response(now);
                 Poll::Ready(Ok(self.from_target.len()))
             }
             Some(reason) => Poll::Ready(Err(LinkError::Ended(reason))),
-            None if self.is_quick && now - self.last_response < POLL_TIME => {
-                std::thread::yield_now();
+            None if self.polling.goes_on(now) => {
                 cx.waker().wake_by_ref();
                 Poll::Pending
             }
-            None => self.timer.as_mut().poll(cx).map(|()| Ok(0)),
+            None => self.timer.poll_until(cx, self.next_timeout).map(|()| Ok(0)),
         }
     }
 
@@ -120,16 +113,19 @@ impl Leg for LocalLink {
             return Poll::Pending;
         }
         let now = Instant::now();
-        self.is_quick = now - self.last_response < POLL_TIME;
+        self.polling.note_request(now);
         // A large read is sent before the next is run, so that the initiator works meanwhile and the
         // data is still in the processor's cache.
         self.turns_to_send = self.turns_to_send.saturating_sub(1);
+        let mut left = if cores::has_one_to_spare(now) { COMMANDS_PER_WRITE } else { usize::MAX };
         while self.turns_to_send == 0
+            && left > 0
             && let Some(pdu) = self.to_target.pop_front()
         {
             let is_read = pdu.opcode() == Opcode::SCSI_COMMAND && pdu.header().has(flag::READ);
             let len = if is_read { pdu.header().expected_length() as usize } else { 0 };
             self.turns_to_send = (len / BATCH_BYTES).min(MOST_TURNS);
+            left -= usize::from(pdu.opcode() == Opcode::SCSI_COMMAND);
             session.handle(self.connection, pdu, now);
         }
         if self.to_target.is_empty() {

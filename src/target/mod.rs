@@ -16,6 +16,7 @@ mod connection;
 mod link;
 mod mailbox;
 mod management;
+mod polling;
 mod reply;
 mod sequencing;
 mod session;

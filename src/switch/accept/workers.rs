@@ -36,7 +36,6 @@ impl Worker {
         let runtime = runtime::Builder::new_current_thread()
             .enable_all()
             .event_interval(TURNS_BETWEEN_POLLS)
-            .on_thread_park(crate::relay::batching::before_sleep)
             .build()?;
         let (keep_running, stopped) = oneshot::channel();
         let handle = runtime.handle().clone();
