@@ -238,6 +238,11 @@ impl ConnectionMonitor {
         self.tasks.by_tag.get(&tag)?.command
     }
 
+    /// Also those that have ended and are still remembered.
+    pub fn has_tasks(&self) -> bool {
+        !self.tasks.by_tag.is_empty()
+    }
+
     pub fn tasks_under_way(&self) -> usize {
         self.tasks.awaited()
     }

@@ -46,6 +46,10 @@ pub enum Hindrance {
          the next switch"
     )]
     NoCredit,
+    #[error(
+        "a write went the ordinary way, since the session's other writes took all that it may hold"
+    )]
+    SessionFull,
 }
 
 #[derive(Clone, Copy)]

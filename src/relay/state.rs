@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::acceleration::{Budget, FarEnd, NearEnd};
 use super::close_reason::CloseReason;
@@ -17,9 +17,11 @@ use crate::clock::Now;
 use crate::login::Key;
 use crate::monitor::ConnectionMonitor;
 use crate::net::savings::Savings;
-use crate::pdu::{Digests, Direction, Header, Opcode, Pdu, PerDirection, flag};
+use crate::pdu::{Digests, Direction, Header, Opcode, Pdu, PerDirection, Tag, flag};
 use crate::table::{NextHop, Route};
 use crate::trace::Party;
+
+const NEVER: Duration = Duration::from_secs(3650 * 24 * 3600);
 
 /// What a completed login hands to the relay.
 pub struct Setup {
@@ -92,6 +94,8 @@ pub struct Relay {
     /// Set when the switch is stopping. The initiator sends what is dropped again after it has reconnected.
     pub(super) drops_new_commands: bool,
     next_review: Instant,
+    /// False while it is idle, and so has nothing to review.
+    needs_review: bool,
     pub(super) far_end: Option<Box<FarEnd>>,
     pub(super) near_end: Option<Box<NearEnd>>,
     accelerated_hop: Option<NextHop>,
@@ -178,6 +182,7 @@ impl Relay {
             passed: PerDirection::default(),
             drops_new_commands: false,
             next_review: now.instant + monitor.review_period(),
+            needs_review: true,
             far_end: far_end.map(Box::new),
             near_end: near_end.map(Box::new),
             accelerated_hop,
@@ -211,6 +216,7 @@ impl Relay {
     #[inline]
     pub fn handle_orders(&mut self, monitor: &mut ConnectionMonitor, now: Now) {
         let Some(orders) = self.control.take() else { return };
+        self.needs_review = true;
         self.drops_new_commands |= orders.close_to_commands;
         if let Some(policy) = &orders.policy {
             self.has_rules = true;
@@ -262,6 +268,9 @@ impl Relay {
         now: Now,
     ) {
         let is_partial = pdu.missing() > 0;
+        // A target's ping and its answer leave nothing behind.
+        self.needs_review |= pdu.header().itt() != Tag::RESERVED
+            || !matches!(pdu.opcode(), Opcode::NOP_IN | Opcode::NOP_OUT);
         let pdu = match direction {
             Direction::ToInitiator => pdu,
             _ if self.drops_new_commands
@@ -330,7 +339,6 @@ impl Relay {
     }
 
     /// Whether it remembers nothing of any task.
-    #[cfg(any(test, feature = "fuzz"))]
     pub fn has_no_tasks(&self) -> bool {
         self.far_end.as_ref().is_none_or(|end| end.holds_nothing())
             && self.near_end.as_ref().is_none_or(|end| end.has_no_tasks())
@@ -349,9 +357,10 @@ impl Relay {
 
     pub fn poll_timeout(&self) -> Instant {
         let hold_ends = self.gate.is_holding().then(|| self.gate.poll_timeout()).flatten();
+        let review = self.next_review + if self.needs_review { Duration::ZERO } else { NEVER };
         let status_due = self.near_end.as_ref().and_then(|end| end.poll_timeout());
         let pause_ends = self.far_end.as_ref().and_then(|end| end.poll_timeout());
-        hold_ends.into_iter().chain(status_due).chain(pause_ends).fold(self.next_review, Ord::min)
+        hold_ends.into_iter().chain(status_due).chain(pause_ends).fold(review, Ord::min)
     }
 
     /// Lets go of what has waited long enough, or whose rule has gone, and looks for overdue requests.
@@ -359,7 +368,7 @@ impl Relay {
     /// Returns whether anything is now bound upstream that was held. The driver must then check that
     /// the initiator is still there: a write that was held for one that has gone must never land.
     pub fn handle_timeout(&mut self, monitor: &mut ConnectionMonitor, now: Now) -> bool {
-        if now.instant >= self.next_review {
+        if self.needs_review && now.instant >= self.next_review {
             self.note_held(monitor, now);
             self.with_gate(monitor, now, |gate, at| {
                 at.aborts.forget_old(at.numbers.window().0);
@@ -372,6 +381,8 @@ impl Relay {
             self.forget_ended_writes(monitor);
             self.far_end.iter_mut().for_each(|end| end.review_credit());
             self.next_review = now.instant + monitor.review_period();
+            self.needs_review =
+                self.far_end.is_some() || monitor.has_tasks() || !self.has_no_tasks();
         }
         self.near_end.iter_mut().for_each(|end| end.handle_timeout(now.instant));
         self.far_end.iter_mut().for_each(|end| end.handle_timeout(now.instant));

@@ -167,7 +167,7 @@ impl World {
                     )
                 })
             );
-            let due = hops().map(|hop| hop.relay.poll_timeout()).min().unwrap_or(deadline);
+            let due = hops().map(|hop| hop.relay.poll_timeout()).fold(deadline, Ord::min);
             cx.advance(due.saturating_duration_since(cx.now.instant).max(Duration::from_millis(1)));
         }
     }

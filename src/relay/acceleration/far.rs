@@ -288,7 +288,6 @@ impl FarEnd {
         self.credit.review();
     }
 
-    #[cfg(any(test, feature = "fuzz"))]
     pub fn holds_nothing(&self) -> bool {
         self.writes.values().all(|entry| entry.write.is_none())
     }

@@ -232,7 +232,8 @@ impl NearEnd {
             if !std::mem::replace(&mut self.awaits_credit, true) {
                 self.later.push(Note::Want { bytes: needed });
             }
-            return Err(Hindrance::NoCredit);
+            let is_full = needed > SESSION_MEMORY || self.writes.len() >= MAX_WRITES;
+            return Err(if is_full { Hindrance::SessionFull } else { Hindrance::NoCredit });
         }
         self.in_use = needed;
         Ok(cost)
@@ -433,7 +434,6 @@ impl NearEnd {
         }
     }
 
-    #[cfg(any(test, feature = "fuzz"))]
     pub fn has_no_tasks(&self) -> bool {
         self.writes.is_empty() && self.in_use == 0
     }

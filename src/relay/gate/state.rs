@@ -121,7 +121,6 @@ impl Gate {
         !self.outputs.iter().all(OutputQueue::is_empty)
     }
 
-    #[cfg(any(test, feature = "fuzz"))]
     pub fn has_no_tasks(&self) -> bool {
         self.tasks.is_empty() && self.dropped.is_empty()
     }

@@ -62,7 +62,7 @@ pub async fn log_in(
         identity: &login.identity,
         account: login.chap_user.as_deref(),
         agreed,
-        settings: settings(config),
+        settings: settings(config, login.switch.sessions.connection_count()),
         cmd_sn: request.header().cmd_sn(),
         stat_sn,
     };
@@ -87,13 +87,16 @@ pub async fn log_in(
     Ok(link)
 }
 
-fn settings(config: &table::Target) -> Settings {
+fn settings(config: &table::Target, connections: usize) -> Settings {
     let or_seconds = |period: Option<Period>, seconds| {
         period.map_or(Duration::from_secs(seconds), |period| period.0)
     };
+    // Where no time-out hangs on them, the pings of thousands of idle hosts would only cost time.
+    let usual_ping =
+        if config.ping_timeout.is_some() { 15 } else { (connections as u64 / 25).max(15) };
     Settings {
         queue_depth: config.queue_depth.unwrap_or(128),
-        ping_interval: or_seconds(config.ping_interval, 15),
+        ping_interval: or_seconds(config.ping_interval, usual_ping),
         ping_timeout: config.ping_timeout.map(|period| period.0),
         text_timeout: or_seconds(config.text_timeout, 30),
         esxi_aborts: config.esxi,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::registry::{Connection, Sessions};
+use crate::monitor::Journal;
 use crate::relay::close_reason::CloseReason;
 use crate::relay::control::Control;
 use crate::switch::path::Path;
@@ -14,6 +15,7 @@ use crate::trace::{Labels, Party};
 pub struct ActivitySample {
     pub labels: Arc<Labels>,
     pub control: Arc<Control>,
+    journal: Journal,
     pub route: Arc<Route>,
     pub path: Path,
     pub portal_group_tag: Option<u16>,
@@ -32,6 +34,7 @@ impl ActivitySample {
         Some(Self {
             labels: info.labels.clone(),
             control: connection.control.clone(),
+            journal: info.journal.clone(),
             route,
             path,
             portal_group_tag: agreed.portal_group_tag,
@@ -40,9 +43,24 @@ impl ActivitySample {
             is_held_up: connection.control.is_held_up(),
         })
     }
+
+    /// Brings the counts up to date. Returns whether any has changed.
+    pub fn refresh(&mut self) -> bool {
+        let journal = self.journal.lock();
+        let now =
+            (journal.counters.pdus_to_initiator, journal.is_waiting, self.control.is_held_up());
+        let before = (self.pdus_heard, self.is_waiting, self.is_held_up);
+        (self.pdus_heard, self.is_waiting, self.is_held_up) = now;
+        before != now
+    }
 }
 
 impl Sessions {
+    /// Differs whenever [`activity`](Self::activity) may give other connections, routes or paths.
+    pub fn relayed_changes(&self) -> u64 {
+        self.0.lock().relayed_changes
+    }
+
     pub fn activity(&self) -> Vec<ActivitySample> {
         self.gather(ActivitySample::of)
     }

@@ -42,6 +42,7 @@ pub struct Registry {
     /// Of the connections that have ended since the health model last asked.
     pub last_samples: Vec<Sample>,
     pub stopping: bool,
+    pub(super) relayed_changes: u64,
 }
 
 /// The registry's handles on one running connection.
@@ -103,6 +104,10 @@ impl Sessions {
         let id = registry.last_id;
         registry.connections.insert(id, connection);
         (Registration { registry: self.0.clone(), id, control }, stopped)
+    }
+
+    pub fn connection_count(&self) -> usize {
+        self.0.lock().connections.len()
     }
 
     /// The sessions that a login with a TSIH may want to join. Two arrays can give out the same TSIH.
@@ -180,6 +185,15 @@ impl Registry {
         })
     }
 
+    /// A connection whose `info` is about to change, or which is about to go.
+    pub(super) fn changing(&mut self, id: u64) -> Option<&mut Connection> {
+        let connection = self.connections.get_mut(&id)?;
+        connection.version += 1;
+        self.relayed_changes +=
+            u64::from(connection.info.as_ref().is_some_and(|it| it.route.is_some()));
+        Some(connection)
+    }
+
     pub fn info_mut(&mut self, id: u64) -> Option<&mut ConnectionInfo> {
         self.connections.get_mut(&id)?.info.as_mut()
     }
@@ -245,11 +259,8 @@ impl Registration {
     }
 
     fn change(&self, change: impl FnOnce(&mut ConnectionInfo)) {
-        if let Some(connection) = self.registry.lock().connections.get_mut(&self.id) {
-            connection.version += 1;
-            if let Some(info) = &mut connection.info {
-                change(info);
-            }
+        if let Some(info) = self.registry.lock().changing(self.id).and_then(|it| it.info.as_mut()) {
+            change(info);
         }
     }
 
@@ -293,6 +304,7 @@ impl Registration {
 impl Drop for Registration {
     fn drop(&mut self) {
         let mut registry = self.registry.lock();
+        registry.changing(self.id);
         let Some(info) =
             registry.connections.remove(&self.id).and_then(|connection| connection.info)
         else {

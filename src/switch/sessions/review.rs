@@ -106,10 +106,10 @@ impl Sessions {
             };
             let decision = decide(&info, &in_force);
             let mut registry = self.0.lock();
-            let Some(connection) = registry.connections.get_mut(&id) else { return };
+            let is_unchanged = registry.connections.get(&id).is_none_or(|it| it.version == version);
             // A decision on an older table, or an older state of the login, could undo a newer one.
-            if connection.version == version && Arc::ptr_eq(&in_force, &table.in_force()) {
-                connection.version += 1;
+            if is_unchanged && Arc::ptr_eq(&in_force, &table.in_force()) {
+                let Some(connection) = registry.changing(id) else { return };
                 return match decision {
                     Ok(update) => {
                         update.into_iter().for_each(|update| connection.update(update, &in_force))

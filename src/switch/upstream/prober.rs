@@ -18,12 +18,12 @@ use tokio::time::{MissedTickBehavior, interval};
 use super::error::{HopError, HopErrorKind};
 use super::failover::{self, Outcome};
 use super::next_hops::NextHops;
-use super::pings::{Pings, ROUTINE_FACTOR};
+use super::pings::{Earlier, Pings, ROUTINE_FACTOR};
 use super::probe;
 use super::probes::Answer;
 use crate::pdu::IscsiName;
 use crate::switch::sessions::activity::ActivitySample;
-use crate::table::{NextHop, Route, Snapshot};
+use crate::table::{HopAddress, NextHop, Route, Snapshot};
 
 const LONGEST_TICK: Duration = Duration::from_millis(250);
 /// The table's hops may be many, so they are gone through only at every few ticks.
@@ -62,7 +62,8 @@ struct Prober {
     table: Arc<Snapshot>,
     changed: Instant,
     hops: HashMap<NextHop, Listed>,
-    pings: Pings,
+    /// By next hop, address and whether a redirect led there, as of that count of changes.
+    pings: (u64, HashMap<(NextHop, SocketAddr, bool), Pings>),
     cases: HashMap<Group, Case>,
     routine: JoinSet<Answer>,
 }
@@ -107,7 +108,7 @@ impl Prober {
             limit,
             table,
             changed: Instant::now(),
-            pings: Pings::new(limit),
+            pings: Default::default(),
             cases: HashMap::new(),
             routine: JoinSet::new(),
         }
@@ -137,19 +138,26 @@ impl Prober {
         }
     }
 
+    fn follow_sessions(&mut self, now: Instant) {
+        let (sessions, (changes, pings)) = (&self.next_hops.sessions, &mut self.pings);
+        if std::mem::replace(changes, sessions.relayed_changes()) != *changes {
+            let earlier: Earlier = std::mem::take(pings).into_values().collect();
+            for session in sessions.activity() {
+                let key =
+                    (session.path.hop.clone(), session.path.address, session.path.redirects > 0);
+                pings.entry(key).or_default().add(session, &earlier, now);
+            }
+        }
+    }
+
     /// Returns the hops that have sessions.
     fn watch_sessions(&mut self, now: Instant) -> HashSet<NextHop> {
-        let mut by_address = HashMap::<_, Vec<_>>::new();
-        for session in self.next_hops.sessions.activity() {
-            let key = (session.path.hop.clone(), session.path.address, session.path.redirects > 0);
-            by_address.entry(key).or_default().push(session);
-        }
-        self.pings.start_round();
+        self.follow_sessions(now);
         let mut silent = HashMap::<Group, Vec<_>>::new();
         // For each hop: whether it was heard, and for how long all its addresses have been stalled.
         let mut hops = HashMap::<NextHop, (bool, Option<Duration>)>::new();
-        for ((hop, address, is_redirected), sessions) in &by_address {
-            let review = self.pings.review(sessions, now);
+        for ((hop, address, is_redirected), pings) in &mut self.pings.1 {
+            let review = pings.review(self.limit, now);
             review.to_ping.iter().for_each(|session| session.control.ping(self.limit * 7 / 10));
             for session in review.silent {
                 let (route, target) =
@@ -202,6 +210,17 @@ impl Prober {
         }
     }
 
+    /// Whether the connections that a hop has dialled contradict its health.
+    fn has_come_or_gone(&self, hop: &NextHop) -> bool {
+        let HopAddress::Dialled(name) = &hop.address else { return false };
+        let trunk = self.table.stored.trunk(name.as_str());
+        let is_here = trunk.is_some_and(|trunk| self.next_hops.dialled.count(&trunk.key) > 0);
+        match self.next_hops.health.dial_error(hop) {
+            Some(error) => is_here && error.kind == HopErrorKind::Refusing,
+            None => !is_here,
+        }
+    }
+
     fn probe_routinely(&mut self, with_sessions: &HashSet<NextHop>) {
         while self.routine.try_join_next().is_some() {}
         let (health, probes, limit) = (&self.next_hops.health, &self.next_hops.probes, self.limit);
@@ -218,6 +237,7 @@ impl Prober {
             let last_try = health.last_try(hop);
             let failed_ago = last_try.filter(|(_, is_down)| *is_down).map(|(age, _)| age);
             let is_due = match (last_try, failed_ago) {
+                (Some((age, _)), _) if age > limit / 10 && self.has_come_or_gone(hop) => true,
                 // Its sessions cannot show that it takes new connections again.
                 (_, Some(age)) if health.dial_error(hop).is_some() => age > limit / 2,
                 _ if with_sessions.contains(hop) => false,
