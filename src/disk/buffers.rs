@@ -1,5 +1,6 @@
 //! Read buffers that are used again, since fresh memory must be faulted in and zeroed.
 
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use bytes::Bytes;
@@ -15,7 +16,7 @@ static IDLE: LazyLock<[ArrayQueue<Vec<u8>>; SIZES]> = LazyLock::new(|| {
     std::array::from_fn(|index| ArrayQueue::new((IDLE_BYTES / (SMALLEST << index)).min(256)))
 });
 
-/// Holds the bytes of an earlier read until it is filled.
+/// Holds the bytes of an earlier read until it is filled. It starts on a page, as O_DIRECT needs.
 pub struct Buffer {
     bytes: Vec<u8>,
     len: usize,
@@ -27,13 +28,19 @@ fn idle_of(len: usize) -> Option<&'static ArrayQueue<Vec<u8>>> {
 
 impl Buffer {
     pub fn of(len: usize) -> Self {
+        let fresh = |len: usize| vec![0; len + SMALLEST];
         let bytes = match idle_of(len) {
             Some(idle) => {
-                idle.pop().unwrap_or_else(|| vec![0; len.max(SMALLEST).next_power_of_two()])
+                idle.pop().unwrap_or_else(|| fresh(len.max(SMALLEST).next_power_of_two()))
             }
-            None => vec![0; len],
+            None => fresh(len),
         };
         Self { bytes, len }
+    }
+
+    fn range(&self) -> Range<usize> {
+        let start = self.bytes.as_ptr().addr().wrapping_neg() % SMALLEST;
+        start..start + self.len
     }
 
     pub fn freeze(self) -> Bytes {
@@ -43,13 +50,14 @@ impl Buffer {
 
 impl AsRef<[u8]> for Buffer {
     fn as_ref(&self) -> &[u8] {
-        &self.bytes[..self.len]
+        &self.bytes[self.range()]
     }
 }
 
 impl AsMut<[u8]> for Buffer {
     fn as_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes[..self.len]
+        let range = self.range();
+        &mut self.bytes[range]
     }
 }
 

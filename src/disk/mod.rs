@@ -18,6 +18,7 @@ mod nexus;
 mod outcome;
 mod pool;
 mod reservations;
+mod ring;
 mod state;
 mod task;
 #[cfg(any(test, feature = "fuzz"))]

@@ -13,6 +13,8 @@ pub struct Completion {
     pub status: Status,
     /// The data that was asked for, or the sense data of a CHECK CONDITION.
     pub data: Bytes,
+    /// What follows `data`, if that came in pieces.
+    pub more_data: Vec<Bytes>,
     /// For a command that was refused for bringing too little data: how much it needed.
     pub needed: usize,
 }
@@ -80,6 +82,11 @@ impl Completion {
                 (Status::CHECK_CONDITION, sense.encode(detail, descriptor_sense).into())
             }
         };
-        Self { status, data, needed: 0 }
+        Self { status, data, more_data: Vec::new(), needed: 0 }
+    }
+
+    pub(super) fn of_pieces(mut pieces: Vec<Bytes>) -> Self {
+        let data = if pieces.is_empty() { Bytes::new() } else { pieces.remove(0) };
+        Self { status: Status::GOOD, data, more_data: pieces, needed: 0 }
     }
 }

@@ -1,5 +1,6 @@
 //! One command, from its admission to its completion.
 
+use std::ops::Range;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,12 +8,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use futures_util::FutureExt;
 
+use super::buffers::Buffer;
 use super::claims::Request;
 use super::commands::{self, Definition, Plan, Work};
 use super::context::{Admission, Context};
 use super::nexus::Shown;
 use super::outcome::{Completion, Fault, Outcome, require};
-use super::{Access, Nexus, Ticket, pool};
+use super::unit::Claim;
+use super::{Access, Nexus, Ticket, pool, ring};
+use crate::medium::to_usize;
 use crate::scsi::{Cdb, Lun, Sense};
 
 /// The largest transfer that runs on a network thread. Larger ones go to the disk threads, so that
@@ -128,21 +132,75 @@ impl Task {
             work.first_claim()
                 .and_then(|scope| context.unit().try_claim(&mut state, request(scope)).ok())
         };
-        if let Some(outcome) = work.try_now(
-            &context,
-            &data,
-            claim.is_some() && work.data_in + work.data_out <= MAX_INLINE,
-        ) {
-            return Started::Done(context.complete(outcome));
+        let is_quick = claim.is_some() && work.data_in + work.data_out <= MAX_INLINE;
+        let plain_read = work.plain_read.clone().filter(|_| is_quick);
+        let done = match &plain_read {
+            Some(bytes) => read_now(&context, bytes),
+            None => {
+                work.try_now(&context, &data, is_quick).map(|outcome| context.complete(outcome))
+            }
+        };
+        if let Some(completion) = done {
+            return Started::Done(completion);
         }
         let (report, ticket) = (later(), Ticket::default());
         context.ticket = Some(ticket.clone());
+        let queued = plain_read.and_then(|bytes| {
+            let (place, medium) = (ring::Place::take()?, context.backing().ok()?.medium.clone());
+            let len = u32::try_from(work.data_in).ok()?;
+            Some((place, medium.descriptor_now(bytes.start, work.data_in)?, bytes.start, len))
+        });
+        let running = Running { context, work, data, claim, report };
+        match queued {
+            Some((place, descriptor, offset, len)) => {
+                place.read(descriptor, offset, len, move |buffer| running.after_ring(buffer))
+            }
+            None => running.on_the_pool(),
+        }
+        Started::Later(ticket)
+    }
+}
+
+/// None if the bytes are not in memory.
+fn read_now(context: &Context, bytes: &Range<u64>) -> Option<Completion> {
+    let (medium, len) = (&context.backing().ok()?.medium, to_usize(bytes.end - bytes.start));
+    let completion = match medium.share_now(bytes.clone()) {
+        Some(pieces) => Completion::of_pieces(pieces),
+        None => {
+            let mut buffer = Buffer::of(len);
+            medium.read_now(bytes.start, buffer.as_mut()).then_some(())?;
+            context.complete(Ok(buffer.freeze()))
+        }
+    };
+    context.unit().reads.count(len);
+    Some(completion)
+}
+
+/// A command that must wait for its disk.
+struct Running<F> {
+    context: Context,
+    work: Work,
+    data: Vec<Bytes>,
+    claim: Option<Claim>,
+    report: F,
+}
+
+impl<F: FnOnce(Completion) + Send + 'static> Running<F> {
+    fn on_the_pool(self) {
+        let Self { context, work, data, claim, report } = self;
         pool::spawn(async move {
             let outcome = AssertUnwindSafe(work.run(&context, &data, claim)).catch_unwind().await;
             drop(data);
             report(context.complete(outcome.unwrap_or(Err(Sense::INTERNAL_FAILURE.into()))));
         });
-        Started::Later(ticket)
+    }
+
+    /// A read that has failed is made again on the pool, which knows how to tell of every error.
+    fn after_ring(self, buffer: Option<Buffer>) {
+        let Some(buffer) = buffer else { return self.on_the_pool() };
+        drop(self.claim);
+        self.context.unit().reads.count(self.work.data_in);
+        (self.report)(self.context.complete(Ok(buffer.freeze())));
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
@@ -21,6 +22,12 @@ fn with_aligned_buffer<T>(len: usize, work: impl FnOnce(&mut [u8]) -> T) -> T {
     let mut memory = vec![0; len + PAGE];
     let start = memory.as_ptr().addr().next_multiple_of(PAGE) - memory.as_ptr().addr();
     work(&mut memory[start..start + len])
+}
+
+impl AsFd for Direct {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
 }
 
 impl Direct {
@@ -43,6 +50,9 @@ impl Direct {
 
     /// Returns how many bytes there were before the end of the file.
     pub(super) fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        if buffer.as_ptr().addr().is_multiple_of(PAGE) {
+            return self.file.read_at(buffer, offset);
+        }
         with_aligned_buffer(buffer.len(), |aligned| {
             let len = self.file.read_at(aligned, offset)?;
             buffer[..len].copy_from_slice(&aligned[..len]);

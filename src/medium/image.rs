@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
 use std::num::NonZero;
 use std::ops::Range;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::sync::atomic::{
     AtomicU64,
@@ -17,13 +17,20 @@ use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use nix::libc;
 use parking_lot::Mutex;
-use rustix::fs::{Advice, AtFlags, FallocateFlags, MemfdFlags, StatxFlags};
+use rustix::fs::{Advice, AtFlags, FallocateFlags, FsWord, MemfdFlags, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
-use super::{Direct, Hint, Medium, Provisioning, clear, device, split_aligned};
+use super::{Descriptor, Direct, Hint, Medium, Provisioning, clear, device, split_aligned};
 use crate::size::Size;
 
 const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
+
+/// ext4, XFS and Btrfs start a read without a thread that waits for it. NFS and FUSE may not.
+const ASYNCHRONOUS: [FsWord; 3] =
+    [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC, libc::BTRFS_SUPER_MAGIC];
+/// After a read has missed the page cache, this many go straight to the kernel's queue, which takes
+/// them with one system call.
+const READS_AFTER_MISS: u64 = 64;
 
 const CHECK_EVERY_MICROSECONDS: u64 = 50;
 
@@ -48,6 +55,8 @@ pub struct Image {
     file: File,
     kind: Kind,
     direct: ArcSwapOption<Direct>,
+    is_asynchronous: bool,
+    reads_to_queue: AtomicU64,
     provisioning: OnceLock<Provisioning>,
     /// The length that it is known to have had.
     least_len: AtomicU64,
@@ -66,9 +75,10 @@ impl Image {
     /// Takes a regular file or a block device, and changes nothing in it.
     pub fn new(file: File) -> io::Result<Self> {
         let metadata = file.metadata()?;
+        let filesystem = rustix::fs::fstatfs(&file)?.f_type;
         let kind = if metadata.file_type().is_block_device() {
             Kind::Device { number: metadata.rdev(), sector: device::sector_size(&file)? }
-        } else if rustix::fs::fstatfs(&file)?.f_type == libc::TMPFS_MAGIC {
+        } else if filesystem == libc::TMPFS_MAGIC {
             Kind::FileInMemory
         } else {
             Kind::File
@@ -78,6 +88,9 @@ impl Image {
             file,
             kind,
             direct: ArcSwapOption::empty(),
+            is_asynchronous: matches!(kind, Kind::Device { .. })
+                || ASYNCHRONOUS.contains(&filesystem),
+            reads_to_queue: AtomicU64::new(0),
             provisioning: OnceLock::new(),
             changes_begun: AtomicU64::new(0),
             changes_ended: AtomicU64::new(0),
@@ -88,7 +101,7 @@ impl Image {
         })
     }
 
-    /// An empty image that takes memory only where it is written.
+    /// An empty image that no other program can reach.
     pub fn in_memory() -> io::Result<Self> {
         let file = rustix::fs::memfd_create("iscsi-switch-lun", MemfdFlags::CLOEXEC)?;
         Ok(Self { kind: Kind::Ram, ..Self::new(file.into())? })
@@ -261,6 +274,12 @@ impl Image {
     }
 }
 
+impl AsFd for Image {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
+}
+
 impl Medium for Image {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         match self.read_some(offset, buffer)? == buffer.len() {
@@ -276,15 +295,28 @@ impl Medium for Image {
         }
         let (len, no_wait) = (buffer.len(), ReadWriteFlags::NOWAIT);
         self.direct.load().is_none()
+            && self.reads_to_queue.load(Relaxed) == 0
             && rustix::io::preadv2(&self.file, &mut [IoSliceMut::new(buffer)], offset, no_wait)
                 == Ok(len)
     }
 
+    fn descriptor_now(self: Arc<Self>, offset: u64, len: usize) -> Option<Descriptor> {
+        match self.direct.load_full() {
+            _ if !self.is_asynchronous => None,
+            Some(direct) if direct.takes(offset, len) => {
+                Some(Descriptor { file: direct, is_direct: true })
+            }
+            _ => {
+                // A count that two threads get wrong costs one system call.
+                let left = self.reads_to_queue.load(Relaxed).checked_sub(1);
+                self.reads_to_queue.store(left.unwrap_or(READS_AFTER_MISS), Relaxed);
+                Some(Descriptor { file: self, is_direct: false })
+            }
+        }
+    }
+
     fn write(&self, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
         let len = pieces.iter().map(Bytes::len).sum();
-        if self.kind == Kind::Ram {
-            return self.write_cached(offset, pieces);
-        }
         if !self.was_just_checked(offset + len as u64) {
             self.check(true)?;
         }

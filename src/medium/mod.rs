@@ -6,15 +6,19 @@ mod direct;
 mod image;
 mod lock;
 pub mod qcow2;
+mod ram;
 
 use std::io;
 use std::ops::Range;
+use std::os::fd::AsFd;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
 pub use direct::Direct;
 pub use image::{DAMAGED, Image};
 pub use lock::ImageLock;
+pub use ram::Ram;
 
 /// The most that the functions here read or write at a time.
 const CHUNK: u64 = 1 << 20;
@@ -26,6 +30,17 @@ pub trait Medium: Send + Sync {
 
     /// Reads only if the bytes are in memory, and says whether it did.
     fn read_now(&self, offset: u64, buffer: &mut [u8]) -> bool;
+
+    /// The bytes without a copy, if the medium can keep them as they are for as long as they are held.
+    fn share_now(&self, _: Range<u64>) -> Option<Vec<Bytes>> {
+        None
+    }
+
+    /// A descriptor from which the kernel can read these bytes, at the same offset, without a thread
+    /// that waits. The buffer must start on a page.
+    fn descriptor_now(self: Arc<Self>, _offset: u64, _len: usize) -> Option<Descriptor> {
+        None
+    }
 
     /// Returns once later reads see all of the bytes.
     fn write(&self, offset: u64, pieces: &[Bytes]) -> io::Result<()>;
@@ -43,6 +58,12 @@ pub trait Medium: Send + Sync {
     fn next_allocated(&self, within: Range<u64>) -> io::Result<Option<Range<u64>>>;
 
     fn advise(&self, range: Range<u64>, hint: Hint);
+}
+
+/// See [`Medium::descriptor_now`].
+pub struct Descriptor {
+    pub file: Arc<dyn AsFd>,
+    pub is_direct: bool,
 }
 
 /// What [`Medium::deallocate`] does.

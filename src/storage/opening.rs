@@ -107,7 +107,8 @@ impl<'a> Opening<'a> {
         }
         let file = self.open_file(place, usage)?;
         let (id, image) = (file.id, file.image.clone());
-        let mut volume = Volume { image, files: vec![file], qcow2: None, base: None, is_writable };
+        let mut volume =
+            Volume { image, ram: None, files: vec![file], qcow2: None, base: None, is_writable };
         if format == Format::Qcow2 {
             self.open_qcow2(&mut volume, place, usage, depth)?;
         }

@@ -44,7 +44,8 @@ impl Space {
             return Ok(Self::default());
         }
         let (file, pool) = (image.file().metadata()?, rustix::fs::fstatvfs(image.file())?);
-        let allocated = file.blocks().saturating_mul(512);
+        let allocated =
+            volume.ram.as_ref().map_or(file.blocks().saturating_mul(512), |ram| ram.allocated());
         let filesystem = Filesystem {
             id: file.dev(),
             bytes: pool.f_blocks.saturating_mul(pool.f_frsize),

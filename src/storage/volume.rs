@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::data_dir::Existing;
 use crate::medium::qcow2::Qcow2;
-use crate::medium::{Image, ImageLock, Medium, Provisioning};
+use crate::medium::{Image, ImageLock, Medium, Provisioning, Ram};
 use crate::table::Format;
 
 /// One open file or device, and the locks on it.
@@ -22,7 +22,9 @@ pub struct OpenFile {
 
 /// The content of a disk. LUNs and overlays that name the same file share one.
 pub struct Volume {
+    /// Of a RAM disk, it has the size and no data.
     pub image: Arc<Image>,
+    pub ram: Option<Arc<Ram>>,
     /// The image's own file first, then any qcow2 data file. Empty for RAM.
     pub files: Vec<OpenFile>,
     pub qcow2: Option<Arc<Qcow2>>,
@@ -33,7 +35,14 @@ pub struct Volume {
 impl Volume {
     pub fn in_memory() -> io::Result<Self> {
         let image = Arc::new(Image::in_memory()?);
-        Ok(Self { image, files: Vec::new(), qcow2: None, base: None, is_writable: true })
+        Ok(Self {
+            image,
+            ram: Some(Arc::default()),
+            files: Vec::new(),
+            qcow2: None,
+            base: None,
+            is_writable: true,
+        })
     }
 
     pub fn id(&self) -> Option<Existing> {
@@ -50,9 +59,10 @@ impl Volume {
     }
 
     pub fn medium(&self) -> Arc<dyn Medium> {
-        match &self.qcow2 {
-            Some(qcow2) => qcow2.clone(),
-            None => self.image.clone(),
+        match (&self.qcow2, &self.ram) {
+            (Some(qcow2), _) => qcow2.clone(),
+            (_, Some(ram)) => ram.clone(),
+            _ => self.image.clone(),
         }
     }
 
@@ -79,7 +89,7 @@ impl Volume {
     pub fn next_own_data(&self, range: Range<u64>) -> io::Result<Option<u64>> {
         match &self.qcow2 {
             Some(qcow2) => qcow2.next_own_data(range),
-            None => Ok(self.image.next_allocated(range)?.map(|data| data.start)),
+            None => Ok(self.medium().next_allocated(range)?.map(|data| data.start)),
         }
     }
 

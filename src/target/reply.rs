@@ -15,7 +15,7 @@ pub struct Reply {
     pub itt: Tag,
     pub lun: LunField,
     status: Status,
-    data: Bytes,
+    data: ReadData,
     sense: Bytes,
     /// The O or U bit, and the count.
     residual: (u8, u32),
@@ -32,6 +32,45 @@ pub struct Reply {
     pub stat_sn: Option<Sn>,
 }
 
+/// The data of a read, in the pieces that the disk gave.
+#[derive(Clone, Default)]
+struct ReadData {
+    first: Bytes,
+    others: Vec<Bytes>,
+    len: usize,
+}
+
+impl ReadData {
+    fn new(first: Bytes, others: Vec<Bytes>) -> Self {
+        Self { len: first.len() + others.iter().map(Bytes::len).sum::<usize>(), first, others }
+    }
+
+    fn len(&self) -> usize {
+        self.len
+    }
+
+    fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// It is copied only if it lies in several pieces.
+    fn slice(&self, wanted: Range<usize>) -> Bytes {
+        let (mut start, mut joined) = (0, Vec::new());
+        for piece in [&self.first].into_iter().chain(&self.others) {
+            let within = |offset: usize| offset.saturating_sub(start).min(piece.len());
+            let part = within(wanted.start)..within(wanted.end);
+            if part.len() == wanted.len() {
+                return piece.slice(part);
+            } else if !part.is_empty() {
+                joined.reserve(wanted.len() - joined.len());
+                joined.extend_from_slice(&piece[part]);
+            }
+            start += piece.len();
+        }
+        joined.into()
+    }
+}
+
 fn to_u32(value: usize) -> u32 {
     value.try_into().unwrap_or(u32::MAX)
 }
@@ -45,15 +84,18 @@ impl Reply {
         segment: usize,
         burst: usize,
     ) -> Self {
-        let Completion { status, data, needed } = completion;
-        let (mut data, sense) =
-            if status.is_good() { (data, Bytes::new()) } else { (Bytes::new(), data) };
+        let Completion { status, data, more_data, needed } = completion;
+        let (mut data, sense) = if status.is_good() {
+            (ReadData::new(data, more_data), Bytes::new())
+        } else {
+            (ReadData::default(), data)
+        };
         let presented = if status.is_good() { data_out.max(data.len()) } else { needed };
         let direction = if data.is_empty() { flag::READ | flag::WRITE } else { flag::READ };
         let expected = if command.has(direction) { command.expected_length() as usize } else { 0 };
         if data.len() > expected {
             // A slice would keep the whole buffer alive without its being counted.
-            data = Bytes::copy_from_slice(&data[..expected]);
+            data = ReadData::new(Bytes::copy_from_slice(&data.slice(0..expected)), Vec::new());
         }
         let residual = match presented.cmp(&expected) {
             std::cmp::Ordering::Greater => (flag::OVERFLOW, to_u32(presented - expected)),
@@ -157,11 +199,15 @@ mod tests {
         #[test]
         fn the_pdus_cover_the_data_within_both_limits(len in 1..20_000usize, segment in 512..5000usize, burst in 512..5000usize) {
             let command = Header::new(Opcode::SCSI_COMMAND).with_flag(flag::READ, true).with_expected_length(to_u32(len));
-            let reply = Reply::new(&command, 0, Completion { status: Status::GOOD, data: vec![0; len].into(), needed: 0 }, segment, burst);
+            let data: Vec<u8> = rand::random_iter().take(len).collect();
+            let mut pieces = data.chunks(3000).map(Bytes::copy_from_slice);
+            let completion = Completion { status: Status::GOOD, data: pieces.next().unwrap(), more_data: pieces.collect(), needed: 0 };
+            let reply = Reply::new(&command, 0, completion, segment, burst);
             let (mut offset, mut in_burst) = (0, 0);
             for number in 0..=reply.status_number() {
                 let pdu = reply.pdu(number);
                 prop_assert_eq!(pdu.header().buffer_offset() as usize, offset);
+                prop_assert!(pdu.data() == &data[offset..][..pdu.data().len()]);
                 (offset, in_burst) = (offset + pdu.data().len(), in_burst + pdu.data().len());
                 prop_assert!((1..=segment).contains(&pdu.data().len()) && in_burst <= burst);
                 prop_assert_eq!(pdu.header().has(flag::STATUS), offset == len);

@@ -1,6 +1,6 @@
 //! A packet socket with a TPACKET_V3 ring: memory that the kernel fills with blocks of packets.
 //!
-//! Sharing memory with the kernel takes `unsafe`, and all of the crate's is here. `docs/performance.md`
+//! Sharing memory with the kernel takes `unsafe`. `docs/performance.md`
 //! has what the ring gains over a system call for each packet.
 #![expect(unsafe_code, reason = "each block says why it is sound")]
 

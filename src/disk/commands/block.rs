@@ -146,20 +146,13 @@ fn compare(stored: &[u8], sent: &[u8]) -> Outcome<()> {
 }
 
 pub fn read(context: &Context) -> Outcome<Plan> {
-    fn now(context: &Context, _: &[Bytes]) -> Option<Outcome> {
-        let span = context.span().ok().filter(|_| !context.has_option(DPO))?;
-        let mut buffer = Buffer::of(span.len());
-        span.backing.medium.read_now(span.bytes().start, buffer.as_mut()).then(|| {
-            span.unit.reads.count(span.len());
-            Ok(buffer.freeze())
-        })
-    }
     fn run(context: &Context, _: &[Bytes]) -> Outcome {
         let span = context.span()?;
         span.read().map(Buffer::freeze).inspect(|_| context.honour_dpo(&span))
     }
     let span = context.transfer()?;
-    let work = Work::now_or_later(Access::Read(span.blocks.clone()), now, run);
+    let plain_read = (!context.has_option(DPO | FUA)).then(|| span.bytes());
+    let work = Work::new(Access::Read(span.blocks.clone()), run).reading_only(plain_read);
     work.giving(span.len()).forced(context.has_option(FUA)).plan()
 }
 

@@ -1,5 +1,7 @@
 //! The ways in which a checked command runs.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
@@ -37,11 +39,13 @@ pub struct Work {
     way: Way,
     /// FUA: a read flushes first, and a write afterwards.
     is_forced: bool,
+    /// The bytes of the medium that it returns, if that is all it does.
+    pub plain_read: Option<Range<u64>>,
 }
 
 impl Work {
     fn of(access: Access, way: Way) -> Self {
-        Self { access, data_out: 0, data_in: 0, way, is_forced: false }
+        Self { access, data_out: 0, data_in: 0, way, is_forced: false, plain_read: None }
     }
 
     pub(super) fn new(access: Access, run: Run) -> Self {
@@ -70,6 +74,10 @@ impl Work {
 
     pub(super) fn forced(self, is_forced: bool) -> Self {
         Self { is_forced, ..self }
+    }
+
+    pub(super) fn reading_only(self, plain_read: Option<Range<u64>>) -> Self {
+        Self { plain_read, ..self }
     }
 
     pub(super) fn plan(self) -> Outcome<Plan> {
