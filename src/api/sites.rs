@@ -60,11 +60,14 @@ fn dialled_trunks(switch: &Switch, table: &Snapshot) -> Vec<DialledTrunk> {
         let (address, ready) = (Some(dial.portal.to_string()), dial.state.lock().standing_by);
         DialledTrunk { trunk: dial.trunk.to_string(), address, ready, error: dial.trouble() }
     });
-    let incoming = table.stored.trunks.iter().map(|trunk| {
+    let known =
+        table.stored.trunks.iter().filter(|trunk| switch.next_hops.dialled.knows(&trunk.key));
+    let incoming = known.map(|trunk| {
         let ready = switch.next_hops.dialled.count(&trunk.key);
-        DialledTrunk { trunk: trunk.name.to_string(), address: None, ready, error: None }
+        let error = (ready == 0).then(|| "it no longer dials in".to_owned());
+        DialledTrunk { trunk: trunk.name.to_string(), address: None, ready, error }
     });
-    outgoing.chain(incoming.filter(|trunk| trunk.ready > 0)).collect()
+    outgoing.chain(incoming).collect()
 }
 
 /// One next hop of a site, with its health and traffic.

@@ -83,7 +83,9 @@ pub fn cell(value: &Value) -> String {
 pub fn health(hop: &Value) -> String {
     let latency = hop["latency"].as_f64().map(|seconds| format!("{:.1} ms", seconds * 1000.0));
     let savings = SavingsView::deserialize(&hop["savings"]).ok();
-    let saved = savings.map(|savings| savings.hindrance.clone().unwrap_or(savings.summary()));
+    let saved = savings
+        .filter(|_| hop["state"] == "up")
+        .map(|savings| savings.hindrance.clone().unwrap_or(savings.summary()));
     let parts = [
         hop["state"].as_str(),
         (hop["drained"] == true).then_some("drained"),

@@ -179,11 +179,13 @@ impl Add {
                 "--accelerate and --compress take a switch at each end, so give --trunk too";
             return Err(Failure::BadInput(message.to_owned()));
         }
+        let are_all_dialled = self.via.iter().all(HopAddress::is_dialled);
         let hop = |(index, address): (_, HopAddress)| {
             let mut hop = NextHop::from(address);
-            if !hop.address.is_dialled() {
+            // Where no other next hop takes them, the switch says why this one cannot.
+            if !hop.address.is_dialled() || are_all_dialled {
                 hop.bind = self.bind.get(index).or(self.bind.first()).copied();
-                hop.trunk = self.trunk.get(index).or(self.trunk.first()).cloned();
+                hop.trunk = self.trunk.get(index).or(self.trunk.first()).cloned().or(hop.trunk);
             }
             NextHop { features: if hop.trunk.is_some() { asked } else { hop.features }, ..hop }
         };

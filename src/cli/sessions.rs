@@ -116,7 +116,7 @@ impl Which {
                 session.from.to_string(),
                 target,
                 or_dash(session.route.or(session.observed.then(|| "(observed)".to_owned()))),
-                or_dash(session.next_hop),
+                or_dash(session.next_hop.map(|address| address.to_string()).or(session.via)),
                 session.connections.len().to_string(),
                 output::size(session.bytes_read),
                 output::size(session.bytes_written),

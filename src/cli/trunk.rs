@@ -18,7 +18,8 @@ pub enum TrunkCommand {
         name: EntryName,
         /// What `trunk key` prints there; one for each switch of that site. A known NAME gains them
         key: Vec<Fingerprint>,
-        /// Keep connections ready at its portal, since it cannot connect to this switch
+        /// Keep connections ready at its portal, since it cannot connect to this switch. A known NAME
+        /// needs no key for this, and dials these addresses in place of its own
         #[arg(long, value_name = "HOST[:PORT]", value_delimiter = ',')]
         dial: Vec<HostPort>,
     },

@@ -116,7 +116,7 @@ pub struct Options {
     /// The most from one address
     #[arg(long, value_name = "N", default_value_t = 4096)]
     max_connections_per_address: usize,
-    /// The most memory that the accelerated writes of other switches may take here
+    /// The most memory that the accelerated writes of other switches may take here, up to 3GiB
     #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = accelerate_memory)]
     accelerate_memory: u32,
     /// How long commands in flight and logouts may hold up a stop

@@ -162,7 +162,8 @@ impl TrunkKey {
     }
 
     /// TLS speaks of authorities, which trunks do not have.
-    fn explain(&self, error: io::Error, pinned: &Pinned) -> io::Error {
+    fn explain(&self, error: io::Error, pinned: &Pinned, dialled: Option<&str>) -> io::Error {
+        let name = dialled.unwrap_or("NAME");
         io::Error::other(match (pinned.stranger.get(), tls::failure(&error)) {
             (Some(key), _) if *key == self.fingerprint => {
                 "it has this switch's own key; give the other switch's address, or delete a copied \
@@ -171,13 +172,16 @@ impl TrunkKey {
             }
             (Some(key), _) => format!(
                 "its key is {key}, which is not trusted for that; if `iscsi-switch trunk key` prints \
-                 the same there, run here: iscsi-switch trunk add NAME {key}"
+                 the same there, run here: iscsi-switch trunk add {name} {key}"
             ),
             (_, Some(rustls::Error::AlertReceived(AlertDescription::NoApplicationProtocol))) => {
                 "it cannot be dialled; upgrade it, if it is an iscsi-switch".to_owned()
             }
             (_, Some(rustls::Error::AlertReceived(_))) => {
                 format!("it does not trust this switch; {}", self.how_to_be_trusted())
+            }
+            _ if dialled.is_some() => {
+                format!("{error}; is that the portal of a running iscsi-switch?")
             }
             _ => format!(
                 "{error}; is it an iscsi-switch? A route to an array takes no trunk, and one for \
@@ -187,20 +191,30 @@ impl TrunkKey {
     }
 
     pub async fn call(&self, tcp: TcpStream, trusted: Vec<Fingerprint>) -> io::Result<Secured> {
-        self.connect(tcp, trusted, &[SECOND_PROTOCOL, FIRST_PROTOCOL]).await
+        self.connect(tcp, trusted, None).await
     }
 
     /// Makes a connection for the other switch to use.
-    pub async fn dial(&self, tcp: TcpStream, trusted: Vec<Fingerprint>) -> io::Result<Secured> {
-        self.connect(tcp, trusted, &[STANDBY_PROTOCOL]).await
+    pub async fn dial(
+        &self,
+        tcp: TcpStream,
+        trusted: Vec<Fingerprint>,
+        trunk: &str,
+    ) -> io::Result<Secured> {
+        self.connect(tcp, trusted, Some(trunk)).await
     }
 
     async fn connect(
         &self,
         tcp: TcpStream,
         trusted: Vec<Fingerprint>,
-        protocols: &[&[u8]],
+        dialled: Option<&str>,
     ) -> io::Result<Secured> {
+        let protocols: &[&[u8]] = if dialled.is_some() {
+            &[STANDBY_PROTOCOL]
+        } else {
+            &[SECOND_PROTOCOL, FIRST_PROTOCOL]
+        };
         let pinned = Pinned::to(trusted);
         let builder = tls::client()
             .map_err(io::Error::other)?
@@ -212,7 +226,7 @@ impl TrunkKey {
         let handshake = TlsConnector::from(Arc::new(config))
             .connect(name, BufReader::with_capacity(READ_AHEAD, tcp));
         Secured::new(TlsStream::from(
-            handshake.await.map_err(|error| self.explain(error, &pinned))?,
+            handshake.await.map_err(|error| self.explain(error, &pinned, dialled))?,
         ))
     }
 
@@ -229,7 +243,7 @@ impl TrunkKey {
         let handshake =
             TlsAcceptor::from(Arc::new(config)).accept(BufReader::with_capacity(READ_AHEAD, tcp));
         Secured::new(TlsStream::from(
-            handshake.await.map_err(|error| self.explain(error, &pinned))?,
+            handshake.await.map_err(|error| self.explain(error, &pinned, None))?,
         ))
     }
 }

@@ -184,7 +184,8 @@ async fn connect(switch: &Switch, dial: &Dial) -> Result<Secured, Outcome> {
     };
     let handshake = async {
         socket::tune(&tcp, settings.dead_peer_timeout)?;
-        timeout(SILENCE, settings.trunk_key.dial(tcp, dial.keys.clone())).await?
+        timeout(SILENCE, settings.trunk_key.dial(tcp, dial.keys.clone(), dial.trunk.as_str()))
+            .await?
     };
     handshake.await.map_err(|error| Outcome::Failed {
         why: format!("{portal} failed the handshake: {error}"),

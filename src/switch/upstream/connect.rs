@@ -133,8 +133,12 @@ async fn take_dialled(
     keys.retain(|key| path.key.is_none_or(|wanted| wanted == *key));
     match timeout(time, next_hops.dialled.take(&keys, Purpose::Session)).await {
         Ok(Some(secured)) => Ok((Connected::Dialled(Box::new(secured)), path)),
+        Ok(None) if next_hops.dialled.knows(&keys) => {
+            Err(format!("{path} no longer dials in; that switch or its link is down").into())
+        }
         Ok(None) => Err(format!(
-            "{path} has not dialled in; give its trunk to this switch a `dial`, or this next hop an address"
+            "{path} has not dialled in since this switch started; `trunk list` there says why, if its \
+             trunk has `dial`"
         )
         .into()),
         Err(_) => Err(HopError {

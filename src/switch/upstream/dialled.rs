@@ -85,6 +85,12 @@ impl Dialled {
         }
     }
 
+    /// Whether any of those switches has dialled in since this one started.
+    pub fn knows(&self, keys: &[Fingerprint]) -> bool {
+        let by_key = self.by_key.lock();
+        keys.iter().any(|key| by_key.contains_key(key))
+    }
+
     /// How many connections of those switches stand by.
     pub fn count(&self, keys: &[Fingerprint]) -> usize {
         let by_key = self.by_key.lock();

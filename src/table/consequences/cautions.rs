@@ -3,12 +3,12 @@
 use super::Surroundings;
 use crate::net::ISCSI_PORT;
 use crate::pdu::IscsiName;
-use crate::table::{AddressPattern, Lun, NamePattern, Peer, Route, Snapshot, Target};
+use crate::table::{AddressPattern, Lun, NamePattern, Peer, Route, Snapshot, Target, Trunk};
 
 const TINY_DISK: u64 = 4096;
 
 pub(super) fn of(old: &Snapshot, new: &Snapshot, here: &Surroundings) -> Vec<String> {
-    let mut cautions = Vec::new();
+    let (mut cautions, has_new_trunks) = (Vec::new(), old.stored.trunks != new.stored.trunks);
     for route in new.routes() {
         let earlier = old.route_named(route.name.as_str());
         if is_stranded(route) && earlier != Some(route) {
@@ -17,8 +17,12 @@ pub(super) fn of(old: &Snapshot, new: &Snapshot, here: &Surroundings) -> Vec<Str
                 route.name
             ));
         }
+        if earlier != Some(route) || has_new_trunks {
+            let told_before = earlier.and_then(|earlier| misnamed_trunk(earlier, old));
+            cautions
+                .extend(misnamed_trunk(route, new).filter(|it| Some(it) != told_before.as_ref()));
+        }
         if earlier != Some(route) {
-            cautions.extend(waits_for_the_dialled(route, new));
             let names = route.initiator.iter().chain(&route.target);
             let slips = unlikely_patterns(&route.from, names);
             cautions.extend(slips.map(|slip| format!("route {}: {slip}", route.name)));
@@ -39,11 +43,24 @@ pub(super) fn of(old: &Snapshot, new: &Snapshot, here: &Surroundings) -> Vec<Str
         cautions.extend(cached_for_esxi(target, earlier));
     }
     for peer in new.stored.peers.iter().filter(|peer| !old.stored.peers.contains(peer)) {
+        let trunk = peer.trunk().and_then(|name| new.stored.trunk(name.as_str()));
+        cautions
+            .extend(trunk.filter(|trunk| !trunk.dial.is_empty()).map(|Trunk { name, .. }| {
+            format!(
+                "peer {} waits for {name} to dial in, but this switch dials {name}; give it a URL",
+                peer.name
+            )
+        }));
         cautions.extend(
             is_unencrypted(peer).then(|| {
                 format!("the token of peer {} crosses the network without HTTPS", peer.name)
             }),
         );
+    }
+    for Trunk { name, .. } in old.stored.trunks.iter().filter(|trunk| !trunk.dial.is_empty()) {
+        if new.stored.trunk(name.as_str()).is_some_and(|trunk| trunk.dial.is_empty()) {
+            cautions.push(format!("trunk {name} no longer has `dial`, so no login can come by it unless that switch can connect to this one"));
+        }
     }
     if let Some(trunk) = new.stored.trunk_with_key(&here.trunk_key)
         && old.stored.trunk_with_key(&here.trunk_key).is_none()
@@ -57,7 +74,18 @@ pub(super) fn of(old: &Snapshot, new: &Snapshot, here: &Surroundings) -> Vec<Str
     cautions
 }
 
-fn waits_for_the_dialled(route: &Route, table: &Snapshot) -> Option<String> {
+/// A next hop that takes a trunk for a host, or that waits for a switch which this one dials.
+fn misnamed_trunk(route: &Route, table: &Snapshot) -> Option<String> {
+    let mut plain =
+        route.via.iter().filter(|hop| hop.trunk.is_none() && !table.stored.trunks.is_empty());
+    let as_host = plain.find_map(|hop| table.stored.trunk(&hop.address.portal()?.host.to_string()));
+    if let Some(Trunk { name, .. }) = as_host {
+        return Some(format!(
+            "route {} goes to a host called {name}, without the trunk of that name; for a switch that \
+             dials in, write trunk:{name}",
+            route.name
+        ));
+    }
     let dialled = route.via.iter().filter(|hop| hop.address.is_dialled());
     let mut trunks = dialled.filter_map(|hop| table.stored.trunk(hop.trunk.as_ref()?.as_str()));
     let (trunk, portal) = trunks.find_map(|trunk| Some((&trunk.name, trunk.dial.first()?)))?;

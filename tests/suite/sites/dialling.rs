@@ -115,6 +115,39 @@ fn a_backup_serves_while_it_is_away_and_a_rename_or_a_drain_works_as_for_any_hop
     wait_for("the refusal", || branch.cli("trunk list").ok().find("iscsi-switch trunk add NAME"));
 }
 
+#[test]
+fn the_hops_health_follows_its_connections_without_a_login() {
+    let office = Switch::start("--name office --path-timeout 20s");
+    let mut branch = Switch::start("--name branch");
+    join(&office, &branch);
+    dial(&branch, office.portal());
+    office.cli(TO_BRANCH).ok();
+    wait_for_hop(&office, 0, "up");
+    // The next routine probe is two minutes away.
+    branch.process.kill();
+    wait_for_hop(&office, 0, "down");
+    assert!(office.cli("route hops").ok().contains("no longer dials in"));
+    assert!(office.cli("trunk list").ok().contains("down: it no longer dials in"));
+}
+
+#[test]
+fn the_usual_slips_are_told() {
+    let (office, branch) = office_and_branch();
+    let warning = |switch: &Switch, words: &str| switch.cli(words).err;
+    assert!(warning(&office, "route add s --via branch -n").contains("write trunk:branch"));
+    let wrong_side = format!("trunk add branch --dial {} -n", branch.portal());
+    assert!(warning(&office, &wrong_side).contains("but this switch dials branch"));
+    office
+        .cli("route add s --via trunk:branch --bind 127.0.0.1")
+        .fails(2, "takes no source address");
+    let without_dial = branch.cli("export").ok();
+    dial(&branch, office.portal());
+    assert!(branch.apply(&without_dial).err.contains("no longer has `dial`"));
+    let stranger = Switch::start("");
+    dial(&branch, stranger.portal());
+    wait_for("the hint", || branch.cli("trunk list").ok().find("trunk add office sha256:"));
+}
+
 /// Forwards connections, and swallows all bytes of those that are older than its count of restarts.
 fn forgetful_nat(to: SocketAddr) -> (SocketAddr, Arc<AtomicUsize>) {
     let (listener, restarts) =
