@@ -5,7 +5,7 @@ import statistics
 from collections import defaultdict
 from pathlib import Path
 
-from loads import LOADS, heading, row
+from loads import CHEAP_LOADS, heading, row
 from servers import Lab
 
 # Two processes of one build can differ by several percent for as long as they live.
@@ -21,14 +21,14 @@ def compare_builds(lab: Lab, earlier: Path) -> None:
             targets, relays = [], []
             for binary in [earlier, earlier, lab.binary]:
                 own.binary = binary
-                targets.append(own.target("target", own.small_image()))
+                targets.append(own.ram_target("target"))
                 relays.append(own.relay("relay", array))
             for role, servers in [("A target", targets), ("A relay", relays)]:
-                for load in LOADS:
-                    count = int(load.rate(servers[0], load.depth * 50) * lab.seconds)
+                for load in CHEAP_LOADS:
+                    runs = [load.runner(server, lab.seconds) for server in servers]
                     for _ in range(lab.rounds):
                         order = random.sample(range(len(servers)), len(servers))
-                        rates = {index: load.rate(servers[index], count) for index in order}
+                        rates = {index: runs[index]().rate for index in order}
                         rounds[role, load.name].append([rates[index] for index in sorted(rates)])
     heading("As", "Load", "Earlier", "Against itself", "This against it")
     for names, rates_of_rounds in rounds.items():

@@ -3,13 +3,27 @@
 import re
 import statistics
 import subprocess
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import asdict, astuple, dataclass
 
-from servers import Lab, Server
+from servers import TARGET, Lab, Server, cheap_program
+
+
+@dataclass
+class Result:
+    rate: float
+    cpu_microseconds: float = 0
+    median_microseconds: float = 0
+    p99_microseconds: float = 0
+
+    def __str__(self) -> str:
+        return f"{self.rate:,.0f} ({self.cpu_microseconds:,.1f})"
 
 
 @dataclass(frozen=True)
 class Load:
+    """By `qemu-img bench`, which is what users see, but slower than a fast target."""
+
     name: str
     size: int
     depth: int
@@ -36,12 +50,35 @@ class Load:
             raise SystemExit(f"qemu-img failed on {server.name}: {reports}")
         return each * self.sessions / max(0.001, *map(float, times))
 
+    def runner(self, server: Server, seconds: float) -> Callable[[], Result]:
+        """Gives one run of about that length at each call."""
+        count = int(self.rate(server, self.depth * (50 if self.size < 65536 else 10)) * seconds)
+        count = max(count, 8)
 
-class RandomReads(Load):
-    def rate(self, server: Server, count: int) -> float:
-        command = f"iscsi-perf -r -t 1 -m {self.depth} -b {self.size // 512} {server.url}"
-        report = subprocess.run(command.split(), capture_output=True, text=True, timeout=300).stdout
-        return float(re.findall(r"iops average (\d+)", report)[-1])
+        def run() -> Result:
+            before = server.cpu_seconds()
+            rate = self.rate(server, count)
+            return Result(rate, (server.cpu_seconds() - before) / count * 1e6)
+
+        return run
+
+
+class CheapLoad(Load):
+    """By `cheap/load.c`, at random offsets in the first GiB of a server on loopback."""
+
+    def command(self, server: Server, seconds: float) -> list[str]:
+        words = [server.port, TARGET, 1, self.size, self.depth, seconds, "w" if self.write else "r"]
+        return [cheap_program("load"), *map(str, words)]
+
+    def runner(self, server: Server, seconds: float) -> Callable[[], Result]:
+        def run() -> Result:
+            before = server.cpu_seconds()
+            report = subprocess.check_output(self.command(server, seconds), timeout=seconds + 60)
+            rate, median, p99 = map(float, report.split())
+            cpu = (server.cpu_seconds() - before) / (rate * seconds)
+            return Result(rate, cpu * 1e6, median, p99)
+
+        return run
 
 
 LOADS = [
@@ -51,38 +88,32 @@ LOADS = [
     Load("1 MiB read, depth 8", 1 << 20, 8),
     Load("1 MiB write, depth 8", 1 << 20, 8, write=True),
 ]
+CHEAP_LOADS: list[Load] = [CheapLoad(**asdict(load)) for load in LOADS]
 
 
-@dataclass
-class Result:
-    rate: float
-    cpu_microseconds: float
+def take_turns(rounds: int, runs: list[Callable[[], Result]]) -> list[Result]:
+    """Medians for each. They take turns, so that the machine's noise hits them alike."""
+    samples: list[list[Result]] = [[] for _ in runs]
+    for turn in range(rounds * len(runs)):
+        index = (turn + turn // len(runs)) % len(runs)
+        samples[index].append(runs[index]())
+    return [
+        Result(*map(statistics.median, zip(*map(astuple, taken), strict=True))) for taken in samples
+    ]
 
-    def __str__(self) -> str:
-        return f"{self.rate:,.0f} ({self.cpu_microseconds:,.1f})"
+
+def prepared(lab: Lab, load: Load, server: Server) -> Callable[[], Result]:
+    run = load.runner(server, lab.seconds)
+
+    def after_preparing() -> Result:
+        server.prepare()
+        return run()
+
+    return after_preparing
 
 
 def compare(lab: Lab, load: Load, servers: list[Server]) -> list[Result]:
-    """Medians for each server. They take turns, so that the machine's noise hits them alike."""
-    trial = load.depth * (50 if load.size < 65536 else 10)
-    counts = [int(load.rate(server, trial) * lab.seconds) for server in servers]
-    samples: list[list[Result]] = [[] for _ in servers]
-    for turn in range(lab.rounds * len(servers)):
-        index = (turn + turn // len(servers)) % len(servers)
-        server = servers[index]
-        server.prepare()
-        before = server.cpu_seconds()
-        rate = load.rate(server, counts[index])
-        # iscsi-perf runs for a second, not for a count.
-        count = rate if isinstance(load, RandomReads) else counts[index]
-        samples[index].append(Result(rate, (server.cpu_seconds() - before) / count * 1e6))
-    return [
-        Result(
-            statistics.median(sample.rate for sample in taken),
-            statistics.median(sample.cpu_microseconds for sample in taken),
-        )
-        for taken in samples
-    ]
+    return take_turns(lab.rounds, [prepared(lab, load, server) for server in servers])
 
 
 def row(*cells: object) -> None:

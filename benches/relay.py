@@ -1,25 +1,22 @@
-"""The switch as a relay to tgt."""
+"""The switch as a relay."""
 
 import socket
-import sys
-from dataclasses import replace
 
-import distance as far_link
-from loads import LOADS, compare, heading, row
+from loads import CHEAP_LOADS, LOADS, compare, heading, row
 from plot import bars
 from servers import Lab, wait_until
 
 
 def against_haproxy(lab: Lab) -> None:
-    tgt = lab.tgt(lab.image)
+    array = lab.ram_target("array")
     proxies = [
-        lab.haproxy(tgt, splice=False),
-        lab.haproxy(tgt, splice=True),
-        lab.relay("switch", tgt),
+        lab.haproxy(array, splice=False),
+        lab.haproxy(array, splice=True),
+        lab.relay("switch", array),
     ]
     heading("Load", *(server.name for server in proxies), "Rate ratio", "CPU ratio")
     rates = {}
-    for load in LOADS:
+    for load in CHEAP_LOADS:
         *theirs, ours = compare(lab, load, proxies)
         rate = ours.rate / max(result.rate for result in theirs)
         cpu = ours.cpu_microseconds / min(result.cpu_microseconds for result in theirs)
@@ -32,6 +29,16 @@ def against_haproxy(lab: Lab) -> None:
             [server.name for server in proxies],
             rates,
         )
+
+
+def trunk(lab: Lab) -> None:
+    array = lab.ram_target("array")
+    far = lab.relay("far", array)
+    servers = [lab.haproxies_with_tls(array), lab.trunk("A trunk", far, f"127.0.0.1:{far.port}")]
+    heading("Load", *(server.name for server in servers), "Rate ratio")
+    for load in CHEAP_LOADS:
+        theirs, ours = compare(lab, load, servers)
+        row(load.name, theirs, ours, f"{ours.rate / theirs.rate:.2f}")
 
 
 def rules_that_never_match() -> str:
@@ -58,15 +65,10 @@ def features(lab: Lab) -> None:
     lab.spawn(
         ["curl", "--noproxy", "*", "--oauth2-bearer", token, f"http://{console}/api/v1/events"]
     )
-    near, far = lab.switch("Trunk"), lab.relay("far", tgt)
-    for here, there in [(near, far), (far, near)]:
-        lab.ask(here, f"trunk add other {lab.ask(there, 'trunk key')}")
-    lab.ask(near, f"route add r --via 127.0.0.1:{far.port} --trunk other")
     plain = lab.relay("Plain", tgt)
     pairs = [
         (plain, lab.relay("100 rules that do not match", tgt, table=rules_that_never_match())),
         (plain, traced),
-        (lab.relay("Plain", far), replace(near, name="A trunk, against two plain hops")),
     ]
     heading("Feature", "Load", "Without", "With", "Rate ratio")
     for without, server in pairs:
@@ -75,17 +77,6 @@ def features(lab: Lab) -> None:
             row(server.name, load.name, base, result, f"{result.rate / base.rate:.2f}")
     sink = lab.entries(traced, "sink")[0]
     print(f"\nSyslog was sent {sink['sent']:,} records; {sink['dropped']:,} were reported dropped.")
-
-
-def distance(lab: Lab) -> None:
-    lab.spawn([sys.executable, far_link.__file__])
-    far = replace(lab.tgt(lab.image), host=far_link.FAR)
-    wait_until("the far link", lambda: "far" in dict(socket.if_nameindex()).values())
-    relay = lab.relay("switch", far)
-    heading("Load", "Direct", "Through the switch", "Rate ratio")
-    for load in [LOADS[0], LOADS[1], LOADS[3], LOADS[4]]:
-        direct, ours = compare(lab, load, [far, relay])
-        row(load.name, f"{direct.rate:,.0f}", f"{ours.rate:,.0f}", f"{ours.rate / direct.rate:.2f}")
 
 
 def throttle(lab: Lab) -> None:

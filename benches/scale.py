@@ -5,12 +5,12 @@ import statistics
 import subprocess
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from initiator import READ, WRITE, Session
-from loads import LOADS, heading, row
+from loads import CHEAP_LOADS, LOADS, CheapLoad, Result, heading, row, take_turns
 from servers import TARGET, Lab, Server
 
 
@@ -25,25 +25,44 @@ def medians(rounds: int, *works: Callable[[], object]) -> list[float]:
     return [statistics.median(times) for times in zip(*turns, strict=True)]
 
 
+def beside_busy_sessions(lab: Lab, server: Server) -> Result:
+    busy = CheapLoad("", 1 << 20, 8).command(server, lab.seconds + 0.2)
+    # With one on each worker thread, the quiet session has to share its own.
+    others = [lab.spawn(busy) for _ in range(2)]
+    time.sleep(0.1)
+    result = CHEAP_LOADS[0].runner(server, lab.seconds)()
+    for other in others:
+        other.wait()
+    return result
+
+
 def fairness(lab: Lab) -> None:
     tgt = lab.tgt(lab.image)
-    heading("Server", "Alone, median µs", "Beside busy ones, median µs", "p99 µs")
-    for server in [
-        tgt,
-        lab.target("switch as target", lab.image),
-        lab.haproxy(tgt, splice=True),
-        lab.relay("switch as relay", tgt),
-    ]:
-        read = partial(Session(server).run, READ, 4096)
-        alone = medians(300, read)[0]
-        with ExitStack() as busy:
-            # With one on each worker thread, the quiet session has to share its own.
-            for _ in range(2):
-                load = lab.spawn(f"iscsi-perf -m 8 -b 2048 {server.url}".split())
-                busy.callback(load.kill)
-            time.sleep(0.3)
-            times = statistics.quantiles([timed(read) for _ in range(1000)], n=100)
-        row(server.name, *(f"{seconds * 1e6:,.0f}" for seconds in (alone, times[49], times[98])))
+    servers = [tgt, lab.target("switch", lab.own_image(1024))]
+    for name, array in [("tgt", tgt), ("a RAM LUN", lab.ram_target("array"))]:
+        proxies = [lab.haproxy(array, False), lab.haproxy(array, True), lab.relay("switch", array)]
+        servers += [replace(proxy, name=f"{proxy.name} to {name}") for proxy in proxies]
+    runs = [partial(beside_busy_sessions, lab, server) for server in servers]
+    heading("Server", "Median, µs", "p99, µs")
+    for server, it in zip(servers, take_turns(lab.rounds, [*runs]), strict=True):
+        row(server.name, f"{it.median_microseconds:,.0f}", f"{it.p99_microseconds:,.0f}")
+
+
+def idle(lab: Lab) -> None:
+    """A minute takes in every timer: keepalives, reviews, and the target's pings."""
+    crowd = ["--max-connections", "10000", "--max-connections-per-address", "10000"]
+    array = lab.ram_target("As a target", *crowd)
+    servers = [lab.relay("As a relay", array, *crowd), array]
+    empty = lab.relay("As a relay without sessions", lab.floor())
+    for _ in range(9000):
+        lab.callback(Session(servers[0]).socket.close)
+    servers.append(empty)
+    time.sleep(10)
+    before = [server.cpu_seconds() for server in servers]
+    time.sleep(60)
+    heading("9,000 idle sessions", "Of a core")
+    for server, earlier in zip(servers, before, strict=True):
+        row(server.name, f"{(server.cpu_seconds() - earlier) / 60:.2%}")
 
 
 def routes(count: int, upstream: Server) -> str:

@@ -7,7 +7,8 @@ import subprocess
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,8 @@ class Server:
     """Called before each of its runs."""
     client: tuple[str, ...] = ()
     """The words before an initiator's command, to run it on another machine."""
+    partner: "Server | None" = None
+    """A second process whose CPU time counts too."""
 
     @property
     def url(self) -> str:
@@ -35,7 +38,18 @@ class Server:
 
     def cpu_seconds(self) -> float:
         """User and system time of all its threads, from the kernel's clock for that process."""
-        return time.clock_gettime(~self.pid << 3 | 2)
+        own = time.clock_gettime(~self.pid << 3 | 2)
+        return own + (self.partner.cpu_seconds() if self.partner else 0)
+
+
+@cache
+def cheap_program(name: str) -> str:
+    """Builds one of `cheap/`."""
+    here = Path(__file__).resolve().parent
+    program = here.parent / "target" / f"cheap-{name}"
+    program.parent.mkdir(exist_ok=True)
+    subprocess.run(["cc", "-O2", "-o", program, here / "cheap" / f"{name}.c"], check=True)
+    return str(program)
 
 
 def random_image(path: Path, mebibytes: int) -> Path:
@@ -96,7 +110,9 @@ class Lab(ExitStack):
         wait_until(name, lambda: accepts(port, host))
         return Server(name, port, process.pid, host)
 
-    def tgt(self, image: Path, host: str = "127.0.0.1", within: tuple[str, ...] = ()) -> Server:
+    def tgt(
+        self, image: Path, host: str = "127.0.0.1", within: tuple[str, ...] = (), tuned: bool = True
+    ) -> Server:
         port = free_port()
         env = os.environ | {"TGT_IPC_SOCKET": str(self.directory / f"tgt-{port}")}
         server = self.start(
@@ -107,13 +123,14 @@ class Lab(ExitStack):
             command = ["tgtadm", "--lld", "iscsi", "--tid", "1", *words.split()]
             return subprocess.run(command, env=env, capture_output=True).returncode == 0
 
-        tuning = {
+        keys = {
             "MaxRecvDataSegmentLength": 256 << 10,
             "MaxXmitDataSegmentLength": 256 << 10,
             "FirstBurstLength": 1 << 20,
             "MaxBurstLength": 1 << 20,
             "InitialR2T": "No",
         }
+        tuning = keys if tuned else {}
         for words in [
             f"--op new --mode target -T {TARGET}",
             f"--op new --mode logicalunit --lun 1 -b {image}",
@@ -123,53 +140,41 @@ class Lab(ExitStack):
             wait_until(f"tgtadm {words}", lambda words=words: admin(words))  # type: ignore[misc]
         return server
 
-    def haproxy(self, upstream: Server, splice: bool) -> Server:
+    def haproxy(self, upstream: Server, splice: bool, bind: str = "", onward: str = "") -> Server:
+        """`bind` and `onward` are further options of its two sides."""
         port = free_port()
         config = self.directory / f"{port}.cfg"
         options = "option splice-request\n option splice-response\n" if splice else ""
         config.write_text(
             "global\n maxconn 1000\n"
             "defaults\n mode tcp\n timeout connect 5s\n timeout client 1h\n timeout server 1h\n"
-            f"listen iscsi\n bind 127.0.0.1:{port}\n {options}"
-            f" server tgt 127.0.0.1:{upstream.port}\n"
+            f"listen iscsi\n bind 127.0.0.1:{port} {bind}\n {options}"
+            f" server tgt 127.0.0.1:{upstream.port} {onward}\n"
         )
         name = "HAProxy splice" if splice else "HAProxy"
         return self.start(name, port, ["haproxy", "-db", "-f", str(config)])
 
-    def istgt(self, image: Path) -> Server:
-        port, (base, name) = free_port(), TARGET.split(":")
-        config, accounts = self.directory / f"{port}.conf", self.directory / f"{port}.auth"
-        accounts.touch()
-        config.write_text(f"""[Global]
-  NodeBase "{base}"
-  PidFile {config}.pid
-  AuthFile {accounts}
-  MediaDirectory {self.directory}
-  DiscoveryAuthMethod Auto
-  MaxR2T 256
-  MaxOutstandingR2T 16
-  FirstBurstLength 262144
-  MaxBurstLength 1048576
-  MaxRecvDataSegmentLength 262144
-[UnitControl]
-  AuthMethod Auto
-  Portal UC1 127.0.0.1:{free_port()}
-  Netmask 127.0.0.1
-[PortalGroup1]
-  Portal DA1 127.0.0.1:{port}
-[InitiatorGroup1]
-  InitiatorName "ALL"
-  Netmask ALL
-[LogicalUnit1]
-  TargetName {name}
-  Mapping PortalGroup1 InitiatorGroup1
-  AuthMethod Auto
-  UnitType Disk
-  QueueDepth 64
-  LUN0 Storage {image} Auto
-  LUN1 Storage {image} Auto
-""")
-        return self.start("istgt", port, ["istgt", "-D", "-c", str(config)])
+    def haproxies_with_tls(self, upstream: Server) -> Server:
+        pem = self.directory / "haproxy.pem"
+        make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=far"
+        subprocess.run(
+            [*make.split(), "-keyout", pem, "-out", pem], check=True, capture_output=True
+        )
+        far = self.haproxy(upstream, splice=False, bind=f"ssl crt {pem}")
+        near = self.haproxy(far, splice=False, onward="ssl verify none")
+        return replace(near, name="Two HAProxies with TLS", partner=far)
+
+    def floor(self) -> Server:
+        port = free_port()
+        return self.start("floor.c", port, [cheap_program("floor"), str(port)])
+
+    def ram_target(self, name: str, *arguments: str) -> Server:
+        """With 1 GiB that has been written, since a hole is quicker to read."""
+        table = f"[[target]]\nname = '{TARGET}'\nlun = {{ id = 1, ram = true, size = '1GiB' }}"
+        server = self.switch(name, *arguments, table=table)
+        fill = f"qemu-img convert -n -f raw -O raw {self.image} {server.url}"
+        subprocess.run(fill.split(), check=True)
+        return server
 
     def switch(self, name: str, *arguments: str, table: str = "") -> Server:
         port = free_port()
@@ -184,14 +189,22 @@ class Lab(ExitStack):
             name, "--upstream", f"{upstream.host}:{upstream.port}", *arguments, table=table
         )
 
-    def target(self, name: str, image: Path, keys: str = "") -> Server:
+    def trunk(self, name: str, far: Server, portal: str, features: str = "") -> Server:
+        """A switch with a trunk to `far`, which it reaches at `portal`."""
+        near = self.switch(name)
+        for here, there in [(near, far), (far, near)]:
+            self.ask(here, f"trunk add {there.port} {self.ask(there, 'trunk key')}")
+        self.ask(near, f"route add r --via {portal} --trunk {far.port} {features}")
+        return replace(near, partner=far)
+
+    def target(self, name: str, image: Path, keys: str = "", lun_keys: str = "") -> Server:
         table = f"[[target]]\nname = '{TARGET}'\nkeys = {{ {keys} }}\n"
-        table += f"lun = {{ id = 1, path = '{image}' }}"
+        table += f"lun = {{ id = 1, path = '{image}'{lun_keys} }}"
         return self.switch(name, table=table)
 
-    def small_image(self) -> Path:
+    def own_image(self, mebibytes: int = 256) -> Path:
         """For contenders that run side by side, since a switch locks its images."""
-        image = random_image(self.directory / f"{time.monotonic_ns()}.img", 256)
+        image = random_image(self.directory / f"{time.monotonic_ns()}.img", mebibytes)
         self.callback(image.unlink)
         return image
 
@@ -199,9 +212,8 @@ class Lab(ExitStack):
         return [str(self.binary), "--data-dir", str(self.directory / str(port))]
 
     def ask(self, switch: Server, words: str) -> str:
-        return subprocess.check_output(
-            [*self.command(switch.port), *words.split()], text=True
-        ).strip()
+        command = [*self.command(switch.port), *words.split()]
+        return subprocess.run(command, text=True, capture_output=True, check=True).stdout.strip()
 
     def entries(self, switch: Server, what: str) -> Any:
         return json.loads(self.ask(switch, f"{what} list --json"))

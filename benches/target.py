@@ -1,51 +1,111 @@
 """The switch as a target."""
 
+import json
 import os
+import subprocess
 import tempfile
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from initiator import BareReads
-from loads import LOADS, Load, RandomReads, compare, heading, row
+from loads import (
+    CHEAP_LOADS,
+    LOADS,
+    CheapLoad,
+    Load,
+    Result,
+    compare,
+    heading,
+    prepared,
+    row,
+    take_turns,
+)
 from plot import bars
 from servers import Lab, Server, random_image
 
 
-def race(lab: Lab, servers: list[Server], loads: list[Load]) -> dict[str, list[float]]:
+def race(lab: Lab, servers: list[Server], loads: list[Load]) -> None:
     heading("Load", *(server.name for server in servers), "Against tgt")
-    rates = {}
     for load in loads:
         results = compare(lab, load, servers)
         row(load.name, *results, f"{results[-1].rate / results[0].rate:.2f}")
-        rates[load.name] = [result.rate for result in results]
-    return rates
-
-
-def contenders(lab: Lab, image: Path) -> list[Server]:
-    return [lab.tgt(image), lab.istgt(image), lab.target("switch", image)]
 
 
 def against_others(lab: Lab) -> None:
-    servers = contenders(lab, lab.image)
-    rates = race(lab, servers, LOADS)
-    if lab.plots:
-        bars(
-            lab.plots / "target.svg",
-            "As a target: I/Os a second",
-            [server.name for server in servers],
-            rates,
+    floor = lab.floor()
+    servers = [
+        lab.tgt(lab.image),
+        floor,
+        lab.ram_target("RAM"),
+        lab.target("tmpfs", lab.own_image(1024)),
+    ]
+    names = [server.name for server in servers]
+    heading("Load", *names, "RAM, tmpfs against tgt", "Against floor.c")
+    rates = {}
+    for load in [*CHEAP_LOADS, replace(LOADS[1], name="The second by QEMU")]:
+        # floor.c takes only immediate data, and answers too few commands for QEMU.
+        has_floor = isinstance(load, CheapLoad) and not (load.write and load.size > 65536)
+        taking_part = [server for server in servers if has_floor or server is not floor]
+        results = dict(
+            zip((it.name for it in taking_part), compare(lab, load, taking_part), strict=True)
         )
+        ratios = [
+            ", ".join(f"{results[ours].rate / results[theirs].rate:.2f}" for ours in names[2:])
+            if theirs in results
+            else ""
+            for theirs in names[:2]
+        ]
+        row(load.name, *(results.get(name, "") for name in names), *ratios)
+        if isinstance(load, CheapLoad):
+            rates[load.name] = [results[name].rate for name in names if name != floor.name]
+    if lab.plots:
+        bars(lab.plots / "target.svg", "As a target: I/Os a second", ["tgt", *names[2:]], rates)
+
+
+def on_a_busy_host(lab: Lab) -> None:
+    tgt = lab.tgt(lab.image)
+    pairs = [
+        ("Target", tgt, lab.target("switch", lab.image)),
+        ("Relay", lab.haproxy(tgt, splice=False), lab.relay("switch", tgt)),
+    ]
+    for _ in range(4):
+        lab.spawn(["sh", "-c", "while :; do :; done"])
+    heading("As", "4 KiB reads", "tgt or HAProxy", "switch", "Rate ratio", "Their p99, µs", "Ours")
+    for role, *servers in pairs:
+        for depth in (1, 4, 32):
+            theirs, ours = compare(lab, CheapLoad("", 4096, depth), servers)
+            p99s = (f"{result.p99_microseconds:,.0f}" for result in (theirs, ours))
+            row(role, f"Depth {depth}", theirs, ours, f"{ours.rate / theirs.rate:.2f}", *p99s)
+
+
+def fio(lab: Lab, image: Path, direct: bool) -> Result:
+    """It drops the file from the cache first."""
+    words = "fio --name=read --rw=randread --bs=4k --iodepth=32 --ioengine=io_uring --size=1g"
+    words += f" --norandommap --randrepeat=0 --direct={int(direct)} --filename={image} --readonly"
+    words += f" --time_based --runtime={int(lab.seconds * 1000)}ms --output-format=json"
+    job = json.loads(subprocess.check_output(words.split()))["jobs"][0]
+    rate = job["read"]["iops"]
+    return Result(rate, (job["usr_cpu"] + job["sys_cpu"]) * 1e4 / rate)
 
 
 def on_the_disk(lab: Lab) -> None:
-    directory = lab.enter_context(tempfile.TemporaryDirectory(dir="/var/tmp"))
-    image = random_image(Path(directory) / "disk.img", 2048)
-    file = lab.enter_context(image.open("rb"))
-    uncache = partial(os.posix_fadvise, file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-    servers = [replace(server, prepare=uncache) for server in contenders(lab, image)]
-    fua = Load("4 KiB FUA write, depth 32", 4096, 32, write=True, cache="directsync")
-    race(lab, servers, [RandomReads("4 KiB uncached random read, depth 32", 4096, 32), fua])
+    directory = Path(lab.enter_context(tempfile.TemporaryDirectory(dir="/var/tmp")))
+    images = [random_image(directory / f"{name}.img", 1024) for name in ("cached", "direct")]
+    ours = [lab.target("switch", images[0]), lab.target("switch", images[1], "", ", direct = true")]
+    heading("Load", "Against", "Theirs", "switch", "Ratio")
+    for is_direct, image, server in zip((False, True), images, ours, strict=True):
+        file = lab.enter_context(image.open("rb"))
+        uncache = partial(os.posix_fadvise, file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        run = prepared(lab, CHEAP_LOADS[1], replace(server, prepare=uncache))
+        theirs, result = take_turns(lab.rounds, [partial(fio, lab, image, is_direct), run])
+        name = "4 KiB uncached random read, depth 32" + ", with `direct`" * is_direct
+        row(name, "fio", theirs, result, f"{result.rate / theirs.rate:.2f}")
+    fua = Load("4 KiB FUA write, depth 32, by QEMU", 4096, 32, write=True, cache="directsync")
+    theirs, result = compare(
+        lab, fua, [lab.tgt(random_image(directory / "tgt.img", 1024)), ours[0]]
+    )
+    row(fua.name, "tgt", theirs, result, f"{result.rate / theirs.rate:.2f}")
 
 
 def limit_socket_buffers(sizes: dict[Path, str]) -> None:
@@ -64,7 +124,7 @@ def settings(lab: Lab) -> None:
         "MaxBurstLength = 65536",
         "MaxRecvDataSegmentLength = 8192",
     ]:
-        servers.append(replace(lab.target(f"`{keys}`", lab.small_image(), keys), prepare=usual))
+        servers.append(replace(lab.target(f"`{keys}`", lab.own_image(), keys), prepare=usual))
     small = partial(limit_socket_buffers, dict.fromkeys(files, "4096 131072 131072"))
     servers.append(replace(servers[0], name="Socket buffers of 128 KiB", prepare=small))
     loads = [LOADS[2], LOADS[4]]
@@ -86,7 +146,7 @@ def digests(lab: Lab) -> None:
     plain = lab.target("Plain", lab.image)
     heading("Digest", "Load", "Without", "With", "Rate ratio")
     for load, server in [
-        (LOADS[1], lab.target("Header", lab.small_image(), "HeaderDigest = 'CRC32C'")),
+        (LOADS[1], lab.target("Header", lab.own_image(), "HeaderDigest = 'CRC32C'")),
         (BareReads("256 KiB read, depth 8", 1 << 18, 8), replace(plain, name="Data digest")),
     ]:
         base, result = compare(lab, load, [plain, server])
