@@ -36,7 +36,7 @@ pub enum RouteCommand {
     },
     /// Send no more logins to a next hop, and ask its sessions to log in again
     Drain {
-        /// As `route hops` starts its line: HOST[:PORT], or trunk:NAME
+        /// Its address, or trunk:NAME for a switch that dials this one
         #[arg(value_name = "HOST[:PORT]")]
         hop: HopAddress,
         /// Only in this route [default: in all]
