@@ -26,6 +26,12 @@ thread_local! {
     static LAST: Cell<Option<Look>> = const { Cell::new(None) };
 }
 
+/// Call it at the start, while descriptors cannot have run out.
+pub fn prepare() {
+    LazyLock::force(&LOAD);
+    LazyLock::force(&CORES);
+}
+
 /// The threads of the whole machine that run or wait to, this one included.
 fn runnable() -> Option<usize> {
     let mut text = [0; 128];

@@ -45,6 +45,7 @@ pub struct Listeners {
 
 impl Listeners {
     pub fn start(switch: Arc<Switch>, listeners: Vec<(TcpListener, Accepts)>) -> io::Result<Self> {
+        crate::cores::prepare();
         let count = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_WORKERS);
         let workers = (0..count)
             .map(|number| Worker::start(format!("worker-{number}")))
