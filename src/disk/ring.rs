@@ -150,6 +150,11 @@ async fn drive() {
     }
 }
 
+/// Whether this thread has tried to make its ring, and failed.
+pub fn is_forbidden() -> bool {
+    RING.with_borrow(|state| matches!(state, State::Unavailable))
+}
+
 /// A place for one read in this thread's ring. Use it before this thread does anything else.
 pub struct Place(());
 

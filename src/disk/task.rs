@@ -145,10 +145,10 @@ impl Task {
         }
         let (report, ticket) = (later(), Ticket::default());
         context.ticket = Some(ticket.clone());
-        let queued = plain_read.and_then(|bytes| {
-            let (place, medium) = (ring::Place::take()?, context.backing().ok()?.medium.clone());
-            let len = u32::try_from(work.data_in).ok()?;
-            Some((place, medium.descriptor_now(bytes.start, work.data_in)?, bytes.start, len))
+        let queued = plain_read.filter(|_| !ring::is_forbidden()).and_then(|bytes| {
+            let medium = context.backing().ok()?.medium.clone();
+            let descriptor = medium.descriptor_now(bytes.start, work.data_in)?;
+            Some((ring::Place::take()?, descriptor, bytes.start, u32::try_from(work.data_in).ok()?))
         });
         let running = Running { context, work, data, claim, report };
         match queued {

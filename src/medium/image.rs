@@ -294,8 +294,13 @@ impl Medium for Image {
             return self.file.read_exact_at(buffer, offset).is_ok();
         }
         let (len, no_wait) = (buffer.len(), ReadWriteFlags::NOWAIT);
-        self.direct.load().is_none()
-            && self.reads_to_queue.load(Relaxed) == 0
+        // A count that two threads get wrong costs one system call.
+        let to_queue = self.reads_to_queue.load(Relaxed);
+        if to_queue > 0 {
+            self.reads_to_queue.store(to_queue - 1, Relaxed);
+        }
+        to_queue <= 1
+            && self.direct.load().is_none()
             && rustix::io::preadv2(&self.file, &mut [IoSliceMut::new(buffer)], offset, no_wait)
                 == Ok(len)
     }
@@ -307,9 +312,7 @@ impl Medium for Image {
                 Some(Descriptor { file: direct, is_direct: true })
             }
             _ => {
-                // A count that two threads get wrong costs one system call.
-                let left = self.reads_to_queue.load(Relaxed).checked_sub(1);
-                self.reads_to_queue.store(left.unwrap_or(READS_AFTER_MISS), Relaxed);
+                let _ = self.reads_to_queue.compare_exchange(0, READS_AFTER_MISS, Relaxed, Relaxed);
                 Some(Descriptor { file: self, is_direct: false })
             }
         }
