@@ -1,6 +1,9 @@
 //! The relay's way in and out, which leads through the ends of accelerated trunks if it has any. No I/O.
 
+use super::acceleration::Window;
 use super::gate::output_queue::Output;
+use super::numbering::ConnectionKey;
+use super::session::SessionState;
 use super::state::Relay;
 use crate::clock::Now;
 use crate::monitor::ConnectionMonitor;
@@ -8,6 +11,13 @@ use crate::pdu::{Direction, Opcode, Pdu};
 
 /// So that what is made is written before more is.
 const PDUS_PER_CALL: usize = 128;
+
+fn window_of(session: &SessionState, key: ConnectionKey) -> Window {
+    let numbering = &mut session.lock().numbering;
+    let (is_shared, (exp_cmd_sn, max_cmd_sn)) =
+        (numbering.has_siblings(), numbering.of(key).window());
+    Window { exp_cmd_sn, max_cmd_sn, is_shared }
+}
 
 impl Relay {
     #[inline]
@@ -87,7 +97,7 @@ impl Relay {
         monitor: &ConnectionMonitor,
         now: Now,
     ) -> Option<Pdu> {
-        let window = || self.session.lock().numbering.of(self.key).window();
+        let window = || window_of(&self.session, self.key);
         match direction {
             _ if self.gate.close_reason.is_some() => None,
             Direction::ToTarget => self.far_end.as_mut()?.next_input(monitor, now.instant),
@@ -120,7 +130,7 @@ impl Relay {
                 return Some(Output::Pdu(pdu));
             }
             let output = self.next_output(direction, now)?;
-            let window = || self.session.lock().numbering.of(self.key).window();
+            let window = || window_of(&self.session, self.key);
             // Only a plain socket is given pieces of PDUs.
             match (output, direction, &mut self.near_end, &mut self.far_end) {
                 (Output::Pdu(pdu), Direction::ToTarget, Some(end), _) => {

@@ -18,4 +18,4 @@ mod plan;
 
 pub use credit::{Budget, SESSION_MEMORY};
 pub use far::FarEnd;
-pub use near::NearEnd;
+pub use near::{NearEnd, Window};

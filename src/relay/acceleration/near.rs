@@ -25,6 +25,14 @@ fn held_len(pdu: &Pdu) -> usize {
     pdu.data().len() + PDU_COST as usize
 }
 
+/// The session's command window.
+pub struct Window {
+    pub exp_cmd_sn: Sn,
+    pub max_cmd_sn: Sn,
+    /// Whether other connections take CmdSNs too.
+    pub is_shared: bool,
+}
+
 struct Write {
     command: Header,
     cost: u32,
@@ -135,11 +143,10 @@ impl NearEnd {
         self.bar.or((!self.is_wanted).then_some(Hindrance::TurnedOff))
     }
 
-    /// Takes what the relay has for the target. `window` gives ExpCmdSN and MaxCmdSN.
-    pub fn send(&mut self, pdu: Pdu, window: impl FnOnce() -> (Sn, Sn), now: Instant) {
+    /// Takes what the relay has for the target.
+    pub fn send(&mut self, pdu: Pdu, window: impl FnOnce() -> Window, now: Instant) {
         let (header, mut is_asking) = (*pdu.header(), false);
-        let is_numbered =
-            pdu.header_intact() && header.opcode().is_request() && !header.is_immediate();
+        let is_numbered = header.opcode().is_request() && !header.is_immediate() && pdu.is_intact();
         let is_ignored = is_numbered && !self.take_cmd_sn(header.cmd_sn(), window());
         match header.opcode() {
             _ if !pdu.header_intact() => {}
@@ -207,14 +214,19 @@ impl NearEnd {
         !awaits_more
     }
 
-    /// Whether the target will take a request with this CmdSN, which is in its window and no duplicate.
-    fn take_cmd_sn(&mut self, cmd_sn: Sn, (first, last): (Sn, Sn)) -> bool {
-        let is_in_window = |number: Sn| !number.precedes(first) && !last.precedes(number);
-        let is_used =
-            self.last_cmd_sn.is_some_and(|used| is_in_window(used) && !used.precedes(cmd_sn));
-        let is_new = is_in_window(cmd_sn) && !is_used;
+    /// Whether the target will act on a request with this CmdSN: it is in the window, no duplicate, and
+    /// not ahead of one that is missing.
+    fn take_cmd_sn(&mut self, cmd_sn: Sn, window: Window) -> bool {
+        let Window { exp_cmd_sn, max_cmd_sn, is_shared } = window;
+        let is_in_window =
+            |number: Sn| !number.precedes(exp_cmd_sn) && !max_cmd_sn.precedes(number);
+        let next = self
+            .last_cmd_sn
+            .filter(|last| is_in_window(*last))
+            .map_or(exp_cmd_sn, |last| last.plus(1));
+        let is_new = is_in_window(cmd_sn) && !cmd_sn.precedes(next);
         self.last_cmd_sn = is_new.then_some(cmd_sn).or(self.last_cmd_sn);
-        is_new
+        is_new && (cmd_sn == next || is_shared)
     }
 
     fn burst_len(&self) -> u32 {
@@ -364,7 +376,7 @@ impl NearEnd {
     pub fn next_input(
         &mut self,
         monitor: &ConnectionMonitor,
-        window: impl FnOnce() -> (Sn, Sn),
+        window: impl FnOnce() -> Window,
         now: Instant,
     ) -> Option<Pdu> {
         let refused = self.waiting_status();
@@ -378,7 +390,7 @@ impl NearEnd {
         while let Some(&tag) = self.due.front() {
             let is_live = Some(tag) != refused && monitor.is_under_way(tag);
             if let Some(r2t) = is_live.then(|| self.next_r2t(tag)).flatten() {
-                let (exp_cmd_sn, max_cmd_sn) = window();
+                let Window { exp_cmd_sn, max_cmd_sn, .. } = window();
                 return Some(r2t.with_exp_cmd_sn(exp_cmd_sn).with_max_cmd_sn(max_cmd_sn).into());
             }
             self.due.pop_front();

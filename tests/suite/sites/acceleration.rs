@@ -262,6 +262,18 @@ fn damaged_data_stays_damaged_however_the_target_cuts_it() {
 }
 
 #[test]
+fn a_write_that_the_target_would_not_act_on_gets_no_r2t() {
+    let mut it = Played::new(KEYS, "");
+    let next = it.host.cmd_sn.load(std::sync::atomic::Ordering::SeqCst);
+    // Ahead of a gap, a duplicate, and outside the window.
+    for (tag, cmd_sn) in [(1, next + 1), (2, next + 1), (3, next + 5000)] {
+        it.host.wire.send(&it.host.command(WRITE, 64 * KIB, 0).set(ITT, tag).set(CMD_SN, cmd_sn));
+        assert_eq!(it.target.receive().get(ITT), tag);
+    }
+    it.ping();
+}
+
+#[test]
 fn a_host_cannot_speak_for_a_switch() {
     let mut it = Played::new(KEYS, "");
     let credit = it.credit();
