@@ -98,9 +98,9 @@ fn a_filesystem_on_open_iscsi_is_no_problem() {
 fn the_round_trips_of_a_distant_array_are_the_networks_and_no_problem() {
     let sites = Sites::new();
     let distance = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/distance.py");
-    let _link = Process::spawn(sites.at(1, "python3").arg(distance));
+    let _link = Process::spawn(sites.at(1, "python3").args([distance, "0", "20"]));
     wait_for("the link", || {
-        Ran::of(sites.at(1, "ip").arg("route")).out.contains("dev far").then_some(())
+        Ran::of(sites.at(1, "ip").arg("route")).out.contains("dev far0").then_some(())
     });
     let _tgt =
         Tgt::start_by(sites.at(1, "tgtd"), "10.9.0.1:3261".parse().unwrap(), TARGET, 8 << 20);
