@@ -63,8 +63,7 @@ pub fn cell(value: &Value) -> String {
         Value::Object(_) => {
             let text = |key| value.get(key).and_then(Value::as_str);
             let dialled = text("trunk").map(|trunk| format!("trunk:{trunk}"));
-            let mut words =
-                text("address").map(str::to_owned).or(dialled.clone()).unwrap_or_default();
+            let mut words = text("address").unwrap_or_default().to_owned();
             if dialled.as_ref() != Some(&words) {
                 let part = |(key, before)| Some(format!("{before}{}", text(key)?));
                 words.extend(

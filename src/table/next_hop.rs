@@ -16,8 +16,7 @@ use crate::parse_error::ParseError;
 /// A target's portal or another switch, to which a route relays logins.
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 pub struct NextHop {
-    /// Left out for a switch that dials this one.
-    #[serde(skip_serializing_if = "HopAddress::is_dialled")]
+    /// `trunk:NAME` for a switch that dials this one. A request may leave that out.
     pub address: HopAddress,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bind: Option<Bind>,

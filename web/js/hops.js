@@ -9,7 +9,7 @@ import { dot, small } from "./widgets.js";
 
 /** @typedef {{address?: string, bind?: string | null, trunk?: string | null}} NamedHop */
 
-/** A route leaves out the address of a switch that dials in. @param {NamedHop} hop */
+/** A form may leave out the address of a switch that dials in. @param {NamedHop} hop */
 export function hopAddress({ address, trunk }) {
   return address ?? `trunk:${trunk}`;
 }

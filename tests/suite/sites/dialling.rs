@@ -107,6 +107,7 @@ fn a_backup_serves_while_it_is_away_and_a_rename_or_a_drain_works_as_for_any_hop
     office.apply(&table("renamed")).ok();
     assert_eq!(host.test_unit_ready(), GOOD);
     assert_eq!(office.wait_for_sessions(1)[0]["via"], "trunk:renamed");
+    assert_eq!(office.get("routes")[0]["via"][0]["address"], "trunk:renamed");
     office.cli("route drain trunk:renamed").ok();
     assert_eq!(host.receive().opcode(), 0x32);
     assert!(office.apply(&office.cli("export").ok()).ok().contains("No changes"));
