@@ -107,7 +107,13 @@ impl Audit {
         let Some(index) = WATCHED.iter().position(|watched| *watched == key) else { return };
         let (first, said) = &mut self.said[index];
         let is_offer = *first.get_or_insert(direction) == direction;
-        let is_changed = said[direction].get_or_insert_with(|| value.to_owned()) != value;
+        // When a target takes a second round, libiscsi offers again what it was answered. Whether the
+        // target reads that or skips it, the value stays.
+        let repeats_answer = is_offer
+            && said[direction.reverse()].as_deref() == Some(value)
+            && is_plain(key, value, false);
+        let is_changed =
+            said[direction].get_or_insert_with(|| value.to_owned()) != value && !repeats_answer;
         // A target that declines a key keeps its default. One that is declined may keep its own offer.
         let is_declined =
             !is_offer && !is_request && matches!(value, "Reject" | "Irrelevant" | "NotUnderstood");
@@ -182,6 +188,8 @@ mod tests {
             "|HeaderDigest=CRC32C,None MaxBurstLength=1048576|HeaderDigest=None|",
             "ImmediateData=No RDMAExtensions=No OFMarker=Yes X-a=1|RDMAExtensions=No OFMarker=No X-a=NotUnderstood",
             "HeaderDigest=CRC32C|HeaderDigest=Reject",
+            "HeaderDigest=None,CRC32C|HeaderDigest=None|HeaderDigest=None|",
+            "FirstBurstLength=262144|FirstBurstLength=65536|FirstBurstLength=65536|",
         ] {
             assert_eq!(doubt(dialogue), None, "{dialogue}");
         }
@@ -192,6 +200,12 @@ mod tests {
         for (dialogue, why) in [
             ("datadigest=CRC32C|datadigest=CRC32C", "spells DataDigest"),
             ("DataDigest=CRC32C DataDigest=None|DataDigest=CRC32C", "two different values"),
+            ("DataDigest=None,CRC32C|DataDigest=None|DataDigest=CRC32C|", "two different values"),
+            ("DataDigest=CRC32C|DataDigest=Reject|DataDigest=Reject|", "two different values"),
+            (
+                "DataDigest=None,CRC32C|DataDigest=None|DataDigest=None|DataDigest=CRC32C",
+                "two different",
+            ),
             ("DataDigest=CRC32Cx|DataDigest=CRC32C", "read differently"),
             ("|HeaderDigest=CRC32C,None|HeaderDigest=None,CRC32C|", "read differently"),
             ("|HeaderDigest=CRC32C,None|HeaderDigest=Reject|", "read differently"),
